@@ -1,0 +1,87 @@
+"""What all parts of a scenario share: number types, forgiving keys and readable errors."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from aoi_gym.errors import InputError, unknown
+
+LARGEST = 1e30
+"""Parameters stay within 1/LARGEST and LARGEST, so that their fourth powers are finite."""
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise InputError("must be a number, not true or false")
+    return value
+
+
+def _as_numbers(value: Any) -> list[float]:
+    try:
+        if not isinstance(value, str | np.ndarray) and bool in set(map(type, value)):
+            raise ValueError("true and false are not numbers")
+        numbers = np.array(value.split() if isinstance(value, str) else value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"must be a list of numbers ({str(error)[:80]})") from None
+    if numbers.ndim != 1 or not numbers.size:
+        raise InputError("must be a flat list of at least one number")
+    if (bad := np.flatnonzero(~((numbers >= 0) & (numbers <= LARGEST)))).size:
+        raise InputError(f"item {bad[0]} is {numbers[bad[0]]}; use finite numbers of at least 0")
+    return numbers.tolist()
+
+
+_NUMBER = BeforeValidator(_not_boolean)
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST, allow_inf_nan=False), _NUMBER]
+Positive = Annotated[float, Field(gt=0, le=LARGEST, allow_inf_nan=False), _NUMBER]
+Probability = Annotated[float, Field(gt=0, le=1, allow_inf_nan=False), _NUMBER]
+Count = Annotated[int, Field(ge=1), _NUMBER]
+Numbers = Annotated[tuple[float, ...], BeforeValidator(_as_numbers)]
+
+
+def canonical(word: object, joiner: str = "_") -> str:
+    """A key or a name in lower case, with its words joined by ``joiner``."""
+    return re.sub(r"[\s_-]+", joiner, str(word).strip().lower())
+
+
+def canonical_keys(items: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """A table of the items under canonical keys."""
+    result: dict[str, Any] = {}
+    for key, value in items:
+        if canonical(key) in result:
+            raise InputError(f"the key {key!r} is given twice; remove one")
+        result[canonical(key)] = value
+    return result
+
+
+class Table:
+    """Base of the dataclasses that can be read from a table of a scenario file."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            data = canonical_keys(data.items())
+        keys = data if isinstance(data, dict) else getattr(data, "kwargs", None) or ()
+        names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+        for key in keys:
+            if key not in names:
+                raise unknown("key", key, names)
+        return data
+
+
+def explain(error: ValidationError) -> InputError:
+    """Pydantic's first complaint, as ``sources[0].service.mean: what is wrong``."""
+    first = error.errors()[0]
+    where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+    if first["type"] == "value_error":
+        what = str(first["ctx"]["error"])
+    elif first["type"].startswith("missing"):
+        what = "is missing; add it"
+    else:
+        wanted = re.sub(r"^Input should", "must", first["msg"]).replace("valid tuple", "list")
+        what = f"{wanted}, not {repr(first['input'])[:60]}"
+    return InputError(f"{where.lstrip('.')}: {what}" if where else what)

@@ -1,0 +1,65 @@
+"""What the rest of the package may ask of any distribution of gaps or service times."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from aoi_gym.scenario.fields import Table
+
+LOG_ODDS = np.linspace(-20.0, 60.0, 8192)
+"""Where quantiles are taken: evenly spaced in log(p / (1 − p)), which resolves both tails."""
+QUADRATURE = np.cosh(LOG_ODDS / 2) ** -2.0 / np.sum(np.cosh(LOG_ODDS / 2) ** -2.0)
+"""The probability that each of those quantiles stands for."""
+
+
+class Law(Table):
+    """A distribution on [0, ∞) with a finite ``mean`` and ``variance``."""
+
+    family: ClassVar[str]
+    if TYPE_CHECKING:
+
+        @property
+        def mean(self) -> float: ...
+        @property
+        def variance(self) -> float: ...
+
+    @property
+    def second_moment(self) -> float:
+        return self.variance + self.mean**2
+
+    @property
+    def covering_mean(self) -> float:
+        """E[X²]/E[X], the mean length of the interval that covers a random instant."""
+        return self.second_moment / self.mean if self.mean else 0.0
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the law is memoryless; the constant 0 is."""
+        return self.mean == 0
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.variance == 0
+
+    def quantile(self, log_odds: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    @cached_property
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rising values and their probabilities: the law itself, or a quadrature rule for it."""
+        if self.variance == 0:
+            return np.array([self.mean]), np.ones(1)
+        return self.quantile(LOG_ODDS), QUADRATURE
+
+    def excess(self, level: np.ndarray | float, power: int) -> np.ndarray:
+        """E[(X − level)^power; X > level], for each level."""
+        values, probabilities = self.atoms
+        level = np.asarray(level, dtype=float)
+        first = np.searchsorted(values, level, side="right")
+        total, coefficient = np.zeros(level.shape), 1.0
+        for k in range(power + 1):  # the binomial theorem over tail moments
+            tail = np.append(np.cumsum((probabilities * values**k)[::-1])[::-1], 0.0)
+            total += coefficient * (-level) ** (power - k) * tail[first]
+            coefficient *= (power - k) / (k + 1)
+        return np.maximum(total, 0.0)

@@ -1,0 +1,97 @@
+"""One source of updates."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, TypeAdapter
+from pydantic.dataclasses import dataclass
+
+from aoi_gym.errors import InputError, unknown
+from aoi_gym.scenario import parametric, tabulated
+from aoi_gym.scenario.fields import (
+    Count,
+    NonNegative,
+    Positive,
+    Probability,
+    Table,
+    canonical,
+    canonical_keys,
+)
+from aoi_gym.scenario.law import Law
+
+FAMILIES: dict[str, type[Law]] = {
+    law.family: law
+    for law in (
+        parametric.Exponential,
+        parametric.Deterministic,
+        parametric.Rayleigh,
+        parametric.LogNormal,
+        parametric.Gamma,
+        parametric.Weibull,
+        parametric.Uniform,
+        tabulated.Discrete,
+        tabulated.Empirical,
+        tabulated.Replay,
+        tabulated.Quantiles,
+    )
+}
+
+
+def _as_law(value: Any) -> Law | None:
+    if value is None or isinstance(value, Law):
+        return value
+    if hasattr(value, "dist") and hasattr(value, "isf"):
+        return tabulated.from_scipy(value)
+    if not isinstance(value, Mapping) or "family" not in (table := canonical_keys(value.items())):
+        raise InputError('needs a family, as in { family = "exponential", mean = 1.0 }')
+    family = table.pop("family")
+    if canonical(family, "") not in FAMILIES:
+        raise unknown("family", family, FAMILIES)
+    return TypeAdapter(FAMILIES[canonical(family, "")]).validate_python(table)
+
+
+def _as_name(value: Any) -> str | None:
+    if isinstance(value, bool) or not isinstance(value, str | int | None):
+        raise InputError("must be text; put it in quotes")
+    return None if value is None else str(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Table):
+    """A source, or ``count`` identical ones.
+
+    Attributes:
+        weight: ρ, what a unit of its age costs.
+        cost: c, charged at the start of each transmission.
+        arrivals: G, the law of the gaps between its packets.
+        service: D, the law of its transmission times.
+        arrival_probability: in slots, the chance of a new packet in each.
+        success_probability: in slots, the chance that an attempt delivers.
+    """
+
+    name: Annotated[str | None, PlainValidator(_as_name)] = None
+    count: Count = 1
+    weight: Positive = 1.0
+    cost: NonNegative = 0.0
+    arrivals: Annotated[Law | None, PlainValidator(_as_law)] = None
+    service: Annotated[Law | None, PlainValidator(_as_law)] = None
+    arrival_probability: Probability | None = None
+    success_probability: Probability | None = None
+
+    def __post_init__(self) -> None:
+        if self.arrivals is not None and self.arrivals.mean == 0:
+            raise InputError("arrivals: the mean gap must be above 0")
+        if isinstance(self.service, tabulated.Replay):
+            raise InputError("service: only arrivals can be replayed; use the empirical family")
+
+    @property
+    def gap_law(self) -> Law:
+        """The time between packets in any model: 0 where they are generated at will."""
+        if self.arrival_probability is not None:
+            return parametric.Geometric(self.arrival_probability)
+        return self.arrivals or parametric.Deterministic(0)
+
+    @property
+    def service_law(self) -> Law:
+        """The channel time that a delivery takes in any model."""
+        return self.service or parametric.Geometric(self.success_probability or 1)

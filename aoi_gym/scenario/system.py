@@ -1,0 +1,175 @@
+"""The scenario: a model and its sources, within the limits that the engine can run."""
+
+import dataclasses
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+from pydantic.dataclasses import dataclass
+
+from aoi_gym.errors import InputError, unknown
+from aoi_gym.scenario.fields import LARGEST, Table, canonical
+from aoi_gym.scenario.source import Source
+from aoi_gym.scenario.tabulated import Replay
+
+MODELS = {
+    "nonpreemptive": ("arrivals", "service"),
+    "preemptive": ("arrivals", "service"),
+    "slotted": ("arrival_probability", "success_probability"),
+    "update-or-wait": ("service",),
+}
+"""Each model, and the keys that describe its sources' timing."""
+MAX_SOURCES = 2000
+MAX_EVENTS = 1e7
+"""The most packets (or slots) that may pass within one ``settling_time``."""
+
+
+def _as_model(name: str) -> str:
+    for model in MODELS:
+        if canonical(model, "") == canonical(name, ""):
+            return model
+    raise unknown("model", name, MODELS)
+
+
+def _column(values: Iterable[float]) -> np.ndarray:
+    array = np.fromiter(values, float)
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True)
+class Scenario(Table):
+    """An immutable system of sources that share one channel.
+
+    ``sources`` holds one entry for each source: a ``count`` is spelt out on construction.
+    The arrays ``weight``, ``cost``, ``mean_gap`` and ``mean_service`` have shape (N,).
+    """
+
+    sources: tuple[Source, ...]
+    model: Annotated[str, AfterValidator(_as_model)] = "nonpreemptive"
+    name: str = dataclasses.field(default="custom", compare=False)
+
+    def __post_init__(self) -> None:
+        total = sum(source.count for source in self.sources)
+        if not 1 <= total <= (most := 1 if self.model == "update-or-wait" else MAX_SOURCES):
+            raise InputError(f"sources: {self.model} takes 1 to {most} sources, not {total}")
+        expanded: list[Source] = []
+        for index, source in enumerate(self.sources):
+            self._check_timing(index, source)
+            expanded += [dataclasses.replace(source, count=1)] * source.count
+        object.__setattr__(self, "sources", tuple(expanded))
+        self._check_limits()
+
+    def _check_timing(self, index: int, source: Source) -> None:
+        needed = MODELS[self.model]
+        for key in (*MODELS["nonpreemptive"], *MODELS["slotted"]):
+            if (getattr(source, key) is None) == (key in needed):
+                fix = "add it" if key in needed else "remove it or change model"
+                raise InputError(
+                    f"sources[{index}].{key}: a {self.model} source has "
+                    f"{' and '.join(needed)}; {fix}"
+                )
+
+    def _check_limits(self) -> None:
+        if min(self.weight.min(), self.time_scale) < 1 / LARGEST:
+            raise InputError(
+                f"weights and the scale of time must be at least {1 / LARGEST:g}; "
+                "raise the weight, the service time or the cost"
+            )
+        if len({s.arrivals.period for s in self.sources if isinstance(s.arrivals, Replay)}) > 1:
+            raise InputError("arrivals.period: replayed sources must all have the same period")
+        if (events := self.settling_time * self.event_rate) > MAX_EVENTS:
+            raise InputError(
+                f"the rates are too far apart: about {events:.2g} packets or slots pass between "
+                f"two updates of the slowest source, and the limit is {MAX_EVENTS:g}. Lengthen "
+                "the shortest mean gap, or lower the largest mean, variance or cost"
+            )
+
+    def __hash__(self) -> int:
+        return hash((self.model, self.mean_gap.tobytes(), self.mean_service.tobytes()))
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each source."""
+        return [source.name or f"source {index}" for index, source in enumerate(self.sources)]
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """ρ."""
+        return _column(source.weight for source in self.sources)
+
+    @cached_property
+    def cost(self) -> np.ndarray:
+        """c."""
+        return _column(source.cost for source in self.sources)
+
+    @cached_property
+    def mean_gap(self) -> np.ndarray:
+        """μ."""
+        return _column(source.gap_law.mean for source in self.sources)
+
+    @cached_property
+    def mean_service(self) -> np.ndarray:
+        """γ."""
+        return _column(source.service_law.mean for source in self.sources)
+
+    @cached_property
+    def covering_gap(self) -> np.ndarray:
+        """μ + σ²/μ: twice the mean time since a source's last packet."""
+        return _column(source.gap_law.covering_mean for source in self.sources)
+
+    @cached_property
+    def covering_service(self) -> np.ndarray:
+        """γ + ν²/γ."""
+        return _column(source.service_law.covering_mean for source in self.sources)
+
+    @cached_property
+    def delivery_cost(self) -> np.ndarray:
+        """The mean charge for one delivery: c, or c/success in slots."""
+        return _column(self.cost * self.mean_service) if self.model == "slotted" else self.cost
+
+    @property
+    def is_replay(self) -> bool:
+        return any(isinstance(source.arrivals, Replay) for source in self.sources)
+
+    @cached_property
+    def cycle(self) -> np.ndarray:
+        """Roughly the time between two updates of each source under a good policy.
+
+        It is the longest of what its packets, its cost and the shared channel allow.
+        """
+        share = np.sqrt(self.weight * self.mean_service)
+        channel = share / self.weight * share.sum()
+        thrift = np.sqrt(2 * self.delivery_cost / self.weight)
+        return _column(np.maximum.reduce([self.mean_gap, thrift, channel]))
+
+    @cached_property
+    def time_scale(self) -> float:
+        """The unit of time in observations: the mean ``cycle``, weighted by ρ."""
+        return float(np.average(self.cycle, weights=self.weight))
+
+    @cached_property
+    def settling_time(self) -> float:
+        """Roughly how long the system remembers its state."""
+        return float(max(self.cycle.max(), self.covering_gap.max(), self.covering_service.max()))
+
+    @cached_property
+    def event_rate(self) -> float:
+        """Packets per unit of time; in slots, at least one."""
+        if self.model == "update-or-wait":
+            return 1 / self.time_scale
+        return max(float(np.sum(1 / self.mean_gap)), float(self.model == "slotted"))
+
+    @cached_property
+    def resolution(self) -> float:
+        """Instants closer than this are the same instant, so that rounding never breaks a tie."""
+        means = np.concatenate([self.mean_gap, self.mean_service, [self.time_scale]])
+        return 1e-6 * max(float(means[means > 0].min()), 1e-6 / self.event_rate)

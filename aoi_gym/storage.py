@@ -1,0 +1,69 @@
+"""Reading text as people save it, and writing files without ever leaving half of one."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from aoi_gym.errors import InputError
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text with Unix line ends, and whether Windows-1252 had to be assumed for it."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = encoding or next(marked, None)
+    head = data[:1024]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    assumed = False
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}; try utf-8 or cp1251") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"the file is not valid {encoding} ({error})") from None
+        text, assumed = data.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise InputError("this is a binary file, not text; save it as plain text in UTF-8")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), assumed
+
+
+def check_free(path: Path, overwrite: bool = False) -> None:
+    """Refuse to replace an existing file unless asked to."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file instead")
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path} already exists; choose another name, or replace it with --force "
+            "(overwrite=True in Python)"
+        )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch file, which takes the place of ``path`` once it is written in full."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
