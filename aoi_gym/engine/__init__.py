@@ -1,0 +1,1 @@
+"""How the system moves: compiled dynamics over a batch of lanes. It knows nothing of Gymnasium."""

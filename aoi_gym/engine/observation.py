@@ -1,0 +1,136 @@
+"""The layout of an observation: how it is written, and the named views that read it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.engine.arrivals import arrive
+from aoi_gym.engine.compiler import inlined
+from aoi_gym.engine.state import (
+    BEGAN,
+    DELIVERED,
+    FREE,
+    GENERATED,
+    IDLING,
+    NEWEST,
+    NEXT_KEPT,
+    NOW,
+    SENDING,
+    UPCOMING,
+    WEIGHTED_AGE,
+)
+from aoi_gym.errors import InputError
+
+# Rows of N numbers, then numbers about the channel. The length, modulo 4, tells the layout.
+_ROWS = ("age", "gain", "since_packet", "since_start")
+_PREEMPTIVE_ROWS = (*_ROWS, "sending_gain", "idling", "suspended_gain", "suspended_elapsed")
+_LAYOUTS = ((_ROWS, ()), (_ROWS, ("failed",)), (_PREEMPTIVE_ROWS, ("busy", "elapsed")))
+PLAIN, SLOTTED, PREEMPTIVE = range(3)
+
+
+class Features(NamedTuple):
+    """Named views of an observation. Times are in units of ``scenario.time_scale``.
+
+    Per-source views have shape (..., N), and those of the channel (...). What a model lacks is None.
+
+    Attributes:
+        age: the age at the monitor.
+        gain: how far the age would fall if the newest kept packet were delivered; 0 if not fresh.
+        since_packet: the time since the last packet was generated, kept or not.
+        since_start: the time since the last transmission began.
+        failed: in slots, 1 if the previous slot held a failed attempt.
+        sending_gain: the gain of the packet on the channel; 0 for every other source.
+        idling: 1 for the source whose idle spell is under way.
+        suspended_gain: the gain of the suspended packet; 0 with none.
+        suspended_elapsed: the service that the suspended packet has had.
+        busy: 1 while a transmission or an idle spell is under way.
+        elapsed: the channel time that it has had.
+    """
+
+    age: np.ndarray
+    gain: np.ndarray
+    since_packet: np.ndarray
+    since_start: np.ndarray
+    failed: Any = None
+    sending_gain: Any = None
+    idling: Any = None
+    suspended_gain: Any = None
+    suspended_elapsed: Any = None
+    busy: Any = None
+    elapsed: Any = None
+
+
+def observation_size(layout: int, count: int) -> int:
+    rows, scalars = _LAYOUTS[layout]
+    return len(rows) * count + len(scalars)
+
+
+def features(observation: np.ndarray) -> Features:
+    """Named views of one observation or a batch, from any of the environments."""
+    observation = np.asarray(observation)
+    size = observation.shape[-1] if observation.ndim else 0
+    rows, scalars = _LAYOUTS[size % 4 % 3]
+    count = size // len(rows)
+    if not count or size != len(rows) * count + len(scalars):
+        raise InputError(f"no environment has observations of shape {observation.shape}")
+    views = {name: observation[..., k * count : (k + 1) * count] for k, name in enumerate(rows)}
+    views |= {name: observation[..., k - len(scalars)] for k, name in enumerate(scalars)}
+    return Features(**views)
+
+
+def action_masks(observation: np.ndarray) -> np.ndarray:
+    """The useful discrete actions for one observation or a batch."""
+    seen = features(observation)
+    parts = [seen.gain > 0, np.ones((*seen.gain.shape[:-1], 1), bool)]
+    if seen.busy is not None:
+        parts += [seen.suspended_gain > 0, seen.busy[..., None] > 0]
+    return np.concatenate(parts, axis=-1)
+
+
+@inlined
+def _observe_source(state: Any, index: int, out: np.ndarray) -> None:
+    count, unit = state.parameters.size, state.settings[0].per_scale
+    weight, stamps, totals = state.parameters[index].weight, state.stamps, state.totals
+    for row in range(len(out)):
+        totals[WEIGHTED_AGE, row] += weight * (totals[NOW, row] - stamps[DELIVERED, index, row])
+        totals[UPCOMING, row] = min(totals[UPCOMING, row], stamps[NEXT_KEPT, index, row])
+    for row in range(len(out)):
+        now, delivered = totals[NOW, row], stamps[DELIVERED, index, row]
+        out[row, index] = max(0.0, now - delivered) * unit
+        out[row, count + index] = (stamps[NEWEST, index, row] - delivered) * unit
+        out[row, 2 * count + index] = max(0.0, now - stamps[GENERATED, index, row]) * unit
+        out[row, 3 * count + index] = (now - stamps[BEGAN, index, row]) * unit
+
+
+@inlined
+def _observe_channel(state: Any, row: int, out: np.ndarray) -> None:
+    lane, count, unit = state.lanes[row], state.parameters.size, state.settings[0].per_scale
+    activity = FREE if lane.done else lane.activity
+    if out.size % 4 == SLOTTED:
+        out[4 * count] = activity == SENDING
+        return
+    for index in range(count):
+        source, delivered = state.sources[row, index], state.stamps[DELIVERED, index, row]
+        owns, held = index == lane.owner, source.held_packet > delivered
+        sending = owns and activity == SENDING
+        out[4 * count + index] = (lane.packet - delivered) * unit if sending else 0
+        out[5 * count + index] = owns and activity == IDLING
+        out[6 * count + index] = (source.held_packet - delivered) * unit if held else 0
+        out[7 * count + index] = source.held_elapsed * unit if held else 0
+    out[8 * count] = activity != FREE
+    out[8 * count + 1] = lane.elapsed * unit if activity != FREE else 0
+
+
+@inlined
+def observe(state: Any, out: np.ndarray) -> None:
+    """Let packets arrive up to now, and write the (L, F) observations."""
+    for row in range(len(out)):
+        state.totals[NOW, row] = state.lanes[row].now
+        state.totals[WEIGHTED_AGE, row], state.totals[UPCOMING, row] = 0.0, np.inf
+    for index in range(state.parameters.size):
+        if not state.settings[0].at_will:
+            arrive(state, index)
+        _observe_source(state, index, out)
+    if out.shape[1] % 4 != PLAIN:
+        for row in range(len(out)):
+            _observe_channel(state, row, out[row])
