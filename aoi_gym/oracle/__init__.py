@@ -1,0 +1,19 @@
+"""The convex program, lower bounds and exact values."""
+
+from aoi_gym.oracle.bounds import Bound, lower_bound, lower_bounds
+from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost
+from aoi_gym.oracle.optimum import causal_optimum
+from aoi_gym.oracle.program import guarantees, optimal_rates, paper_upper_bounds
+
+__all__ = [
+    "Bound",
+    "causal_optimum",
+    "guarantees",
+    "lower_bound",
+    "lower_bounds",
+    "optimal_rates",
+    "optimal_threshold",
+    "paper_upper_bounds",
+    "sr_ages",
+    "threshold_cost",
+]

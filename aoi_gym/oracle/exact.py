@@ -1,0 +1,72 @@
+"""Costs that are known in closed form."""
+
+import math
+
+import numpy as np
+
+from aoi_gym.oracle.program import has_renewal_arrivals, optimal_rates
+from aoi_gym.scenario import Law, Scenario, ScenarioLike, load_scenario
+
+
+def _common_step(laws: list[Law], tolerance: float) -> float:
+    """The largest number of which every value of the laws is a multiple, or 0."""
+    if not all(law.is_discrete for law in laws):
+        return 0.0
+    values = np.concatenate([law.atoms[0] for law in laws])
+    step = values.max()
+    while step > 100 * tolerance:
+        misses = np.abs(values - step * np.round(values / step))
+        if misses.max() <= tolerance:
+            return float(step)
+        step = misses[misses > tolerance].min()  # Euclid's algorithm, on all values at once
+    return 0.0
+
+
+def sr_ages(scenario: ScenarioLike, k: float = 2) -> np.ndarray | None:
+    """Each source's exact mean age under π_sr (k = 2) or π̃_sr (k = 3).
+
+    None for a replay, in slots, and where a service time is 0 only sometimes: the environment
+    turns an idle spell of length 0 into a wait, which Algorithm 1 does not.
+    """
+    scenario = load_scenario(scenario)
+    services = [source.service_law for source in scenario.sources]
+    if not has_renewal_arrivals(scenario) or any(
+        law.is_discrete and law.mean > 0 and law.atoms[0][0] == 0 for law in services
+    ):
+        return None
+    rate = optimal_rates(scenario, k).rate
+    ages = scenario.covering_gap / 2 - scenario.mean_gap + 1 / rate
+    pick = rate / rate.sum()
+    if turn := pick @ scenario.mean_service:
+        ages += turn / pick + pick @ (scenario.mean_service * scenario.covering_service) / (
+            2 * turn
+        )
+        # On a common grid of times, picks coincide with arrivals and find fresher packets.
+        if _common_step(services, scenario.resolution):
+            ages -= [
+                _common_step([source.gap_law, *set(services)], scenario.resolution) / 2
+                for source in scenario.sources
+            ]
+    return ages
+
+
+def threshold_cost(scenario: Scenario, threshold: float) -> float:
+    """The cost in update-or-wait of sending as soon as the age reaches ``threshold``."""
+    (source,) = scenario.sources
+    law = source.service_law
+    over = law.excess(threshold, 1)
+    square = threshold**2 + 2 * threshold * over + law.excess(threshold, 2)
+    per_cycle = source.weight * square / 2 + source.cost
+    return float(per_cycle / (threshold + over) + source.weight * law.mean)
+
+
+def optimal_threshold(scenario: ScenarioLike) -> float:
+    """β, the optimal threshold in update-or-wait: the root of E[M²] + 2c/ρ = 2β·E[M]."""
+    from scipy.optimize import brentq
+
+    (source,) = load_scenario(scenario).sources
+    law, charge = source.service_law, 2 * source.cost / source.weight
+    most = 1.01 * math.sqrt(law.second_moment + charge)
+    # E[M²] − 2β·E[M] is E[(M − β)²] − β².
+    share = brentq(lambda x: (law.excess(x * most, 2) + charge) / most**2 - x * x, 0, 1)
+    return share * most

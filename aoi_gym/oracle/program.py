@@ -1,0 +1,98 @@
+"""The paper's convex program, and the bounds and guarantees that it states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+
+
+class Rates(NamedTuple):
+    rate: np.ndarray  # r, deliveries per unit time, (N,)
+    price: float  # λ, what a unit of channel time is worth
+
+
+def solve(weight: np.ndarray, cost: np.ndarray, gap: np.ndarray, service: np.ndarray) -> Rates:
+    """Minimise Σ (weight/r + cost·r) subject to Σ service·r ≤ 1 and r ≤ 1/gap."""
+
+    def rates(price: float) -> np.ndarray:
+        return 1 / np.maximum(gap, np.sqrt((cost + price * service) / weight))
+
+    with np.errstate(divide="ignore"):  # an unpriced source that generates at will
+        if service @ rates(0) <= 1:
+            return Rates(rates(0), 0.0)
+    low, high = 0.0, float(np.sqrt(weight * service).sum() ** 2)  # enough with no other limit
+    for _ in range(80):
+        middle = (low + high) / 2
+        low, high = (middle, high) if service @ rates(middle) > 1 else (low, middle)
+    return Rates(rates(high), high)
+
+
+def optimal_rates(scenario: ScenarioLike, k: float) -> Rates:
+    """The program with weights kρ: k = 2 gives π_sr, 3 gives π̃_sr and ½ the lower bound."""
+    scenario = load_scenario(scenario)
+    return solve(k * scenario.weight, scenario.cost, scenario.mean_gap, scenario.mean_service)
+
+
+def priced_service(scenario: Scenario) -> np.ndarray:
+    """The mean channel time that no policy can avoid for each delivery.
+
+    Preemption can cut any service short but an exponential one.
+    """
+    if scenario.model != "preemptive":
+        return scenario.mean_service
+    return scenario.mean_service * [s.service_law.is_exponential for s in scenario.sources]
+
+
+def bound_rates(scenario: Scenario) -> Rates:
+    """The rates at which the paper's lower bound is reached."""
+    weight, cost = scenario.weight / 2, scenario.delivery_cost
+    return solve(weight, cost, scenario.mean_gap, priced_service(scenario))
+
+
+def delay_cost(scenario: Scenario) -> float:
+    """What a lower bound adds to the cost of the gaps between delivered packets."""
+    delay = {"preemptive": 0.0, "slotted": 0.5}.get(scenario.model, scenario.mean_service)
+    return float(np.mean(scenario.weight * delay))
+
+
+def has_exponential_service(scenario: Scenario) -> bool:
+    return all(source.service_law.is_exponential for source in scenario.sources)
+
+
+def paper_lower_bound(scenario: Scenario) -> float | None:
+    """The paper's bound on the offline optimum, or None where its assumptions fail."""
+    if scenario.model == "preemptive" and not has_exponential_service(scenario):
+        return None
+    rate = bound_rates(scenario).rate
+    gaps = np.mean(scenario.weight / (2 * rate) + scenario.delivery_cost * rate)
+    return float(gaps) + delay_cost(scenario)
+
+
+def has_renewal_arrivals(scenario: Scenario) -> bool:
+    """Whether the scenario is in continuous time, with independent gaps, as π_sr's analysis needs."""
+    return scenario.model in ("nonpreemptive", "preemptive") and not scenario.is_replay
+
+
+def paper_upper_bounds(scenario: Scenario) -> dict[str, float]:
+    """The upper bounds on π_sr and π̃_sr as the paper prints them. True costs can exceed them."""
+    if not has_renewal_arrivals(scenario):
+        return {}
+    irregularity = scenario.covering_gap / 2 - scenario.mean_gap  # −μθ/2
+
+    def bound(k: float, delay: np.ndarray | float) -> float:
+        rate = optimal_rates(scenario, k).rate
+        age = k / rate + delay + irregularity
+        return float(np.mean(scenario.weight * age + scenario.cost * rate))
+
+    bounds = {"sr": bound(2, scenario.mean_service)}
+    return bounds | ({"sr-tilde": bound(3, 0)} if has_exponential_service(scenario) else {})
+
+
+def guarantees(scenario: Scenario) -> dict[str, float]:
+    """The competitive ratios that Theorem 1 (``sr``) and Theorem 2 (``sr-tilde``) state."""
+    if not has_renewal_arrivals(scenario):
+        return {}
+    spread = max(1.0, float(np.max(scenario.covering_gap / scenario.mean_gap)) - 1)
+    ratios = {"sr": 3 + spread} if scenario.model == "nonpreemptive" else {}
+    return ratios | ({"sr-tilde": 5 + spread} if has_exponential_service(scenario) else {})
