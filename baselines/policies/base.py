@@ -1,0 +1,94 @@
+"""What every baseline shares: Stable-Baselines3's ``predict``, and the environment it needs."""
+
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+import aoi_gym
+from aoi_gym import InputError, Marking, Scenario
+from aoi_gym.engine.observation import Features
+from aoi_gym.scenario.marking import resolve_marking
+
+CONTINUOUS = ("nonpreemptive", "preemptive")
+SCHEDULED = (*CONTINUOUS, "slotted")
+
+
+class Policy:
+    """A rule that sees only observations and the scenario's parameters. Subclasses write ``act``."""
+
+    models: ClassVar[tuple[str, ...]] = SCHEDULED
+    limit: ClassVar[str] = ""
+    """What is wrong with a scenario of those models that ``suits`` refuses."""
+    preempts: ClassVar[bool] = False
+    """Whether ``act`` also decides while the channel is busy. If not, the policy carries on."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.wait = len(scenario)
+        self.marking = Marking()
+        self.reseed(0)
+
+    @classmethod
+    def suits(cls, scenario: Scenario) -> bool:
+        return scenario.model in cls.models
+
+    def reseed(self, seed: int) -> None:
+        """Restart the policy's own randomness. ``evaluate`` calls this with its seed."""
+        self.rng = np.random.default_rng([seed, 2])
+
+    def act(self, seen: Features) -> np.ndarray:
+        """The (L,) actions for a batch of observations, whose per-source views are (L, N)."""
+        raise NotImplementedError
+
+    def best(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+        """The eligible source of the highest priority (the first, of equals), or else wait."""
+        choice = np.where(eligible, priority, -np.inf).argmax(axis=1)
+        return np.where(eligible[np.arange(len(choice)), choice], choice, self.wait)
+
+    def draw(self, odds: np.ndarray) -> np.ndarray:
+        """A source in proportion to each row of ``odds``, or wait where a row is all 0."""
+        totals = odds.cumsum(axis=1)
+        return (totals <= self.rng.random((len(odds), 1)) * totals[:, -1:]).sum(axis=1)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        """The action for one observation or a batch. A randomised policy stays randomised."""
+        # Column-major order lets NumPy work along the long axis of lanes.
+        seen = aoi_gym.features(np.asfortranarray(np.atleast_2d(observation)))
+        if seen.age.shape[1:] != (self.wait,):
+            raise InputError(f"this policy is for {self.wait} sources; make one for this scenario")
+        actions = self.act(seen)
+        if seen.busy is not None and not self.preempts:
+            actions = np.where(seen.busy, self.wait, actions)
+        return actions if np.ndim(observation) > 1 else actions[0, ...], None
+
+    def make_env(
+        self, num_envs: int | None = None, **kwargs: Any
+    ) -> gym.Env | gym.vector.VectorEnv:
+        """The policy's environment, with its marking rule: a vector one if ``num_envs`` is given."""
+        kwargs = {"marking": self.marking, "max_wait": getattr(self, "max_wait", None)} | kwargs
+        if num_envs is None:
+            env: Any = aoi_gym.make(self.scenario, **kwargs)
+        else:
+            env = aoi_gym.make_vec(self.scenario, num_envs, **kwargs)
+        self.check_fit(env.unwrapped)
+        return env
+
+    def check_fit(self, env: Any) -> None:
+        """Refuse an environment in which this would silently be another policy."""
+        if env.scenario.sources != self.scenario.sources or not self.suits(env.scenario):
+            raise InputError(
+                f"this policy was made for scenario {self.scenario.name!r}, which differs from "
+                f"{env.scenario.name!r}; make it again for the scenario that it is to run on"
+            )
+        if env.marking != resolve_marking(self.marking, self.scenario):
+            raise InputError(
+                "the environment's marking rule is not this policy's; build the policy from the "
+                "scenario and use policy.make_env(), or pass marking=policy.marking to make()"
+            )

@@ -1,0 +1,73 @@
+"""The policies that send the fresh source of the highest priority."""
+
+import numpy as np
+
+from aoi_gym import Marking, Scenario
+from aoi_gym.engine.observation import Features
+from aoi_gym.oracle.optimum import causal_optimum, is_small, state_index
+from baselines.policies.base import CONTINUOUS, Policy
+
+
+class RoundRobin(Policy):
+    """A floor: sends the fresh source whose last transmission began longest ago."""
+
+    def act(self, seen: Features) -> np.ndarray:
+        return self.best(seen.since_start, seen.gain > 0)
+
+
+class Threshold(RoundRobin):
+    """The paper's π_th: round robin over packets marked at least a threshold apart."""
+
+    models = CONTINUOUS
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        variance = np.array([source.gap_law.variance for source in scenario.sources])
+        thrift = np.sqrt(variance + 2 * scenario.cost / scenario.weight) - scenario.mean_gap
+        threshold = np.maximum(thrift, scenario.mean_service.sum())
+        # A gap must exceed the threshold: one that ties with it is too short.
+        self.marking = Marking(least_gap=threshold + 2 * scenario.resolution)
+
+
+class MaxWeight(Policy):
+    """Sends the fresh source with the largest √(ρ/γ)·gain. It never idles and ignores c."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        service = np.maximum(scenario.mean_service, scenario.resolution**2 / scenario.time_scale)
+        self.factor = np.sqrt(scenario.weight / service)
+
+    def act(self, seen: Features) -> np.ndarray:
+        return self.best(self.factor * seen.gain, seen.gain > 0)
+
+
+class AlwaysPreempt(Policy):
+    """Starts every packet as it arrives, in place of whatever is on the channel. Resumes nothing."""
+
+    models = ("preemptive",)
+    preempts = True
+
+    def act(self, seen: Features) -> np.ndarray:
+        tie = self.scenario.resolution / self.scenario.time_scale
+        return self.best(seen.since_start, (seen.since_packet <= tie) & (seen.gain > 0))
+
+
+class Optimal(Policy):
+    """The best causal policy of a small slotted system, by relative value iteration."""
+
+    models = ("slotted",)
+    limit = "too large to solve exactly"
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.optimum = causal_optimum(scenario)
+
+    @classmethod
+    def suits(cls, scenario: Scenario) -> bool:
+        return is_small(scenario)
+
+    def act(self, seen: Features) -> np.ndarray:
+        age, gain = (np.rint(x * self.scenario.time_scale).astype(int) for x in seen[:2])
+        capped = np.minimum(age, self.optimum.caps)
+        gain = np.maximum(gain - (age - capped), gain > 0)  # keep the packet's own age
+        return self.optimum.actions[tuple(state_index(capped, gain).T)]
