@@ -1,11 +1,13 @@
 """How the engine is compiled and cached."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Numba notices a change to a cached function's own file, but not to its callees' files.
 # Naming each cache after the source of the whole engine keeps it from going stale.
@@ -34,3 +36,22 @@ def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that is too small or too hot to be worth a call."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**options, **_OPTIONS)(function)
+
+
+@contextmanager
+def on_first_compile(notify: Callable[[], object]) -> Iterator[None]:
+    """Call ``notify`` the first time that something must be compiled rather than loaded."""
+
+    class Listener(event.Listener):
+        told = False
+
+        def on_start(self, _event: Any) -> None:
+            if not self.told:
+                self.told = True
+                notify()
+
+        def on_end(self, _event: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numba
@@ -147,7 +148,8 @@ class Simulator:
         if not isinstance(seed, Sequence | np.ndarray):
             self.state.lanes["seed"] = keys(seed, self.lanes)
         elif len(seed) == self.lanes:
-            self.state.lanes["seed"] = [keys(each, 1)[0] for each in seed]
+            first_key = cache(lambda seed: keys(seed, 1)[0])
+            self.state.lanes["seed"] = [keys(s, 1)[0] if s is None else first_key(s) for s in seed]
         else:
             raise InputError(f"seed must be one number, or {self.lanes}: one for each lane")
         self.state.lanes["episode"] = 0

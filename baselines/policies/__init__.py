@@ -5,7 +5,7 @@ import gymnasium as gym
 from aoi_gym import InputError, load_scenario
 from aoi_gym.errors import unknown
 from aoi_gym.scenario import ScenarioLike
-from baselines.policies import priority, randomized, waiting
+from baselines.policies import index, priority, randomized, waiting
 from baselines.policies.base import Policy
 
 POLICIES: dict[str, type[Policy]] = {
@@ -15,6 +15,7 @@ POLICIES: dict[str, type[Policy]] = {
     "rd": randomized.RandomizedSlots,
     "th": priority.Threshold,
     "max-weight": priority.MaxWeight,
+    "index": index.Index,
     "always-preempt": priority.AlwaysPreempt,
     "optimal": priority.Optimal,
     "sd": waiting.StationaryDeterministic,

@@ -1,0 +1,23 @@
+"""The ``aoi-gym`` command. Its modules import the library only once a command runs."""
+
+import os
+
+import typer
+
+from baselines.cli import scoring
+
+app = typer.Typer(
+    help="Train and judge Age-of-Information schedulers.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command("list")(scoring.list_all)
+for command in (scoring.compare, scoring.bound):
+    app.command()(command)
+
+
+def main() -> None:
+    # The matrices here are small: threads would only fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    app(prog_name="aoi-gym")

@@ -1,0 +1,62 @@
+"""What the commands share: options, progress, output and the handling of mistakes."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Annotated, Any
+
+import typer
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A preset (see list), or a TOML or JSON file.")
+]
+Policies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        help="A baseline, file.py:name, module:name or an agent's folder. May be repeated.",
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same numbers.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, to stdout.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+
+
+def say(message: str) -> None:
+    """Tell the user something, apart from the result."""
+    print(message, file=sys.stderr)
+
+
+def print_json(report: Any) -> None:
+    print(json.dumps(report, allow_nan=False))
+
+
+@contextmanager
+def working() -> Iterator[Callable[[str, float], None]]:
+    """Run a command's work: yield a progress bar, keep stdout clean, and report mistakes."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    from aoi_gym import InputError
+    from aoi_gym.engine.compiler import on_first_compile
+
+    console = Console(stderr=True)
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task, tenths = bar.add_task("", total=1), 0
+
+    def progress(label: str, share: float) -> None:
+        nonlocal tenths
+        bar.update(task, description=label, completed=share)
+        if bar.disable and int(10 * share) > tenths and bar.tasks[0].elapsed > 3:  # type: ignore[operator]
+            tenths = int(10 * share)
+            say(f"{share:.0%} {label}")
+
+    notice = "Compiling the simulator. This takes a few seconds, and is kept for later runs."
+    try:
+        with bar, redirect_stdout(sys.stderr), on_first_compile(lambda: say(notice)):
+            yield progress
+    except (InputError, OSError) as error:
+        say(f"error: {error}")
+        raise typer.Exit(2) from None

@@ -1,0 +1,65 @@
+"""The commands ``list``, ``compare`` and ``bound``."""
+
+from typing import Annotated
+
+import typer
+
+from baselines.cli.common import AsJson, Policies, ScenarioArgument, Seed, print_json, working
+
+
+def list_all(as_json: AsJson = False) -> None:
+    """List the preset scenarios, the policies and the environment ids."""
+    from aoi_gym import load_scenario
+    from aoi_gym.envs.registry import ENVIRONMENTS
+    from aoi_gym.scenario import PRESETS
+    from baselines.cli.tables import show, table
+    from baselines.policies import POLICIES
+
+    report: dict[str, list[dict]] = {
+        "scenarios": [
+            {"name": name, "model": load_scenario(name).model, "description": description}
+            for name, (description, _) in PRESETS.items()
+        ],
+        "policies": [
+            {"name": name, "models": policy.models, "description": str(policy.__doc__)}
+            for name, policy in POLICIES.items()
+        ],
+        "environments": [{"id": ids[0], "model": model} for model, ids in ENVIRONMENTS.items()],
+    }
+    if as_json:
+        return print_json(report)
+    for title, entries in report.items():
+        rows = [[v if isinstance(v, str) else ", ".join(v) for v in e.values()] for e in entries]
+        show(table([title, *list(entries[0])[1:]], rows, left=3))
+
+
+def compare(
+    scenario: ScenarioArgument = "paper",
+    policy: Policies = None,
+    seed: Seed = 0,
+    precision: Annotated[
+        float, typer.Option(help="Half of each 95% interval, as a share of the cost.")
+    ] = 0.005,
+    as_json: AsJson = False,
+) -> None:
+    """Score policies (by default, all that suit) against the lower bound."""
+    with working() as progress:
+        from aoi_gym import load_scenario
+        from baselines.cli.tables import show_comparison
+        from baselines.experiments import comparison
+
+        report = comparison.compare(
+            load_scenario(scenario), policy or (), seed=seed, precision=precision, progress=progress
+        )
+    (print_json if as_json else show_comparison)(report)
+
+
+def bound(scenario: ScenarioArgument = "paper", as_json: AsJson = False) -> None:
+    """Show the bounds, exact values and guarantees that hold for a scenario."""
+    with working():
+        from aoi_gym import load_scenario
+        from baselines.cli.tables import show_bounds
+        from baselines.experiments.comparison import bound_report
+
+        report = bound_report(load_scenario(scenario))
+    (print_json if as_json else show_bounds)(report)

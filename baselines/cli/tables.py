@@ -1,0 +1,80 @@
+"""Tables for people. Markup is off, so users' names stay text."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from aoi_gym.text import printable, with_error
+
+
+def show(*parts: Any) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 160
+    for part in parts:
+        console.print(printable(part) if isinstance(part, str) else part)
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> Table:
+    """A table whose first ``left`` columns are words, and the rest numbers."""
+    result = Table(box=box.SIMPLE_HEAD)
+    for index, header in enumerate(headers):
+        result.add_column(header, justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        result.add_row(*map(printable, row))
+    return result
+
+
+def _heading(report: dict[str, Any]) -> str:
+    count = len(report["sources"])
+    return f"{report['scenario']}: {count} source{'s' * (count > 1)}, {report['model']}"
+
+
+def _bound(report: dict[str, Any], name: str) -> str:
+    return with_error(report["bounds"][name], report["bound_errors"][name])
+
+
+def _optimum(report: dict[str, Any]) -> list[str]:
+    if "causal_optimum" not in report:
+        return []
+    return [f"Causal optimum {report['causal_optimum']:.5g} (offline policies may do better)."]
+
+
+def show_comparison(report: dict[str, Any]) -> None:
+    results = sorted(report["results"], key=lambda result: result["cost"])
+    rows = [
+        (
+            result["policy"] + " (not converged)" * (not result["converged"]),
+            with_error(result["cost"], result["ci95"][1] - result["cost"]),
+            f"{result['ratio']:.3f}",
+            f"{result['age_cost']:.4g}",
+            f"{max(0, round(1 - result['age_cost'] / result['cost'], 12)) * result['cost']:.4g}",
+        )
+        for result in results
+    ]
+    best = report["lower_bound_name"]
+    line = f"Ratio is cost over the lower bound {_bound(report, best)} ({best})."
+    if "paper" in report["bounds"]:
+        line += f" The paper's bound is {_bound(report, 'paper')}."
+    notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
+    headers = "policy", "cost (95%)", "ratio", "of age", "of transmissions"
+    show(_heading(report), table(headers, rows), line, *_optimum(report), *notes)
+
+
+def show_bounds(report: dict[str, Any]) -> None:
+    rows = [
+        (name + " (best)" * (name == report["lower_bound_name"]), _bound(report, name))
+        for name in report["bounds"]
+    ]
+    lines = _optimum(report)
+    if "sr_exact_age_cost" in report:
+        lines.append(f"Exact cost of sr's ages, without transmissions: {report['sr_exact_age_cost']:.6g}.")
+    for name, value in report["paper_upper_bounds"].items():
+        lines.append(f"The paper's upper bound on {name}: {value:.6g} (as printed; can be exceeded).")
+    for name, value in report["guarantees"].items():
+        theorem = 1 if name == "sr" else 2
+        lines.append(f"Theorem {theorem} states a competitive ratio of at most {value:.4g} for {name}.")
+    show(_heading(report), table(("lower bound", "value"), rows), *lines)

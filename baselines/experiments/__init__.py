@@ -1,0 +1,1 @@
+"""Comparisons, the paper's figures and the benchmark."""

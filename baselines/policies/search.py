@@ -1,0 +1,78 @@
+"""A short seeded search for a policy's parameters, by the cross-entropy method."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aoi_gym import Scenario
+from aoi_gym.envs.vector import AoIVectorEnv
+from baselines.policies.base import Policy
+
+POPULATION, ELITE, GENERATIONS = 64, 12, 6
+WORK = 3e6
+"""Source-steps for one generation."""
+MOST_STEPS, FEWEST_CYCLES = 3000, 10
+SEED = 2**63
+"""Far from any seed that a policy is scored on."""
+
+
+def search(
+    scenario: Scenario,
+    configure: Callable[[np.ndarray], Policy],
+    rivals: np.ndarray,
+    spread: np.ndarray,
+) -> np.ndarray:
+    """The best parameters found, or the first rival where even a short search would be slow.
+
+    Args:
+        configure: from (L, P) parameters, a policy that uses a row in each lane.
+        rivals: (R, P) first guesses. The search starts from the best, and must beat them all.
+        spread: (P,) how far to look at first.
+    """
+    rng = np.random.default_rng(SEED)
+    cycle = float(scenario.cycle.max())
+    steps = _steps_per_time(scenario, configure(rivals[:1])) * cycle
+    work = steps * (len(scenario) + 2) + cycle * scenario.event_rate / 4  # one lane, one cycle
+    cycles = WORK / work / POPULATION  # for one candidate
+    if FEWEST_CYCLES * steps > MOST_STEPS or cycles < FEWEST_CYCLES / 3:
+        return rivals[0]
+    length = float(np.clip(cycles, FEWEST_CYCLES, max(FEWEST_CYCLES, min(60, 600 / steps))))
+    lanes = POPULATION * int(np.clip(round(cycles / length), 1, 32))
+
+    def costs(candidates: np.ndarray, stretch: float = 1) -> np.ndarray:
+        """Each candidate's cost, all on the same arrivals."""
+        repeats = lanes // len(candidates)
+        horizon = stretch * length * cycle
+        horizon = round(horizon) if scenario.model == "slotted" else horizon
+        env = AoIVectorEnv(repeats * len(candidates), scenario, horizon=horizon, random_start=True)
+        policy = configure(np.repeat(candidates, repeats, axis=0))
+        observations, _ = env.reset(seed=np.tile(rng.integers(SEED, size=repeats), len(candidates)))
+        found = np.full(env.num_envs, np.inf)  # stays so for a candidate that dawdles
+        for _ in range(int(5 * stretch * length * steps)):
+            observations, _, _, ended, info = env.step(policy.predict(observations)[0])
+            if "weighted_sum_cost" in info:
+                found = np.where(ended & np.isinf(found), info["weighted_sum_cost"], found)
+                if np.isfinite(found).all():
+                    break
+        return found.reshape(-1, repeats).mean(axis=1)
+
+    mean = rivals[costs(rivals).argmin()]
+    finalists = list(rivals)
+    for generation in range(GENERATIONS):
+        noise = rng.standard_normal((POPULATION // 2, spread.size))
+        candidates = mean + spread * np.vstack([noise, -noise])
+        elite = candidates[np.argsort(costs(candidates))[:ELITE]]
+        mean, spread = elite.mean(axis=0), 0.5 * spread + 0.45 * elite.std(axis=0)
+        finalists += [mean, elite[0]] if generation >= GENERATIONS - 2 else []
+    best = np.array(finalists)[np.argsort(costs(np.array(finalists)))[:4]]
+    return best[costs(best, stretch=2).argmin()]
+
+
+def _steps_per_time(scenario: Scenario, policy: Policy) -> float:
+    env = AoIVectorEnv(8, scenario, random_start=True)
+    observations, _ = env.reset(seed=SEED)
+    steps, time = 200, 0.0
+    for _ in range(steps):
+        observations, _, _, _, info = env.step(policy.predict(observations)[0])
+        time += info["duration"].mean()
+    return steps / time

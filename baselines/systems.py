@@ -1,0 +1,52 @@
+"""Randomly drawn scenarios, for training a general agent and for testing claims broadly."""
+
+import numpy as np
+
+from aoi_gym import Scenario, Source
+from aoi_gym import scenario as laws
+
+
+def _between(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> np.ndarray:
+    """Even on a logarithmic scale."""
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def random_law(rng: np.random.Generator, mean: float) -> laws.Law:
+    """A law of any family with the given mean."""
+    variance, share = mean**2 * float(_between(rng, 0.05, 5)), rng.uniform(0.1, 0.9)
+    samples = rng.gamma(2, size=20)
+    makers = [
+        lambda: laws.Exponential(mean),
+        lambda: laws.Deterministic(mean),
+        lambda: laws.Rayleigh(mean),
+        lambda: laws.LogNormal(mean, variance),
+        lambda: laws.Gamma(mean, variance),
+        lambda: laws.Weibull(mean, variance),
+        lambda: laws.Uniform(mean * share, mean * (2 - share)),
+        lambda: laws.Discrete((mean * share, mean * (4 - 3 * share)), (0.75, 0.25)),
+        lambda: laws.Empirical(tuple(samples * mean / samples.mean())),
+    ]
+    return makers[rng.integers(len(makers))]()
+
+
+def random_scenario(
+    seed: int, model: str = "nonpreemptive", fewest: int = 1, most: int = 20
+) -> Scenario:
+    """A scenario of mixed families, with a load from 0.1 to 20 and costs from 0 to 1,000."""
+    rng = np.random.default_rng([seed, 3])
+    count = 1 if model == "update-or-wait" else int(_between(rng, fewest, most + 1))
+    variety = rng.uniform(1, 3)  # how far the sources differ, as a factor either way
+    weight, charge, gap, service = _between(rng, 1 / variety, variety, 4 * count).reshape(4, count)
+    cost = np.minimum(1000, charge * _between(rng, 0.1, 1000)) * (rng.random() > 0.25)
+    if model == "slotted":
+        service = np.maximum(1, service * rng.uniform(1, 2))
+    gap *= np.sum(service / gap) / _between(rng, 0.1, 20)
+    sources = []
+    for i in range(count):
+        timing: dict = {"service": random_law(rng, service[i])}
+        if model == "slotted":
+            timing = {"arrival_probability": min(1, 1 / gap[i]), "success_probability": 1 / service[i]}
+        elif model != "update-or-wait":
+            timing["arrivals"] = random_law(rng, gap[i])
+        sources.append(Source(weight=weight[i], cost=cost[i], **timing))
+    return Scenario(tuple(sources), model, f"random-{seed}")
