@@ -1,22 +1,28 @@
 """Gymnasium environments, scoring and lower bounds for Age-of-Information scheduling."""
 
+from typing import Any
+
 from aoi_gym.engine.observation import action_masks, features
 from aoi_gym.envs.registry import make, make_vec
 from aoi_gym.envs.registry import register as _register
+from aoi_gym.envs.wrappers import CenteredReward, VectorCenteredReward
 from aoi_gym.errors import InputError
 from aoi_gym.oracle import lower_bound
 from aoi_gym.scenario import Marking, Scenario, Source, load_scenario, save_scenario
 from aoi_gym.scoring import Score, evaluate
 
 __all__ = [
+    "CenteredReward",
     "InputError",
     "Marking",
     "Scenario",
     "Score",
     "Source",
+    "VectorCenteredReward",
     "action_masks",
     "evaluate",
     "features",
+    "fit",
     "load_scenario",
     "lower_bound",
     "make",
@@ -25,3 +31,11 @@ __all__ = [
 ]
 
 _register()
+
+
+def __getattr__(name: str) -> Any:
+    if name == "fit":  # imported on first use, since it needs Polars
+        from aoi_gym.logs import fit
+
+        return fit
+    raise AttributeError(f"module 'aoi_gym' has no attribute {name!r}")

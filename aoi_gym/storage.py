@@ -32,7 +32,9 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"the file is not valid {encoding} ({error})") from None
-        text, assumed = data.decode("cp1252", errors="replace"), True
+        # Latin-1 stands in where Windows-1252 has gaps, so that different names stay different.
+        gaps = any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d")
+        text, assumed = data.decode("latin-1" if gaps else "cp1252"), True
     if "\0" in text:
         raise InputError("this is a binary file, not text; save it as plain text in UTF-8")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), assumed

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from baselines.policies import Policy, make, names
+    from baselines.catalog import Policy, make, names
 
 __all__ = ["Policy", "make", "names"]
 
@@ -12,5 +12,5 @@ __all__ = ["Policy", "make", "names"]
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `aoi-gym --help` need not load Numba.
     if name in __all__:
-        return getattr(import_module("baselines.policies"), name)
+        return getattr(import_module("baselines.catalog"), name)
     raise AttributeError(f"module 'baselines' has no attribute {name!r}")

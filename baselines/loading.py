@@ -5,18 +5,23 @@ import inspect
 import sys
 import traceback
 import types
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from aoi_gym import InputError, Scenario
 from aoi_gym.errors import unknown
-from baselines import policies
+from baselines import catalog
+from baselines.learning.agent import load_agent
 
 
 def load_policy(spec: str, scenario: Scenario) -> Any:
     """The policy for a baseline's name, ``file.py:name``, ``module:name`` or an agent's folder."""
-    if spec in policies.POLICIES:
-        return policies.make(spec, scenario)
+    if spec in catalog.POLICIES:
+        return catalog.make(spec, scenario)
+    if Path(spec).expanduser().is_dir():
+        return load_agent(spec, scenario)
     return instantiate(find(spec), scenario)
 
 
@@ -26,7 +31,7 @@ def find(spec: str) -> Any:
     if spec.endswith(".py"):
         raise InputError(f"say which object in {spec} is the policy, as in {spec}:policy")
     if not colon:
-        raise unknown("policy", spec, [*policies.POLICIES, "FILE.py:NAME", "MODULE:NAME", "FOLDER"])
+        raise unknown("policy", spec, [*catalog.POLICIES, "FILE.py:NAME", "MODULE:NAME", "FOLDER"])
     module = _run_file(Path(place).expanduser()) if place.endswith(".py") else _import(place)
     if not hasattr(module, name):
         public = [key for key, value in vars(module).items() if not inspect.ismodule(value)]
@@ -80,12 +85,25 @@ def instantiate(thing: Any, scenario: Scenario) -> Any:
     return thing
 
 
+@contextmanager
+def blamed_on(spec: str) -> Iterator[None]:
+    """Turn whatever a user's policy raises into an ``InputError`` that names it."""
+    try:
+        yield
+    except Exception as error:
+        if spec in catalog.POLICIES:
+            raise
+        raise InputError(f"policy {spec}: {describe_failure(error)}") from error
+
+
 def describe_failure(error: BaseException) -> str:
     """An exception from a user's policy in one line, with the last place in the user's code."""
     if isinstance(error, InputError):
         return str(error)
     ours = (str(Path(__file__).parent), str(Path(inspect.getfile(InputError)).parent))
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = [f for f in frames if not f.filename.startswith(ours) and "-packages" not in f.filename]
+    theirs = [
+        f for f in frames if not f.filename.startswith(ours) and "-packages" not in f.filename
+    ]
     place = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
     return f"{type(error).__name__}: {error}{place}"

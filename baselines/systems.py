@@ -6,7 +6,9 @@ from aoi_gym import Scenario, Source
 from aoi_gym import scenario as laws
 
 
-def _between(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> np.ndarray:
+def _between(
+    rng: np.random.Generator, low: float, high: float, size: int | None = None
+) -> np.ndarray:
     """Even on a logarithmic scale."""
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
@@ -45,7 +47,10 @@ def random_scenario(
     for i in range(count):
         timing: dict = {"service": random_law(rng, service[i])}
         if model == "slotted":
-            timing = {"arrival_probability": min(1, 1 / gap[i]), "success_probability": 1 / service[i]}
+            timing = {
+                "arrival_probability": min(1, 1 / gap[i]),
+                "success_probability": 1 / service[i],
+            }
         elif model != "update-or-wait":
             timing["arrivals"] = random_law(rng, gap[i])
         sources.append(Source(weight=weight[i], cost=cost[i], **timing))

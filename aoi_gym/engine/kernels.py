@@ -39,7 +39,7 @@ def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
         ended = 0
         for row in range(0 if mode == OBSERVE else actions.size):
             lane = state.lanes[row]
-            start, lane.step_cost = lane.now, 0.0
+            start = lane.now
             if start >= settings.horizon:
                 restart(state, row)
                 start = 0.0
@@ -53,8 +53,9 @@ def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
                 models.slotted(state, row, np.uint32(actions[row]))
             else:
                 models.update_or_wait(state, row, actions[row])
-            lane.cost += lane.step_cost
             results[REWARD, row], results[DURATION, row] = -lane.step_cost, lane.now - start
+            lane.cost += lane.step_cost
+            lane.step_cost = 0.0
             ended += lane.now >= settings.horizon
         observe(state, observations)
         return ended

@@ -80,7 +80,10 @@ def features(observation: np.ndarray) -> Features:
 
 def action_masks(observation: np.ndarray) -> np.ndarray:
     """The useful discrete actions for one observation or a batch."""
-    seen = features(observation)
+    return useful_actions(features(observation))
+
+
+def useful_actions(seen: Features) -> np.ndarray:
     parts = [seen.gain > 0, np.ones((*seen.gain.shape[:-1], 1), bool)]
     if seen.busy is not None:
         parts += [seen.suspended_gain > 0, seen.busy[..., None] > 0]

@@ -155,6 +155,14 @@ class Simulator:
         self.state.lanes["episode"] = 0
         self.seeded = True
 
+    def twin(self, key: int, episode: int, marking: MarkingLike) -> "Simulator":
+        """One lane at the start of the same arrivals as an episode of the lane with this key."""
+        random_start = bool(self.state.settings["random_start"][0])
+        twin = Simulator(self.scenario, 1, self.horizon, marking, random_start=random_start)
+        twin.state.lanes["seed"], twin.state.lanes["episode"], twin.seeded = key, episode, True
+        twin.reset()
+        return twin
+
     def keep_ledger(self, marks: np.ndarray) -> None:
         """From the next reset on, record each lane's totals at its row of the (L, K) times."""
         self.state = self.state._replace(

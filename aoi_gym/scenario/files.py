@@ -21,7 +21,7 @@ from aoi_gym.storage import check_free, decode, write_text
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 VERSION = 1
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 512 * 2**20
 _LONG_LIST = 2000
 """Longer lists are written to TOML as text, which parses ten times as fast as an array."""
 
@@ -117,4 +117,5 @@ def save_scenario(
     path = Path(path)
     check_free(path, overwrite)
     table = to_table(load_scenario(scenario))
+    del table["name"]  # the file's own name serves, and a copy then has another
     write_text(path, json.dumps(table) + "\n" if path.suffix.lower() == ".json" else _toml(table))

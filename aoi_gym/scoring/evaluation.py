@@ -35,7 +35,7 @@ def evaluate(
     seed: int = 0,
     precision: float = 0.005,
     max_steps: int | None = None,
-    min_duration: float = 0.0,
+    lanes: int | None = None,
     marking: MarkingLike = None,
     max_wait: float | None = None,
     progress: Callable[[float], object] | None = None,
@@ -50,7 +50,7 @@ def evaluate(
         precision: stop once half of the 95% interval is within this share of the cost.
         max_steps: the budget of steps in each lane: by default 200,000, or 400 for each source if
             that is more. A score that it cuts short is marked as not converged.
-        min_duration: measure at least this much simulated time in each lane.
+        lanes: how many run side by side: by default 509, or fewer for a heavy system.
         marking: the environment's, by default the policy's attribute of that name.
         max_wait: likewise.
         progress: called now and then with the estimated share of the work done.
@@ -59,11 +59,10 @@ def evaluate(
         scenario = getattr(policy, "scenario", "paper")
     scenario = load_scenario(scenario)
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
-    min_duration = check_number("min_duration", min_duration, 0)
     budget = max(200_000, 400 * len(scenario)) if max_steps is None else max_steps
     budget = check_integer("max_steps", budget, 1)
     env = AoIVectorEnv(
-        _lanes(scenario),
+        _lanes(scenario) if lanes is None else check_integer("lanes", lanes, 8),
         scenario,
         horizon=float(f"{MAX_HORIZON * scenario.time_scale / 10:.0e}"),  # one endless episode
         marking=getattr(policy, "marking", None) if marking is None else marking,
@@ -87,7 +86,7 @@ def evaluate(
         while ledger.last_mark() >= due:  # every mark in turn, however fast the lanes pass them
             score = ledger.score(due, precision)
             hopeless = due >= PATIENCE and ledger.growing_source(due) is not None
-            if hopeless or (score.converged and score.duration >= min_duration):
+            if hopeless or score.converged:
                 return score
             shortfall = (score.ci95[1] / score.cost - 1) / precision
             goal = ledger.times[due] * max(1.5, shortfall**2)

@@ -18,18 +18,18 @@ class Knobs(NamedTuple):
 
     ahead: Any = 1.0  # how much the wait for a later packet adds to a packet's worth
     overdue: Any = 0.5  # how much it matters that this wait is now longer or shorter than usual
-    stale: Any = 0.0  # how much the packet's own age does
+    stale: Any = -0.1  # how much the packet's own age does
     slow: Any = 0.0  # and its service time
     thrift: Any = 1.0  # the share of c that a packet must repay
-    price: Any = 0.2  # the share of the convex program's price of the channel that it must
-    blocking: Any = 0.2  # the share of the delay that it inflicts on later packets that it must
+    price: Any = 0.3  # the share of the convex program's price of the channel that it must
+    blocking: Any = 0.25  # the share of the delay that it inflicts on later packets that it must
     courtesy: Any = 0.0  # the share of that delay that lowers its rank
     tilt: Any = 0.0  # an extra power of γ in the rank
     loyalty: Any = 0.0  # the log of the bonus for a transmission that has begun
 
 
 _SPREAD = Knobs(0.4, 0.4, 0.25, 0.4, 0.15, 0.2, 0.3, 0.4, 0.1, 0.3)
-_EAGER = Knobs(ahead=0, overdue=0, thrift=0, price=0, blocking=0)  # max-weight, with preemption
+_EAGER = Knobs(ahead=0, overdue=0, stale=0, thrift=0, price=0, blocking=0)  # max-weight, with preemption
 
 
 class Index(Policy):
@@ -79,25 +79,24 @@ class Index(Policy):
         def worth(gain: np.ndarray) -> np.ndarray:
             return weight * gain * (gain / 2 + ahead)
 
-        def rank(index: np.ndarray, gain: np.ndarray) -> np.ndarray:
-            return np.where((gain > 0) & (index >= floor), (index - penalty) * tilt, -np.inf)
-
-        # One column for each action of the environment. A wait loses to any packet that qualifies.
-        start = rank((worth(seen.gain) - charge) / service, seen.gain)
-        wait = np.full((len(start), 1), np.finfo(np.float32).min)
+        index = (worth(seen.gain) - charge) / service
         if seen.busy is None:
-            return np.hstack([start, wait]).argmax(axis=1)
+            return self.best((index - penalty) * tilt, (seen.gain > 0) & (index >= floor))
 
         def begun(gain: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
             return loyalty * worth(gain) / (self.service_left(elapsed) + self.instant)
 
-        # Finishing is free, and so always better than leaving the channel empty.
+        # Each source offers a fresh start or its suspended packet. Either must beat the one on
+        # the channel, which is free to finish and so always beats an empty channel.
+        held = begun(seen.suspended_gain, seen.suspended_elapsed)
+        resumes = (seen.suspended_gain > 0) & (held >= index)
+        index = np.where(resumes, held, index)
         current = (begun(seen.sending_gain, seen.elapsed[:, None]) - penalty) * tilt
-        carry_on = np.maximum(wait, np.where(seen.sending_gain > 0, current, -np.inf)).max(axis=1)
-        resume = rank(begun(seen.suspended_gain, seen.suspended_elapsed), seen.suspended_gain)
-        ranks = np.hstack([start, carry_on[:, None], resume])
-        choice = ranks.argmax(axis=1)
-        return np.where(ranks[np.arange(len(choice)), choice] > carry_on, choice, self.wait)
+        current = np.where(seen.sending_gain > 0, current, -np.inf).max(axis=1, keepdims=True)
+        rank = (index - penalty) * tilt
+        choice = self.best(rank, (seen.gain > 0) & (index >= floor) & (rank > current))
+        resumed = (resumes & (np.arange(self.wait) == choice[:, None])).any(axis=1)
+        return choice + resumed * (self.wait + 1)
 
 
 @lru_cache(maxsize=64)

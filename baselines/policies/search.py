@@ -8,8 +8,8 @@ from aoi_gym import Scenario
 from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.policies.base import Policy
 
-POPULATION, ELITE, GENERATIONS = 64, 12, 6
-WORK = 3e6
+POPULATION, ELITE, GENERATIONS = 64, 12, 5
+WORK = 2e6
 """Source-steps for one generation."""
 MOST_STEPS, FEWEST_CYCLES = 3000, 10
 SEED = 2**63
@@ -36,7 +36,7 @@ def search(
     cycles = WORK / work / POPULATION  # for one candidate
     if FEWEST_CYCLES * steps > MOST_STEPS or cycles < FEWEST_CYCLES / 3:
         return rivals[0]
-    length = float(np.clip(cycles, FEWEST_CYCLES, max(FEWEST_CYCLES, min(60, 600 / steps))))
+    length = float(np.clip(cycles, FEWEST_CYCLES, max(FEWEST_CYCLES, min(40, 300 / steps))))
     lanes = POPULATION * int(np.clip(round(cycles / length), 1, 32))
 
     def costs(candidates: np.ndarray, stretch: float = 1) -> np.ndarray:

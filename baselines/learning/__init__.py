@@ -1,0 +1,36 @@
+"""Learned schedulers. ``agent`` and ``network`` need only NumPy; the rest needs the train extra."""
+
+from importlib import import_module
+from typing import Any
+
+from aoi_gym import InputError
+
+_HOMES = {
+    "load_agent": "agent",
+    "AoIVecEnv": "vec_env",
+    "CostCallback": "callback",
+    "DurationBuffer": "discounting",
+    "DurationCallback": "discounting",
+    "MaskableDurationBuffer": "discounting",
+    "SharedPolicy": "actor_critic",
+    "train": "training",
+}
+__all__ = list(_HOMES)
+
+
+class MissingExtra(InputError, ImportError):
+    """Training was asked for without its dependencies."""
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    except ModuleNotFoundError as error:
+        if str(error.name).partition(".")[0] not in ("torch", "stable_baselines3", "sb3_contrib"):
+            raise
+        raise MissingExtra(
+            f"training needs {error.name}. Install aoi-gym[train]: "
+            'in the project\'s folder, run pip install ".[train]"'
+        ) from None

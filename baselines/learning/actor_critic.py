@@ -1,0 +1,75 @@
+"""The shared-weight network as a policy for Stable-Baselines3's PPO."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from torch import nn
+
+from aoi_gym import Scenario, action_masks, features, load_scenario
+from aoi_gym.scenario import ScenarioLike
+from baselines.learning.agent import Agent
+from baselines.learning.inputs import Inputs
+from baselines.learning.network import forward, initial_weights, preferences
+
+
+def parameters(model: str, width: int) -> nn.ParameterDict:
+    """A new network, drawn from torch's generator."""
+    rng = np.random.default_rng(torch.randint(2**62, ()).item())
+    weights = initial_weights(model, width, rng)
+    return nn.ParameterDict({name: torch.from_numpy(array) for name, array in weights.items()})
+
+
+def to_numpy(weights: nn.ParameterDict) -> dict[str, np.ndarray]:
+    return {name: tensor.detach().cpu().numpy().copy() for name, tensor in weights.items()}
+
+
+def masked(logits: torch.Tensor, masks: np.ndarray) -> torch.Tensor:
+    return torch.where(torch.as_tensor(masks, device=logits.device), logits, -1e4)
+
+
+class _Networks(nn.Module):
+    """An actor and a critic, in the place of SB3's ``MlpExtractor``. They give final outputs."""
+
+    latent_dim_pi = latent_dim_vf = 1
+
+    def __init__(self, scenario: Scenario, width: int) -> None:
+        super().__init__()
+        self.model, self.inputs = scenario.model, Inputs(scenario)
+        self.actor, self.critic = parameters(self.model, width), parameters(self.model, width)
+
+    def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        array = observations.cpu().numpy()
+        inputs = self.inputs(features(np.asfortranarray(array)))
+        tensor = torch.as_tensor(inputs, device=observations.device)
+        outputs = preferences(self.actor, tensor, self.model, torch)  # type: ignore[arg-type]
+        if self.model != "update-or-wait":
+            outputs = masked(outputs, action_masks(array))
+        sources, channel = forward(self.critic, tensor, torch)  # type: ignore[arg-type]
+        return outputs, sources[..., :1].mean(1) + channel[:, :1]
+
+    def forward_actor(self, observations: torch.Tensor) -> torch.Tensor:
+        return self(observations)[0]
+
+    def forward_critic(self, observations: torch.Tensor) -> torch.Tensor:
+        return self(observations)[1]
+
+
+class SharedPolicy(ActorCriticPolicy):
+    """For stock ``PPO``, with ``policy_kwargs={"scenario": ...}``. It masks its own actions."""
+
+    def __init__(self, *args: Any, scenario: ScenarioLike, width: int = 32, **kwargs: Any) -> None:
+        self.scenario, self.width = load_scenario(scenario), width
+        super().__init__(*args, **({"ortho_init": False, "log_std_init": -1.5} | kwargs))
+
+    def _build(self, lr_schedule: Any) -> None:
+        self.mlp_extractor = _Networks(self.scenario, self.width)  # type: ignore[assignment]
+        self.action_net = self.value_net = nn.Identity()  # type: ignore[assignment]
+        if self.scenario.model == "update-or-wait":
+            self.log_std = nn.Parameter(torch.full((1,), self.log_std_init))
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
+
+    def agent(self) -> Agent:
+        """The greedy policy as it stands, in NumPy."""
+        return Agent(self.scenario, to_numpy(self.mlp_extractor.actor))  # type: ignore[arg-type]

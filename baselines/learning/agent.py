@@ -1,0 +1,127 @@
+"""Trained agents: run in NumPy, and stored as ``agent.npz`` beside ``agent.json``."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym.engine.observation import Features, useful_actions
+from aoi_gym.engine.simulator import default_max_wait
+from aoi_gym.scenario import ScenarioLike
+from aoi_gym.storage import decode, replacing, write_text
+from baselines.learning.inputs import Inputs
+from baselines.learning.network import preferences, shapes
+from baselines.policies.base import SCHEDULED, Policy
+from baselines.versions import versions
+
+FORMAT = 1
+RECORD, WEIGHTS, CHECKPOINT = "agent.json", "agent.npz", "checkpoint.npz"
+MAX_BYTES = 64 * 2**20
+"""Of the arrays in one file, once unpacked."""
+
+
+class Agent(Policy):
+    """A network's greedy policy."""
+
+    models = (*SCHEDULED, "update-or-wait")
+    preempts = True
+
+    def __init__(self, scenario: Scenario, weights: Mapping[str, np.ndarray]) -> None:
+        super().__init__(scenario)
+        self.weights, self.inputs = weights, Inputs(scenario)
+        self.max_wait = default_max_wait(scenario) if scenario.model == "update-or-wait" else None
+
+    def act(self, seen: Features) -> np.ndarray:
+        outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
+        if self.scenario.model == "update-or-wait":
+            return outputs.clip(-1, 1)
+        return np.where(useful_actions(seen), outputs, -np.inf).argmax(axis=1)
+
+    def check_fit(self, env: Any) -> None:
+        super().check_fit(env)
+        if env.scenario.model != self.scenario.model:
+            raise InputError(f"this agent needs a {self.scenario.model} scenario; train another")
+        if self.max_wait and env.max_wait != self.max_wait:
+            raise InputError("this agent was trained with the default max_wait; leave it unset")
+
+
+class Learned(Agent):
+    """Ours: one network for all non-preemptive scenarios, taught by index on random ones."""
+
+    models = ("nonpreemptive",)
+    folder = Path(__file__).with_name("shipped")
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario, load_agent(self.folder, scenario).weights)
+
+
+def load_agent(folder: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Agent:
+    """A saved agent, for the scenario that it was trained on or any other of the same model."""
+    folder = Path(folder).expanduser()
+    record = read_record(folder)
+    scenario = load_scenario(record.get("scenario", "paper") if scenario is None else scenario)
+    if record["model"] != scenario.model:
+        raise InputError(
+            f"the agent in {folder} was trained on the {record['model']} model, and scenario "
+            f"{scenario.name!r} is {scenario.model}; train one on it with aoi-gym train"
+        )
+    weights = read_arrays(folder / WEIGHTS)
+    wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())))
+    if {name: array.shape for name, array in weights.items()} != wanted:
+        raise InputError(f"{folder / WEIGHTS} does not hold this agent's weights; restore the file")
+    return Agent(scenario, weights)
+
+
+def write_record(folder: Path, model: str, **details: Any) -> None:
+    record = {"format": FORMAT, "model": model, "versions": versions(), **details}
+    write_text(folder / RECORD, json.dumps(record, indent=1) + "\n")
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    path = folder / RECORD
+    if not path.is_file():
+        raise InputError(f"{folder} has no {RECORD}; give a folder that aoi-gym train wrote")
+    try:
+        record = json.loads(decode(path.read_bytes())[0])
+        version, _ = record["format"], record["model"]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({error!r}); restore it or train again") from None
+    if version != FORMAT:
+        raise InputError(
+            f"{path} has format {version!r}, and this aoi-gym reads {FORMAT}; upgrade it"
+        )
+    return record
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as scratch:
+        np.savez(scratch, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """The finite numeric arrays of an .npz file. Nothing is ever unpickled."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+                raise ValueError(f"it unpacks to over {MAX_BYTES >> 20} MiB")
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("it holds numbers that are not finite")
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        EOFError,
+        MemoryError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(f"cannot read {path} ({error}); restore it or train again") from None
+    return arrays

@@ -1,0 +1,76 @@
+"""Keeping the best model by its long-run cost."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from aoi_gym import Score, evaluate, load_scenario
+from aoi_gym.errors import check_integer
+from aoi_gym.scenario import ScenarioLike
+from aoi_gym.storage import check_free, replacing
+
+
+class CostCallback(BaseCallback):
+    """Scores the model with ``evaluate`` every so many steps and at the end, and keeps the best.
+
+    SB3's ``EvalCallback`` ranks by summed reward, which says nothing once rewards are centred.
+    A score that has converged outranks any that has not.
+
+    Args:
+        save_path: where to keep the best model as SB3's zip file, if anywhere.
+        settings: passed to ``evaluate``. One seed serves throughout, so that scores are paired.
+
+    Attributes:
+        history: for each evaluation, the steps so far, the cost, its error and whether it converged.
+        best_parameters: the best model's, for ``model.set_parameters``.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        every: int = 100_000,
+        save_path: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        self.scenario, self.every = load_scenario(scenario), check_integer("every", every, 1)
+        self.save_path = None if save_path is None else Path(save_path).with_suffix(".zip")
+        if self.save_path:
+            check_free(self.save_path, overwrite)
+        self.settings = {"seed": 2**32, "lanes": 251} | settings
+        self.history: list[tuple[float, float, float, float]] = []
+        self.best_parameters: Any = None
+
+    @property
+    def best_cost(self) -> float:
+        return min(self.history, key=lambda entry: (not entry[3], entry[1]))[1]
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        if self.model.num_timesteps >= self.every + (self.history[-1][0] if self.history else 0):
+            self._on_training_end()
+
+    def _on_training_end(self) -> None:
+        score: Score = evaluate(self.candidate(), self.scenario, **self.settings)
+        error = score.ci95[1] - score.cost
+        self.history.append((self.model.num_timesteps, score.cost, error, score.converged))
+        self.logger.record("eval/cost", score.cost)
+        if score.cost == self.best_cost:
+            self.keep()
+
+    def candidate(self) -> Any:
+        """The policy to score."""
+        return self.model
+
+    def keep(self) -> None:
+        """Called when the model is the best so far."""
+        self.best_parameters = copy.deepcopy(self.model.get_parameters())
+        if self.save_path:
+            with replacing(self.save_path) as scratch:
+                self.model.save(scratch)

@@ -1,0 +1,72 @@
+"""What the network is told about each source. Saved agents depend on every number here."""
+
+import numpy as np
+
+from aoi_gym import Scenario
+from aoi_gym.engine.observation import Features
+from baselines.policies.outlook import TimeLeft
+
+
+def _log(ratio: np.ndarray) -> np.ndarray:
+    return np.log(np.clip(ratio, 0.003, 300)) / 2
+
+
+def _soft(ratio: np.ndarray) -> np.ndarray:
+    return np.log(1 + 2 * np.minimum(ratio, 300))
+
+
+class Inputs:
+    """Turns observations into (L, N, D) ratios that no change of unit affects."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        scale, cycle, weight = scenario.time_scale, scenario.cycle, scenario.weight
+        gap = np.maximum(scenario.mean_gap, 1e-6 * cycle)
+        service = np.maximum(scenario.mean_service, 1e-6 * cycle)
+        turn = np.sqrt(service / weight) * np.sqrt(weight * service).sum()  # on a full channel
+        thrift = np.sqrt(2 * scenario.delivery_cost / weight)
+        ratios = [
+            *(time / cycle for time in (gap, service, turn, thrift, scale)),
+            weight / weight.mean(),
+            scenario.covering_gap / gap / 2,
+            scenario.covering_service / service / 2,
+            np.full(len(scenario), len(scenario) / 4),
+            np.full(len(scenario), np.sum(service / np.maximum(gap, thrift))),
+        ]
+        self.constants = _log(np.array(ratios, np.float32))
+        rates = (scale / np.array([cycle, gap, service, turn])).astype(np.float32)
+        self.per_cycle, self.per_gap, self.per_service, self.per_turn = rates
+        self.gap_left = TimeLeft([source.gap_law for source in scenario.sources], scale)
+        self.service_left = TimeLeft([source.service_law for source in scenario.sources], scale)
+
+    def _packet(self, gain: np.ndarray) -> list[np.ndarray]:
+        return [gain > 0, 2 * _soft(gain * self.per_cycle), 2 * _soft(gain * self.per_turn)]
+
+    def __call__(self, seen: Features) -> np.ndarray:
+        rows = [
+            *self._packet(seen.gain),
+            _soft(seen.age * self.per_cycle),
+            _soft(seen.since_packet * self.per_cycle),
+            _soft(seen.since_packet * self.per_gap),
+            _log(self.gap_left(seen.since_packet) * self.per_gap),
+        ]
+        if seen.busy is not None:
+            elapsed = seen.elapsed[:, None] * (seen.sending_gain > 0)
+            for gain, served in [
+                (seen.sending_gain, elapsed),
+                (seen.suspended_gain, seen.suspended_elapsed),
+            ]:
+                rows += [*self._packet(gain), _log(self.service_left(served) * self.per_service)]
+        rows += list(self.constants)
+        lanes, count = seen.age.shape
+        inputs = np.empty((len(rows), lanes, count), np.float32)
+        for index, row in enumerate(rows):
+            inputs[index] = row
+        return inputs.transpose(1, 2, 0)
+
+
+def input_size(model: str) -> int:
+    return 25 if model == "preemptive" else 17
+
+
+SENDING = 7
+"""Under preemption, the input that is 1 for the source on the channel."""

@@ -1,0 +1,162 @@
+"""Training the shared-weight network on one scenario with PPO."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
+
+from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym.errors import check_integer
+from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.files import to_table
+from baselines.learning import checkpoint
+from baselines.learning.actor_critic import SharedPolicy
+from baselines.learning.agent import (
+    CHECKPOINT,
+    WEIGHTS,
+    Agent,
+    load_agent,
+    read_record,
+    write_arrays,
+    write_record,
+)
+from baselines.learning.callback import CostCallback
+from baselines.learning.discounting import DurationBuffer, DurationCallback
+from baselines.learning.vec_env import AoIVecEnv
+
+SETTINGS: dict[str, Any] = {
+    "lanes": 256,
+    "n_steps": 64,
+    "batch_size": 2048,
+    "n_epochs": 3,
+    "learning_rate": 3e-3,  # falls to 0
+    "gamma": 0.85,  # per time scale
+    "gae_lambda": 0.3,  # likewise
+    "width": 32,
+}
+EVALUATIONS = 8
+CHECKPOINT_SECONDS = 3
+
+
+def default_steps(scenario: Scenario) -> int:
+    """About the same computation for any number of sources."""
+    return round(1.8e7 / max(len(scenario) + 2, 6)) // (
+        4 if scenario.model == "update-or-wait" else 1
+    )
+
+
+def make_model(scenario: Scenario, seed: int, settings: dict[str, Any]) -> PPO:
+    settings = dict(settings)
+    horizon = 1000 * float(scenario.cycle.max())
+    horizon = math.ceil(horizon) if scenario.model == "slotted" else horizon
+    rate = settings.pop("learning_rate")
+    model = PPO(
+        SharedPolicy,
+        AoIVecEnv(scenario, settings.pop("lanes"), horizon=horizon),
+        learning_rate=lambda remaining: rate * max(remaining, 0),
+        policy_kwargs={"scenario": scenario, "width": settings.pop("width")},
+        rollout_buffer_class=DurationBuffer,
+        rollout_buffer_kwargs={"time_unit": scenario.time_scale},
+        seed=seed,
+        device="cpu",
+        **settings,
+    )
+    model.set_logger(Logger(None, []))
+    return model
+
+
+class _Keeper(CostCallback):
+    """Keeps the best agent and the latest checkpoint in a folder, and reports progress."""
+
+    def __init__(self, scenario: Scenario, steps: int, folder: Path, progress: Callable) -> None:
+        super().__init__(scenario, max(steps // EVALUATIONS, 1), max_steps=10_000)
+        self.steps, self.folder, self.progress = steps, folder, progress
+        self.saved = -math.inf
+
+    def candidate(self) -> Agent:
+        return self.model.policy.agent()  # type: ignore[operator]
+
+    def keep(self) -> None:
+        write_arrays(self.folder / WEIGHTS, self.candidate().weights)
+
+    def _on_rollout_start(self) -> None:
+        super()._on_rollout_start()
+        if time.monotonic() > self.saved + CHECKPOINT_SECONDS:
+            self._save()
+        best = f", best cost {self.best_cost:.4g}" if self.history else ""
+        steps = self.model.num_timesteps
+        self.progress(f"{steps:,} steps{best}", steps / self.steps)
+
+    def _on_training_end(self) -> None:
+        super()._on_training_end()
+        self._save()
+
+    def _save(self) -> None:
+        checkpoint.save(self.folder, self.model, self.history)
+        self.saved = time.monotonic()
+
+
+def _plan(
+    scenario: Scenario, folder: Path, steps: int | None, seed: int | None, resume: bool
+) -> dict:
+    """The run's steps, seed and settings: new, or those of the run that is resumed."""
+    plan = {"steps": default_steps(scenario), "seed": 0, "settings": SETTINGS}
+    if resume:
+        record = read_record(folder)
+        if (
+            not record.keys() >= {"scenario", *plan}
+            or load_scenario(record["scenario"]) != scenario
+        ):
+            raise InputError(f"{folder} holds a run on another scenario; resume it with that one")
+        if seed not in (None, record["seed"]):
+            raise InputError(f"{folder} holds a run with seed {record['seed']}; leave out --seed")
+        plan = {key: record[key] for key in plan}
+    elif folder.is_file() or (folder.exists() and any(folder.iterdir())):
+        raise InputError(f"{folder} is not empty; choose another --out, or go on with --resume")
+    if steps is not None:
+        plan["steps"] = check_integer("steps", steps, 1)
+    if seed is not None:
+        plan["seed"] = check_integer("seed", seed, 0, 2**32 - 1)
+    return plan
+
+
+def train(
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str],
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    progress: Callable[[str, float], object] = lambda label, share: None,
+) -> Agent:
+    """Train from scratch, keep the best agent in the folder ``out``, and return it.
+
+    ``steps`` is the total, rounded up to whole rollouts; with ``resume`` it may extend a run.
+    """
+    scenario, folder = load_scenario(scenario), Path(out).expanduser()
+    plan = _plan(scenario, folder, steps, seed, resume)
+    model = make_model(scenario, plan["seed"], plan["settings"])
+    keeper = _Keeper(scenario, plan["steps"], folder, progress)
+    if (folder / CHECKPOINT).exists():
+        keeper.history = checkpoint.restore(folder, model)
+    # Arrivals of its own: not those that scores use, nor, when resumed, those it began with.
+    model.set_random_seed(
+        int(np.random.SeedSequence([plan["seed"], model.num_timesteps, 4]).generate_state(1)[0])
+    )
+    write_record(folder, scenario.model, **plan, scenario=to_table(scenario))
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the network is too small to gain from more
+    try:
+        remaining = max(0, plan["steps"] - model.num_timesteps)
+        if remaining or not keeper.history or keeper.history[-1][0] < model.num_timesteps:
+            model.learn(remaining, [DurationCallback(), keeper], None, reset_num_timesteps=False)  # type: ignore[arg-type]
+    finally:
+        torch.set_num_threads(threads)
+    return load_agent(folder)

@@ -1,0 +1,13 @@
+"""The versions that a stored result records."""
+
+import platform
+from importlib import metadata
+
+_PACKAGES = "aoi-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch"
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        found |= {package: each.version for each in metadata.distributions(name=package)}
+    return found
