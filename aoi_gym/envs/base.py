@@ -8,12 +8,14 @@ from gymnasium.error import ResetNeeded
 
 from aoi_gym.engine.observation import action_masks
 from aoi_gym.engine.simulator import MAX_HORIZON, Simulator
+from aoi_gym.envs import rendering
+from aoi_gym.envs.recording import Recorder
 from aoi_gym.envs.registry import ENVIRONMENTS
 from aoi_gym.errors import InputError, unknown
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.marking import MarkingLike
 
-METADATA: dict[str, Any] = {"render_modes": [], "render_fps": 10}
+METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "ansi", "human"], "render_fps": 10}
 
 
 class Lanes:
@@ -45,6 +47,7 @@ class Lanes:
         )
         self.horizon, self.marking = simulator.horizon, simulator.marking
         self.max_wait = simulator.max_wait
+        self.recorder = Recorder(simulator) if render_mode else None
         self._running = False
 
     def _spaces(self) -> tuple[spaces.Box, spaces.Space]:
@@ -59,7 +62,27 @@ class Lanes:
         if seed is not None:
             self.simulator.seed(seed)
         self._running = True
-        return self.simulator.reset()
+        observations = self.simulator.reset()
+        if self.recorder:
+            self.recorder.clear()
+            self._record(self.recorder)
+        return observations
+
+    def _record(self, recorder: Recorder) -> None:
+        recorder.record()
+        if self.render_mode == "human":
+            self._render(0)
+
+    def _render(self, row: int) -> Any:
+        if not (self.recorder and self.render_mode):
+            raise InputError('nothing was recorded; pass render_mode="rgb_array" to make()')
+        if not self.recorder.steps:
+            raise self._not_running()
+        return rendering.render(self.recorder, row, self.render_mode, METADATA["render_fps"])
+
+    def _close(self) -> None:
+        if self.recorder and self.render_mode == "human":
+            rendering.close_window(self.recorder)
 
     def _not_running(self) -> ResetNeeded:
         return ResetNeeded("no episode is under way; call reset() first")

@@ -65,11 +65,19 @@ class AoIEnv(Lanes, gym.Env):
         if type(action) not in _INTEGERS:
             action = self._checked(action).item()
         observations, results, ended = self.simulator.step(action)
+        if self.recorder:
+            self._record(self.recorder)
         info = {"duration": results.item(1)}
         if ended:
             info["weighted_sum_cost"] = self.simulator.episode_costs().item()
             self._running = False
         return observations[0], results.item(0), False, ended > 0, info
+
+    def render(self) -> Any:
+        return self._render(0)
+
+    def close(self) -> None:
+        self._close()
 
     def action_masks(self) -> np.ndarray:
         """Which actions are useful now. All are legal."""

@@ -44,6 +44,8 @@ class AoIVectorEnv(Lanes, VectorEnv):
         if not self._running:
             raise self._not_running()
         observations, results, ended = self.simulator.step(self._checked(actions))
+        if self.recorder:
+            self._record(self.recorder)
         never = np.zeros(self.num_envs, bool)
         info = {"duration": results[1].copy(), "_duration": ~never}
         truncated = self.simulator.ended() if ended else never.copy()
@@ -51,6 +53,22 @@ class AoIVectorEnv(Lanes, VectorEnv):
             info["weighted_sum_cost"] = self.simulator.episode_costs() * truncated
             info["_weighted_sum_cost"] = truncated.copy()
         return observations, results[0].copy(), never, truncated, info
+
+    def restart_ended(self) -> np.ndarray:
+        """Restart now, not on the next step, the lanes that have ended. Returns all observations."""
+        observations = self.simulator.restart_ended()
+        if self.recorder:
+            self._record(self.recorder)
+        return observations
+
+    def render(self) -> Any:
+        """A frame for each lane. The window of ``human`` shows lane 0."""
+        if self.render_mode == "human":
+            return self._render(0)
+        return tuple(self._render(row) for row in range(self.num_envs))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._close()
 
     def action_masks(self) -> np.ndarray:
         """Which actions are useful now in each lane. All are legal."""
