@@ -24,7 +24,9 @@ def study(seed):
     close = [name for name in scores if scores[name].cost < 1.04 * least or name == "index"]
     scores = {name: aoi_gym.evaluate(policies[name], seed=1, precision=0.002) for name in close}
     bound = aoi_gym.lower_bound(scenario)
-    margin = min((s.cost - bound) / np.hypot(s.ci95[1] - s.cost, bound.error) for s in scores.values())
+    margin = min(
+        (s.cost - bound) / np.hypot(s.ci95[1] - s.cost, bound.error) for s in scores.values()
+    )
     index = scores.pop("index", None)
     rival = min(scores, key=lambda name: scores[name].cost, default=None)
     ratio = index.cost / scores[rival].cost if index and rival else 0.0
@@ -37,4 +39,6 @@ if __name__ == "__main__":
     seeds = range(first, first + count)
     margins, ratios = np.array(Parallel(jobs)(delayed(study)(seed) for seed in seeds)).T
     print(f"least margin over the bound: {margins.min():.2f} half-widths of a 95% interval")
-    print(f"index over its best rival: at most {ratios.max():.4f}; {np.sum(ratios > 1.01)} above 1.01")
+    print(
+        f"index over its best rival: at most {ratios.max():.4f}; {np.sum(ratios > 1.01)} above 1.01"
+    )

@@ -4,7 +4,7 @@ import os
 
 import typer
 
-from baselines.cli import scoring
+from baselines.cli import experiments, fitting, scoring, training
 
 app = typer.Typer(
     help="Train and judge Age-of-Information schedulers.",
@@ -13,7 +13,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("list")(scoring.list_all)
-for command in (scoring.compare, scoring.bound):
+for command in (
+    scoring.compare,
+    scoring.bound,
+    experiments.reproduce,
+    training.train,
+    fitting.fit,
+    experiments.watch,
+    experiments.benchmark,
+):
     app.command()(command)
 
 

@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -20,12 +21,15 @@ Policies = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same numbers.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, to stdout.")]
+OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
 def say(message: str) -> None:
     """Tell the user something, apart from the result."""
-    print(message, file=sys.stderr)
+    from aoi_gym.text import printable
+
+    print(printable(message), file=sys.stderr)
 
 
 def print_json(report: Any) -> None:

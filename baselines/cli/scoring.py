@@ -1,10 +1,19 @@
 """The commands ``list``, ``compare`` and ``bound``."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from baselines.cli.common import AsJson, Policies, ScenarioArgument, Seed, print_json, working
+from baselines.cli.common import (
+    AsJson,
+    Force,
+    Policies,
+    ScenarioArgument,
+    Seed,
+    print_json,
+    working,
+)
 
 
 def list_all(as_json: AsJson = False) -> None:
@@ -12,8 +21,8 @@ def list_all(as_json: AsJson = False) -> None:
     from aoi_gym import load_scenario
     from aoi_gym.envs.registry import ENVIRONMENTS
     from aoi_gym.scenario import PRESETS
+    from baselines.catalog import POLICIES
     from baselines.cli.tables import show, table
-    from baselines.policies import POLICIES
 
     report: dict[str, list[dict]] = {
         "scenarios": [
@@ -41,6 +50,10 @@ def compare(
         float, typer.Option(help="Half of each 95% interval, as a share of the cost.")
     ] = 0.005,
     as_json: AsJson = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw the costs against the bound.")
+    ] = None,
+    force: Force = False,
 ) -> None:
     """Score policies (by default, all that suit) against the lower bound."""
     with working() as progress:
@@ -48,9 +61,16 @@ def compare(
         from baselines.cli.tables import show_comparison
         from baselines.experiments import comparison
 
+        if plot:
+            from aoi_gym.drawing import check_picture
+            from baselines.experiments.charts import plot_comparison
+
+            check_picture(plot, force)
         report = comparison.compare(
             load_scenario(scenario), policy or (), seed=seed, precision=precision, progress=progress
         )
+        if plot:
+            plot_comparison(report, plot)
     (print_json if as_json else show_comparison)(report)
 
 

@@ -1,13 +1,16 @@
 """Tables for people. Markup is off, so users' names stay text."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from aoi_gym.text import printable, with_error
+
+if TYPE_CHECKING:
+    from aoi_gym.logs import Fit
 
 
 def show(*parts: Any) -> None:
@@ -71,10 +74,29 @@ def show_bounds(report: dict[str, Any]) -> None:
     ]
     lines = _optimum(report)
     if "sr_exact_age_cost" in report:
-        lines.append(f"Exact cost of sr's ages, without transmissions: {report['sr_exact_age_cost']:.6g}.")
+        lines.append(
+            f"Exact cost of sr's ages, without transmissions: {report['sr_exact_age_cost']:.6g}."
+        )
     for name, value in report["paper_upper_bounds"].items():
-        lines.append(f"The paper's upper bound on {name}: {value:.6g} (as printed; can be exceeded).")
+        lines.append(
+            f"The paper's upper bound on {name}: {value:.6g} (as printed; can be exceeded)."
+        )
     for name, value in report["guarantees"].items():
         theorem = 1 if name == "sr" else 2
-        lines.append(f"Theorem {theorem} states a competitive ratio of at most {value:.4g} for {name}.")
+        lines.append(
+            f"Theorem {theorem} states a competitive ratio of at most {value:.4g} for {name}."
+        )
     show(_heading(report), table(("lower bound", "value"), rows), *lines)
+
+
+def show_fit(found: "Fit") -> None:
+    unit = f" ({found.unit})" if found.unit else ""
+    rows = [
+        (name, f"{rows:,}", *(f"{x:.6g}" for x in numbers))
+        for name, rows, *numbers in found.sources
+    ]
+    headers = "source", "rows", f"mean gap{unit}", "σ²/μ²", f"mean delay{unit}"
+    show(
+        table(headers, rows),
+        f"Channel load {found.load:.4g} (at 1, sending every packet fills it).",
+    )

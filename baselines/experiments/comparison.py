@@ -1,15 +1,14 @@
 """The reports of ``aoi-gym bound`` and ``aoi-gym compare``, as plain data."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from aoi_gym import InputError, Scenario, evaluate, oracle
+from aoi_gym import Scenario, evaluate, oracle
 from aoi_gym.oracle.optimum import is_small
-from baselines import policies
-from baselines.loading import describe_failure, load_policy
+from baselines import catalog
+from baselines.loading import blamed_on, load_policy
 
 FORMAT = 1
 Progress = Callable[[str, float], object]
@@ -53,26 +52,20 @@ def compare(
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """The bounds, and the score of each policy (by default, every baseline that suits)."""
-    specs = list(dict.fromkeys(specs)) or policies.names(scenario)
+    specs = list(dict.fromkeys(specs)) or catalog.names(scenario)
 
-    def blaming(spec: str, action: Callable[[], Any]) -> Any:
-        try:
-            return action()
-        except Exception as error:
-            if spec in policies.POLICIES:
-                raise
-            raise InputError(f"policy {spec}: {describe_failure(error)}") from error
+    policies = {}
+    results: list[dict[str, Any]] = []
+    for spec in specs:  # all first, so that a mistake in the last is not found late
+        progress(f"preparing {spec}", 0)
+        with blamed_on(spec):
+            policies[spec] = load_policy(spec, scenario)
 
-    def tell(done: int, share: float) -> None:
-        progress(specs[done], (done + share) / len(specs))
+    def tell(share: float) -> None:
+        progress(specs[len(results)], (len(results) + share) / len(specs))
 
-    progress("preparing the policies", 0)
-    loaded = [blaming(spec, partial(load_policy, spec, scenario)) for spec in specs]
-    run = partial(evaluate, scenario=scenario, seed=seed, precision=precision)
-    scores = [
-        blaming(spec, partial(run, policy, progress=partial(tell, done)))
-        for done, (spec, policy) in enumerate(zip(specs, loaded, strict=True))
-    ]
-    progress("bounds", 1)
-    results = [{"policy": spec} | s.as_dict() for spec, s in zip(specs, scores, strict=True)]
+    for spec, policy in policies.items():
+        with blamed_on(spec):
+            score = evaluate(policy, scenario, seed=seed, precision=precision, progress=tell)
+        results.append({"policy": spec} | score.as_dict())
     return bound_report(scenario) | {"seed": seed, "precision": precision, "results": results}

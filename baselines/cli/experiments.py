@@ -1,0 +1,105 @@
+"""The commands ``reproduce``, ``benchmark`` and ``watch``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from baselines.cli.common import (
+    AsJson,
+    Force,
+    OutFolder,
+    Policies,
+    ScenarioArgument,
+    Seed,
+    print_json,
+    say,
+    working,
+)
+
+Jobs = Annotated[int | None, typer.Option(help="How many local cores to use.", show_default="all")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+]
+
+
+def reproduce(
+    out: OutFolder,
+    figures: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Any of sources, gap-variance, mean-gap, mean-service, cost, slotted, "
+            "update-or-wait and thresholds.",
+            show_default="all",
+        ),
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Three rough points a curve.")] = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    force: Force = False,
+) -> None:
+    """Redraw the paper's figures, each as PNG, PDF and CSV."""
+    with working() as progress:
+        from baselines.experiments.figures import reproduce
+        from baselines.experiments.runner import Runner
+
+        files = reproduce(figures or (), out, Runner(jobs, scheduler, progress), quick, force)
+    print(*files, sep="\n")
+
+
+def benchmark(
+    out: OutFolder,
+    policy: Policies = None,
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option(help="A preset or a file. May be repeated.", show_default="all presets"),
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the suite for the baselines and your policies. Run it again to resume."""
+    with working() as progress:
+        from baselines.cli.tables import show, table
+        from baselines.experiments.benchmark import benchmark
+        from baselines.experiments.leaderboard import summary_table
+        from baselines.experiments.runner import Runner
+
+        report = benchmark(policy or (), scenario or (), out, Runner(jobs, scheduler, progress))
+    say(f"Wrote {out / 'results.md'} and more; reused {report.pop('reused')} saved cells.")
+    if as_json:
+        print_json(report)
+    else:
+        show(table(*summary_table(report), left=2))
+    failures = [row for row in report["results"] if "error" in row]
+    for row in failures:
+        say(f"failed: {row['policy']} on {row['scenario']}: {row['error']}")
+    raise typer.Exit(1 if failures else 0)
+
+
+def watch(
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="A .png, .pdf, .svg, .jpg or .gif file.")
+    ],
+    scenario: ScenarioArgument = "paper",
+    policy: Policies = None,
+    duration: Annotated[
+        float | None, typer.Option(help="The simulated time to draw.", show_default="8 time scales")
+    ] = None,
+    seed: Seed = 0,
+    force: Force = False,
+) -> None:
+    """Draw what policies do on the same arrivals, one above the other."""
+    with working():
+        from aoi_gym import load_scenario
+        from baselines.experiments.watching import watch
+
+        watch(
+            load_scenario(scenario),
+            policy or (),
+            out,
+            duration=duration,
+            seed=seed,
+            overwrite=force,
+        )
+    print(out)

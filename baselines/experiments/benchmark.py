@@ -1,0 +1,140 @@
+"""The benchmark suite: every baseline and the user's policies, on the presets."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym.scenario.files import to_table
+from aoi_gym.scoring.score import half_width
+from baselines import catalog, loading
+from baselines.experiments import cells, leaderboard
+from baselines.experiments.comparison import bound_report
+from baselines.experiments.provenance import files_read, library_digest
+from baselines.experiments.runner import Runner
+from baselines.learning.agent import read_record
+from baselines.versions import versions
+
+FORMAT = 1
+SUITE: dict[str, Any] = {
+    "version": 1,  # raised whenever a change here, or to a baseline, would change the numbers
+    "settings": {"seed": 0, "precision": 0.0025},
+    "scenarios": [
+        *("paper", "symmetric-10", "sparse", "bursty", "costly", "jittery"),
+        *("preemptive", "slotted", "slotted-pair", "update-or-wait"),
+    ],
+}
+
+
+def _entry(spec: str) -> tuple[str, str | None]:
+    """A user's policy with its path in full, and the only model that it suits, if it says."""
+    if (folder := Path(spec).expanduser()).is_dir():
+        return str(folder.resolve()), read_record(folder)["model"]
+    try:
+        with files_read(cells.package_of(spec)):
+            loading.find(spec)
+    except InputError:
+        raise
+    except (Exception, SystemExit):
+        pass  # its cells will fail, and say why
+    place, _, name = spec.rpartition(":")
+    return f"{Path(place).expanduser().resolve()}:{name}" if place.endswith(".py") else spec, None
+
+
+def _scenarios(given: Sequence[str]) -> dict[str, Scenario]:
+    found: dict[str, Scenario] = {}
+    for scenario in map(load_scenario, given or SUITE["scenarios"]):
+        if found.setdefault(scenario.name, scenario) != scenario:
+            raise InputError(f"two scenarios are named {scenario.name!r}; give one another name")
+    return found
+
+
+def benchmark(
+    specs: Sequence[str], scenarios: Sequence[str], out: Path, runner: Runner
+) -> dict[str, Any]:
+    """Run the cells that ``out`` does not hold yet, and write the report there."""
+    systems, used, store = _scenarios(scenarios), versions(), out / "cells"
+    entries = {spec: _entry(spec) for spec in specs if spec not in catalog.POLICIES}
+    if not store.is_dir() and any((out / name).exists() for name in leaderboard.FILES):
+        raise InputError(f"{out} holds results that are not a benchmark's; choose another --out")
+    plan = {}
+    for name, scenario in systems.items():
+        suited = {policy: policy for policy in catalog.names(scenario)}
+        suited |= {
+            spec: full for spec, (full, model) in entries.items() if model in (None, scenario.model)
+        }
+        for policy, full in suited.items():
+            plan[name, policy] = cells.Cell(
+                full, str(Path.cwd()), scenario, SUITE["settings"], library_digest()
+            )
+    if idle := set(entries) - {policy for _, policy in plan}:
+        raise InputError(f"the agent {min(idle)} suits none of the scenarios; add one of its model")
+    store.mkdir(parents=True, exist_ok=True)
+    paths = {key: cell.path(store, used) for key, cell in plan.items()}
+    done = {key: result for key, path in paths.items() if (result := cells.reusable(path))}
+    reused = len(done)
+    for key, result in runner.run({key: cell.run for key, cell in plan.items() if key not in done}):
+        cells.save(paths[key], result)
+        done[key] = result
+
+    about = {name: bound_report(s) | {"definition": to_table(s)} for name, s in systems.items()}
+    results = [
+        row
+        for name in systems
+        for row in _rows(about[name], {key[1]: done[key] for key in plan if key[0] == name})
+    ]
+    report = {
+        "format": FORMAT,
+        "suite": SUITE["version"],
+        "settings": SUITE["settings"],
+        "versions": used,
+    }
+    report |= {"scenarios": about, "results": results, "summary": _summary(results)}
+    leaderboard.write(report, out)
+    return report | {"reused": reused}
+
+
+def _rows(about: dict[str, Any], found: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
+    """One scenario's results, each paired lane by lane with those of the best baseline."""
+    rivals = [policy for policy in found if policy in catalog.POLICIES and "score" in found[policy]]
+    best = min(rivals, key=lambda policy: found[policy]["score"]["cost"], default=None)
+    rows = []
+    for policy, cell in found.items():
+        row = {"scenario": about["scenario"], "model": about["model"], "policy": policy}
+        row["baseline"] = policy in catalog.POLICIES
+        if best is None or "error" in cell:
+            rows.append(row | {"error": cell.get("error", "no baseline ran to compare it with")})
+            continue
+        row |= cell["score"]
+        spread = math.hypot(
+            row["ci95"][1] / row["cost"] - 1, about["lower_bound_error"] / about["lower_bound"]
+        )
+        differences = np.subtract(cell["lane_costs"], found[best]["lane_costs"])
+        difference, error = float(differences.mean()), float(half_width(differences))
+        row["ratio_ci95"] = row["ratio"] * (1 - spread), row["ratio"] * (1 + spread)
+        row |= {"best_baseline": best, "difference": difference}
+        rows.append(row | {"difference_ci95": (difference - error, difference + error)})
+    return rows
+
+
+def _summary(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Geometric mean ratios by model and over all, wherever a policy has no failed cell.
+
+    Scenarios share a seed, so the interval takes their errors to be fully correlated.
+    """
+    groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for row in results:
+        for model in (row["model"], "all"):
+            groups.setdefault((model, row["policy"]), []).append(row)
+    summary = []
+    for (model, policy), rows in groups.items():
+        if not any("error" in row for row in rows):
+            logs = np.log([[row["ratio"], row["ratio_ci95"][1]] for row in rows]).mean(axis=0)
+            mean, high = np.exp(logs).tolist()
+            entry = {"model": model, "policy": policy, "scenarios": len(rows)}
+            entry["converged"] = all(row["converged"] for row in rows)
+            summary.append(entry | {"geometric_mean_ratio": mean, "ci95": (2 * mean - high, high)})
+    return summary

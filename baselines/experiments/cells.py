@@ -1,0 +1,69 @@
+"""One policy on one scenario: running it, saving it, and reusing it while nothing has changed."""
+
+import hashlib
+import json
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aoi_gym import Scenario, evaluate
+from aoi_gym.scenario.files import to_table
+from aoi_gym.storage import write_text
+from baselines import catalog
+from baselines.experiments.provenance import files_read, library_digest, unchanged
+from baselines.loading import describe_failure, load_policy
+
+
+def package_of(spec: str) -> str:
+    """The top package in ``module:name``."""
+    return spec.partition(":")[0].partition(".")[0]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """``spec`` has any path spelt out in full, and ``home`` is where its modules are looked for."""
+
+    spec: str
+    home: str
+    scenario: Scenario
+    settings: dict[str, Any]  # of evaluate
+    library: str
+
+    def path(self, folder: Path, versions: dict[str, str]) -> Path:
+        home = None if self.spec in catalog.POLICIES else self.home
+        identity = [self.spec, home, to_table(self.scenario), self.settings, self.library, versions]
+        return folder / f"{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:24]}.json"
+
+    def run(self) -> dict[str, Any]:
+        """The score and the files that it depends on, or else an ``error``."""
+        if library_digest() != self.library:
+            return {"error": "a worker has another version of aoi-gym; install the same one on all"}
+        try:
+            if self.spec in catalog.POLICIES:
+                return self._score() | {"files": {}}
+            if self.home not in sys.path:
+                sys.path.append(self.home)
+            with files_read(package_of(self.spec)) as files:
+                return self._score() | {"files": files}
+        except (Exception, SystemExit) as error:
+            return {"error": describe_failure(error)}
+
+    def _score(self) -> dict[str, Any]:
+        score = evaluate(load_policy(self.spec, self.scenario), self.scenario, **self.settings)
+        return {"score": score.as_dict(), "lane_costs": score.lane_costs}
+
+
+def save(path: Path, result: dict[str, Any]) -> None:
+    if "error" not in result:
+        write_text(path, json.dumps(result))
+
+
+def reusable(path: Path) -> dict[str, Any] | None:
+    """The saved result, unless it is missing, damaged or out of date."""
+    try:
+        result = json.loads(path.read_bytes())
+        whole = result.keys() == {"score", "lane_costs", "files"}
+        return result if whole and unchanged(result["files"]) else None
+    except (OSError, ValueError, AttributeError):
+        return None

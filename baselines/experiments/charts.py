@@ -1,0 +1,99 @@
+"""Charts of comparisons, learning curves and benchmarks."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aoi_gym.drawing import COLOURS, label, save, style
+
+Report = dict[str, Any]
+
+
+def _name(result: Report) -> str:
+    return label(result["policy"]) + " (not converged)" * (not result["converged"])
+
+
+def _names(report: Report) -> list[str]:
+    return [
+        result[key]
+        for result in report["results"]
+        for key in ("policy", "scenario")
+        if key in result
+    ]
+
+
+def plot_comparison(report: Report, path: Path) -> None:
+    """Each policy's cost, split into age and transmissions, against the lower bound."""
+    results = sorted(report["results"], key=lambda result: result["cost"])
+    cost, age = (np.array([result[key] for result in results]) for key in ("cost", "age_cost"))
+    rows, errors = range(len(results)), [result["ci95"][1] - result["cost"] for result in results]
+    with style([report["scenario"], *_names(report)]):
+        figure = Figure((6.4, 1.4 + 0.3 * len(results)))
+        axes = figure.subplots()
+        axes.barh(rows, age, color=COLOURS[0], label="age")
+        bars = axes.barh(
+            rows, cost - age, left=age, xerr=errors, color=COLOURS[4], label="transmissions"
+        )
+        axes.bar_label(bars, [f"{result['ratio']:.2f}×" for result in results], padding=3)
+        bound = f"lower bound ({report['lower_bound_name']})"
+        axes.axvline(report["lower_bound"], color="black", linestyle="--", label=bound)
+        axes.set_yticks(rows, map(_name, results))
+        axes.invert_yaxis()
+        axes.set(
+            xlabel="weighted sum cost", xlim=(0, 1.12 * cost.max()), title=label(report["scenario"])
+        )
+        figure.legend(loc="outside lower center", ncols=3)
+        save(figure, path)
+
+
+def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
+    """The cost during training, against the three best baselines and the lower bound."""
+    rivals = sorted(report["results"][1:], key=lambda result: result["cost"])[:3]
+    steps, cost, error, _ = history.T
+    with style([report["scenario"]]):
+        figure = Figure((6.4, 3.8))
+        axes = figure.subplots()
+        axes.errorbar(
+            steps, cost, error, color=COLOURS[0], marker="o", capsize=2, label="agent (95%)"
+        )
+        for rival, colour in zip(rivals, COLOURS[1:], strict=False):
+            axes.axhline(rival["cost"], color=colour, linewidth=1.2, label=_name(rival))
+        axes.axhline(report["lower_bound"], color="black", linestyle="--", label="lower bound")
+        axes.set(
+            xlabel="training steps", ylabel="weighted sum cost", title=label(report["scenario"])
+        )
+        axes.set_xlim(left=0)
+        axes.set_ylim(top=min(axes.get_ylim()[1], 2 * max(cost.min(), rivals[-1]["cost"])))
+        axes.set_ylim(bottom=min(0.95 * report["lower_bound"], cost.min()))
+        figure.legend(loc="outside lower center", ncols=5)
+        save(figure, path)
+
+
+def plot_benchmark(report: Report, path: Path) -> None:
+    """Each policy's ratio to the lower bound, in one panel for each scenario."""
+    names = list(report["scenarios"])
+    columns = min(3, len(names))
+    with style(_names(report)):
+        figure = Figure((3.6 * columns, 2.3 * math.ceil(len(names) / columns) + 0.3))
+        for place, name in enumerate(names, start=1):
+            results = [r for r in report["results"] if r["scenario"] == name and "error" not in r]
+            results.sort(key=lambda result: -result["ratio"])
+            axes = figure.add_subplot(math.ceil(len(names) / columns), columns, place)
+            bars = axes.barh(
+                range(len(results)),
+                [result["ratio"] - 1 for result in results],
+                left=1,
+                xerr=[result["ratio_ci95"][1] - result["ratio"] for result in results],
+                color=[COLOURS[0 if result["baseline"] else 1] for result in results],
+            )
+            axes.bar_label(
+                bars, [f"{result['ratio']:.3f}" for result in results], padding=2, fontsize=8
+            )
+            axes.set_yticks(range(len(results)), map(_name, results))
+            axes.set_title(label(name), loc="left")
+            axes.margins(x=0.25)
+        figure.supxlabel("cost over the lower bound, with 95% intervals", fontsize=10)
+        save(figure, path, dpi=150)

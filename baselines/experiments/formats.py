@@ -1,0 +1,59 @@
+"""Tables as CSV, Markdown and LaTeX, in which users' text stays text."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from aoi_gym.text import printable
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+}
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + value if is_formula else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in [header, *rows])
+    return text.getvalue()
+
+
+def as_markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
+    """A table whose first ``left`` columns are words, and the rest numbers."""
+
+    def line(cells: Iterable[str]) -> str:
+        escaped = (re.sub(r"([\\`*_\[\]|$~])", r"\\\1", printable(cell)) for cell in cells)
+        return "| " + " | ".join(html.escape(cell, quote=False) for cell in escaped) + " |\n"
+
+    rule = line(["---"] * left + ["--:"] * (len(header) - left))
+    return line(header) + rule + "".join(map(line, rows))
+
+
+def as_latex(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
+    """A ``tabular`` that needs no package."""
+
+    def line(cells: Iterable[str]) -> str:
+        return (
+            " & ".join(printable(cell).translate(str.maketrans(_LATEX)) for cell in cells)
+            + " \\\\\n"
+        )
+
+    columns = "l" * left + "r" * (len(header) - left)
+    body = "\\hline\n".join(["", line(header), "".join(map(line, rows)), ""])
+    return f"\\begin{{tabular}}{{{columns}}}\n{body}\\end{{tabular}}\n"

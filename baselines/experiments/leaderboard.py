@@ -1,0 +1,88 @@
+"""A benchmark's report as files."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.storage import write_text
+from aoi_gym.text import with_error
+from baselines.experiments.charts import plot_benchmark
+from baselines.experiments.formats import as_csv, as_latex, as_markdown
+
+FILES = "results.json", "results.csv", "results.md", "results.tex", "results.png"
+Table = tuple[list[str], list[list[str]]]
+
+
+def _shown(value: float, interval: tuple[float, float]) -> str:
+    return with_error(value, interval[1] - value)
+
+
+def _policy(row: dict[str, Any]) -> str:
+    return row["policy"] + " (not converged)" * (not row.get("converged", True))
+
+
+def summary_table(report: dict[str, Any]) -> Table:
+    """Each model's policies, ranked. Only those that ran on the same scenarios can be compared."""
+    models = list(dict.fromkeys(row["model"] for row in report["results"]))
+    entries = [entry for entry in report["summary"] if entry["model"] != "all"]
+    entries.sort(key=lambda entry: (models.index(entry["model"]), entry["geometric_mean_ratio"]))
+    rows = [
+        [e["model"], _policy(e), str(e["scenarios"]), _shown(e["geometric_mean_ratio"], e["ci95"])]
+        for e in entries
+    ]
+    return ["model", "policy", "scenarios", "geometric mean ratio"], rows
+
+
+def _results_table(report: dict[str, Any]) -> Table:
+    order, rows = list(report["scenarios"]), []
+    for row in sorted(
+        report["results"], key=lambda r: (order.index(r["scenario"]), r.get("cost", 1e300))
+    ):
+        if "error" in row:
+            numbers = [f"failed: {row['error']}", "", ""]
+        else:
+            is_best = row["policy"] == row["best_baseline"]
+            difference = (
+                "best baseline" if is_best else _shown(row["difference"], row["difference_ci95"])
+            )
+            numbers = [
+                _shown(row["cost"], row["ci95"]),
+                _shown(row["ratio"], row["ratio_ci95"]),
+                difference,
+            ]
+        rows.append([row["scenario"], _policy(row), *numbers])
+    return ["scenario", "policy", "cost", "ratio", "paired difference"], rows
+
+
+def _csv(report: dict[str, Any]) -> str:
+    intervals = "ci95", "ratio_ci95", "difference_ci95"
+    header = ["scenario", "model", "policy"]
+    for value, interval in zip(("cost", "ratio", "difference"), intervals, strict=True):
+        header += [value, f"{interval}_low", f"{interval}_high"]
+    header += ["best_baseline", "converged", "error", "suite"]
+    rows = []
+    for row in report["results"]:
+        flat = row | {"suite": report["suite"]}
+        for interval in row.keys() & intervals:
+            flat[f"{interval}_low"], flat[f"{interval}_high"] = row[interval]
+        rows.append([flat.get(column) for column in header])
+    return as_csv(header, rows)
+
+
+def write(report: dict[str, Any], out: Path) -> None:
+    settings = report["settings"]
+    caption = (
+        f"aoi-gym benchmark, suite {report['suite']}, seed {settings['seed']}, precision "
+        f"{settings['precision']:.2%}. Intervals are 95%; a ratio is cost over the lower bound. "
+        + ", ".join(f"{package} {version}" for package, version in report["versions"].items())
+    )
+    tables = summary_table(report), _results_table(report)
+    texts = [
+        json.dumps(report, indent=1, allow_nan=False) + "\n",
+        _csv(report),
+        "\n".join([f"{caption}.\n", *(as_markdown(*table, left=2) for table in tables)]),
+        "\n".join([f"% {caption}.\n", *(as_latex(*table, left=2) for table in tables)]),
+    ]
+    for name, text in zip(FILES, texts, strict=False):
+        write_text(out / name, text)
+    plot_benchmark(report, out / FILES[-1])

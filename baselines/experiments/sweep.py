@@ -1,0 +1,106 @@
+"""Turning the declaration of a figure into numbers, a CSV file and pictures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aoi_gym import Scenario, drawing, evaluate
+from aoi_gym.storage import check_free, write_text
+from baselines import catalog
+from baselines.experiments.formats import as_csv
+from baselines.experiments.runner import Runner
+
+Point = tuple[float, float, bool]
+"""A value, half of its 95% interval, and whether it converged."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A policy's simulated cost, or a formula, on the scenario that each x gives."""
+
+    name: str  # in the CSV file
+    legend: str
+    scenario: Callable[[float], Scenario]
+    value: str | Callable[[Scenario], float]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    x_label: str
+    xs: Sequence[float]
+    curves: Sequence[Curve]
+    top: float | None = None
+    y_label: str = r"Weighted sum cost $\Gamma(\pi)$"
+    legend_at: str = "upper left"
+
+
+def _measure(policy: str, scenario: Scenario, seed: int, precision: float) -> Point:
+    score = evaluate(catalog.make(policy, scenario), seed=seed, precision=precision)
+    return score.cost, score.ci95[1] - score.cost, score.converged
+
+
+def run_sweeps(
+    sweeps: Mapping[str, Sweep],
+    out: Path,
+    runner: Runner,
+    quick: bool = False,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write each sweep as PNG, PDF and CSV. ``quick`` takes three rough points for each curve."""
+    files = [out / f"{name}.{suffix}" for name in sweeps for suffix in ("png", "pdf", "csv")]
+    for file in files:
+        check_free(file, overwrite)
+    out.mkdir(parents=True, exist_ok=True)
+    points: dict[tuple[str, str, float], Point] = {}
+    tasks = {}
+    for name, sweep in sweeps.items():
+        xs = [sweep.xs[0], sweep.xs[len(sweep.xs) // 2], sweep.xs[-1]] if quick else sweep.xs
+        for curve in sweep.curves:
+            for seed, x in enumerate(xs):
+                key, scenario = (name, curve.name, x), curve.scenario(x)
+                if isinstance(curve.value, str):
+                    tasks[key] = partial(
+                        _measure, curve.value, scenario, seed, 0.05 if quick else 0.004
+                    )
+                else:
+                    points[key] = curve.value(scenario), 0.0, True
+    points.update(runner.run(tasks))
+    for name, sweep in sweeps.items():
+        curves = [
+            [(x, *points[name, curve.name, x]) for x in sweep.xs if (name, curve.name, x) in points]
+            for curve in sweep.curves
+        ]
+        rows = [
+            (curve.name, x, y, y - error, y + error, converged)
+            for curve, found in zip(sweep.curves, curves, strict=True)
+            for x, y, error, converged in found
+        ]
+        header = "curve", "x", "y", "ci95_low", "ci95_high", "converged"
+        write_text(out / f"{name}.csv", as_csv(header, rows))
+        _draw(sweep, np.array(curves), out / name)
+    return files
+
+
+def _draw(sweep: Sweep, curves: np.ndarray, stem: Path) -> None:
+    with drawing.style(math=True):
+        figure = Figure((4.6, 3.4))
+        axes = figure.subplots()
+        colours, markers, dashes = iter(drawing.COLOURS), iter("osD^v"), iter(["--", ":", "-."])
+        handles: list = []
+        for curve, (xs, ys, errors, _) in zip(sweep.curves, curves.swapaxes(1, 2), strict=True):
+            if isinstance(curve.value, str):
+                look: dict = {"marker": next(markers), "markersize": 4.5, "markerfacecolor": "none"}
+                line = axes.errorbar(xs, ys, errors, color=next(colours), linewidth=1.1, **look)
+                handles.append(line)
+            else:
+                handles += axes.plot(xs, ys, color="black", linestyle=next(dashes), linewidth=1.1)
+        axes.set(xlabel=sweep.x_label, ylabel=sweep.y_label, ylim=(0, sweep.top))
+        axes.set_xlim(0 if sweep.xs[0] < 1 else sweep.xs[0], sweep.xs[-1])
+        axes.grid()
+        axes.legend(handles, [curve.legend for curve in sweep.curves], loc=sweep.legend_at)  # type: ignore[call-overload]
+        for suffix in (".png", ".pdf"):
+            drawing.save(figure, stem.with_suffix(suffix))
