@@ -15,8 +15,9 @@ WINDOW = 4
 class Ledger:
     """Has a simulator record its totals at growing times, and reads scores from them."""
 
-    def __init__(self, simulator: Simulator, warm_up: float, seed: int) -> None:
+    def __init__(self, simulator: Simulator, warm_up: float, seed: int, least_error: float) -> None:
         self.simulator, self.scenario = simulator, simulator.scenario
+        self.least_error = least_error
         self.times = warm_up * np.r_[16.0 ** np.arange(-EARLY, 0), 2 ** (np.arange(40) / 2)]
         # Lanes start measuring at different times, or periodic ones would all share an error.
         offsets = np.random.default_rng([seed, 1]).uniform(0, warm_up, (simulator.lanes, 1))
@@ -70,6 +71,7 @@ class Ledger:
         cost = float(costs.mean())
         # Instants a millionth apart count as one, so no cost is known better than that.
         error = float(max(half_width(costs), self._tail_error(rates, duration), 1e-6 * cost))
+        error += self.least_error
         note = ""
         if first is None:
             note = "the budget ended during the warm-up, so this is the cost of the first moments"

@@ -23,12 +23,13 @@ class StationaryRandomized(Policy):
         # Idling for no time is picking again, so such a source is picked only when it is fresh.
         self.idles = scenario.mean_service > 0
         # Where idle spells add under 0.02% to any age, there would be thousands for each packet.
-        # One wait then stands for them all.
+        # One wait then stands for them all, and `evaluate` widens its interval by what that omits.
         pick = self.rate / self.rate.sum()
         delay = pick @ scenario.mean_service / pick + scenario.covering_service.max()
         age = 1 / self.rate + scenario.covering_gap / 2 - scenario.mean_gap
         if np.all(delay < 2e-4 * age):
             self.idles[:] = False
+            self.cost_error = float(np.mean(scenario.weight * delay))
 
     def act(self, seen: Features) -> np.ndarray:
         choice = self.draw(self.rate * (self.idles | (seen.gain > 0)))
@@ -49,8 +50,9 @@ class WorkConserving(StationaryRandomized):
 
     models = CONTINUOUS
 
-    def act(self, seen: Features) -> np.ndarray:
-        return self.draw(self.rate * (seen.gain > 0))
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.idles[:], self.cost_error = False, 0.0
 
 
 class RandomizedSlots(Policy):
