@@ -5,6 +5,7 @@ import gymnasium as gym
 from aoi_gym import InputError, load_scenario
 from aoi_gym.errors import unknown
 from aoi_gym.scenario import ScenarioLike
+from baselines.learning.agent import Learned
 from baselines.policies import index, priority, randomized, waiting
 from baselines.policies.base import Policy
 
@@ -16,6 +17,7 @@ POLICIES: dict[str, type[Policy]] = {
     "th": priority.Threshold,
     "max-weight": priority.MaxWeight,
     "index": index.Index,
+    "learned": Learned,
     "always-preempt": priority.AlwaysPreempt,
     "optimal": priority.Optimal,
     "sd": waiting.StationaryDeterministic,
@@ -27,9 +29,13 @@ POLICIES: dict[str, type[Policy]] = {
 
 
 def names(scenario: ScenarioLike = "paper") -> list[str]:
-    """The baselines that suit a scenario."""
+    """The baselines that suit a scenario, without any that would be very slow on it."""
     scenario = load_scenario(scenario)
-    return [name for name, policy in POLICIES.items() if policy.suits(scenario)]
+    return [
+        name
+        for name, policy in POLICIES.items()
+        if policy.suits(scenario) and len(scenario) <= policy.usual_sources
+    ]
 
 
 def lookup(name: str, scenario: ScenarioLike) -> type[Policy]:

@@ -1,6 +1,7 @@
 """The versions that a stored result records."""
 
 import platform
+from contextlib import suppress
 from importlib import metadata
 
 _PACKAGES = "aoi-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch"
@@ -9,5 +10,6 @@ _PACKAGES = "aoi-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
-        found |= {package: each.version for each in metadata.distributions(name=package)}
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
     return found

@@ -36,7 +36,9 @@ def run(preset, seed):
     AoIVecEnv.step = step
     cost = aoi_gym.evaluate(agent, precision=0.0015).cost
     rivals = [name for name in baselines.names(preset) if name in WRITTEN]
-    best, name = min((aoi_gym.evaluate(baselines.make(n, preset), precision=0.0015).cost, n) for n in rivals)
+    best, name = min(
+        (aoi_gym.evaluate(baselines.make(n, preset), precision=0.0015).cost, n) for n in rivals
+    )
     cells = preset, seed, f"{cost:.4g}", f"{best:.4g} ({name})", f"{cost / best - 1:+.1%}"
     print("", *cells, f"{seconds:.0f}", f"{in_env / seconds:.1%}", "", sep=" | ", flush=True)
 
@@ -44,4 +46,6 @@ def run(preset, seed):
 if __name__ == "__main__":
     jobs, presets = int(sys.argv[1]) if sys.argv[1:] else -1, sys.argv[2:] or PRESETS
     print("| preset | seed | agent | best written | difference | seconds | in the environment |")
-    Parallel(jobs)(delayed(run)(preset, seed) for preset in presets for seed in range(SEEDS.get(preset, 1)))
+    Parallel(jobs)(
+        delayed(run)(preset, seed) for preset in presets for seed in range(SEEDS.get(preset, 1))
+    )

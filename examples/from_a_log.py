@@ -15,7 +15,11 @@ folder.mkdir(parents=True)
 
 # A made-up log of three sensors: name, mean gap in seconds, regularity, mean delay in ms.
 rng, lines = np.random.default_rng(0), ["sensor,time,delay_ms"]
-for name, gap, shape, delay in [("camera", 0.5, 20, 400), ("lidar", 1, 1, 700), ("door", 4, 0.5, 80)]:
+for name, gap, shape, delay in [
+    ("camera", 0.5, 20, 400),
+    ("lidar", 1, 1, 700),
+    ("door", 4, 0.5, 80),
+]:
     gaps = rng.gamma(shape, 1000 * gap / shape, round(600 / gap))
     times = np.datetime64("2026-03-01T09:00:00.000") + np.cumsum(gaps).astype(int)
     lines += [f"{name},{time},{rng.gamma(4, delay / 4):.1f}" for time in times]

@@ -42,15 +42,26 @@ def test_the_report_adds_up_and_a_failure_stays_in_its_cell(run):
     report, messages = run(*SMALL, "--policy", "mine.py:broken", status=1)
     rows = {(row["scenario"], row["policy"]): row for row in report["results"]}
     assert [key for key in rows if "error" in rows[key]] == [("slotted", "mine.py:broken")]
-    for text in (messages, *(Path(f"out/results.{kind}").read_text(encoding="utf-8") for kind in ("csv", "md", "tex"))):
+    for text in (
+        messages,
+        *(Path(f"out/results.{kind}").read_text(encoding="utf-8") for kind in ("csv", "md", "tex")),
+    ):
         assert "RuntimeError: too many (mine.py, line 8)" in text
     mine = rows["slotted-pair", "mine.py:broken"]
-    assert mine["difference"] == pytest.approx(mine["cost"] - rows["slotted-pair", mine["best_baseline"]]["cost"])
+    assert mine["difference"] == pytest.approx(
+        mine["cost"] - rows["slotted-pair", mine["best_baseline"]]["cost"]
+    )
     assert np.ptp(mine["difference_ci95"]) < np.ptp(mine["ci95"])  # which is what pairing is for
     means = {entry["policy"]: entry["geometric_mean_ratio"] for entry in report["summary"]}
-    assert means["rd"] == pytest.approx(np.sqrt(rows["slotted", "rd"]["ratio"] * rows["slotted-pair", "rd"]["ratio"]))
+    assert means["rd"] == pytest.approx(
+        np.sqrt(rows["slotted", "rd"]["ratio"] * rows["slotted-pair", "rd"]["ratio"])
+    )
     assert "mine.py:broken" not in means
-    assert (report["format"], report["suite"], report["versions"]["numpy"]) == (1, 1, np.__version__)
+    assert (report["format"], report["suite"], report["versions"]["numpy"]) == (
+        1,
+        1,
+        np.__version__,
+    )
 
 
 def test_a_cell_is_reused_until_anything_that_it_depends_on_changes(run):

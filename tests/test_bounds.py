@@ -19,10 +19,16 @@ from aoi_gym.scenario.presets import four
 from baselines.systems import random_scenario
 
 
-@given(st.lists(st.sampled_from([0, 0.5, 1]) | st.floats(0.01, 5), min_size=1, max_size=9), st.floats(0, 20))
+@given(
+    st.lists(st.sampled_from([0, 0.5, 1]) | st.floats(0.01, 5), min_size=1, max_size=9),
+    st.floats(0, 20),
+)
 def test_the_dynamic_program_equals_brute_force(gaps, price):
     times = np.cumsum([0, 1, *gaps])
-    choices = (np.compress([True, *picks, True], times) for picks in itertools.product([0, 1], repeat=len(gaps)))
+    choices = (
+        np.compress([True, *picks, True], times)
+        for picks in itertools.product([0, 1], repeat=len(gaps))
+    )
     least = min(np.sum(np.diff(picked) ** 2 / 2 + price) for picked in choices)
     assert path.pick_costs(times, price)[-1] == pytest.approx(least)
 
@@ -36,7 +42,9 @@ def test_the_convex_program_equals_a_general_solver(seed):
         return np.sum(weight / rate + cost * rate)
 
     limit = optimize.LinearConstraint(service, ub=1)
-    found = optimize.minimize(objective, np.full(3, 0.1), bounds=[(1e-3, 1 / g) for g in gap], constraints=limit)
+    found = optimize.minimize(
+        objective, np.full(3, 0.1), bounds=[(1e-3, 1 / g) for g in gap], constraints=limit
+    )
     assert objective(solve(weight, cost, gap, service).rate) == pytest.approx(found.fun, rel=1e-4)
 
 
@@ -57,10 +65,14 @@ def test_the_reported_error_of_path_matches_its_spread(monkeypatch):
     sample, found = path.sample, []
     monkeypatch.setattr(path, "PACKETS", 2**16)
     for shift in range(30):
-        monkeypatch.setattr(path, "sample", lambda law, size, seed, shift=shift: sample(law, size, (*seed, shift)))
+        monkeypatch.setattr(
+            path, "sample", lambda law, size, seed, shift=shift: sample(law, size, (*seed, shift))
+        )
         found.append(path.path_bound(load_scenario("bursty")))
     values, errors = np.transpose(found)
-    assert 0.55 < 1.96 * values.std(ddof=1) / errors.mean() < 1.45  # 3.5 standard errors of a spread
+    assert (
+        0.55 < 1.96 * values.std(ddof=1) / errors.mean() < 1.45
+    )  # 3.5 standard errors of a spread
 
 
 def test_path_is_exact_for_clockwork_and_replays():
@@ -100,7 +112,9 @@ def test_nothing_is_claimed_where_its_assumptions_fail():
 @pytest.mark.parametrize("seed", range(3))
 def test_no_policy_is_below_the_bound_and_none_beats_index(model, seed):
     scenario = random_scenario(seed, model, most=6)
-    scores = {name: aoi_gym.evaluate(baselines.make(name, scenario)) for name in baselines.names(scenario)}
+    scores = {
+        name: aoi_gym.evaluate(baselines.make(name, scenario)) for name in baselines.names(scenario)
+    }
     bound, index = aoi_gym.lower_bound(scenario), scores["index"]
     for score in scores.values():
         assert score.cost + 2 * error(score) >= bound - 2 * bound.error

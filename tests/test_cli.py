@@ -13,7 +13,7 @@ import baselines
 from aoi_gym.scenario import PRESETS
 from baselines.experiments.figures import FIGURES
 
-POLICIES = '''
+POLICIES = """
 import numpy as np, aoi_gym, baselines
 print("noise")
 def function(observation):
@@ -26,7 +26,7 @@ class Class(baselines.Policy):
 instance = Class(aoi_gym.load_scenario("paper"))
 def broken(observation):
     return 1 / 0
-'''
+"""
 
 
 def test_compare_prints_json_alone(cli):
@@ -69,7 +69,10 @@ def test_tables(cli):
         ("compare --policy absent:f", "cannot import"),
         ("compare --policy mine.py", "mine.py:policy"),
         ("compare --policy mine.py:funtcion", "Did you mean 'function'"),
-        ("compare --policy mine.py:broken", "ZeroDivisionError: division by zero (mine.py, line 13)"),
+        (
+            "compare --policy mine.py:broken",
+            "ZeroDivisionError: division by zero (mine.py, line 13)",
+        ),
         ("compare --policy .", "no agent.json"),
         ("compare --plot taken.png", "already exists"),
         ("watch --out film.avi", "picture format"),
@@ -94,7 +97,9 @@ def test_reproduce_draws_every_figure(cli):
     assert len(FIGURES) == 8
     for name, sweep in FIGURES.items():
         assert Path(f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
-        rows = list(csv.DictReader(Path(f"figures/{name}.csv").read_text(encoding="utf-8").splitlines()))
+        rows = list(
+            csv.DictReader(Path(f"figures/{name}.csv").read_text(encoding="utf-8").splitlines())
+        )
         assert len(rows) == 3 * len(sweep.curves)
         floor = {row["x"]: float(row["y"]) for row in rows if row["curve"] == "lower-bound"}
         assert all(float(row["ci95_high"]) >= floor.get(row["x"], 0) for row in rows)
@@ -113,7 +118,9 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
         del sys.modules["matplotlib"]
         app("train --out agent".split())
     """
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path)
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path
+    )
     assert "learned" in result.stdout
     assert result.returncode == 2
     assert "aoi-gym[train]" in result.stderr
@@ -121,13 +128,17 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
 
 def test_it_runs_and_says_so_where_no_cache_can_be_written(tmp_path):
     for package in ("aoi_gym", "baselines"):
-        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__")
+        )
     for module in tmp_path.rglob("__init__.py"):
         module.with_name("__pycache__").touch()  # a file in the folder's place stops even root
     nowhere = str(tmp_path / "aoi_gym/__pycache__")
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     env |= {"HOME": nowhere, "XDG_CACHE_HOME": nowhere}
-    result = subprocess.run([*COMMAND, "bound"], capture_output=True, text=True, cwd=tmp_path, env=env)
+    result = subprocess.run(
+        [*COMMAND, "bound"], capture_output=True, text=True, cwd=tmp_path, env=env
+    )
     assert "16.8449" in result.stdout
     assert "Compiling" in result.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -11,7 +11,9 @@ from aoi_gym.scenario import Deterministic, Discrete, Exponential, Gamma, LogNor
 
 
 def score(name, scenario, **settings):
-    return aoi_gym.evaluate(baselines.make(name, scenario), scenario, **({"precision": 0.003} | settings))
+    return aoi_gym.evaluate(
+        baselines.make(name, scenario), scenario, **({"precision": 0.003} | settings)
+    )
 
 
 def test_always_sending_the_newest_packet():
@@ -55,7 +57,9 @@ def test_update_or_wait(service, threshold, costs):
     scenario = single(None, service, "update-or-wait")
     assert oracle.optimal_threshold(scenario) == pytest.approx(threshold, abs=1e-6)
     for name, cost in costs.items():
-        assert oracle.threshold_cost(scenario, baselines.make(name, scenario).threshold) == pytest.approx(cost, abs=2e-6)
+        assert oracle.threshold_cost(
+            scenario, baselines.make(name, scenario).threshold
+        ) == pytest.approx(cost, abs=2e-6)
         assert_cost(score(name, scenario, precision=0.001), cost)
 
 
@@ -64,7 +68,10 @@ def test_optimal_wait_for_any_law_and_cost(service):
     scenario = single(None, service, "update-or-wait", weight=2, cost=5)
     best = oracle.optimal_threshold(scenario)
     assert_cost(score("optimal-wait", scenario), 2 * (best + service.mean))
-    assert all(oracle.threshold_cost(scenario, best * x) > aoi_gym.lower_bound(scenario) for x in (0.9, 1.1))
+    assert all(
+        oracle.threshold_cost(scenario, best * x) > aoi_gym.lower_bound(scenario)
+        for x in (0.9, 1.1)
+    )
 
 
 def test_rd_in_slots():

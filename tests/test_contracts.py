@@ -69,7 +69,9 @@ def test_copies_keep_their_state_and_share_none(env_id, clone):
     play(env, seed=0, steps=10)
     twin = clone(env)
     actions = [env.action_space.sample() for _ in range(20)]
-    assert data_equivalence([env.step(a) for a in actions], [twin.step(a) for a in actions], exact=True)
+    assert data_equivalence(
+        [env.step(a) for a in actions], [twin.step(a) for a in actions], exact=True
+    )
 
 
 @each_id
@@ -89,7 +91,9 @@ def test_single_and_vector_agree_step_for_step(env_id, seeds):
         for mine, other in zip(ours[:4], theirs[:4], strict=True):
             assert np.array_equal(mine[lanes], other[lanes])
         for key in ("duration", "weighted_sum_cost"):  # a restart has neither, or 0
-            assert np.array_equal(*(step[4].get(key, np.zeros(3))[lanes] for step in (ours, theirs)))
+            assert np.array_equal(
+                *(step[4].get(key, np.zeros(3))[lanes] for step in (ours, theirs))
+            )
     assert sum(ours[3][0] for ours, _ in steps) >= 2
 
 

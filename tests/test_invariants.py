@@ -24,8 +24,13 @@ def scenarios(*models):
 @given(scenarios(*MODELS), seeds)
 def test_rewards_sum_to_the_cost_that_the_observations_show(scenario, seed):
     horizon = np.ceil(10 * scenario.time_scale)
-    observations, rewards, infos = zip(*play(aoi_gym.make(scenario, horizon=horizon), seed), strict=True)
-    trace, durations = features(np.array(observations, float) * scenario.time_scale), np.array([i["duration"] for i in infos[1:]])[:, None]
+    observations, rewards, infos = zip(
+        *play(aoi_gym.make(scenario, horizon=horizon), seed), strict=True
+    )
+    trace, durations = (
+        features(np.array(observations, float) * scenario.time_scale),
+        np.array([i["duration"] for i in infos[1:]])[:, None],
+    )
     areas = durations * (trace.age[:-1] + (0 if scenario.model == "slotted" else durations / 2))
     began = trace.since_start[1:] < (trace.since_start[:-1] + durations) * (1 - 1e-6)
     total = np.mean(scenario.weight * areas.sum(axis=0) + scenario.cost * began.sum(axis=0))
@@ -34,7 +39,11 @@ def test_rewards_sum_to_the_cost_that_the_observations_show(scenario, seed):
     assert np.all(trace.age[1:] <= (trace.age[:-1] + durations) * (1 + 1e-6))  # none is ever raised
 
 
-@given(scenarios("nonpreemptive", "preemptive", "slotted"), seeds, st.sampled_from([None, Marking(0.3, 1)]))
+@given(
+    scenarios("nonpreemptive", "preemptive", "slotted"),
+    seeds,
+    st.sampled_from([None, Marking(0.3, 1)]),
+)
 def test_generation_times_do_not_depend_on_actions_or_marking(scenario, seed, marking):
     def last_packets(env, choose):
         """In the second episode, each step's time and each source's last generation time."""
@@ -51,7 +60,9 @@ def test_generation_times_do_not_depend_on_actions_or_marking(scenario, seed, ma
     waiting = last_packets(aoi_gym.make(scenario, horizon=horizon), len(scenario))
     acting = last_packets(aoi_gym.make(scenario, horizon=horizon, marking=marking), None)
     latest = np.searchsorted(waiting[:, 0], acting[:, 0] + scenario.resolution, side="right") - 1
-    assert acting[latest >= 0, 1:] == pytest.approx(waiting[latest[latest >= 0], 1:], abs=1e-5 * horizon)
+    assert acting[latest >= 0, 1:] == pytest.approx(
+        waiting[latest[latest >= 0], 1:], abs=1e-5 * horizon
+    )
 
 
 def in_another_unit(scenario, factor):
@@ -65,13 +76,20 @@ def in_another_unit(scenario, factor):
 
 
 @given(
-    scenarios("nonpreemptive", "preemptive", "update-or-wait") | st.just(clockwork((1, 1, 0.1, 0.3), (2, 0, 0.3, 0.2))),
+    scenarios("nonpreemptive", "preemptive", "update-or-wait")
+    | st.just(clockwork((1, 1, 0.1, 0.3), (2, 0, 0.3, 0.2))),
     st.sampled_from([1e-6, 1 / 3, 1000]),
 )
 def test_the_unit_of_time_changes_no_observation(scenario, factor):
-    before, after = (play(aoi_gym.make(s), 0, steps=300) for s in (scenario, in_another_unit(scenario, factor)))
-    assert np.array([step[0] for step in after]) == pytest.approx(np.array([step[0] for step in before]), abs=1e-5)
-    assert [step[1] for step in after] == pytest.approx([step[1] * factor**2 for step in before], rel=1e-5, abs=1e-9 * factor**2)
+    before, after = (
+        play(aoi_gym.make(s), 0, steps=300) for s in (scenario, in_another_unit(scenario, factor))
+    )
+    assert np.array([step[0] for step in after]) == pytest.approx(
+        np.array([step[0] for step in before]), abs=1e-5
+    )
+    assert [step[1] for step in after] == pytest.approx(
+        [step[1] * factor**2 for step in before], rel=1e-5, abs=1e-9 * factor**2
+    )
 
 
 def test_equal_sources_have_independent_arrivals():

@@ -30,7 +30,9 @@ def test_draws_and_moments_follow_the_law(law, twin):
     assert stats.kstest(sample(law, 100_000, 0), twin.cdf).pvalue > 1e-3
     assert [law.mean, law.variance] == pytest.approx(twin.stats(), rel=1e-4)
     level = law.mean
-    assert law.excess(level, 2) == pytest.approx(twin.expect(lambda x: (x - level) ** 2, lb=level), rel=1e-4)
+    assert law.excess(level, 2) == pytest.approx(
+        twin.expect(lambda x: (x - level) ** 2, lb=level), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -47,7 +49,9 @@ def test_draws_and_moments_follow_the_law(law, twin):
 def test_discrete_draws(law, chances):
     draws = sample(law, 100_000, 0)
     for value, chance in chances.items():
-        assert abs(np.mean(draws == value) - chance) <= 4 * np.sqrt(chance * (1 - chance) / draws.size)
+        assert abs(np.mean(draws == value) - chance) <= 4 * np.sqrt(
+            chance * (1 - chance) / draws.size
+        )
 
 
 def test_successive_draws_and_seeds_are_uncorrelated():

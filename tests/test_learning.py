@@ -16,7 +16,14 @@ from stable_baselines3 import PPO
 import aoi_gym
 import baselines
 from aoi_gym import CenteredReward, InputError, Scenario, load_scenario
-from baselines.learning import AoIVecEnv, CostCallback, DurationBuffer, DurationCallback, load_agent, train
+from baselines.learning import (
+    AoIVecEnv,
+    CostCallback,
+    DurationBuffer,
+    DurationCallback,
+    load_agent,
+    train,
+)
 from baselines.learning.agent import Learned, read_arrays
 from baselines.learning.imitation import imitate
 from baselines.learning.training import SETTINGS, make_model
@@ -24,7 +31,9 @@ from baselines.learning.training import SETTINGS, make_model
 
 def test_centering_subtracts_the_running_cost_rate():
     _, plain, infos = zip(*play(aoi_gym.make(), 0)[1:], strict=True)
-    centered = [step[1] for step in play(CenteredReward(aoi_gym.make(), 1e15, normalize=False), 0)[1:]]
+    centered = [
+        step[1] for step in play(CenteredReward(aoi_gym.make(), 1e15, normalize=False), 0)[1:]
+    ]
     durations = np.array([info["duration"] for info in infos])
     assert centered == pytest.approx(plain - np.cumsum(plain) / np.cumsum(durations) * durations)
 
@@ -72,10 +81,21 @@ def test_returns_are_discounted_by_duration_and_bootstrapped_at_truncation():
     space = gym.spaces.Box(0, 1, (1,))
     buffer = DurationBuffer(3, space, space, gamma=0.5, gae_lambda=0.5, time_unit=2, device="cpu")
     # reward, duration, value, whether an episode starts, and the value at a truncation
-    for reward, duration, value, start, terminal in [(1, 2, 4, 1, 0), (2, 4, 8, 0, 16), (3, 6, 2, 1, 0)]:
+    for reward, duration, value, start, terminal in [
+        (1, 2, 4, 1, 0),
+        (2, 4, 8, 0, 16),
+        (3, 6, 2, 1, 0),
+    ]:
         buffer.announce(np.array([reward], float), np.array([duration]))
         with_bootstrap = np.array([reward + 0.5 * terminal])  # as SB3 passes it
-        buffer.add(np.zeros(1), np.zeros(1), with_bootstrap, np.array([start]), torch.tensor([value]), torch.zeros(1))
+        buffer.add(
+            np.zeros(1),
+            np.zeros(1),
+            with_bootstrap,
+            np.array([start]),
+            torch.tensor([value]),
+            torch.zeros(1),
+        )
     buffer.compute_returns_and_advantage(torch.tensor([[32.0]]), np.array([False]))
     last, middle = 3 + 32 / 8, 2 + 16 / 4
     first = 1 + 0.5 * (0.5 * 8 + 0.5 * middle)
@@ -84,7 +104,9 @@ def test_returns_are_discounted_by_duration_and_bootstrapped_at_truncation():
 
 def test_sb3_passes_the_bootstrap_as_the_buffer_expects():
     env = AoIVecEnv("paper", 2, centered=False, horizon=0.01)  # every step is truncated
-    model = PPO("MlpPolicy", env, lambda _: 0, 4, 8, gamma=0.5, rollout_buffer_class=DurationBuffer, seed=0)
+    model = PPO(
+        "MlpPolicy", env, lambda _: 0, 4, 8, gamma=0.5, rollout_buffer_class=DurationBuffer, seed=0
+    )
     with pytest.raises(InputError, match="DurationCallback"):
         model.learn(8)
     torch.nn.init.zeros_(model.policy.value_net.weight)
@@ -108,7 +130,9 @@ def test_the_callback_keeps_the_best_maskable_model(tmp_path):
 
 @pytest.mark.parametrize("preset", ONE_OF_EACH_MODEL)
 def test_numpy_and_torch_choose_alike(preset):
-    model = make_model(load_scenario(preset), 0, SETTINGS | {"lanes": 32}).learn(2048, DurationCallback())
+    model = make_model(load_scenario(preset), 0, SETTINGS | {"lanes": 32}).learn(
+        2048, DurationCallback()
+    )
     observations = np.array([step[0] for step in play(aoi_gym.make(preset), 0, steps=200)])
     assert model.policy.agent().predict(observations)[0] == pytest.approx(
         model.predict(observations, deterministic=True)[0], abs=1e-5
@@ -116,22 +140,39 @@ def test_numpy_and_torch_choose_alike(preset):
 
 
 def test_a_short_training_beats_th_and_serves_other_sizes(cli):
-    report = json.loads(cli("train", "paper", "--out", "agent", "--steps", 100_000, "--json").stdout)
+    report = json.loads(
+        cli("train", "paper", "--out", "agent", "--steps", 100_000, "--json").stdout
+    )
     results = {result["policy"]: result for result in report["results"]}
     assert results["agent"]["ci95"][1] < results["th"]["ci95"][0]
     assert results["agent"]["cost"] < results["round-robin"]["cost"]
     assert Path("agent/learning_curve.png").stat().st_size > 10_000
     assert "agent" in cli("compare", "symmetric-10", "--policy", "agent", "--precision", 0.1).stdout
-    assert "trained on the nonpreemptive model" in cli("compare", "slotted", "--policy", "agent", status=2).stderr
-    assert "another scenario" in cli("train", "sparse", "--out", "agent", "--resume", status=2).stderr
+    assert (
+        "trained on the nonpreemptive model"
+        in cli("compare", "slotted", "--policy", "agent", status=2).stderr
+    )
+    assert (
+        "another scenario" in cli("train", "sparse", "--out", "agent", "--resume", status=2).stderr
+    )
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_training_resumes_after_an_interruption(tmp_path, how):
-    arguments = ["train", "update-or-wait", "--out", tmp_path, "--steps", "100000000", "--seed", "3"]
+    arguments = [
+        "train",
+        "update-or-wait",
+        "--out",
+        tmp_path,
+        "--steps",
+        "100000000",
+        "--seed",
+        "3",
+    ]
     checkpoint, deadline = tmp_path / "checkpoint.npz", time.monotonic() + 200
     with subprocess.Popen(
-        [*COMMAND, *arguments], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler)
+        [*COMMAND, *arguments],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         try:
             while not (checkpoint.exists() and read_arrays(checkpoint)["steps"]):
@@ -151,7 +192,9 @@ def test_training_resumes_after_an_interruption(tmp_path, how):
 
 def test_the_order_of_sources_does_not_matter_to_an_agent():
     backwards = Scenario(load_scenario("paper").sources[::-1])
-    scores = [aoi_gym.evaluate(baselines.make("learned", s), precision=0.01) for s in ("paper", backwards)]
+    scores = [
+        aoi_gym.evaluate(baselines.make("learned", s), precision=0.01) for s in ("paper", backwards)
+    ]
     assert_cost(scores[0], scores[1].cost, 0.01 * scores[1].cost)
 
 
@@ -163,8 +206,15 @@ def test_the_shipped_agent_is_small_and_can_be_retrained(tmp_path):
 
 @pytest.mark.parametrize("damage", ["pickle", "cut", "shape", "nan", "newer", "text"])
 def test_a_damaged_agent_is_refused(tmp_path, damage):
-    weights, record = read_arrays(Learned.folder / "agent.npz"), {"format": 1, "model": "nonpreemptive"}
-    changes = {"pickle": np.array([print], object), "shape": np.zeros(3), "nan": weights["mix"] * np.nan}
+    weights, record = (
+        read_arrays(Learned.folder / "agent.npz"),
+        {"format": 1, "model": "nonpreemptive"},
+    )
+    changes = {
+        "pickle": np.array([print], object),
+        "shape": np.zeros(3),
+        "nan": weights["mix"] * np.nan,
+    }
     np.savez(tmp_path / "agent.npz", **weights | {"mix": changes.get(damage, weights["mix"])})
     if damage == "cut":
         (tmp_path / "agent.npz").write_bytes((tmp_path / "agent.npz").read_bytes()[:500])

@@ -21,7 +21,9 @@ COLUMNS = {"source": "sensor", "time": "time", "delay": "delay_ms"}
 
 
 def log(stamp=lambda t: f"{t:%Y-%m-%d %H:%M:%S.%f}", mark=",", rows=ROWS):
-    lines = [[name, str(stamp(START + timedelta(seconds=t))), str(delay)] for name, t, delay in rows]
+    lines = [
+        [name, str(stamp(START + timedelta(seconds=t))), str(delay)] for name, t, delay in rows
+    ]
     return "".join(mark.join(cells) + "\n" for cells in [COLUMNS.values(), *lines])
 
 
@@ -42,7 +44,11 @@ def fit(tmp_path):
 def test_a_clean_log(fit):
     found = fit(log())
     cafe, door = found.scenario.sources
-    assert (cafe.name, cafe.arrivals.samples, door.arrivals.samples) == ("café", (2.5, 0, 13.5), (11, 19.25))
+    assert (cafe.name, cafe.arrivals.samples, door.arrivals.samples) == (
+        "café",
+        (2.5, 0, 13.5),
+        (11, 19.25),
+    )
     assert door.service.samples == (0.02025, 0.05, 0.07)
     assert found.sources[1][1:] == pytest.approx((3, 15.125, (4.125 / 15.125) ** 2, 0.04675))
     assert found.load == pytest.approx(0.3453125 / (16 / 3) + 0.04675 / 15.125)
@@ -66,7 +72,8 @@ VARIANTS = {
     "declared delimiter": "sep=;\n" + log(mark=";"),
     "capitals": log().replace("sensor,time,delay_ms", "Sensor,TIME,Delay (ms)"),
     "blank rows": log().replace("\n", "\n\n,,\n"),
-    "missing values": log() + "door,NA,5\nNA,2026-03-14 00:00:01,5\ndoor\nlonely,2026-03-14 00:00:01,5\n",
+    "missing values": log()
+    + "door,NA,5\nNA,2026-03-14 00:00:01,5\ndoor\nlonely,2026-03-14 00:00:01,5\n",
     "extra cell": log().replace("50\n", "50,checked\n"),
     "repeated header": log() + "sensor,time,delay_ms\n",
     "unsorted": log(rows=ROWS[::-1]),
@@ -84,7 +91,11 @@ VARIANTS = {
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_variant_gives_the_same_scenario(fit, variant):
-    assert fit(VARIANTS[variant], **COLUMNS).scenario == fit(VARIANTS[variant]).scenario == fit(log()).scenario
+    assert (
+        fit(VARIANTS[variant], **COLUMNS).scenario
+        == fit(VARIANTS[variant]).scenario
+        == fit(log()).scenario
+    )
 
 
 def test_a_log_without_a_header(fit):
@@ -113,7 +124,13 @@ THOUSANDS = "time\tdelay\n0\t1,500\n2\t2,500\n"
         (ZONES, "--timezone", {"timezone": "Europe/London"}, 3600, 1),
         (THOUSANDS, "--decimal", {"decimal": ","}, 2, 2),
         (THOUSANDS, "--decimal", {"decimal": "."}, 2, 2000),
-        ("time,delay\n1800000000,4\n1800000002,6\n", "--delay-unit", {"delay_unit": "ms"}, 2, 0.005),
+        (
+            "time,delay\n1800000000,4\n1800000002,6\n",
+            "--delay-unit",
+            {"delay_unit": "ms"},
+            2,
+            0.005,
+        ),
         ("time,delay_ms\n0,4\n2,6\n", "--time-unit", {"time_unit": "min"}, 120, 0.005),
         ("start_time,end_time\n0,1\n2,5\n", "--time", {"time": "end_time"}, 4, 1),
     ],
@@ -127,13 +144,19 @@ def test_what_is_ambiguous_is_asked(fit, text, option, settled, gap, delay):
 
 
 def test_the_order_of_day_and_month_within_one_day_does_not_matter(fit):
-    assert fit(TWO_DAYS.replace("02/02/2026 10", "01/02/2026 11"), service_mean=1).sources[0].mean_gap == 3600
+    assert (
+        fit(TWO_DAYS.replace("02/02/2026 10", "01/02/2026 11"), service_mean=1).sources[0].mean_gap
+        == 3600
+    )
 
 
 def test_windows_and_outages(fit):
     found = fit(log(datetime.timestamp), since="2026-03-13 23:59:51", until=START.timestamp() + 16)
     assert [source.arrivals.samples for source in found.scenario.sources] == [(0, 13.5), (11,)]
-    assert [source.arrivals.samples for source in fit(log(), longest_gap=12).scenario.sources] == [(2.5, 0), (11,)]
+    assert [source.arrivals.samples for source in fit(log(), longest_gap=12).scenario.sources] == [
+        (2.5, 0),
+        (11,),
+    ]
 
 
 def test_a_replay_keeps_the_timing_between_sources(fit):
@@ -184,14 +207,26 @@ def test_the_size_limit_holds_after_unzipping(fit, monkeypatch):
 def test_public_logs(cli, name, source, time, options, replay):
     if not (path := ROOT.parent / f"shared/traces/{name}.csv").exists():
         pytest.skip("the public logs are not part of the project")
-    arguments = ["--source", source, "--time", time, "--out", "s.toml", "--json", *options.split(), *replay]
+    arguments = [
+        "--source",
+        source,
+        "--time",
+        time,
+        "--out",
+        "s.toml",
+        "--json",
+        *options.split(),
+        *replay,
+    ]
     found = json.loads(cli("fit", path, *arguments).stdout)["sources"]
     groups = pl.read_csv(path, try_parse_dates=True).sort(source).partition_by(source)
     for summary, rows, fitted in zip(found, groups, load_scenario("s.toml").sources, strict=True):
         seconds = rows[time].dt.epoch("s").to_numpy()
         assert summary["mean_gap"] == pytest.approx(np.ptp(seconds) / (len(rows) - 1))
         assert replay or fitted.arrivals.mean == pytest.approx(summary["mean_gap"])
-        assert fitted.service.mean == pytest.approx(rows["ping_avg"].mean() / 1000 if "ping" in name else 2)
+        assert fitted.service.mean == pytest.approx(
+            rows["ping_avg"].mean() / 1000 if "ping" in name else 2
+        )
     report = json.loads(cli("compare", "s.toml", "--policy", "max-weight", "--json").stdout)
     assert report["results"][0]["ci95"][1] > report["lower_bound"]
     assert ("sr_exact_age" in report) == (not replay)

@@ -84,7 +84,10 @@ def test_sr_exceeds_its_stated_upper_bound(preset):
 
 def test_the_ratio_of_sr_to_the_papers_bound_can_pass_4():
     scenario = four(service=partial(Gamma, variance=100))
-    assert np.mean(scenario.weight * oracle.sr_ages(scenario)) > 5.5 * oracle.lower_bounds(scenario)["paper"]
+    assert (
+        np.mean(scenario.weight * oracle.sr_ages(scenario))
+        > 5.5 * oracle.lower_bounds(scenario)["paper"]
+    )
 
 
 def test_the_bounds_are_flat_from_one_source_to_two_but_sr_is_not():

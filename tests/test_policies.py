@@ -65,7 +65,9 @@ def test_ties_go_to_the_lowest_index():
 
 @pytest.mark.parametrize("name", ["th", "max-weight", "sr"])
 def test_never_preempting_costs_the_same_with_preemption_allowed(name):
-    plain, preemptive = (aoi_gym.evaluate(baselines.make(name, s), s) for s in ("paper", "preemptive"))
+    plain, preemptive = (
+        aoi_gym.evaluate(baselines.make(name, s), s) for s in ("paper", "preemptive")
+    )
     tolerance = 2 * np.hypot(error(plain), error(preemptive)) if name == "sr" else 1e-9
     assert preemptive.cost == pytest.approx(plain.cost, abs=tolerance)
 

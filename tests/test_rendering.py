@@ -20,7 +20,9 @@ def test_frames_change_but_the_episode_does_not(preset):
     env = aoi_gym.make(preset, render_mode="rgb_array")
     env.reset(seed=0)
     first = env.render()
-    assert [step[1] for step in play(env, 0, steps=30)] == [step[1] for step in play(aoi_gym.make(preset), 0, steps=30)]
+    assert [step[1] for step in play(env, 0, steps=30)] == [
+        step[1] for step in play(aoi_gym.make(preset), 0, steps=30)
+    ]
     last = env.render()
     assert (last.shape, last.dtype) == (first.shape, np.uint8)
     assert (last != first).any()
@@ -40,7 +42,10 @@ def test_a_timeline_holds_what_happened():
 
 
 def test_a_lane_renders_as_the_single_environment_in_later_episodes():
-    vector, single = (make(horizon=20, render_mode="ansi") for make in (lambda **k: aoi_gym.make_vec("paper", 2, **k), aoi_gym.make))
+    vector, single = (
+        make(horizon=20, render_mode="ansi")
+        for make in (lambda **k: aoi_gym.make_vec("paper", 2, **k), aoi_gym.make)
+    )
     vector.reset(seed=[1, 4]), single.reset(seed=4)
     ended = False
     for action in np.random.default_rng(0).integers(5, size=60):
@@ -57,7 +62,9 @@ def test_nothing_is_recorded_unless_asked():
 
 
 def test_record_video(tmp_path):
-    env = gym.wrappers.RecordVideo(aoi_gym.make(horizon=8, render_mode="rgb_array"), tmp_path / "video")
+    env = gym.wrappers.RecordVideo(
+        aoi_gym.make(horizon=8, render_mode="rgb_array"), tmp_path / "video"
+    )
     play(env, 0)
     env.close()
     assert next(tmp_path.rglob("*.mp4")).stat().st_size > 1000
@@ -71,13 +78,17 @@ def test_watch_makes_a_film(cli):
 
 def test_users_names_stay_text(cli):
     with Path("log.csv").open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([("sensor", "time"), *((name, t) for name in NAMES for t in (0, 2, 7))])
+        csv.writer(file).writerows(
+            [("sensor", "time"), *((name, t) for name in NAMES for t in (0, 2, 7))]
+        )
     shown = cli("fit", "log.csv", "--service-mean", 0.1, "--out", "$s^$[b].toml").stdout
     assert all(name in shown for name in NAMES)
     assert sorted(load_scenario("$s^$[b].toml").names) == sorted(NAMES)
     cli("watch", "$s^$[b].toml", "--policy", "th", "--out", "watch.svg")
     assert set(NAMES[:-1]) <= set(ElementTree.parse("watch.svg").getroot().itertext())
-    assert "$s^$[b]" in cli("compare", "$s^$[b].toml", "--policy", "th", "--plot", "costs.svg").stdout
+    assert (
+        "$s^$[b]" in cli("compare", "$s^$[b].toml", "--policy", "th", "--plot", "costs.svg").stdout
+    )
     assert "$s^$[b]" in ElementTree.parse("costs.svg").getroot().itertext()
 
 

@@ -91,7 +91,11 @@ def test_saved_scenarios_come_back_equal(tmp_path, suffix):
         service=stats.beta(2, 3),
     )
     long = Source(arrivals=Empirical([k / 7 for k in range(3000)]), service=Exponential(0))
-    scenarios = [*map(load_scenario, PRESETS), *map(random_scenario, range(5)), Scenario([odd, long])]
+    scenarios = [
+        *map(load_scenario, PRESETS),
+        *map(random_scenario, range(5)),
+        Scenario([odd, long]),
+    ]
     for index, scenario in enumerate(scenarios):
         save_scenario(scenario, path := tmp_path / f"{index}.{suffix}")
         assert load_scenario(path) == scenario == pickle.loads(pickle.dumps(scenario))

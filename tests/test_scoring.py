@@ -19,9 +19,15 @@ def test_the_interval_holds_the_exact_cost_about_95_times_in_100():
 def test_a_score_is_reproducible_precise_and_adds_up():
     policy, paper = baselines.make("sr"), aoi_gym.load_scenario("paper")
     score = evaluate(policy, "paper", seed=3, precision=0.01)
-    assert score == evaluate(policy, "paper", seed=3, precision=0.01) != evaluate(policy, seed=4, precision=0.01)
+    assert (
+        score
+        == evaluate(policy, "paper", seed=3, precision=0.01)
+        != evaluate(policy, seed=4, precision=0.01)
+    )
     assert error(score) <= 0.01 * score.cost
-    assert score.cost == pytest.approx(np.mean(paper.weight * score.age + paper.cost * score.tx_rate))
+    assert score.cost == pytest.approx(
+        np.mean(paper.weight * score.age + paper.cost * score.tx_rate)
+    )
     assert score.ratio == score.cost / aoi_gym.lower_bound("paper")
 
 
@@ -85,7 +91,9 @@ def test_a_spent_budget_is_reported(steps, note):
 
 def test_a_service_time_too_rare_to_meet_widens_the_interval():
     service = Discrete([1, 3e4], [1 - 1e-9, 1e-9])
-    score = evaluate(baselines.make("max-weight", single(Deterministic(2), service)), max_steps=2000)
+    score = evaluate(
+        baselines.make("max-weight", single(Deterministic(2), service)), max_steps=2000
+    )
     assert not score.converged
     assert score.ci95[1] > 2 + 1e-9 * 3e4**2 / 4
 

@@ -54,7 +54,10 @@ def test_preemptive():
     env = aoi_gym.make(PAIR)
     follow(env, PREEMPTIONS)
     observation, _, _ = follow(env, PREEMPTIONS[:2])
-    assert seen(env, observation, "sending_gain") + [seen(env, observation, "elapsed")] == pytest.approx([2, 0, 1])
+    assert [
+        *seen(env, observation, "sending_gain"),
+        seen(env, observation, "elapsed"),
+    ] == pytest.approx([2, 0, 1])
     assert env.action_masks().tolist() == [True, True, True, False, False, True]
     observation, _, _ = follow(env, PREEMPTIONS[:3])
     assert seen(env, observation, "suspended_gain") == pytest.approx([2, 0])
@@ -81,7 +84,9 @@ def test_slotted():
 
 
 def test_update_or_wait():
-    env = aoi_gym.make(single(None, Deterministic(2), "update-or-wait", cost=1), max_wait=4, horizon=9)
+    env = aoi_gym.make(
+        single(None, Deterministic(2), "update-or-wait", cost=1), max_wait=4, horizon=9
+    )
     rows = [([0], 4, 9, [2], [0]), ([-1], 2, 7, [2], [0]), ([1], 3, 10.5, [5], [0])]
     assert follow(env, rows)[1]  # the last wait reaches the horizon, and so is not charged
 
@@ -104,7 +109,10 @@ def test_marking_and_max_wait():
 
 
 def test_a_replay_keeps_order_and_timing_and_loops():
-    sources = [Source(arrivals=Replay(times, 10), service=Deterministic(1)) for times in ([0, 1, 1, 7], [1.5])]
+    sources = [
+        Source(arrivals=Replay(times, 10), service=Deterministic(1))
+        for times in ([0, 1, 1, 7], [1.5])
+    ]
     env = aoi_gym.make(Scenario(sources))
     env.reset(seed=0)
     times = np.cumsum([env.step(2)[4]["duration"] for _ in range(40)])

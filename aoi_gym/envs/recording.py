@@ -78,7 +78,8 @@ class Recorder:
         """The last ``span`` of time of a lane's current episode."""
         simulator, scenario = self.simulator, self.simulator.scenario
         lane = simulator.state.lanes[row]
-        steps, delivered = [], []
+        steps: list[bytes] = []
+        delivered = []
         for lanes, stamps in reversed(self.steps):
             step = np.frombuffer(lanes, LANE, 1, row * LANE.itemsize)
             if step["episode"][0] != lane["episode"]:

@@ -37,7 +37,7 @@ def render(recorder: Recorder, row: int, mode: str, fps: float) -> np.ndarray | 
 
     from matplotlib import pyplot
 
-    window = pyplot.figure(_window(recorder), figsize=figure.get_size_inches(), dpi=100, clear=True)  # type: ignore[arg-type]
+    window = pyplot.figure(_window(recorder), figsize=figure.get_size_inches(), dpi=100, clear=True)
     window.figimage(frame)
     if window.canvas.required_interactive_framework:  # there is none without a screen
         pyplot.pause(1 / fps)

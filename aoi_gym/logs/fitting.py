@@ -85,7 +85,7 @@ def _fit(
     sources, summaries, recorded, dropped, outages = [], [], [], [], 0
     for (name,), rows in reports.group_by("source", maintain_order=True):
         gaps = np.diff(rows["time"].to_numpy()).round(digits)
-        outages += np.count_nonzero(gaps > longest)
+        outages += int(np.sum(gaps > longest))
         gaps = gaps[gaps <= longest]
         if service_mean is None:
             delays = rows["delay"].drop_nulls().to_numpy()

@@ -124,7 +124,7 @@ def from_scipy(frozen: Any) -> Law:
         else:
             values = frozen.isf(special.expit(-np.minimum(LOG_ODDS, 36)))
             values[~np.isfinite(values)] = low
-            law = Quantiles(np.maximum.accumulate(np.maximum(values, low)))
+            law = Quantiles(tuple(np.maximum.accumulate(np.maximum(values, low))))
     if not np.allclose([law.mean, law.second_moment], [mean, variance + mean**2], 1e-3, 0):
         raise InputError("this scipy distribution's tail is too heavy to sample; truncate it")
     return law

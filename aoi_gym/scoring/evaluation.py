@@ -70,7 +70,9 @@ def evaluate(
         random_start=True,
     )
     act = driver(policy, env, seed)
-    ledger = Ledger(env.simulator, WARM_UP * scenario.settling_time, seed, getattr(policy, "cost_error", 0.0))
+    ledger = Ledger(
+        env.simulator, WARM_UP * scenario.settling_time, seed, getattr(policy, "cost_error", 0.0)
+    )
     clocks = env.simulator.state.lanes["now"]
     observations, _ = env.reset(seed=seed)
     due = EARLY + WINDOW

@@ -11,7 +11,7 @@ def train(
     out: OutFolder,
     scenario: ScenarioArgument = "paper",
     steps: Annotated[
-        int | None, typer.Option(help="Steps in all.", show_default="about a minute's worth")
+        int | None, typer.Option(help="Steps in all.", show_default="a few minutes' worth")
     ] = None,
     seed: Annotated[int | None, typer.Option(show_default="0")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,

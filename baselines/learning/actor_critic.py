@@ -16,7 +16,7 @@ from baselines.learning.network import forward, initial_weights, preferences
 
 def parameters(model: str, width: int) -> nn.ParameterDict:
     """A new network, drawn from torch's generator."""
-    rng = np.random.default_rng(torch.randint(2**62, ()).item())
+    rng = np.random.default_rng(int(torch.randint(2**62, ())))
     weights = initial_weights(model, width, rng)
     return nn.ParameterDict({name: torch.from_numpy(array) for name, array in weights.items()})
 
@@ -61,7 +61,8 @@ class SharedPolicy(ActorCriticPolicy):
 
     def __init__(self, *args: Any, scenario: ScenarioLike, width: int = 32, **kwargs: Any) -> None:
         self.scenario, self.width = load_scenario(scenario), width
-        super().__init__(*args, **({"ortho_init": False, "log_std_init": -1.5} | kwargs))
+        kwargs.setdefault("log_std_init", -1.5)
+        super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Any) -> None:
         self.mlp_extractor = _Networks(self.scenario, self.width)  # type: ignore[assignment]

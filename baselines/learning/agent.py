@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,7 +29,7 @@ MAX_BYTES = 64 * 2**20
 class Agent(Policy):
     """A network's greedy policy."""
 
-    models = (*SCHEDULED, "update-or-wait")
+    models: ClassVar[tuple[str, ...]] = (*SCHEDULED, "update-or-wait")
     preempts = True
 
     def __init__(self, scenario: Scenario, weights: Mapping[str, np.ndarray]) -> None:
@@ -55,6 +55,7 @@ class Learned(Agent):
     """Ours: one network for all non-preemptive scenarios, taught by index on random ones."""
 
     models = ("nonpreemptive",)
+    usual_sources = 100
     folder = Path(__file__).with_name("shipped")
 
     def __init__(self, scenario: Scenario) -> None:

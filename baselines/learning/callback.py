@@ -41,7 +41,7 @@ class CostCallback(BaseCallback):
         self.save_path = None if save_path is None else Path(save_path).with_suffix(".zip")
         if self.save_path:
             check_free(self.save_path, overwrite)
-        self.settings = {"seed": 2**32, "lanes": 251} | settings
+        self.settings: dict[str, Any] = {"seed": 2**32, "lanes": 251} | settings
         self.history: list[tuple[float, float, float, float]] = []
         self.best_parameters: Any = None
 

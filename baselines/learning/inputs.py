@@ -41,6 +41,22 @@ class Inputs:
     def _packet(self, gain: np.ndarray) -> list[np.ndarray]:
         return [gain > 0, 2 * _soft(gain * self.per_cycle), 2 * _soft(gain * self.per_turn)]
 
+    def _channel(self, seen: Features) -> list[np.ndarray]:
+        sending, suspended = seen.sending_gain, seen.suspended_gain
+        sending_left = self.service_left(seen.elapsed[:, None] * (sending > 0)) * self.per_service
+        suspended_left = self.service_left(seen.suspended_elapsed) * self.per_service
+        newer = seen.gain - np.maximum(sending, suspended)
+        left = np.where(sending >= suspended, sending_left, suspended_left)
+        return [
+            *self._packet(sending),
+            *self._packet(suspended),
+            (newer <= 0) & (left < 1.001),
+            (suspended <= sending) & (suspended_left > 0.999 * sending_left),
+            _soft(np.maximum(newer, 0) * self.per_cycle),
+            _log(sending_left),
+            _log(suspended_left),
+        ]
+
     def __call__(self, seen: Features) -> np.ndarray:
         rows = [
             *self._packet(seen.gain),
@@ -50,12 +66,7 @@ class Inputs:
             _log(self.gap_left(seen.since_packet) * self.per_gap),
         ]
         if seen.busy is not None:
-            elapsed = seen.elapsed[:, None] * (seen.sending_gain > 0)
-            for gain, served in [
-                (seen.sending_gain, elapsed),
-                (seen.suspended_gain, seen.suspended_elapsed),
-            ]:
-                rows += [*self._packet(gain), _log(self.service_left(served) * self.per_service)]
+            rows += self._channel(seen)
         rows += list(self.constants)
         lanes, count = seen.age.shape
         inputs = np.empty((len(rows), lanes, count), np.float32)
@@ -65,8 +76,9 @@ class Inputs:
 
 
 def input_size(model: str) -> int:
-    return 25 if model == "preemptive" else 17
+    return 28 if model == "preemptive" else 17
 
 
-SENDING = 7
-"""Under preemption, the input that is 1 for the source on the channel."""
+SENDING, FUTILE_START, FUTILE_RESUME = 7, 13, 14
+"""Under preemption, the inputs that are 1 for the source on the channel, and where a fresh start
+or a resumption would replace a packet by one that is no fresher and no nearer to done."""

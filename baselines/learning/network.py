@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.learning.inputs import SENDING, input_size
+from baselines.learning.inputs import FUTILE_RESUME, FUTILE_START, SENDING, input_size
 
 
 def shapes(model: str, width: int) -> dict[str, tuple[int, ...]]:
@@ -18,7 +18,7 @@ def shapes(model: str, width: int) -> dict[str, tuple[int, ...]]:
         "pool": (2 * width, width),
         "share": (width, width),
         "mix": (width, width),
-        "source": (width, 3),  # start, resume, carry on
+        "source": (width, 3),  # to start, and what resuming and carrying on add to that
         "channel": (width, 2),  # wait, suspend
     }
     return layers | {f"{name}_bias": shape[1:] for name, shape in layers.items()}
@@ -57,5 +57,10 @@ def preferences(weights: Mapping[str, Any], inputs: Any, model: str, xp: Any = n
     if model != "preemptive":
         return 4 * xp.concatenate([sources[..., 0], wait], axis=1)
     sending = inputs[..., SENDING]
-    carry_on = (sources[..., 2] * sending).sum(1)[:, None] + wait * (1 - sending.sum(1)[:, None])
-    return 4 * xp.concatenate([sources[..., 0], carry_on, sources[..., 1], channel[:, 1:]], axis=1)
+    carry_on = ((sources[..., 0] + sources[..., 2] / 4) * sending).sum(1)[:, None] + wait * (
+        1 - sending.sum(1)[:, None]
+    )
+    # Futile switches are ruled out. They cost so little each that PPO is slow to unlearn them.
+    start = sources[..., 0] - 100 * inputs[..., FUTILE_START]
+    resume = sources[..., 0] + sources[..., 1] / 4 - 100 * inputs[..., FUTILE_RESUME]
+    return 4 * xp.concatenate([start, carry_on, resume, channel[:, 1:]], axis=1)

@@ -41,7 +41,7 @@ SETTINGS: dict[str, Any] = {
     "gae_lambda": 0.3,  # likewise
     "width": 32,
 }
-EVALUATIONS = 8
+EVALUATIONS = 6
 CHECKPOINT_SECONDS = 3
 
 

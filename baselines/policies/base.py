@@ -1,5 +1,6 @@
 """What every baseline shares: Stable-Baselines3's ``predict``, and the environment it needs."""
 
+import math
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -20,6 +21,8 @@ class Policy:
     models: ClassVar[tuple[str, ...]] = SCHEDULED
     limit: ClassVar[str] = ""
     """What is wrong with a scenario of those models that ``suits`` refuses."""
+    usual_sources: ClassVar[float] = math.inf
+    """On more sources than this the policy runs only when asked for by name."""
     preempts: ClassVar[bool] = False
     """Whether ``act`` also decides while the channel is busy. If not, the policy carries on."""
 

@@ -29,7 +29,9 @@ class Knobs(NamedTuple):
 
 
 _SPREAD = Knobs(0.4, 0.4, 0.25, 0.4, 0.15, 0.2, 0.3, 0.4, 0.1, 0.3)
-_EAGER = Knobs(ahead=0, overdue=0, stale=0, thrift=0, price=0, blocking=0)  # max-weight, with preemption
+_EAGER = Knobs(
+    ahead=0, overdue=0, stale=0, thrift=0, price=0, blocking=0
+)  # max-weight, with preemption
 
 
 class Index(Policy):
@@ -67,8 +69,8 @@ class Index(Policy):
         charge = np.maximum(knobs.thrift, 0) * cost
         floor = np.maximum(0, knobs.price * rent + knobs.blocking * delay) / service
         tilt = (service / service.max()) ** -knobs.tilt
-        terms = weight, usual, knobs.overdue, knobs.stale, charge, floor, service
-        terms += (knobs.courtesy * delay / service, tilt, np.exp(knobs.loyalty))
+        terms = [weight, usual, knobs.overdue, knobs.stale, charge, floor, service]
+        terms += [knobs.courtesy * delay / service, tilt, np.exp(knobs.loyalty)]
         self.terms = [np.asfortranarray(term, np.float32) for term in terms]
 
     def act(self, seen: Features) -> np.ndarray:

@@ -46,7 +46,9 @@ def search(
         horizon = round(horizon) if scenario.model == "slotted" else horizon
         env = AoIVectorEnv(repeats * len(candidates), scenario, horizon=horizon, random_start=True)
         policy = configure(np.repeat(candidates, repeats, axis=0))
-        observations, _ = env.reset(seed=np.tile(rng.integers(SEED, size=repeats), len(candidates)))
+        observations, _ = env.reset(
+            seed=rng.integers(SEED, size=repeats).tolist() * len(candidates)
+        )
         found = np.full(env.num_envs, np.inf)  # stays so for a candidate that dawdles
         for _ in range(int(5 * stretch * length * steps)):
             observations, _, _, ended, info = env.step(policy.predict(observations)[0])

@@ -1,0 +1,108 @@
+"""Our environments beside CartPole and SimPy, and their cost against lanes and sources.
+
+Usage: python benchmarks/speed.py [STEPS_FOR_THE_MEMORY_CHECK]
+
+Peers take turns within one run, on random actions drawn beforehand and with resets included.
+Each figure is the median of the turns.
+"""
+
+import sys
+import time
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import psutil
+from simpy_model import SimPyModel
+
+import aoi_gym
+from aoi_gym.scenario.presets import symmetric
+
+TURNS = 15
+
+
+def runner(env, steps):
+    """A function that takes about so many steps, over all lanes, and returns how many."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    lanes = getattr(env, "num_envs", 1)
+    actions = [env.action_space.sample() for _ in range(max(20, steps // lanes))]
+    is_single = isinstance(env, gym.Env)
+
+    def run():
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if is_single and (terminated or truncated):
+                env.reset()
+        return lanes * len(actions)
+
+    return run
+
+
+def rates(*runs):
+    """Steps per second, for each turn and run."""
+
+    def rate(run):
+        start = time.perf_counter()
+        return run() / (time.perf_counter() - start)
+
+    return np.array([[rate(run) for run in runs] for _ in range(TURNS)])
+
+
+def beside_peers():
+    model = SimPyModel(aoi_gym.load_scenario("paper"))
+    actions = np.random.default_rng(0).integers(5, size=5000).tolist()
+    found = rates(
+        runner(gym.make("aoi_gym:AoI/Scheduling-v0"), 10_000),
+        runner(gym.make("CartPole-v1"), 10_000),
+        runner(aoi_gym.make_vec("paper", 1024), 1_000_000),
+        runner(gym.make_vec("CartPole-v1", 1024, "vector_entry_point"), 1_000_000),
+        lambda: model.run(actions) and len(actions),
+    )
+    print("| ours | steps/s | peer | steps/s | ratio |")
+    for ours, peer, i, j in [
+        ("gym.make", "CartPole-v1", 0, 1),
+        ("1,024 lanes", "CartPole-v1, 1,024 lanes", 2, 3),
+        ("1,024 lanes", "SimPy", 2, 4),
+    ]:
+        mine, theirs, ratio = np.median(
+            [found[:, i], found[:, j], found[:, i] / found[:, j]], axis=1
+        )
+        print(f"| {ours} | {mine:,.0f} | {peer} | {theirs:,.0f} | {ratio:.2f} |")
+    rng = np.random.default_rng(0)
+    ours = aoi_gym.evaluate(lambda batch: rng.integers(5, size=len(batch))).cost
+    theirs = SimPyModel(aoi_gym.load_scenario("paper")).run(rng.integers(5, size=200_000).tolist())
+    print(f"The same system: random actions cost {ours:.1f} here and {theirs:.1f} in SimPy.")
+
+
+def scaling():
+    print("\n| lanes | ns a step |")
+    sizes = 1, 16, 256, 1024, 4096, 16384
+    found = rates(*(runner(aoi_gym.make_vec("paper", lanes), 300 * lanes) for lanes in sizes))
+    for lanes, rate in zip(sizes, np.median(found, axis=0), strict=True):
+        print(f"| {lanes:,} | {1e9 / rate:.0f} |")
+    print("\n| sources (32 lanes) | ns a step and source | bytes a lane and source |")
+    for count in (10, 100, 1000):
+        scenario = symmetric(count)
+        tracemalloc.start()
+        env = aoi_gym.make_vec(scenario, 32)
+        env.reset()
+        memory = tracemalloc.get_traced_memory()[1] / 32 / count
+        tracemalloc.stop()
+        rate = np.median(rates(runner(env, 5_000_000 // count)))
+        print(f"| {count:,} | {1e9 / rate / count:.1f} | {memory:.0f} |")
+
+
+def memory_over(steps):
+    run = runner(aoi_gym.make_vec("paper", 1024), 1_000_000)
+    done, before = run(), psutil.Process().memory_info().rss
+    while done < steps:
+        done += run()
+    growth = psutil.Process().memory_info().rss - before
+    print(f"\nMemory grew by {growth / 2**20:.1f} MiB in {done:.1e} steps.")
+
+
+if __name__ == "__main__":
+    beside_peers()
+    scaling()
+    memory_over(float(sys.argv[1]) if sys.argv[1:] else 1e8)
