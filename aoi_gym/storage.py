@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,8 +36,9 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
         # Latin-1 stands in where Windows-1252 has gaps, so that different names stay different.
         gaps = any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d")
         text, assumed = data.decode("latin-1" if gaps else "cp1252"), True
-    if "\0" in text:
+    if re.search("[\0-\x08]", text[:16]) or text.count("\0", 0, 1024) > 16:
         raise InputError("this is a binary file, not text; save it as plain text in UTF-8")
+    text = text.replace("\0", "")  # fixed-width exports pad with these
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), assumed
 
 

@@ -46,6 +46,7 @@ def test_ordinary_variants_of_a_file_read_alike(tmp_path, data):
         ("weight = 4", "weight = -4", r"sources\[0\].weight: must be greater than 0"),
         ("cost = 2", "cost = nan", r"sources\[0\].cost: must be a finite number"),
         ("cost = 2", "cost = true", r"cost: must be a number"),
+        ("cost = 2", "", r"sources\[0\]: cost is missing"),
         ("weight", "wieght", "Did you mean 'weight'"),
         ("model", "modle", "Did you mean 'model'"),
         ("nonpreemptive", "sloted", "Did you mean 'slotted'"),

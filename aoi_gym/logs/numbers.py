@@ -44,8 +44,8 @@ def plain_numbers(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , and not {decimal!r}")
-    cells = cells.str.replace_all(r"(\d)[\s'’](\d{3})", "${1}${2}").str.replace("−", "-")
-    cells = cells.str.replace_all(r"(\d)[\s'’](\d{3})", "${1}${2}").str.strip_prefix("'")
+    cells = cells.str.normalize("NFKC").str.replace("−", "-").str.strip_prefix("'")
+    cells = cells.str.replace_all(r"[ '’](\d{3})\b", "${1}")
     for evidence in (cells, others):
         marks = (
             []

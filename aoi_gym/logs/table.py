@@ -144,7 +144,7 @@ _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 def _as_object(line: str) -> dict[str, object]:
     """A line of JSON with its numbers as written. A broken line has no cells."""
     try:
-        found = _DECODER.decode(line)
+        found = _DECODER.decode(re.sub(r",\s*\}$", "}", line.strip().rstrip(",")))
     except (ValueError, RecursionError):
         return {}
     return found if isinstance(found, dict) else {}

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
@@ -60,6 +60,9 @@ def canonical_keys(items: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
 class Table:
     """Base of the dataclasses that can be read from a table of a scenario file."""
 
+    stated: ClassVar[tuple[str, ...]] = ()
+    """Keys that a table must have, though Python has defaults for them."""
+
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, data: Any) -> Any:
@@ -70,6 +73,9 @@ class Table:
         for key in keys:
             if key not in names:
                 raise unknown("key", key, names)
+        for key in cls.stated if isinstance(data, dict) else ():
+            if key not in data:
+                raise InputError(f"{key} is missing; add it")
         return data
 
 

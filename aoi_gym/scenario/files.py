@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import json
+import logging
 import os
 import tomllib
 from collections.abc import Mapping
@@ -55,7 +56,9 @@ def _preset(name: str) -> Scenario:
 def _parse(path: Path) -> Any:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"a scenario file may hold {MAX_BYTES >> 20} MiB; use fewer samples")
-    text, _ = decode(path.read_bytes())
+    text, assumed = decode(path.read_bytes())
+    if assumed:
+        logging.getLogger(__name__).warning("%s is not UTF-8, so it is read as Windows-1252", path)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         return (

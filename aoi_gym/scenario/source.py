@@ -69,6 +69,8 @@ class Source(Table):
         success_probability: in slots, the chance that an attempt delivers.
     """
 
+    stated = "weight", "cost"
+
     name: Annotated[str | None, PlainValidator(_as_name)] = None
     count: Count = 1
     weight: Positive = 1.0

@@ -1,5 +1,6 @@
 """Running a policy until its cost is known well enough."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,11 +22,11 @@ PACKETS_PER_STEP = 20_000
 
 
 def _lanes(scenario: Scenario) -> int:
-    """Fewer lanes for heavier systems. Never N or a multiple, so batch and source axes differ."""
+    """Fewer lanes for heavier systems. Never N, so that the axes of a batch can be told apart."""
     count, events = len(scenario), scenario.settling_time * scenario.event_rate
-    if count <= 16 and events <= 1000:
-        return 509
-    return 127 if count <= 100 and events <= 20_000 else 31 + 6 * (count == 31)
+    tiers = (509, 8, 500), (127, 24, 5000), (61, 60, 20_000), (31, math.inf, math.inf)
+    lanes = next(lanes for lanes, sources, packets in tiers if count <= sources and events <= packets)
+    return lanes + (lanes == count)
 
 
 def evaluate(
