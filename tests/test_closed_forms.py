@@ -94,7 +94,7 @@ def test_the_causal_optimum_and_its_policy():
         [(Uniform(1, 3), Deterministic(0)), (Exponential(2), Deterministic(0))],
         [(Deterministic(1), Deterministic(1))],
         [(Deterministic(4), Deterministic(1)), (Discrete([1.5, 6], [0.5, 0.5]), Deterministic(2))],
-        [(Exponential(1000), Exponential(0.01))],
+        [(Exponential(1000), Exponential(0.01)), (Uniform(0, 50), Gamma(0.02, 0.001))],
     ],
     ids=["any laws", "some instant", "all instant", "in step", "on a grid", "fast channel"],
 )

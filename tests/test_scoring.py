@@ -89,6 +89,18 @@ def test_a_spent_budget_is_reported(steps, note):
     assert note in score.note
 
 
+def test_a_system_too_slow_to_score_is_refused_at_once():
+    with pytest.raises(InputError, match="max_steps"):
+        evaluate(lambda obs: 1 / 0, clockwork((1, 0, 1, 0.1), (1, 0, 1e6, 0.1)))
+
+
+def test_index_waits_through_a_flood_of_packets():
+    scenario = single(Exponential(0.001), Deterministic(0), cost=2)
+    assert evaluate(baselines.make("index", scenario), max_steps=20_000).cost == pytest.approx(
+        2, rel=0.005
+    )
+
+
 def test_a_service_time_too_rare_to_meet_widens_the_interval():
     service = Discrete([1, 3e4], [1 - 1e-9, 1e-9])
     score = evaluate(

@@ -100,7 +100,13 @@ def _fit(
         summaries.append(SourceSummary(str(name), len(rows), *map(float, numbers)))
         recorded.append(rows["time"].to_numpy())
         sources.append(
-            {"name": name, "weight": 1, "cost": 0, "arrivals": {"family": "empirical", "samples": gaps}, "service": service}
+            {
+                "name": name,
+                "weight": 1,
+                "cost": 0,
+                "arrivals": {"family": "empirical", "samples": gaps},
+                "service": service,
+            }
         )
     if not sources:
         raise InputError(

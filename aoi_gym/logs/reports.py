@@ -95,7 +95,9 @@ def read_reports(
     if "source" in places:
         names = frame["source"].set(is_missing(frame["source"]), None)
         count_unread(frame["source"], names, frame["line"], "source", "Dropped", notes)
-        frame = frame.with_columns(source=names.str.normalize("NFC").str.replace_all("\xa0", " ")).drop_nulls("source")
+        frame = frame.with_columns(
+            source=names.str.normalize("NFC").str.replace_all("\xa0", " ")
+        ).drop_nulls("source")
     else:
         frame = frame.with_columns(source=pl.lit("source"))
     if windowed:

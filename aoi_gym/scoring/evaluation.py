@@ -1,32 +1,20 @@
 """Running a policy until its cost is known well enough."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 from aoi_gym.engine.simulator import MAX_HORIZON
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
-from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.marking import MarkingLike
+from aoi_gym.scoring.budget import PACKETS_PER_STEP, plan
 from aoi_gym.scoring.driver import driver
 from aoi_gym.scoring.ledger import EARLY, WINDOW, Ledger
 from aoi_gym.scoring.score import Score
 
-WARM_UP = 8
-"""The shortest warm-up, in settling times."""
 PATIENCE = EARLY + WINDOW + 4
-"""The mark from which a growing age ends the run: 128 settling times."""
-PACKETS_PER_STEP = 20_000
-"""The budget of packets over all lanes, for each step of the budget of steps."""
-
-
-def _lanes(scenario: Scenario) -> int:
-    """Fewer lanes for heavier systems. Never N, so that the axes of a batch can be told apart."""
-    count, events = len(scenario), scenario.settling_time * scenario.event_rate
-    tiers = (509, 8, 500), (127, 24, 5000), (61, 60, 20_000), (31, math.inf, math.inf)
-    lanes = next(lanes for lanes, sources, packets in tiers if count <= sources and events <= packets)
-    return lanes + (lanes == count)
+"""The mark from which a growing age ends the run: 16 warm-ups."""
 
 
 def evaluate(
@@ -49,8 +37,8 @@ def evaluate(
         scenario: by default the policy's own, or else ``paper``.
         seed: policies scored under one seed meet the same arrivals.
         precision: stop once half of the 95% interval is within this share of the cost.
-        max_steps: the budget of steps in each lane: by default 200,000, or 400 for each source if
-            that is more. A score that it cuts short is marked as not converged.
+        max_steps: the budget of steps in each lane: by default 200,000, and up to 2,000,000 for
+            a slow system. A score that it cuts short is marked as not converged.
         lanes: how many run side by side: by default 509, or fewer for a heavy system.
         marking: the environment's, by default the policy's attribute of that name.
         max_wait: likewise.
@@ -60,10 +48,9 @@ def evaluate(
         scenario = getattr(policy, "scenario", "paper")
     scenario = load_scenario(scenario)
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
-    budget = max(200_000, 400 * len(scenario)) if max_steps is None else max_steps
-    budget = check_integer("max_steps", budget, 1)
+    lanes, budget, warm_up = plan(scenario, lanes, max_steps)
     env = AoIVectorEnv(
-        _lanes(scenario) if lanes is None else check_integer("lanes", lanes, 8),
+        lanes,
         scenario,
         horizon=float(f"{MAX_HORIZON * scenario.time_scale / 10:.0e}"),  # one endless episode
         marking=getattr(policy, "marking", None) if marking is None else marking,
@@ -71,9 +58,7 @@ def evaluate(
         random_start=True,
     )
     act = driver(policy, env, seed)
-    ledger = Ledger(
-        env.simulator, WARM_UP * scenario.settling_time, seed, getattr(policy, "cost_error", 0.0)
-    )
+    ledger = Ledger(env.simulator, warm_up, seed, getattr(policy, "cost_error", 0.0))
     clocks = env.simulator.state.lanes["now"]
     observations, _ = env.reset(seed=seed)
     due = EARLY + WINDOW

@@ -86,7 +86,7 @@ class Ledger:
                 note = f"the budget ended at a precision of {error / cost:.2%}"
         return Score(
             cost=cost,
-            ci95=(cost - error, cost + error),
+            ci95=(max(0.0, cost - error), cost + error),
             age=tuple(ages.mean(axis=0).tolist()),
             tx_rate=tuple(rates.mean(axis=0).tolist()),
             converged=not note,

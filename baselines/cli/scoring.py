@@ -49,6 +49,10 @@ def compare(
     precision: Annotated[
         float, typer.Option(help="Half of each 95% interval, as a share of the cost.")
     ] = 0.005,
+    max_steps: Annotated[
+        int | None,
+        typer.Option(help="The budget of steps in each lane.", show_default="200,000 or more"),
+    ] = None,
     as_json: AsJson = False,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also draw the costs against the bound.")
@@ -67,7 +71,12 @@ def compare(
 
             check_picture(plot, force)
         report = comparison.compare(
-            load_scenario(scenario), policy or (), seed=seed, precision=precision, progress=progress
+            load_scenario(scenario),
+            policy or (),
+            seed=seed,
+            precision=precision,
+            max_steps=max_steps,
+            progress=progress,
         )
         if plot:
             plot_comparison(report, plot)

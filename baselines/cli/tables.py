@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from aoi_gym.text import printable, with_error
+from baselines.experiments.formats import policy_label, rank
 
 if TYPE_CHECKING:
     from aoi_gym.logs import Fit
@@ -47,10 +48,10 @@ def _optimum(report: dict[str, Any]) -> list[str]:
 
 
 def show_comparison(report: dict[str, Any]) -> None:
-    results = sorted(report["results"], key=lambda result: result["cost"])
+    results = sorted(report["results"], key=rank)
     rows = [
         (
-            result["policy"] + " (not converged)" * (not result["converged"]),
+            policy_label(result),
             with_error(result["cost"], result["ci95"][1] - result["cost"]),
             f"{result['ratio']:.3f}",
             f"{result['age_cost']:.4g}",

@@ -13,6 +13,7 @@ from aoi_gym.scoring.score import half_width
 from baselines import catalog, loading
 from baselines.experiments import cells, leaderboard
 from baselines.experiments.comparison import bound_report
+from baselines.experiments.formats import rank
 from baselines.experiments.provenance import files_read, library_digest
 from baselines.experiments.runner import Runner
 from baselines.learning.agent import read_record
@@ -100,7 +101,7 @@ def benchmark(
 def _rows(about: dict[str, Any], found: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
     """One scenario's results, each paired lane by lane with those of the best baseline."""
     rivals = [policy for policy in found if policy in catalog.POLICIES and "score" in found[policy]]
-    best = min(rivals, key=lambda policy: found[policy]["score"]["cost"], default=None)
+    best = min(rivals, key=lambda policy: rank(found[policy]["score"]), default=None)
     rows = []
     for policy, cell in found.items():
         row = {"scenario": about["scenario"], "model": about["model"], "policy": policy}

@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym.drawing import COLOURS, label, save, style
+from baselines.experiments.formats import policy_label, rank
 
 Report = dict[str, Any]
 
 
 def _name(result: Report) -> str:
-    return label(result["policy"]) + " (not converged)" * (not result["converged"])
+    return label(policy_label(result), 44)
 
 
 def _names(report: Report) -> list[str]:
@@ -27,7 +28,7 @@ def _names(report: Report) -> list[str]:
 
 def plot_comparison(report: Report, path: Path) -> None:
     """Each policy's cost, split into age and transmissions, against the lower bound."""
-    results = sorted(report["results"], key=lambda result: result["cost"])
+    results = sorted(report["results"], key=rank)
     cost, age = (np.array([result[key] for result in results]) for key in ("cost", "age_cost"))
     rows, errors = range(len(results)), [result["ci95"][1] - result["cost"] for result in results]
     with style([report["scenario"], *_names(report)]):
@@ -51,7 +52,7 @@ def plot_comparison(report: Report, path: Path) -> None:
 
 def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
     """The cost during training, against the three best baselines and the lower bound."""
-    rivals = sorted(report["results"][1:], key=lambda result: result["cost"])[:3]
+    rivals = sorted(report["results"][1:], key=rank)[:3]
     steps, cost, error, _ = history.T
     with style([report["scenario"]]):
         figure = Figure((6.4, 3.8))
@@ -80,7 +81,7 @@ def plot_benchmark(report: Report, path: Path) -> None:
         figure = Figure((3.6 * columns, 2.3 * math.ceil(len(names) / columns) + 0.3))
         for place, name in enumerate(names, start=1):
             results = [r for r in report["results"] if r["scenario"] == name and "error" not in r]
-            results.sort(key=lambda result: -result["ratio"])
+            results.sort(key=rank, reverse=True)
             axes = figure.add_subplot(math.ceil(len(names) / columns), columns, place)
             bars = axes.barh(
                 range(len(results)),

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_gym import Scenario, evaluate, oracle
 from aoi_gym.oracle.optimum import is_small
+from aoi_gym.scoring.budget import plan
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
 
@@ -49,11 +50,13 @@ def compare(
     *,
     seed: int = 0,
     precision: float = 0.005,
+    max_steps: int | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """The bounds, and the score of each policy (by default, every baseline that suits)."""
     specs = list(dict.fromkeys(specs)) or catalog.names(scenario)
 
+    plan(scenario, None, max_steps)  # refuses at once what could not be scored
     policies = {}
     results: list[dict[str, Any]] = []
     for spec in specs:  # all first, so that a mistake in the last is not found late
@@ -66,6 +69,8 @@ def compare(
 
     for spec, policy in policies.items():
         with blamed_on(spec):
-            score = evaluate(policy, scenario, seed=seed, precision=precision, progress=tell)
+            score = evaluate(
+                policy, scenario, seed=seed, precision=precision, max_steps=max_steps, progress=tell
+            )
         results.append({"policy": spec} | score.as_dict())
     return bound_report(scenario) | {"seed": seed, "precision": precision, "results": results}

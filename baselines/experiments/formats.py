@@ -1,8 +1,9 @@
-"""Tables as CSV, Markdown and LaTeX, in which users' text stays text."""
+"""Results in order, and tables of them as CSV, Markdown and LaTeX. Users' text stays text."""
 
 import csv
 import html
 import io
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,6 +21,15 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "*": "{*}",
     "±": r"$\pm$",
 }
+
+
+def rank(result: dict[str, Any]) -> tuple[bool, float]:
+    """Orders results by cost, with those that failed or did not converge last."""
+    return not result.get("converged", False), result.get("cost", math.inf)
+
+
+def policy_label(result: dict[str, Any]) -> str:
+    return result["policy"] + " (not converged)" * (not result.get("converged", True))
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

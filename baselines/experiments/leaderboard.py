@@ -7,7 +7,7 @@ from typing import Any
 from aoi_gym.storage import write_text
 from aoi_gym.text import with_error
 from baselines.experiments.charts import plot_benchmark
-from baselines.experiments.formats import as_csv, as_latex, as_markdown
+from baselines.experiments.formats import as_csv, as_latex, as_markdown, policy_label, rank
 
 FILES = "results.json", "results.csv", "results.md", "results.tex", "results.png"
 Table = tuple[list[str], list[list[str]]]
@@ -17,17 +17,24 @@ def _shown(value: float, interval: tuple[float, float]) -> str:
     return with_error(value, interval[1] - value)
 
 
-def _policy(row: dict[str, Any]) -> str:
-    return row["policy"] + " (not converged)" * (not row.get("converged", True))
-
-
 def summary_table(report: dict[str, Any]) -> Table:
     """Each model's policies, ranked. Only those that ran on the same scenarios can be compared."""
     models = list(dict.fromkeys(row["model"] for row in report["results"]))
     entries = [entry for entry in report["summary"] if entry["model"] != "all"]
-    entries.sort(key=lambda entry: (models.index(entry["model"]), entry["geometric_mean_ratio"]))
+    entries.sort(
+        key=lambda entry: (
+            models.index(entry["model"]),
+            not entry["converged"],
+            entry["geometric_mean_ratio"],
+        )
+    )
     rows = [
-        [e["model"], _policy(e), str(e["scenarios"]), _shown(e["geometric_mean_ratio"], e["ci95"])]
+        [
+            e["model"],
+            policy_label(e),
+            str(e["scenarios"]),
+            _shown(e["geometric_mean_ratio"], e["ci95"]),
+        ]
         for e in entries
     ]
     return ["model", "policy", "scenarios", "geometric mean ratio"], rows
@@ -35,9 +42,7 @@ def summary_table(report: dict[str, Any]) -> Table:
 
 def _results_table(report: dict[str, Any]) -> Table:
     order, rows = list(report["scenarios"]), []
-    for row in sorted(
-        report["results"], key=lambda r: (order.index(r["scenario"]), r.get("cost", 1e300))
-    ):
+    for row in sorted(report["results"], key=lambda r: (order.index(r["scenario"]), rank(r))):
         if "error" in row:
             numbers = [f"failed: {row['error']}", "", ""]
         else:
@@ -50,7 +55,7 @@ def _results_table(report: dict[str, Any]) -> Table:
                 _shown(row["ratio"], row["ratio_ci95"]),
                 difference,
             ]
-        rows.append([row["scenario"], _policy(row), *numbers])
+        rows.append([row["scenario"], policy_label(row), *numbers])
     return ["scenario", "policy", "cost", "ratio", "paired difference"], rows
 
 

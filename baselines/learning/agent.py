@@ -60,6 +60,7 @@ class Learned(Agent):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, load_agent(self.folder, scenario).weights)
+        self.thin_dense_sources()
 
 
 def load_agent(folder: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Agent:

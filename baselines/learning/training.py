@@ -76,7 +76,7 @@ class _Keeper(CostCallback):
     """Keeps the best agent and the latest checkpoint in a folder, and reports progress."""
 
     def __init__(self, scenario: Scenario, steps: int, folder: Path, progress: Callable) -> None:
-        super().__init__(scenario, max(steps // EVALUATIONS, 1), max_steps=10_000)
+        super().__init__(scenario, max(steps // EVALUATIONS, 1), max_steps=20_000)
         self.steps, self.folder, self.progress = steps, folder, progress
         self.saved = -math.inf
 

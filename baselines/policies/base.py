@@ -44,6 +44,11 @@ class Policy:
         """The (L,) actions for a batch of observations, whose per-source views are (L, N)."""
         raise NotImplementedError
 
+    def thin_dense_sources(self) -> None:
+        """Keep 200 packets a cycle of a source that has over 1,000, so that waits take few steps."""
+        cycle = self.scenario.cycle
+        self.marking = Marking(least_gap=cycle / 200 * (self.scenario.mean_gap < cycle / 1000))
+
     def best(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
         """The eligible source of the highest priority (the first, of equals), or else wait."""
         # A masked argmax, as arithmetic: over few sources NumPy's own is five times slower.

@@ -41,6 +41,7 @@ class Index(Policy):
 
     def __init__(self, scenario: Scenario, knobs: Knobs | None = None) -> None:
         super().__init__(scenario)
+        self.thin_dense_sources()
         # Times are in the observation's unit, and worth in that unit squared times the mean ρ.
         scale, weight = scenario.time_scale, scenario.weight / scenario.weight.mean()
         per_worth = 1 / (scenario.weight.mean() * scale**2)

@@ -22,17 +22,29 @@ class StationaryRandomized(Policy):
             self.marking = Marking(probability=np.minimum(1, self.rate * scenario.mean_gap))
         # Idling for no time is picking again, so such a source is picked only when it is fresh.
         self.idles = scenario.mean_service > 0
-        # Where idle spells add under 0.02% to any age, there would be thousands for each packet.
-        # One wait then stands for them all, and `evaluate` widens its interval by what that omits.
-        pick = self.rate / self.rate.sum()
-        delay = pick @ scenario.mean_service / pick + scenario.covering_service.max()
-        age = 1 / self.rate + scenario.covering_gap / 2 - scenario.mean_gap
-        if np.all(delay < 2e-4 * age):
-            self.idles[:] = False
-            self.cost_error = float(np.mean(scenario.weight * delay))
+        self.cost_error = self._shortcut_error() if scenario.model != "slotted" else 0.0
+
+    def _shortcut_error(self) -> float:
+        """On a very fast channel, one wait stands for all the idle spells while nothing is fresh.
+
+        That omits the rest of the spell in which a packet arrives. Returns a bound on the effect,
+        which ``evaluate`` adds to its interval; or 0, for no shortcut, unless it is needed and
+        that bound is under 0.1% of the cost.
+        """
+        scenario, shares = self.scenario, self.rate * self.scenario.mean_service
+        spell = shares.sum() / self.rate.sum()
+        if not 0 < spell < scenario.settling_time / 2000:
+            return 0.0
+        omitted = shares @ scenario.covering_service / shares.sum()
+        error = omitted * np.mean(scenario.weight + scenario.cost * self.rate**2)
+        ages = 1 / self.rate + scenario.covering_gap / 2 - scenario.mean_gap
+        return float(error) if error < 1e-3 * np.mean(scenario.weight * ages) else 0.0
 
     def act(self, seen: Features) -> np.ndarray:
-        choice = self.draw(self.rate * (self.idles | (seen.gain > 0)))
+        pickable = self.idles | (seen.gain > 0)
+        if self.cost_error:
+            pickable &= seen.gain.any(axis=1, keepdims=True)
+        choice = self.draw(self.rate * pickable)
         if seen.failed is None:
             return choice
         return np.where(seen.failed, seen.since_start.argmin(axis=1), choice)  # retry in slots

@@ -42,10 +42,16 @@ def search(
     def costs(candidates: np.ndarray, stretch: float = 1) -> np.ndarray:
         """Each candidate's cost, all on the same arrivals."""
         repeats = lanes // len(candidates)
+        policy = configure(np.repeat(candidates, repeats, axis=0))
         horizon = stretch * length * cycle
         horizon = round(horizon) if scenario.model == "slotted" else horizon
-        env = AoIVectorEnv(repeats * len(candidates), scenario, horizon=horizon, random_start=True)
-        policy = configure(np.repeat(candidates, repeats, axis=0))
+        env = AoIVectorEnv(
+            repeats * len(candidates),
+            scenario,
+            horizon=horizon,
+            marking=policy.marking,
+            random_start=True,
+        )
         observations, _ = env.reset(
             seed=rng.integers(SEED, size=repeats).tolist() * len(candidates)
         )
@@ -71,7 +77,7 @@ def search(
 
 
 def _steps_per_time(scenario: Scenario, policy: Policy) -> float:
-    env = AoIVectorEnv(8, scenario, random_start=True)
+    env = AoIVectorEnv(8, scenario, marking=policy.marking, random_start=True)
     observations, _ = env.reset(seed=SEED)
     steps, time = 200, 0.0
     for _ in range(steps):

@@ -1,0 +1,50 @@
+"""How many lanes, steps and packets an evaluation may use, and how long it warms up."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.errors import InputError, check_integer
+from aoi_gym.scenario import Scenario
+
+FEWEST_STEPS, MOST_STEPS = 200_000, 2_000_000
+"""The range of the default budget of steps in each lane."""
+PACKETS_PER_STEP = 20_000
+"""The budget of packets over all lanes, for each step of the budget of steps."""
+_TIERS = (509, 8, 100), (127, 24, 1000), (61, 60, 10_000), (31, math.inf, math.inf)
+"""Lanes, and the most sources and packets per settling time for which so many are used."""
+
+
+class Budget(NamedTuple):
+    lanes: int
+    steps: int
+    warm_up: float  # the shortest, in simulated time
+
+
+def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget:
+    """Fill in what the caller left open. Refuses a scenario whose warm-up could not be afforded."""
+    if lanes is None:
+        events = scenario.settling_time * scenario.event_rate
+        lanes = next(
+            most for most, n, packets in _TIERS if len(scenario) <= n and events <= packets
+        )
+        lanes += lanes == len(scenario)  # so that the axes of a batch can be told apart
+    slowest = max(scenario.cycle.max(), scenario.covering_service.max())
+    warm_up = float(max(8 * slowest, 4 * scenario.covering_gap.max()))
+    # A first score takes five warm-ups, and a policy about two steps for each packet it can send.
+    load = float(np.sum(scenario.mean_service / np.maximum(scenario.mean_gap, scenario.resolution)))
+    rate = scenario.event_rate / (max(1, load) if scenario.model.endswith("preemptive") else 1)
+    needed = 10 * warm_up * rate
+    if max_steps is None:
+        if needed > 4 * MOST_STEPS:
+            raise InputError(
+                f"the rates of {scenario.name!r} are so far apart that a score needs about "
+                f"{needed / 4:.1g} steps in each lane. Allow that with --max-steps (max_steps in "
+                "Python), or score the slowest sources apart"
+            )
+        max_steps = int(np.clip(2 * needed, FEWEST_STEPS, MOST_STEPS))
+    steps = check_integer("max_steps", max_steps, 1)
+    if needed > FEWEST_STEPS:  # the test for drift still guards a shorter warm-up
+        warm_up *= float(np.clip(steps / needed / 2, 0.25, 1))
+    return Budget(check_integer("lanes", lanes, 8), steps, warm_up)
