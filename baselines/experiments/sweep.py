@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -89,15 +90,18 @@ def _draw(sweep: Sweep, curves: np.ndarray, stem: Path) -> None:
     with drawing.style(math=True):
         figure = Figure((4.6, 3.4))
         axes = figure.subplots()
-        colours, markers, dashes = iter(drawing.COLOURS), iter("osD^v"), iter(["--", ":", "-."])
-        handles: list = []
+        colours, dashes = iter(drawing.COLOURS), iter(["--", "-.", ":"])
+        markers = zip("osD^", (7, 5, 4, 3), strict=True)  # shrinking, since curves often coincide
+        handles = []
         for curve, (xs, ys, errors, _) in zip(sweep.curves, curves.swapaxes(1, 2), strict=True):
+            look: dict[str, Any] = {"linewidth": 1.1, "markerfacecolor": "none"}
             if isinstance(curve.value, str):
-                look: dict = {"marker": next(markers), "markersize": 4.5, "markerfacecolor": "none"}
-                line = axes.errorbar(xs, ys, errors, color=next(colours), linewidth=1.1, **look)
-                handles.append(line)
+                look["marker"], look["markersize"] = next(markers)
+                look |= {"color": next(colours), "yerr": errors}
             else:
-                handles += axes.plot(xs, ys, color="black", linestyle=next(dashes), linewidth=1.1)
+                dash = ":" if curve.name.startswith("lower-bound") else next(dashes)
+                look |= {"color": "black", "linestyle": dash, "zorder": 3}
+            handles.append(axes.errorbar(xs, ys, **look))
         axes.set(xlabel=sweep.x_label, ylabel=sweep.y_label, ylim=(0, sweep.top))
         axes.set_xlim(0 if sweep.xs[0] < 1 else sweep.xs[0], sweep.xs[-1])
         axes.grid()

@@ -10,7 +10,7 @@ from baselines.policies.base import Policy
 
 POPULATION, ELITE, GENERATIONS = 64, 12, 5
 WORK = 2e6
-"""Source-steps for one generation."""
+"""Source-steps for one generation; up to five times as many where service times are erratic."""
 MOST_STEPS, FEWEST_CYCLES = 3000, 10
 SEED = 2**63
 """Far from any seed that a policy is scored on."""
@@ -33,11 +33,12 @@ def search(
     cycle = float(scenario.cycle.max())
     steps = _steps_per_time(scenario, configure(rivals[:1])) * cycle
     work = steps * (len(scenario) + 2) + cycle * scenario.event_rate / 4  # one lane, one cycle
-    cycles = WORK / work / POPULATION  # for one candidate
+    noise = np.max(scenario.covering_service / np.maximum(2 * scenario.mean_service, 1e-300))
+    cycles = WORK * np.clip(noise**2, 1, 5) / work / POPULATION  # for one candidate
     if FEWEST_CYCLES * steps > MOST_STEPS or cycles < FEWEST_CYCLES / 3:
         return rivals[0]
     length = float(np.clip(cycles, FEWEST_CYCLES, max(FEWEST_CYCLES, min(40, 300 / steps))))
-    lanes = POPULATION * int(np.clip(round(cycles / length), 1, 32))
+    lanes = POPULATION * int(np.clip(round(cycles / length), 1, 128))
 
     def costs(candidates: np.ndarray, stretch: float = 1) -> np.ndarray:
         """Each candidate's cost, all on the same arrivals."""
