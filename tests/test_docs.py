@@ -1,0 +1,48 @@
+"""The examples, and the code in the README and the docs, run as written."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_script(monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", list(arguments))
+    runpy.run_path(arguments[0], run_name="__main__")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.name
+)
+def test_the_code_in_a_page_runs(page, cli, monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "toml":
+            Path("scenario.toml").write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(compile(code, page, "exec"), {})
+        else:
+            for program, *arguments in map(shlex.split, code.splitlines()):
+                assert program in ("aoi-gym", "python")
+                cli(*arguments) if program == "aoi-gym" else run_script(monkeypatch, *arguments)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+# from_a_log.py runs as part of docs/logs.md.
+@pytest.mark.parametrize("name", sorted({path.name for path in ROOT.glob("examples/*.py")} - {"from_a_log.py"}))
+def test_an_example_prints_a_cost(name, cli, monkeypatch, capsys):
+    run_script(monkeypatch, str(ROOT / "examples" / name), "4000")
+    assert float(re.search(r"cost[ =]([\d.]+)", capsys.readouterr().out)[1]) > 17
