@@ -20,7 +20,9 @@ def run_script(monkeypatch, *arguments):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: page.name,
 )
 def test_the_code_in_a_page_runs(page, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
@@ -42,7 +44,9 @@ def test_links_lead_somewhere():
 
 
 # from_a_log.py runs as part of docs/logs.md.
-@pytest.mark.parametrize("name", sorted({path.name for path in ROOT.glob("examples/*.py")} - {"from_a_log.py"}))
+@pytest.mark.parametrize(
+    "name", sorted({path.name for path in ROOT.glob("examples/*.py")} - {"from_a_log.py"})
+)
 def test_an_example_prints_a_cost(name, cli, monkeypatch, capsys):
     run_script(monkeypatch, str(ROOT / "examples" / name), "4000")
     assert float(re.search(r"cost[ =]([\d.]+)", capsys.readouterr().out)[1]) > 17

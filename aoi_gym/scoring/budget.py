@@ -20,6 +20,7 @@ class Budget(NamedTuple):
     lanes: int
     steps: int
     warm_up: float  # the shortest, in simulated time
+    needed: float  # roughly the steps of a first score
 
 
 def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget:
@@ -47,4 +48,4 @@ def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget
     steps = check_integer("max_steps", max_steps, 1)
     if needed > FEWEST_STEPS:  # the test for drift still guards a shorter warm-up
         warm_up *= float(np.clip(steps / needed / 2, 0.25, 1))
-    return Budget(check_integer("lanes", lanes, 8), steps, warm_up)
+    return Budget(check_integer("lanes", lanes, 8), steps, warm_up, needed)

@@ -48,7 +48,7 @@ def evaluate(
         scenario = getattr(policy, "scenario", "paper")
     scenario = load_scenario(scenario)
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
-    lanes, budget, warm_up = plan(scenario, lanes, max_steps)
+    lanes, budget, warm_up, _ = plan(scenario, lanes, max_steps)
     env = AoIVectorEnv(
         lanes,
         scenario,

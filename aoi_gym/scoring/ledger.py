@@ -33,7 +33,7 @@ class Ledger:
         """Each lane's ages (L, N), transmission rates (L, N) and cost between two marks."""
         scenario, entries = self.scenario, self.simulator.state.ledger
         if first is None:
-            means = entries[:, min(last, EARLY - 1)] / self.times[min(last, EARLY - 1)]
+            means = entries[:, last] / self.times[last]
             ages = means[..., AGE_AREA]
         else:
             means = (entries[:, last] - entries[:, first]) / (self.times[last] - self.times[first])
@@ -62,11 +62,10 @@ class Ledger:
 
     def score(self, last: int, precision: float) -> Score:
         """The score over the window that ends at a mark."""
-        first: int | None = last - WINDOW
-        if last - WINDOW < EARLY:
-            first, duration = None, self.times[min(last, EARLY - 1)]
-        else:
-            duration = self.times[last] - self.times[last - WINDOW]
+        first, last = (
+            (max(last - WINDOW, EARLY), last) if last > EARLY else (None, min(last, EARLY - 1))
+        )
+        duration = self.times[last] - (0 if first is None else self.times[first])
         ages, rates, costs = self._rates(first, last)
         cost = float(costs.mean())
         # Instants a millionth apart count as one, so no cost is known better than that.
@@ -75,6 +74,10 @@ class Ledger:
         note = ""
         if first is None:
             note = "the budget ended during the warm-up, so this is the cost of the first moments"
+        elif last - first < WINDOW:
+            note = (
+                "the budget ended too soon after the warm-up to tell whether the cost had settled"
+            )
         elif (source := self.growing_source(last)) is not None:
             note = f"the age of {self.scenario.names[source]} keeps growing, and the cost with it"
         else:

@@ -1,6 +1,8 @@
 """The ``aoi-gym`` command. Its modules import the library only once a command runs."""
 
+import io
 import os
+import sys
 
 import typer
 
@@ -28,4 +30,6 @@ for command in (
 def main() -> None:
     # The matrices here are small: threads would only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page has no σ
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="aoi-gym")

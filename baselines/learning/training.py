@@ -16,6 +16,7 @@ from aoi_gym import InputError, Scenario, load_scenario
 from aoi_gym.errors import check_integer
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.files import to_table
+from aoi_gym.scoring import budget
 from baselines.learning import checkpoint
 from baselines.learning.actor_critic import SharedPolicy
 from baselines.learning.agent import (
@@ -76,7 +77,12 @@ class _Keeper(CostCallback):
     """Keeps the best agent and the latest checkpoint in a folder, and reports progress."""
 
     def __init__(self, scenario: Scenario, steps: int, folder: Path, progress: Callable) -> None:
-        super().__init__(scenario, max(steps // EVALUATIONS, 1), max_steps=20_000)
+        usual = budget.plan(scenario, None, None)  # scores here get less than a published one
+        limits: dict = {
+            "lanes": min(251, 2 * usual.lanes),
+            "max_steps": max(20_000, round(2 * usual.needed)),
+        }
+        super().__init__(scenario, max(steps // EVALUATIONS, 1), **limits)
         self.steps, self.folder, self.progress = steps, folder, progress
         self.saved = -math.inf
 
@@ -107,8 +113,11 @@ def _plan(
     scenario: Scenario, folder: Path, steps: int | None, seed: int | None, resume: bool
 ) -> dict:
     """The run's steps, seed and settings: new, or those of the run that is resumed."""
-    plan = {"steps": default_steps(scenario), "seed": 0, "settings": SETTINGS}
-    if resume:
+    lanes = max(8, SETTINGS["lanes"] // math.ceil(len(scenario) / 16))  # bounds the memory
+    settings = SETTINGS | {"lanes": lanes, "batch_size": 8 * lanes}
+    plan = {"steps": default_steps(scenario), "seed": 0, "settings": settings}
+    is_used = folder.is_file() or (folder.exists() and any(folder.iterdir()))
+    if resume and is_used:
         record = read_record(folder)
         if (
             not record.keys() >= {"scenario", *plan}
@@ -118,7 +127,7 @@ def _plan(
         if seed not in (None, record["seed"]):
             raise InputError(f"{folder} holds a run with seed {record['seed']}; leave out --seed")
         plan = {key: record[key] for key in plan}
-    elif folder.is_file() or (folder.exists() and any(folder.iterdir())):
+    elif is_used:
         raise InputError(f"{folder} is not empty; choose another --out, or go on with --resume")
     if steps is not None:
         plan["steps"] = check_integer("steps", steps, 1)

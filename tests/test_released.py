@@ -1,0 +1,31 @@
+"""Files as released versions wrote them. They must open in every later version: never edit one."""
+
+import shutil
+
+import pytest
+from helpers import ROOT
+
+import aoi_gym
+from baselines.learning import load_agent, train
+from baselines.learning.agent import read_arrays
+
+FIRST = ROOT / "tests/released/1"
+
+
+def test_a_scenario_of_format_1():
+    scenario = aoi_gym.load_scenario(FIRST / "scenario.toml")
+    assert scenario.mean_gap == pytest.approx([1, 1, 3, 5, 7, 9])
+    assert scenario.mean_service == pytest.approx([2, 2, 4, 6, 8, 10])
+
+
+def test_an_agent_of_format_1_is_as_good_as_it_was():
+    assert aoi_gym.evaluate(load_agent(FIRST / "agent"), precision=0.01).cost == pytest.approx(
+        16.8, rel=0.02
+    )
+
+
+def test_a_run_of_format_1_resumes(tmp_path):
+    folder = shutil.copytree(FIRST / "agent", tmp_path / "agent")
+    steps = int(read_arrays(folder / "checkpoint.npz")["steps"])
+    train("preemptive", folder, steps=steps + 1, resume=True)
+    assert read_arrays(folder / "checkpoint.npz")["steps"] > steps
