@@ -3,30 +3,11 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import int64
-from numba.extending import intrinsic
 
 from aoi_gym.engine.compiler import helper, inlined, kernel
+from aoi_gym.engine.intrinsics import count_until, prefetch
 from aoi_gym.engine.sampling import EXPONENTIAL, REPLAY, bits, draw, exponential, rank, uniform
-from aoi_gym.engine.state import BLOCK, GENERATED, NEWEST, NEXT_KEPT, NOW
-
-
-@intrinsic
-def _count_until(_typing: Any, times: Any, until: Any) -> Any:
-    """How many of a block's times are at most ``until``: one SIMD comparison, and no branch."""
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), BLOCK)
-        data = context.make_array(times)(context, builder, arguments[0]).data
-        block = builder.load(builder.bitcast(data, vector.as_pointer()), align=8)
-        limits = ir.Constant(vector, ir.Undefined)
-        for k in range(BLOCK):
-            limits = builder.insert_element(limits, arguments[1], ir.IntType(32)(k))
-        passed = builder.bitcast(builder.fcmp_ordered("<=", block, limits), ir.IntType(BLOCK))
-        return builder.zext(builder.ctpop(passed), ir.IntType(64))
-
-    return int64(times, until), generate
+from aoi_gym.engine.state import BLOCK, GENERATED, NEWEST, NEXT_GENERATED, NEXT_KEPT, NOW
 
 
 @inlined
@@ -110,29 +91,54 @@ def _find_next_kept(state: Any, row: int, index: int) -> float:
 
 
 @inlined
+def _read_blocks(state: Any, index: int, rows: np.ndarray) -> None:
+    """Note the packets on either side of NOW. Where a block is spent, the next is not after NOW."""
+    tie, now, blocks = state.settings[0].tie, state.totals[NOW], state.times[0, index]
+    last, following = state.stamps[GENERATED, index], state.stamps[NEXT_GENERATED, index]
+    for row in rows:
+        times = blocks[row]
+        passed = count_until(times, now[row] + tie)
+        last[row], following[row] = times[(passed - 1) & (BLOCK - 1)], times[passed & (BLOCK - 1)]
+
+
+@inlined
 def arrive(state: Any, index: int) -> None:
-    """Let one source's packets up to NOW arrive in every lane."""
-    tie, marking, now = state.settings[0].tie, state.settings[0].marking, state.totals[NOW]
-    times, pending = state.times[0, index], state.pending
-    generated, newest = state.stamps[GENERATED, index], state.stamps[NEWEST, index]
-    next_kept = state.stamps[NEXT_KEPT, index]
-    count = np.uint64(0)
-    for row in range(len(times)):  # listing the spent blocks has no branch to mispredict
-        pending[count] = row
-        count += np.uint64(times[row, BLOCK - 1] <= now[row] + tie)
-    for row in pending[:count]:
+    """Let one source's packets up to NOW arrive in every lane.
+
+    Each pass lists the lanes that need the next, which has no branch to mispredict.
+    """
+    tie, now, stamps, pending = (
+        state.settings[0].tie,
+        state.totals[NOW],
+        state.stamps,
+        state.pending,
+    )
+    due = spent = np.uint64(0)
+    for row in range(pending.size):
+        pending[due] = row
+        due += np.uint64(stamps[NEXT_GENERATED, index, row] <= now[row] + tie)
+    for row in pending[:due]:  # a thousand lanes' blocks do not stay in the cache
+        prefetch(state.times[0, index, row], 0)
+        prefetch(state.times[0, index, row], BLOCK - 1)
+    _read_blocks(state, index, pending[:due])
+    for row in pending[:due]:
+        pending[spent] = row
+        spent += np.uint64(stamps[NEXT_GENERATED, index, row] <= now[row] + tie)
+    for row in pending[:spent]:
+        prefetch(state.cursors[0, index], row)
+    for row in pending[:spent]:
         catch_up(state, row, index, now[row] + tie)
-    if not marking:
-        for row in range(len(times)):
-            passed = _count_until(times[row], now[row] + tie)
-            generated[row] = newest[row] = times[row, (passed - 1) % BLOCK]
-            next_kept[row] = times[row, passed % BLOCK]
+    _read_blocks(state, index, pending[:spent])
+    if not state.settings[0].marking:
+        for row in range(pending.size):
+            stamps[NEWEST, index, row] = stamps[GENERATED, index, row]
+        for row in range(pending.size):
+            stamps[NEXT_KEPT, index, row] = stamps[NEXT_GENERATED, index, row]
         return
-    for row in range(len(times)):
-        generated[row] = times[row, _count_until(times[row], now[row] + tie) - 1]
-        while next_kept[row] <= now[row] + tie:
-            newest[row] = next_kept[row]
-            next_kept[row] = _find_next_kept(state, row, index)
+    for row in range(pending.size):
+        while stamps[NEXT_KEPT, index, row] <= now[row] + tie:
+            stamps[NEWEST, index, row] = stamps[NEXT_KEPT, index, row]
+            stamps[NEXT_KEPT, index, row] = _find_next_kept(state, row, index)
 
 
 @kernel

@@ -11,7 +11,7 @@ from aoi_gym.engine.compiler import kernel
 from aoi_gym.engine.observation import observe
 
 NONPREEMPTIVE, PREEMPTIVE, SLOTTED, UPDATE_OR_WAIT = range(4)
-REWARD, DURATION = range(2)
+REWARD, DURATION, EPISODE_COST = range(3)
 INVALID = -1
 OBSERVE, RESTART, ACT = range(3)
 """Only observe; also restart the lanes that stand at the horizon; also step the others."""
@@ -26,8 +26,9 @@ def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
     ) -> int:
         """Do what ``mode`` says in every lane.
 
-        Writes (L, F) observations and the (2, L) rewards and durations. Returns how many lanes
-        reached the horizon, or ``INVALID``, with nothing changed, if an action is out of range.
+        Writes (L, F) observations and (3, L) results, in which the episode's cost is 0 until it
+        ends. Returns how many lanes reached the horizon, or ``INVALID``, with nothing changed, if
+        an action is out of range.
         """
         settings = state.settings[0]
         low, high, valid = settings.lowest_action, settings.highest_action, True
@@ -56,7 +57,10 @@ def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
             results[REWARD, row], results[DURATION, row] = -lane.step_cost, lane.now - start
             lane.cost += lane.step_cost
             lane.step_cost = 0.0
-            ended += lane.now >= settings.horizon
+            results[EPISODE_COST, row] = 0.0
+            if lane.now >= settings.horizon:
+                results[EPISODE_COST, row] = lane.cost / settings.horizon
+                ended += 1
         observe(state, observations)
         return ended
 

@@ -101,7 +101,9 @@ class Simulator:
             *pack(laws),
             lanes=np.zeros(lanes, state.LANE),
             sources=np.zeros((lanes, count), state.SOURCE),
-            stamps=_aligned(5, count, lanes + 8),  # padded, or rows fight over the same cache sets
+            stamps=_aligned(
+                len(state.STAMPS), count, lanes + 8
+            ),  # padded, or rows fight over the same cache sets
             totals=_aligned(4, lanes + 8),
             services=np.zeros((2, lanes), np.int64),
             cursors=np.zeros((1 + discards, count, lanes), state.CURSOR),
@@ -111,7 +113,6 @@ class Simulator:
             ledger=np.zeros((lanes, 0, count, 3)),
         )
         self._actions = np.zeros(lanes)
-        self._results = np.zeros((2, lanes))
         self._model = model
         self._step: Any = None
         self.seeded = False
@@ -184,24 +185,18 @@ class Simulator:
     def observe(self) -> np.ndarray:
         return self.step(0, kernels.OBSERVE)[0]
 
-    def ended(self) -> np.ndarray:
-        return self.state.lanes["now"] >= self.horizon
-
-    def episode_costs(self) -> np.ndarray:
-        """Each lane's weighted sum cost, once it has ended."""
-        return self.state.lanes["cost"] / self.horizon
-
     def step(self, actions: Any, mode: int = kernels.ACT) -> tuple[np.ndarray, np.ndarray, int]:
-        """Run ``kernels.step``. Its array of rewards and durations is reused by the next call."""
+        """Run ``kernels.step``. Returns new arrays of observations and results, and lanes ended."""
         self._actions[:] = actions
         observations = np.empty((self.lanes, self.observation_size), np.float32)
-        arguments = self.state, self._actions, observations, self._results, mode
+        results = np.empty((3, self.lanes))
+        arguments = self.state, self._actions, observations, results, mode
         if self._step is None:
             self._step = kernels.step_kernel(self._model, tuple(map(numba.typeof, arguments)))
         ended = self._step(*arguments)
         if ended == kernels.INVALID:
             raise self.bad_action(actions)
-        return observations, self._results, ended
+        return observations, results, ended
 
     def bad_action(self, action: Any) -> InputError:
         wanted = f"an integer from 0 to {self.actions - 1}" if self.actions else "from -1 to 1"

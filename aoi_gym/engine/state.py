@@ -69,9 +69,9 @@ SOURCE = np.dtype(
         ("held_remaining", "f8"),
     ]
 )
-GENERATED, NEWEST, DELIVERED, NEXT_KEPT, BEGAN = range(5)
-"""A source's stamps: when its last packet, its last kept one, the freshest at the monitor and
-the next kept one were or will be generated, and when its last transmission began."""
+GENERATED, NEWEST, DELIVERED, NEXT_GENERATED, NEXT_KEPT, BEGAN = STAMPS = range(6)
+"""A source's stamps: when its last packet, its last kept one, the freshest at the monitor, the
+next one and the next kept one were or will be generated, and when its last transmission began."""
 NOW, WEIGHTED_AGE, UPCOMING, NEXT_DRAW = range(4)
 """A lane's totals: its clock when last observed, Σ ρ·age/N, the earliest NEXT_KEPT, and
 its next service time if that turns out to be exponential with mean 1."""
@@ -90,7 +90,7 @@ class State(NamedTuple):
     table: np.ndarray  # the laws' numbers
     lanes: np.ndarray  # (L,) LANE
     sources: np.ndarray  # (L, N) SOURCE
-    stamps: np.ndarray  # (5, N, L); lanes come last here and below, for SIMD
+    stamps: np.ndarray  # (6, N, L); lanes come last here and below, for SIMD
     totals: np.ndarray  # (4, L)
     services: np.ndarray  # (2, L)
     cursors: np.ndarray  # (C, N, L) CURSOR

@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym.engine.kernels import DURATION, EPISODE_COST, REWARD
 from aoi_gym.envs.base import METADATA, Lanes
 from aoi_gym.scenario import ScenarioLike
 
@@ -67,11 +68,11 @@ class AoIEnv(Lanes, gym.Env):
         observations, results, ended = self.simulator.step(action)
         if self.recorder:
             self._record(self.recorder)
-        info = {"duration": results.item(1)}
+        info = {"duration": results.item(DURATION)}
         if ended:
-            info["weighted_sum_cost"] = self.simulator.episode_costs().item()
+            info["weighted_sum_cost"] = results.item(EPISODE_COST)
             self._running = False
-        return observations[0], results.item(0), False, ended > 0, info
+        return observations[0], results.item(REWARD), False, ended > 0, info
 
     def render(self) -> Any:
         return self._render(0)

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from aoi_gym.engine.kernels import DURATION, EPISODE_COST, REWARD
 from aoi_gym.envs.base import METADATA, Lanes
 from aoi_gym.scenario import ScenarioLike
 
@@ -46,13 +47,12 @@ class AoIVectorEnv(Lanes, VectorEnv):
         observations, results, ended = self.simulator.step(self._checked(actions))
         if self.recorder:
             self._record(self.recorder)
-        never = np.zeros(self.num_envs, bool)
-        info = {"duration": results[1].copy(), "_duration": ~never}
-        truncated = self.simulator.ended() if ended else never.copy()
+        never, truncated = np.zeros(self.num_envs, bool), results[EPISODE_COST] > 0
+        info = {"duration": results[DURATION], "_duration": ~never}
         if ended:
-            info["weighted_sum_cost"] = self.simulator.episode_costs() * truncated
+            info["weighted_sum_cost"] = results[EPISODE_COST]
             info["_weighted_sum_cost"] = truncated.copy()
-        return observations, results[0].copy(), never, truncated, info
+        return observations, results[REWARD], never, truncated, info
 
     def restart_ended(self) -> np.ndarray:
         """Restart now, not on the next step, the lanes that have ended. Returns all observations."""

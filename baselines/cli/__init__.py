@@ -1,5 +1,7 @@
 """The ``aoi-gym`` command. Its modules import the library only once a command runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -30,6 +32,9 @@ for command in (
 def main() -> None:
     # The matrices here are small: threads would only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Numba's import makes a million lasting objects, which the collector need not keep visiting.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page has no σ
         sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="aoi-gym")

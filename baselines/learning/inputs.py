@@ -69,7 +69,8 @@ class Inputs:
             rows += self._channel(seen)
         rows += list(self.constants)
         lanes, count = seen.age.shape
-        inputs = np.empty((len(rows), lanes, count), np.float32)
+        # Lanes vary fastest in memory, as in the rows, and the network needs no copy.
+        inputs = np.empty((len(rows), count, lanes), np.float32).swapaxes(1, 2)
         for index, row in enumerate(rows):
             inputs[index] = row
         return inputs.transpose(1, 2, 0)
