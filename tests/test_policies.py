@@ -5,6 +5,7 @@ from helpers import ONE_OF_EACH_MODEL, error
 import aoi_gym
 import baselines
 from aoi_gym import InputError
+from aoi_gym.scenario.presets import symmetric
 from baselines.policies.index import Index
 from baselines.systems import random_scenario
 
@@ -25,6 +26,18 @@ from baselines.systems import random_scenario
 def test_index_meets_its_targets(preset, most):
     precision = 0.0005 if preset == "slotted-pair" else 0.003
     assert aoi_gym.evaluate(baselines.make("index", preset), precision=precision).cost <= most
+
+
+def test_index_keeps_a_crowded_channel_busy():
+    policy = baselines.make("index", symmetric(1000))
+    env = policy.make_env()
+    observation, _ = env.reset(seed=0)
+    for _ in range(2000):
+        observation = env.step(policy.predict(observation)[0])[0]
+    assert (
+        aoi_gym.features(observation).since_start.min()
+        < aoi_gym.features(observation).age.max() / 100
+    )
 
 
 def test_learned_is_close_to_index_on_unseen_systems_without_calling_it(monkeypatch):

@@ -12,7 +12,13 @@ FEWEST_STEPS, MOST_STEPS = 200_000, 2_000_000
 """The range of the default budget of steps in each lane."""
 PACKETS_PER_STEP = 20_000
 """The budget of packets over all lanes, for each step of the budget of steps."""
-_TIERS = (509, 8, 100), (127, 24, 1000), (61, 60, 10_000), (31, math.inf, math.inf)
+_TIERS = (
+    (509, 8, 100),
+    (127, 24, 1000),
+    (61, 60, 10_000),
+    (31, 250, math.inf),
+    (11, math.inf, math.inf),
+)
 """Lanes, and the most sources and packets per settling time for which so many are used."""
 
 

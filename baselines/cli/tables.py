@@ -53,7 +53,7 @@ def show_comparison(report: dict[str, Any]) -> None:
         (
             policy_label(result),
             with_error(result["cost"], result["ci95"][1] - result["cost"]),
-            f"{result['ratio']:.3f}",
+            f"{result['ratio']:.3f}" if result["converged"] or result["ratio"] >= 1 else "-",
             f"{result['age_cost']:.4g}",
             f"{max(0, round(1 - result['age_cost'] / result['cost'], 12)) * result['cost']:.4g}",
         )

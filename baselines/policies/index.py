@@ -111,6 +111,8 @@ def _tuned(scenario: Scenario) -> Knobs:
         return policy
 
     rivals = [Knobs(), _EAGER, Knobs(price=0, blocking=0), Knobs(price=0.7)]
+    if len(scenario) > 100:  # a price gains nothing here, and each wait would take many steps
+        rivals = [rival for rival in rivals[::-1] if not rival.price]
     if scenario.model == "preemptive":
         rivals += [rival._replace(loyalty=20) for rival in rivals]  # these never preempt
     return Knobs(*search(scenario, configure, np.array(rivals), np.array(_SPREAD)).tolist())
