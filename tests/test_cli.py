@@ -33,6 +33,8 @@ def test_compare_prints_json_alone(cli):
     report = json.loads(cli("compare", "--json", "--precision", 0.05).stdout)
     assert [result["policy"] for result in report["results"]] == baselines.names("paper")
     assert report["lower_bound"] == max(report["bounds"].values())
+    alone = json.loads(cli("compare", "--json", "--precision", 0.05, "--policy", "sr").stdout)
+    assert alone["results"] == report["results"][:1]
     for result in report.pop("results"):
         assert result["ci95"][0] < result["cost"] < result["ci95"][1]
         assert result["ratio"] == result["cost"] / report["lower_bound"]

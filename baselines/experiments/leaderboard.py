@@ -24,6 +24,7 @@ def summary_table(report: dict[str, Any]) -> Table:
     entries.sort(
         key=lambda entry: (
             models.index(entry["model"]),
+            -entry["scenarios"],
             not entry["converged"],
             entry["geometric_mean_ratio"],
         )
