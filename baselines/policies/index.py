@@ -110,9 +110,11 @@ def _tuned(scenario: Scenario) -> Knobs:
         policy.set_knobs(Knobs(*rows.T[..., None]))
         return policy
 
-    rivals = [Knobs(), _EAGER, Knobs(price=0, blocking=0), Knobs(price=0.7)]
+    rivals = [Knobs(), Knobs(price=0, blocking=0), _EAGER, Knobs(price=0.7)]
+    if scenario.model == "slotted":  # an attempt blocks nothing, and may have to be repeated
+        rivals[0] = Knobs(slow=0.5, price=0, blocking=0)
     if len(scenario) > 100:  # a price gains nothing here, and each wait would take many steps
-        rivals = [rival for rival in rivals[::-1] if not rival.price]
+        rivals = [rival for rival in rivals if not rival.price]
     if scenario.model == "preemptive":
         rivals += [rival._replace(loyalty=20) for rival in rivals]  # these never preempt
     return Knobs(*search(scenario, configure, np.array(rivals), np.array(_SPREAD)).tolist())
