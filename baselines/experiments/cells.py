@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sys
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,7 @@ class Cell:
                 return self._score() | {"files": {}}
             if self.home not in sys.path:
                 sys.path.append(self.home)
-            with files_read(package_of(self.spec)) as files:
+            with files_read(package_of(self.spec)) as files, redirect_stdout(sys.stderr):
                 return self._score() | {"files": files}
         except (Exception, SystemExit) as error:
             return {"error": describe_failure(error)}

@@ -1,6 +1,7 @@
 """Spreading independent tasks over local cores or a Dask cluster."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -64,6 +65,12 @@ class Runner:
             # Arguments stay inside the callable. Dask would otherwise park large ones on a worker,
             # and lose them with it.
             calls = (joblib.delayed(partial(_keyed, *item))() for item in tasks.items())
-            for done, result in enumerate(parallel(calls), start=1):
-                yield result
-                self.progress(f"{done} of {len(tasks)} runs", done / len(tasks))
+            try:
+                for done, result in enumerate(parallel(calls), start=1):
+                    yield result
+                    self.progress(f"{done} of {len(tasks)} runs", done / len(tasks))
+            except BrokenExecutor:
+                raise InputError(
+                    "a worker died, as when a policy crashes Python or memory runs out; "
+                    "run again with --jobs 1 to see where"
+                ) from None
