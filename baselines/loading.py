@@ -39,9 +39,14 @@ def find(spec: str) -> Any:
     return getattr(module, name)
 
 
+def allow_imports(folder: Path | str) -> None:
+    """Let modules be imported from a user's folder, after everything that is installed."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
 def _import(name: str) -> types.ModuleType:
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+    allow_imports(Path.cwd())
     if not all(part.isidentifier() for part in name.split(".")):
         raise InputError(f"{name!r} is neither a module nor a .py file")
     try:
@@ -55,8 +60,7 @@ def _run_file(path: Path) -> types.ModuleType:
     if not path.is_file():
         raise InputError(f"there is no policy file {path}; check the path")
     path = path.resolve()
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
+    allow_imports(path.parent)
     module = types.ModuleType(f"_user_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module

@@ -101,9 +101,8 @@ class Simulator:
             *pack(laws),
             lanes=np.zeros(lanes, state.LANE),
             sources=np.zeros((lanes, count), state.SOURCE),
-            stamps=_aligned(
-                len(state.STAMPS), count, lanes + 8
-            ),  # padded, or rows fight over the same cache sets
+            # Padded, or rows fight over the same cache sets.
+            stamps=_aligned(len(state.STAMPS), count, lanes + 8),
             totals=_aligned(4, lanes + 8),
             services=np.zeros((2, lanes), np.int64),
             cursors=np.zeros((1 + discards, count, lanes), state.CURSOR),
@@ -120,8 +119,7 @@ class Simulator:
     def _check_horizon(self, horizon: float | None) -> float:
         scenario = self.scenario
         if horizon is None:
-            horizon = 100 * float(scenario.cycle.max())
-            return math.ceil(horizon) if scenario.model == "slotted" else horizon
+            return scenario.round_up(100 * float(scenario.cycle.max()))
         least, most = 100 * scenario.resolution, MAX_HORIZON * scenario.time_scale
         horizon = check_number("horizon", horizon, least, most)
         if scenario.model == "slotted" and horizon % 1:

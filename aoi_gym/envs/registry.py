@@ -22,7 +22,7 @@ def register() -> None:
             entry_point="aoi_gym.envs.single:AoIEnv",
             vector_entry_point="aoi_gym.envs.vector:AoIVectorEnv",
             kwargs={"scenario": preset, "model": model},
-            # The environments check actions and order themselves, at a tenth of the cost.
+            # The environments check actions and order themselves, without a wrapper's overhead.
             order_enforce=False,
             disable_env_checker=True,
         )

@@ -22,6 +22,11 @@ def _common_step(laws: list[Law], tolerance: float) -> float:
     return 0.0
 
 
+def marked_ages(scenario: Scenario, rate: np.ndarray) -> np.ndarray:
+    """The mean time since each source's last marked packet, when lots mark them at ``rate``."""
+    return scenario.covering_gap / 2 - scenario.mean_gap + 1 / rate
+
+
 def sr_ages(scenario: ScenarioLike, k: float = 2) -> np.ndarray | None:
     """Each source's exact mean age under π_sr (k = 2) or π̃_sr (k = 3).
 
@@ -35,7 +40,7 @@ def sr_ages(scenario: ScenarioLike, k: float = 2) -> np.ndarray | None:
     ):
         return None
     rate = optimal_rates(scenario, k).rate
-    ages = scenario.covering_gap / 2 - scenario.mean_gap + 1 / rate
+    ages = marked_ages(scenario, rate)
     pick = rate / rate.sum()
     if turn := pick @ scenario.mean_service:
         ages += turn / pick + pick @ (scenario.mean_service * scenario.covering_service) / (

@@ -53,8 +53,7 @@ class _Path:
     def __init__(self, law: Law, size: int, seed: tuple[int, int]) -> None:
         self.law = law
         if isinstance(law, Replay):
-            lap = np.diff(law.times, append=law.times[0] + law.period)
-            self.gaps = np.tile(lap, -(-size // lap.size))
+            self.gaps = np.tile(law.gaps, -(-size // len(law.times)))
         else:
             self.gaps = sample(law, size, seed)
         self.times = np.concatenate([[0], np.cumsum(self.gaps)])

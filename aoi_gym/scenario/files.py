@@ -24,7 +24,7 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 VERSION = 1
 MAX_BYTES = 512 * 2**20
 _LONG_LIST = 2000
-"""Longer lists are written to TOML as text, which parses ten times as fast as an array."""
+"""Longer lists are written to TOML as text, which parses far faster than an array."""
 
 
 def load_scenario(scenario: ScenarioLike = "paper") -> Scenario:

@@ -1,6 +1,7 @@
 """The scenario: a model and its sources, within the limits that the engine can run."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated, Any
@@ -135,6 +136,10 @@ class Scenario(Table):
     def delivery_cost(self) -> np.ndarray:
         """The mean charge for one delivery: c, or c/success in slots."""
         return _column(self.cost * self.mean_service) if self.model == "slotted" else self.cost
+
+    def round_up(self, duration: float) -> float:
+        """A length of time that the model allows: in slots, the next whole number."""
+        return math.ceil(duration) if self.model == "slotted" else duration
 
     @property
     def is_replay(self) -> bool:

@@ -81,9 +81,14 @@ class Replay(Tabulated):
         if np.any(np.diff(self.times) < 0) or self.times[-1] > self.period:
             raise InputError("times must rise and end within period; sort them or raise period")
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """Those of one lap, with the one that closes the loop last."""
+        return np.diff(self.times, append=self.times[0] + self.period)
+
     @cached_property
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
-        return _frequencies(np.diff(self.times, append=self.times[0] + self.period))
+        return _frequencies(self.gaps)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ for command in (
 def main() -> None:
     # The matrices here are small: threads would only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Numba's import makes a million lasting objects, which the collector need not keep visiting.
+    # Numba's import makes many lasting objects, which the collector need not keep visiting.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page has no σ

@@ -13,7 +13,7 @@ from aoi_gym.scenario.files import to_table
 from aoi_gym.storage import write_text
 from baselines import catalog
 from baselines.experiments.provenance import files_read, library_digest, unchanged
-from baselines.loading import describe_failure, load_policy
+from baselines.loading import allow_imports, describe_failure, load_policy
 
 
 def package_of(spec: str) -> str:
@@ -43,8 +43,7 @@ class Cell:
         try:
             if self.spec in catalog.POLICIES:
                 return self._score() | {"files": {}}
-            if self.home not in sys.path:
-                sys.path.append(self.home)
+            allow_imports(self.home)
             with files_read(package_of(self.spec)) as files, redirect_stdout(sys.stderr):
                 return self._score() | {"files": files}
         except (Exception, SystemExit) as error:

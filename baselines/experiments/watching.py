@@ -1,6 +1,5 @@
 """Pictures of several policies on the same arrivals."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -49,8 +48,7 @@ def watch(
     """Draw policies one above the other, as a picture or, if ``out`` ends in .gif, a film."""
     drawing.check_picture(out, overwrite, (*drawing.SUFFIXES, ".gif"))
     if duration is None:
-        duration = SPAN * scenario.time_scale
-        duration = math.ceil(duration) if scenario.model == "slotted" else duration
+        duration = scenario.round_up(SPAN * scenario.time_scale)
     usual = [
         name
         for name in ("sr", "index", "zero-wait", "optimal-wait")

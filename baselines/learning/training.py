@@ -55,8 +55,7 @@ def default_steps(scenario: Scenario) -> int:
 
 def make_model(scenario: Scenario, seed: int, settings: dict[str, Any]) -> PPO:
     settings = dict(settings)
-    horizon = 1000 * float(scenario.cycle.max())
-    horizon = math.ceil(horizon) if scenario.model == "slotted" else horizon
+    horizon = scenario.round_up(1000 * float(scenario.cycle.max()))
     rate = settings.pop("learning_rate")
     model = PPO(
         SharedPolicy,

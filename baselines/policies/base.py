@@ -51,7 +51,7 @@ class Policy:
 
     def best(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
         """The eligible source of the highest priority (the first, of equals), or else wait."""
-        # A masked argmax, as arithmetic: over few sources NumPy's own is five times slower.
+        # A masked argmax, as arithmetic: over few sources NumPy's own is slower.
         priority = np.minimum(priority, (eligible - np.float32(0.5)) * np.inf)
         winners = eligible & (priority == priority.max(axis=1, keepdims=True))
         countdown = np.arange(self.wait, 0, -1, dtype=np.int16)

@@ -18,7 +18,7 @@ class TimeLeft:
     def __init__(self, laws: list[Law], scale: float) -> None:
         means = np.array([law.mean or scale for law in laws])
         self.means = (means / scale).astype(np.float32)
-        self.memoryless = all(law.is_exponential or law.family == "geometric" for law in laws)
+        self.memoryless = all(map(_is_memoryless, laws))
         self.table = (np.array(list(map(cache(_mean_residuals), laws))) / scale).astype(np.float32)
         self.offsets = np.arange(len(laws)) * (_POINTS + 1)
 
@@ -29,8 +29,12 @@ class TimeLeft:
         return self.table.ravel()[place.astype(np.int32) + self.offsets]
 
 
+def _is_memoryless(law: Law) -> bool:
+    return law.is_exponential or law.family == "geometric"
+
+
 def _mean_residuals(law: Law) -> np.ndarray:
-    if law.is_exponential or law.family == "geometric":
+    if _is_memoryless(law):
         return np.full(_POINTS + 1, law.mean)
     share = np.minimum(np.arange(_POINTS + 1) / _POINTS, 1 - 0.5 / _POINTS)
     passed = law.mean * share / (1 - share)

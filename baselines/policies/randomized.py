@@ -7,6 +7,7 @@ import numpy as np
 from aoi_gym import Marking, Scenario
 from aoi_gym.engine.observation import Features
 from aoi_gym.oracle import optimal_rates
+from aoi_gym.oracle.exact import marked_ages
 from baselines.policies.base import CONTINUOUS, SCHEDULED, Policy
 
 
@@ -37,7 +38,7 @@ class StationaryRandomized(Policy):
             return 0.0
         omitted = shares @ scenario.covering_service / shares.sum()
         error = omitted * np.mean(scenario.weight + scenario.cost * self.rate**2)
-        ages = 1 / self.rate + scenario.covering_gap / 2 - scenario.mean_gap
+        ages = marked_ages(scenario, self.rate)
         return float(error) if error < 1e-3 * np.mean(scenario.weight * ages) else 0.0
 
     def act(self, seen: Features) -> np.ndarray:
