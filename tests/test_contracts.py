@@ -16,6 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 import aoi_gym
 from aoi_gym import InputError, Marking
+from aoi_gym.scenario.presets import symmetric
 
 IDS = [env_id for env_id in gym.registry if env_id.startswith("AoI/")]
 each_id = pytest.mark.parametrize("env_id", IDS)
@@ -95,6 +96,19 @@ def test_single_and_vector_agree_step_for_step(env_id, seeds):
                 *(step[4].get(key, np.zeros(3))[lanes] for step in (ours, theirs))
             )
     assert sum(ours[3][0] for ours, _ in steps) >= 2
+
+
+@pytest.mark.parametrize("scenario", [*ONE_OF_EACH_MODEL, "jittery", symmetric(41)])
+def test_a_lane_is_the_same_in_a_batch_of_any_size(scenario):
+    """Wide batches go through SIMD and tiles, and their last lanes through what is left over."""
+    lanes, picked = 32 * 20 + 7, [0, 1, 2, 3, 22, 333, 639, 646]
+    wide, narrow = (aoi_gym.make_vec(scenario, n, horizon=30) for n in (lanes, len(picked)))
+    assert np.array_equal(wide.reset(seed=range(lanes))[0][picked], narrow.reset(seed=picked)[0])
+    wide.action_space.seed(0)
+    for _ in range(100):
+        actions = wide.action_space.sample()
+        for many, few in zip(wide.step(actions)[:4], narrow.step(actions[picked])[:4], strict=True):
+            assert np.array_equal(many[picked], few)
 
 
 def test_lanes_of_neighbouring_seeds_differ():

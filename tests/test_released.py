@@ -1,11 +1,14 @@
 """Files as released versions wrote them. They must open in every later version: never edit one."""
 
+import pickle
 import shutil
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
 import aoi_gym
+from aoi_gym.engine import state
 from baselines.learning import load_agent, train
 from baselines.learning.agent import read_arrays
 
@@ -29,3 +32,22 @@ def test_a_run_of_format_1_resumes(tmp_path):
     steps = int(read_arrays(folder / "checkpoint.npz")["steps"])
     train("preemptive", folder, steps=steps + 1, resume=True)
     assert read_arrays(folder / "checkpoint.npz")["steps"] > steps
+
+
+def test_environments_pickled_in_layout_1_go_on_as_they_did():
+    cases = pickle.loads((FIRST / "environments.pickle").read_bytes())
+    assert len({case["env"].scenario.model for case in cases}) == 4
+    for case in cases:
+        env = case["env"]
+        assert env.render() == case["frames"]
+        observations, rewards, *_ = zip(*map(env.step, case["actions"]), strict=True)
+        assert np.array(observations) == pytest.approx(case["observations"], rel=1e-6)
+        assert np.array(rewards) == pytest.approx(case["rewards"], rel=1e-12)
+
+
+def test_an_environment_from_a_later_version_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(state, "LAYOUT", state.LAYOUT + 1)
+        later = pickle.dumps(aoi_gym.make())
+    with pytest.raises(aoi_gym.InputError, match="upgrade aoi-gym"):
+        pickle.loads(later)

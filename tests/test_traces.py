@@ -6,6 +6,7 @@ from helpers import clockwork, seen, single
 
 import aoi_gym
 from aoi_gym import Marking, Scenario, Source
+from aoi_gym.engine.state import AGE_AREA, STARTS
 from aoi_gym.scenario import Deterministic, Replay
 
 
@@ -117,3 +118,15 @@ def test_a_replay_keeps_order_and_timing_and_loops():
     env.reset(seed=0)
     times = np.cumsum([env.step(2)[4]["duration"] for _ in range(40)])
     assert times == pytest.approx((np.arange(10)[:, None] * 10 + [1, 1.5, 7, 10]).ravel())
+
+
+def test_the_ledger_counts_a_transmission_from_its_start_and_not_from_the_wait_before_it():
+    env = aoi_gym.make(single(None, Deterministic(1), "update-or-wait"), max_wait=1)
+    simulator = env.unwrapped.simulator
+    simulator.keep_ledger(np.array([[0.5, 1, 1.5, 2.5, 3.5]]))
+    env.reset(seed=0)
+    for _ in range(2):  # sends from 1 to 2, and from 3 to 4
+        env.step(np.ones(1, np.float32))
+    entries = simulator.state.ledger[0, :, 0]
+    assert entries[:, STARTS].tolist() == [0, 0, 1, 1, 2]
+    assert entries[:, AGE_AREA] == pytest.approx([0.125, 0.5, 1.125, 2.625, 4.625])

@@ -7,7 +7,7 @@ import numpy as np
 from aoi_gym.engine.compiler import helper, inlined, kernel
 from aoi_gym.engine.intrinsics import count_until, prefetch
 from aoi_gym.engine.sampling import EXPONENTIAL, REPLAY, bits, draw, exponential, rank, uniform
-from aoi_gym.engine.state import BLOCK, GENERATED, NEWEST, NEXT_GENERATED, NEXT_KEPT, NOW
+from aoi_gym.engine.state import BATCH, BLOCK, GENERATED, NEWEST, NEXT_GENERATED, NEXT_KEPT, NOW
 
 
 @inlined
@@ -72,6 +72,14 @@ def catch_up(state: Any, row: int, index: int, until: float) -> None:
 
 
 @inlined
+def kept(state: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """When a source's last kept packet was generated in each lane, and when its next will be."""
+    if state.settings[0].marking:
+        return state.stamps[NEWEST, index], state.stamps[NEXT_KEPT, index]
+    return state.stamps[GENERATED, index], state.stamps[NEXT_GENERATED, index]
+
+
+@inlined
 def _find_next_kept(state: Any, row: int, index: int) -> float:
     """When the next packet that the marking rule keeps is generated."""
     rule, source = state.parameters[index], state.sources[row, index]
@@ -91,54 +99,66 @@ def _find_next_kept(state: Any, row: int, index: int) -> float:
 
 
 @inlined
-def _read_blocks(state: Any, index: int, rows: np.ndarray) -> None:
-    """Note the packets on either side of NOW. Where a block is spent, the next is not after NOW."""
-    tie, now, blocks = state.settings[0].tie, state.totals[NOW], state.times[0, index]
-    last, following = state.stamps[GENERATED, index], state.stamps[NEXT_GENERATED, index]
-    for row in rows:
-        times = blocks[row]
-        passed = count_until(times, now[row] + tie)
-        last[row], following[row] = times[(passed - 1) & (BLOCK - 1)], times[passed & (BLOCK - 1)]
+def _stream(entry: np.uint64) -> tuple[np.uint32, np.uint32]:
+    """The lane and the source that an entry of ``pending`` stands for."""
+    return np.uint32(entry), np.uint32(entry >> np.uint64(32))
 
 
 @inlined
-def arrive(state: Any, index: int) -> None:
-    """Let one source's packets up to NOW arrive in every lane.
+def _is_due(state: Any, row: int, index: int, tie: float) -> np.uint64:
+    return np.uint64(state.stamps[NEXT_GENERATED, index, row] <= state.lanes[NOW, row] + tie)
 
-    Each pass lists the lanes that need the next, which has no branch to mispredict.
-    """
-    tie, now, stamps, pending = (
-        state.settings[0].tie,
-        state.totals[NOW],
-        state.stamps,
-        state.pending,
-    )
-    due = spent = np.uint64(0)
-    for row in range(pending.size):
-        pending[due] = row
-        due += np.uint64(stamps[NEXT_GENERATED, index, row] <= now[row] + tie)
-    for row in pending[:due]:  # a thousand lanes' blocks do not stay in the cache
-        prefetch(state.times[0, index, row], 0)
-        prefetch(state.times[0, index, row], BLOCK - 1)
-    _read_blocks(state, index, pending[:due])
-    for row in pending[:due]:
-        pending[spent] = row
-        spent += np.uint64(stamps[NEXT_GENERATED, index, row] <= now[row] + tie)
-    for row in pending[:spent]:
+
+@inlined
+def _read_blocks(state: Any, entries: np.ndarray) -> None:
+    """Note the packets on either side of NOW. Where a block is spent, the next is not after NOW."""
+    tie = state.settings[0].tie
+    for k in range(entries.size):
+        row, index = _stream(entries[k])
+        times = state.times[0, index, row]
+        passed = count_until(times, state.lanes[NOW, row] + tie)
+        state.stamps[GENERATED, index, row] = times[(passed - 1) & (BLOCK - 1)]
+        state.stamps[NEXT_GENERATED, index, row] = times[passed & (BLOCK - 1)]
+
+
+@inlined
+def _advance(state: Any, entries: np.ndarray) -> None:
+    """Bring the listed streams up to NOW, drawing new blocks where they are needed."""
+    tie, spent = state.settings[0].tie, np.uint64(0)
+    _read_blocks(state, entries)
+    for k in range(entries.size):
+        entry = entries[spent] = entries[k]
+        row, index = _stream(entry)
+        spent += _is_due(state, row, index, tie)
+    for entry in entries[:spent]:  # a thousand lanes' cursors do not stay in the cache
+        row, index = _stream(entry)
         prefetch(state.cursors[0, index], row)
-    for row in pending[:spent]:
-        catch_up(state, row, index, now[row] + tie)
-    _read_blocks(state, index, pending[:spent])
-    if not state.settings[0].marking:
-        for row in range(pending.size):
-            stamps[NEWEST, index, row] = stamps[GENERATED, index, row]
-        for row in range(pending.size):
-            stamps[NEXT_KEPT, index, row] = stamps[NEXT_GENERATED, index, row]
-        return
-    for row in range(pending.size):
-        while stamps[NEXT_KEPT, index, row] <= now[row] + tie:
-            stamps[NEWEST, index, row] = stamps[NEXT_KEPT, index, row]
-            stamps[NEXT_KEPT, index, row] = _find_next_kept(state, row, index)
+    for entry in entries[:spent]:
+        row, index = _stream(entry)
+        catch_up(state, row, index, state.lanes[NOW, row] + tie)
+    _read_blocks(state, entries[:spent])
+
+
+@inlined
+def arrive(state: Any) -> None:
+    """Let every source's packets up to NOW arrive in every lane.
+
+    Each pass lists the streams that need the next, which has no branch to mispredict.
+    """
+    tie, count, stamps = state.settings[0].tie, state.parameters.size, state.stamps
+    due = np.uint64(0)
+    for index in range(count):
+        for row in range(len(state.sources)):
+            state.pending[due] = (index << 32) + row
+            due += _is_due(state, row, index, tie)
+        if due >= BATCH or index == count - 1:
+            _advance(state, state.pending[:due])
+            due = np.uint64(0)
+    for index in range(count if state.settings[0].marking else 0):
+        for row in range(len(state.sources)):
+            while stamps[NEXT_KEPT, index, row] <= state.lanes[NOW, row] + tie:
+                stamps[NEWEST, index, row] = stamps[NEXT_KEPT, index, row]
+                stamps[NEXT_KEPT, index, row] = _find_next_kept(state, row, index)
 
 
 @kernel

@@ -1,25 +1,27 @@
-"""What all models share: starting a lane, passing time, and beginning and ending a transmission."""
+"""Starting an episode, passing time, and what that time costs."""
 
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.engine.arrivals import catch_up, rewind, squared_gaps
+from aoi_gym.engine.arrivals import rewind
 from aoi_gym.engine.compiler import helper, inlined
-from aoi_gym.engine.sampling import EXPONENTIAL, bits, draw, exponential, uniform
+from aoi_gym.engine.sampling import bits, uniform
 from aoi_gym.engine.state import (
-    AGE_AREA,
-    BEGAN,
-    DELIVERED,
+    BEFORE,
+    CHARGE,
+    COST,
+    DONE,
     DRAWN,
-    FREE,
-    IDLING,
+    DURATION,
+    END,
+    EPISODE,
+    EPISODE_COST,
     KEY,
-    NEWEST,
-    NEXT_DRAW,
-    SENDING,
-    STARTS,
-    WAIT_AREA,
+    MARKS_PASSED,
+    NOW,
+    REWARD,
+    SEED,
     WEIGHTED_AGE,
 )
 
@@ -27,15 +29,14 @@ from aoi_gym.engine.state import (
 @helper
 def restart(state: Any, row: int) -> None:
     """Begin a lane's next episode, on streams that depend only on its seed and its number."""
-    settings, lane = state.settings[0], state.lanes[row]
-    key = bits(lane.seed, lane.episode)
-    lane.episode += 1
-    lane.now = lane.cost = lane.step_cost = 0.0
-    lane.marks_passed, lane.next_mark = 0, state.marks[row, 0]
-    lane.activity, lane.done = FREE, True
+    settings, counters = state.settings[0], state.counters
+    key = bits(counters[SEED, row], counters[EPISODE, row])
+    counters[EPISODE, row] += 1
+    counters[KEY, row], counters[DRAWN, row], counters[MARKS_PASSED, row] = bits(key, 1), 0, 0
+    for field in range(len(state.lanes)):
+        state.lanes[field, row] = 0.0
     origin = -settings.slots  # in slots every age begins at 1
     phase = uniform(key, 0) * settings.random_start
-    state.services[KEY, row], state.services[DRAWN, row] = bits(key, 1), 0
     for index in range(state.parameters.size):
         source = state.sources[row, index]
         for stamp in range(len(state.stamps)):
@@ -50,105 +51,44 @@ def restart(state: Any, row: int) -> None:
 
 
 @inlined
-def _area(age: float, duration: float, slots: float) -> float:
-    """The integral of an age that rises steadily, or in slots by one at the start of each."""
-    return duration * (age + (duration - slots) / 2)
-
-
-@inlined
-def _age_area(state: Any, row: int, index: int, until: float) -> float:
-    source = state.sources[row, index]
-    age = source.area_until - state.stamps[DELIVERED, index, row]
-    return source.area + _area(age, until - source.area_until, state.settings[0].slots)
-
-
-@helper
-def _write_ledger(state: Any, row: int, until: float) -> None:
-    settings, lane = state.settings[0], state.lanes[row]
-    while lane.next_mark <= until:
-        mark = lane.next_mark
-        for index in range(state.parameters.size):
-            source, entry = state.sources[row, index], state.ledger[row, lane.marks_passed, index]
-            entry[AGE_AREA] = _age_area(state, row, index, mark)
-            entry[STARTS] = source.starts
-            if not settings.at_will:
-                catch_up(state, row, index, mark)
-                cursor, times = state.cursors[0, index, row], state.times[0, index, row]
-                entry[WAIT_AREA] = (cursor.squares + squared_gaps(times, mark)) / 2
-        lane.marks_passed += 1
-        lane.next_mark = state.marks[row, lane.marks_passed]
-
-
-@inlined
-def run_until(state: Any, row: int, end: float) -> bool:
-    """Let the ages grow until ``end``, or the horizon. Returns whether ``end`` was reached."""
-    settings, lane = state.settings[0], state.lanes[row]
-    until = settings.horizon if end >= settings.horizon - settings.tie else end
-    if lane.next_mark <= until:
-        _write_ledger(state, row, until)
-    duration, total = until - lane.now, settings.total_weight
-    age = state.totals[WEIGHTED_AGE, row]
-    lane.step_cost += _area(0.0, duration, settings.slots) * total + duration * age
-    state.totals[WEIGHTED_AGE, row] = age + duration * total
-    lane.now = until
-    return end <= until + settings.tie
-
-
-@inlined
-def is_fresh(state: Any, row: int, index: int) -> bool:
-    return state.stamps[NEWEST, index, row] > state.stamps[DELIVERED, index, row]
-
-
-@inlined
-def draw_ahead(state: Any) -> None:
-    """Prepare NEXT_DRAW for all lanes at once, which SIMD makes far cheaper than one by one."""
-    for row in range(state.lanes.size):
-        key, drawn = state.services[KEY, row], state.services[DRAWN, row]
-        state.totals[NEXT_DRAW, row] = exponential(key, drawn)
-
-
-@inlined
-def occupy(state: Any, row: int, index: int) -> None:
-    """Put a source's fresh packet on the channel; with none, idle for one of its service times."""
-    lane, law = state.lanes[row], state.laws[state.parameters.size + index]
-    if law.family == EXPONENTIAL:
-        service = law.a * state.totals[NEXT_DRAW, row]
-    else:
-        service = draw(law, state.table, state.services[KEY, row], state.services[DRAWN, row])
-    state.services[DRAWN, row] += 1
-    lane.owner, lane.elapsed = index, 0.0
-    if is_fresh(state, row, index):
-        begin(state, row, index)
-        lane.remaining = service
-    else:
-        lane.activity = IDLING if service > 0 else FREE
-        lane.remaining = max(service, shortest_step(state, row))
-
-
-@inlined
 def shortest_step(state: Any, row: int) -> float:
     """The least time that moves the clock."""
-    return state.settings[0].tie + state.lanes[row].now * np.finfo(np.float64).eps
+    return state.settings[0].tie + state.lanes[NOW, row] * np.finfo(np.float64).eps
 
 
 @inlined
-def begin(state: Any, row: int, index: int) -> None:
-    """Start a transmission of the source's newest packet, and charge for it."""
-    lane = state.lanes[row]
-    lane.activity, lane.owner, lane.packet = SENDING, index, state.stamps[NEWEST, index, row]
-    lane.step_cost += state.parameters[index].cost
-    state.stamps[BEGAN, index, row] = lane.now
-    if state.ledger.size:
-        state.sources[row, index].starts += 1
+def within_episode(state: Any, time: float) -> float:
+    horizon, tie = state.settings[0].horizon, state.settings[0].tie
+    return horizon if time >= horizon - tie else time
 
 
 @inlined
-def finish(state: Any, row: int) -> None:
-    """End what is on the channel; a transmission delivers its packet."""
-    lane = state.lanes[row]
-    lane.done = True
-    if lane.activity == SENDING:
-        if state.ledger.size:
-            source = state.sources[row, lane.owner]
-            source.area, source.area_until = _age_area(state, row, lane.owner, lane.now), lane.now
-        state.stamps[DELIVERED, lane.owner, row] = lane.packet
+def pass_time(state: Any) -> None:
+    """Move each clock to its step's END. What the horizon cuts short is not DONE."""
+    lanes, tie = state.lanes, state.settings[0].tie
+    for row in range(len(state.sources)):
+        end = lanes[END, row]
+        now = lanes[NOW, row] = within_episode(state, end)
+        lanes[DONE, row] *= end <= now + tie
+
+
+@inlined
+def area(state: Any, age: float, duration: float) -> float:
+    """The integral of an age that rises steadily, or in slots by one at the start of each."""
+    return duration * (age + (duration - state.settings[0].slots) / 2)
+
+
+@inlined
+def settle(state: Any, results: np.ndarray) -> int:
+    """Write the results of the time since BEFORE. Returns how many lanes stand at the horizon."""
+    lanes, horizon, weight = state.lanes, state.settings[0].horizon, state.settings[0].total_weight
+    ended = 0
+    for row in range(len(state.sources)):
+        duration, ends = lanes[NOW, row] - lanes[BEFORE, row], lanes[NOW, row] >= horizon
+        ageing = area(state, 0.0, duration) * weight + duration * lanes[WEIGHTED_AGE, row]
+        cost = lanes[CHARGE, row] + ageing
+        total = lanes[COST, row] = lanes[COST, row] + cost
+        results[REWARD, row], results[DURATION, row] = -cost, duration
+        results[EPISODE_COST, row] = total / horizon if ends else 0.0
+        ended += ends
+    return ended

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.engine import models
-from aoi_gym.engine.clock import draw_ahead, restart
+from aoi_gym.engine.channel import deliver
+from aoi_gym.engine.clock import pass_time, restart, settle
 from aoi_gym.engine.compiler import kernel
+from aoi_gym.engine.ledger import keep_ledger
 from aoi_gym.engine.observation import observe
+from aoi_gym.engine.state import BEFORE, CHARGE, NOW
 
 NONPREEMPTIVE, PREEMPTIVE, SLOTTED, UPDATE_OR_WAIT = range(4)
-REWARD, DURATION, EPISODE_COST = range(3)
 INVALID = -1
 OBSERVE, RESTART, ACT = range(3)
 """Only observe; also restart the lanes that stand at the horizon; also step the others."""
@@ -26,9 +28,8 @@ def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
     ) -> int:
         """Do what ``mode`` says in every lane.
 
-        Writes (L, F) observations and (3, L) results, in which the episode's cost is 0 until it
-        ends. Returns how many lanes reached the horizon, or ``INVALID``, with nothing changed, if
-        an action is out of range.
+        Writes (L, F) observations and (RESULTS, L) results. Returns how many lanes stand at the
+        horizon, or ``INVALID``, with nothing changed, if an action is out of range.
         """
         settings = state.settings[0]
         low, high, valid = settings.lowest_action, settings.highest_action, True
@@ -36,31 +37,26 @@ def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
             valid &= (actions[row] >= low) & (actions[row] <= high)
         if mode == ACT and not valid:
             return INVALID
-        draw_ahead(state)
-        ended = 0
-        for row in range(0 if mode == OBSERVE else actions.size):
-            lane = state.lanes[row]
-            start = lane.now
-            if start >= settings.horizon:
-                restart(state, row)
-                start = 0.0
-            elif mode == RESTART:
-                continue
-            elif model == NONPREEMPTIVE:
-                models.nonpreemptive(state, row, np.uint32(actions[row]))
+        lanes = state.lanes
+        for row in range(actions.size):
+            lanes[BEFORE, row], lanes[CHARGE, row] = lanes[NOW, row], 0.0
+        if mode == ACT:  # also where the episode has ended, since restarting undoes it
+            if model == NONPREEMPTIVE:
+                models.nonpreemptive(state, actions)
             elif model == PREEMPTIVE:
-                models.preemptive(state, row, np.uint32(actions[row]))
+                models.preemptive(state, actions)
             elif model == SLOTTED:
-                models.slotted(state, row, np.uint32(actions[row]))
+                models.slotted(state, actions)
             else:
-                models.update_or_wait(state, row, actions[row])
-            results[REWARD, row], results[DURATION, row] = -lane.step_cost, lane.now - start
-            lane.cost += lane.step_cost
-            lane.step_cost = 0.0
-            results[EPISODE_COST, row] = 0.0
-            if lane.now >= settings.horizon:
-                results[EPISODE_COST, row] = lane.cost / settings.horizon
-                ended += 1
+                models.update_or_wait(state, actions)
+            pass_time(state)
+            if state.ledger.size:
+                keep_ledger(state, actions)
+            deliver(state)
+        for row in range(0 if mode == OBSERVE else actions.size):
+            if lanes[BEFORE, row] >= settings.horizon:
+                restart(state, row)
+        ended = settle(state, results)
         observe(state, observations)
         return ended
 

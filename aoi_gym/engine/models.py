@@ -1,35 +1,55 @@
-"""One decision in one lane of each model. These four functions are the dynamics."""
+"""One decision of each model, in all lanes. These four functions are the dynamics.
+
+Each says what the channel does, when the step is to END, and whether that activity is then DONE.
+"""
 
 from typing import Any
 
-from aoi_gym.engine.clock import begin, finish, is_fresh, occupy, run_until, shortest_step
+import numpy as np
+
+from aoi_gym.engine.channel import begin, occupy
+from aoi_gym.engine.clock import shortest_step, within_episode
 from aoi_gym.engine.compiler import inlined
 from aoi_gym.engine.sampling import bits, uniform
-from aoi_gym.engine.state import DELIVERED, FREE, GENERATED, KEY, NEWEST, SENDING, UPCOMING
+from aoi_gym.engine.state import (
+    ACTIVITY,
+    DELIVERED,
+    DONE,
+    ELAPSED,
+    END,
+    FREE,
+    GENERATED,
+    KEY,
+    NOW,
+    OWNER,
+    PACKET,
+    REMAINING,
+    SENDING,
+    UPCOMING,
+)
 
 
 @inlined
 def _next_arrival(state: Any, row: int) -> float:
-    return min(state.totals[UPCOMING, row], state.lanes[row].now + state.settings[0].max_wait)
+    return min(state.lanes[UPCOMING, row], state.lanes[NOW, row] + state.settings[0].max_wait)
 
 
 @inlined
-def nonpreemptive(state: Any, row: int, action: int) -> None:
-    lane = state.lanes[row]
-    lane.activity, lane.done = FREE, False
-    if action < state.parameters.size:
-        occupy(state, row, action)
-    end = _next_arrival(state, row) if lane.activity == FREE else lane.now + lane.remaining
-    if run_until(state, row, end):
-        finish(state, row)
+def nonpreemptive(state: Any, actions: np.ndarray) -> None:
+    lanes = state.lanes
+    for row in range(actions.size):
+        lanes[ACTIVITY, row], lanes[DONE, row] = FREE, True
+    occupy(state, actions)
+    for row in range(actions.size):
+        arrival, completion = _next_arrival(state, row), lanes[NOW, row] + lanes[REMAINING, row]
+        lanes[END, row] = arrival if lanes[ACTIVITY, row] == FREE else completion
 
 
 @inlined
-def preemptive(state: Any, row: int, action: int) -> None:
-    lane, count = state.lanes[row], state.parameters.size
-    if lane.done:
-        lane.activity = FREE
-    lane.done = False
+def _suspend_and_resume(state: Any, row: int, action: int) -> None:
+    lanes, count = state.lanes, state.parameters.size
+    if lanes[DONE, row]:
+        lanes[ACTIVITY, row] = FREE
     index = (action - count - 1) % count
     resumed, delivered = state.sources[row, index], state.stamps[DELIVERED, index, row]
     packet, elapsed, remaining = resumed.held_packet, resumed.held_elapsed, resumed.held_remaining
@@ -37,48 +57,52 @@ def preemptive(state: Any, row: int, action: int) -> None:
     if resumes or action < count or action > 2 * count:
         if resumes:
             resumed.held_packet = delivered
-        if lane.activity == SENDING:
-            held = state.sources[row, lane.owner]
-            held.held_packet = lane.packet
-            held.held_elapsed, held.held_remaining = lane.elapsed, lane.remaining
-        lane.activity = FREE
-    if action < count:
-        occupy(state, row, action)
-    elif resumes:
-        lane.activity, lane.owner = SENDING, index
-        lane.packet, lane.elapsed, lane.remaining = packet, elapsed, remaining
-
-    start, end = lane.now, _next_arrival(state, row)
-    completes = lane.activity != FREE and start + lane.remaining <= end + state.settings[0].tie
-    if run_until(state, row, start + lane.remaining if completes else end) and completes:
-        finish(state, row)
-    lane.elapsed += lane.now - start
-    lane.remaining -= lane.now - start
+        if lanes[ACTIVITY, row] == SENDING:
+            held = state.sources[row, np.uint32(lanes[OWNER, row])]
+            held.held_packet = lanes[PACKET, row]
+            held.held_elapsed, held.held_remaining = lanes[ELAPSED, row], lanes[REMAINING, row]
+        lanes[ACTIVITY, row], lanes[ELAPSED, row] = FREE, 0.0
+    if resumes:
+        lanes[ACTIVITY, row], lanes[OWNER, row], lanes[PACKET, row] = SENDING, index, packet
+        lanes[ELAPSED, row], lanes[REMAINING, row] = elapsed, remaining
 
 
 @inlined
-def slotted(state: Any, row: int, action: int) -> None:
-    lane = state.lanes[row]
-    lane.activity, lane.done = FREE, False
-    success = False
-    if action < state.parameters.size and is_fresh(state, row, action):
-        begin(state, row, action)
-        key = bits(state.services[KEY, row], action)  # drawn by slot: policies meet one channel
-        success = uniform(key, int(lane.now)) < state.parameters[action].success
-    run_until(state, row, lane.now + 1)
-    if success:
-        finish(state, row)
+def preemptive(state: Any, actions: np.ndarray) -> None:
+    lanes, tie = state.lanes, state.settings[0].tie
+    for row in range(actions.size):
+        _suspend_and_resume(state, row, np.uint32(actions[row]))
+    occupy(state, actions)
+    for row in range(actions.size):
+        arrival, completion = _next_arrival(state, row), lanes[NOW, row] + lanes[REMAINING, row]
+        done = (lanes[ACTIVITY, row] != FREE) & (completion <= arrival + tie)
+        lanes[END, row], lanes[DONE, row] = completion if done else arrival, done
+        duration = within_episode(state, lanes[END, row]) - lanes[NOW, row]
+        lanes[ELAPSED, row] += duration
+        lanes[REMAINING, row] -= duration
 
 
 @inlined
-def update_or_wait(state: Any, row: int, action: float) -> None:
-    settings, lane, stamps = state.settings[0], state.lanes[row], state.stamps
-    lane.activity, lane.done = FREE, False
-    wait = (min(max(action, -1.0), 1.0) + 1) / 2 * settings.max_wait
-    earliest = stamps[DELIVERED, 0, row] + shortest_step(state, row)  # so that it is fresh
-    run_until(state, row, max(lane.now + wait, earliest))
-    if lane.now < settings.horizon:
-        stamps[GENERATED, 0, row] = stamps[NEWEST, 0, row] = lane.now
-        occupy(state, row, 0)
-        if run_until(state, row, lane.now + lane.remaining):
-            finish(state, row)
+def slotted(state: Any, actions: np.ndarray) -> None:
+    lanes = state.lanes
+    for row in range(actions.size):
+        lanes[ACTIVITY, row], lanes[END, row] = FREE, lanes[NOW, row] + 1
+    begin(state, actions)
+    for row in range(actions.size):
+        owner = np.uint32(lanes[OWNER, row])
+        key = bits(state.counters[KEY, row], owner)  # drawn by slot: policies meet one channel
+        lanes[DONE, row] = uniform(key, int(lanes[NOW, row])) < state.parameters[owner].success
+
+
+@inlined
+def update_or_wait(state: Any, actions: np.ndarray) -> None:
+    """Wait, make a packet and send it. If the episode ends first, ``actions`` names no source."""
+    settings, lanes, stamps = state.settings[0], state.lanes, state.stamps
+    for row in range(actions.size):
+        wait = (min(max(actions[row], -1.0), 1.0) + 1) / 2 * settings.max_wait
+        earliest = stamps[DELIVERED, 0, row] + shortest_step(state, row)  # so that it is fresh
+        now = lanes[NOW, row] = within_episode(state, max(lanes[NOW, row] + wait, earliest))
+        actions[row], lanes[UPCOMING, row] = now >= settings.horizon, np.inf
+        if now < settings.horizon:
+            stamps[GENERATED, 0, row] = now
+    nonpreemptive(state, actions)

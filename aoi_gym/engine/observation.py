@@ -4,17 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine.arrivals import arrive
+from aoi_gym.engine.arrivals import arrive, kept
 from aoi_gym.engine.compiler import inlined
+from aoi_gym.engine.intrinsics import transpose_tile
 from aoi_gym.engine.state import (
+    ACTIVITY,
     BEGAN,
     DELIVERED,
+    DONE,
+    ELAPSED,
     FREE,
     GENERATED,
     IDLING,
-    NEWEST,
-    NEXT_KEPT,
     NOW,
+    OWNER,
+    PACKET,
     SENDING,
     UPCOMING,
     WEIGHTED_AGE,
@@ -91,49 +95,62 @@ def useful_actions(seen: Features) -> np.ndarray:
 
 
 @inlined
-def _observe_source(state: Any, index: int, out: np.ndarray) -> None:
-    count, unit = state.parameters.size, state.settings[0].per_scale
-    weight, stamps, totals = state.parameters[index].weight, state.stamps, state.totals
-    for row in range(len(out)):
-        totals[WEIGHTED_AGE, row] += weight * (totals[NOW, row] - stamps[DELIVERED, index, row])
-        totals[UPCOMING, row] = min(totals[UPCOMING, row], stamps[NEXT_KEPT, index, row])
-    for row in range(len(out)):
-        now, delivered = totals[NOW, row], stamps[DELIVERED, index, row]
-        out[row, index] = max(0.0, now - delivered) * unit
-        out[row, count + index] = (stamps[NEWEST, index, row] - delivered) * unit
-        out[row, 2 * count + index] = max(0.0, now - stamps[GENERATED, index, row]) * unit
-        out[row, 3 * count + index] = (now - stamps[BEGAN, index, row]) * unit
+def _observe_source(state: Any, index: int) -> None:
+    count, unit, columns = state.parameters.size, state.settings[0].per_scale, state.columns
+    weight, stamps, lanes = state.parameters[index].weight, state.stamps, state.lanes
+    newest, upcoming = kept(state, index)
+    for row in range(len(state.sources)):
+        lanes[WEIGHTED_AGE, row] += weight * (lanes[NOW, row] - stamps[DELIVERED, index, row])
+        lanes[UPCOMING, row] = min(lanes[UPCOMING, row], upcoming[row])
+    for row in range(len(state.sources)):
+        now, delivered = lanes[NOW, row], stamps[DELIVERED, index, row]
+        columns[index, row] = max(0.0, now - delivered) * unit
+        columns[count + index, row] = (newest[row] - delivered) * unit
+        columns[2 * count + index, row] = max(0.0, now - stamps[GENERATED, index, row]) * unit
+        columns[3 * count + index, row] = (now - stamps[BEGAN, index, row]) * unit
+
+
+@inlined
+def _transpose(columns: np.ndarray, out: np.ndarray) -> None:
+    tiled = len(out) // 16 * 16
+    for first in range(0, tiled, 16):  # a cache line of each column at a time
+        for column in range(0, len(columns), 4):
+            for row in range(0, 16, 4):
+                transpose_tile(columns, out, column, first + row)
+    for row in range(tiled, len(out)):
+        for column in range(len(columns)):
+            out[row, column] = columns[column, row]
 
 
 @inlined
 def _observe_channel(state: Any, row: int, out: np.ndarray) -> None:
-    lane, count, unit = state.lanes[row], state.parameters.size, state.settings[0].per_scale
-    activity = FREE if lane.done else lane.activity
+    lanes, count, unit = state.lanes, state.parameters.size, state.settings[0].per_scale
+    activity = FREE if lanes[DONE, row] else lanes[ACTIVITY, row]
     if out.size % 4 == SLOTTED:
         out[4 * count] = activity == SENDING
         return
     for index in range(count):
         source, delivered = state.sources[row, index], state.stamps[DELIVERED, index, row]
-        owns, held = index == lane.owner, source.held_packet > delivered
+        owns, held = index == lanes[OWNER, row], source.held_packet > delivered
         sending = owns and activity == SENDING
-        out[4 * count + index] = (lane.packet - delivered) * unit if sending else 0
+        out[4 * count + index] = (lanes[PACKET, row] - delivered) * unit if sending else 0
         out[5 * count + index] = owns and activity == IDLING
         out[6 * count + index] = (source.held_packet - delivered) * unit if held else 0
         out[7 * count + index] = source.held_elapsed * unit if held else 0
     out[8 * count] = activity != FREE
-    out[8 * count + 1] = lane.elapsed * unit if activity != FREE else 0
+    out[8 * count + 1] = lanes[ELAPSED, row] * unit if activity != FREE else 0
 
 
 @inlined
 def observe(state: Any, out: np.ndarray) -> None:
     """Let packets arrive up to now, and write the (L, F) observations."""
     for row in range(len(out)):
-        state.totals[NOW, row] = state.lanes[row].now
-        state.totals[WEIGHTED_AGE, row], state.totals[UPCOMING, row] = 0.0, np.inf
+        state.lanes[WEIGHTED_AGE, row], state.lanes[UPCOMING, row] = 0.0, np.inf
+    if not state.settings[0].at_will:
+        arrive(state)
     for index in range(state.parameters.size):
-        if not state.settings[0].at_will:
-            arrive(state, index)
-        _observe_source(state, index, out)
+        _observe_source(state, index)
+    _transpose(state.columns, out)
     if out.shape[1] % 4 != PLAIN:
         for row in range(len(out)):
             _observe_channel(state, row, out[row])

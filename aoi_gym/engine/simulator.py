@@ -11,6 +11,7 @@ import numpy as np
 from aoi_gym.engine import kernels, observation, state
 from aoi_gym.engine.arrivals import fill_draws
 from aoi_gym.engine.sampling import pack
+from aoi_gym.engine.upgrade import upgrade_state
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.scenario import Law, Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
@@ -39,12 +40,6 @@ def default_max_wait(scenario: Scenario) -> float:
     """In update-or-wait, twice the most that the optimal threshold can be."""
     (source,) = scenario.sources
     return 2 * math.sqrt(source.service_law.second_moment + 2 * source.cost / source.weight)
-
-
-def _aligned(*shape: int) -> np.ndarray:
-    """Zeros that begin at the start of a cache line."""
-    zeros = np.zeros(math.prod(shape) + 8)
-    return zeros[-zeros.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 class Simulator:
@@ -76,7 +71,6 @@ class Simulator:
         parameters["keep_probability"] = self.marking.probability
         parameters["least_gap"] = self.marking.least_gap
         parameters["success"] = [source.success_probability or 1 for source in scenario.sources]
-        discards = self.marking != resolve_marking(None, scenario)
         values = {
             "lowest_action": 0 if self.actions else -1 - 1e-6,
             "highest_action": self.actions - 1 if self.actions else 1 + 1e-6,
@@ -86,7 +80,7 @@ class Simulator:
             "per_scale": 1 / scenario.time_scale,
             "total_weight": parameters["weight"].sum(),
             "slots": model == kernels.SLOTTED,
-            "marking": discards,
+            "marking": self.marking != resolve_marking(None, scenario),
             "at_will": model == kernels.UPDATE_OR_WAIT,
             "random_start": bool(random_start),
         }
@@ -95,22 +89,7 @@ class Simulator:
             settings[name] = value
         laws = [source.gap_law for source in scenario.sources]
         laws += [source.service_law for source in scenario.sources]
-        self.state = state.State(
-            settings,
-            parameters,
-            *pack(laws),
-            lanes=np.zeros(lanes, state.LANE),
-            sources=np.zeros((lanes, count), state.SOURCE),
-            # Padded, or rows fight over the same cache sets.
-            stamps=_aligned(len(state.STAMPS), count, lanes + 8),
-            totals=_aligned(4, lanes + 8),
-            services=np.zeros((2, lanes), np.int64),
-            cursors=np.zeros((1 + discards, count, lanes), state.CURSOR),
-            times=_aligned(1 + discards, count, lanes, state.BLOCK),
-            pending=np.zeros(lanes, np.uint64),
-            marks=np.full((lanes, 1), np.inf),
-            ledger=np.zeros((lanes, 0, count, 3)),
-        )
+        self.state = state.allocate(settings, parameters, *pack(laws), lanes)
         self._actions = np.zeros(lanes)
         self._model = model
         self._step: Any = None
@@ -134,8 +113,24 @@ class Simulator:
             raise InputError("a wait in the slotted model lasts one slot; remove max_wait")
         return check_number("max_wait", max_wait, 100 * scenario.resolution)
 
+    @property
+    def clocks(self) -> np.ndarray:
+        """A view of each lane's simulated time."""
+        return self.state.lanes[state.NOW, : self.lanes]
+
+    def counter(self, which: int) -> np.ndarray:
+        """A view of one of ``state.COUNTERS`` in each lane."""
+        return self.state.counters[which, : self.lanes]
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_step": None}
+        return vars(self) | {"_step": None, "state": self.state._asdict(), "layout": state.LAYOUT}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        layout = saved.pop("layout", 1)
+        if layout > state.LAYOUT:
+            raise InputError("a newer aoi-gym pickled this environment; upgrade aoi-gym to load it")
+        vars(self).update(saved)
+        self.state = upgrade_state(saved["state"]) if layout == 1 else state.State(**saved["state"])
 
     def seed(self, seed: int | Sequence[int | None] | None) -> None:
         """Seed all lanes from one number, or each as a single lane would be from its own."""
@@ -144,21 +139,23 @@ class Simulator:
             entropy = None if seed is None else check_integer("seed", seed, 0)
             return np.random.SeedSequence(entropy).generate_state(count, np.uint64)
 
+        seeds = self.counter(state.SEED).view(np.uint64)
         if not isinstance(seed, Sequence | np.ndarray):
-            self.state.lanes["seed"] = keys(seed, self.lanes)
+            seeds[:] = keys(seed, self.lanes)
         elif len(seed) == self.lanes:
             first_key = cache(lambda seed: keys(seed, 1)[0])
-            self.state.lanes["seed"] = [keys(s, 1)[0] if s is None else first_key(s) for s in seed]
+            seeds[:] = [keys(s, 1)[0] if s is None else first_key(s) for s in seed]
         else:
             raise InputError(f"seed must be one number, or {self.lanes}: one for each lane")
-        self.state.lanes["episode"] = 0
+        self.counter(state.EPISODE)[:] = 0
         self.seeded = True
 
-    def twin(self, key: int, episode: int, marking: MarkingLike) -> "Simulator":
-        """One lane at the start of the same arrivals as an episode of the lane with this key."""
+    def twin(self, row: int, marking: MarkingLike) -> "Simulator":
+        """One lane at the start of the same arrivals as this lane's current episode."""
         random_start = bool(self.state.settings["random_start"][0])
         twin = Simulator(self.scenario, 1, self.horizon, marking, random_start=random_start)
-        twin.state.lanes["seed"], twin.state.lanes["episode"], twin.seeded = key, episode, True
+        twin.counter(state.SEED)[0], twin.seeded = self.counter(state.SEED)[row], True
+        twin.counter(state.EPISODE)[0] = self.counter(state.EPISODE)[row] - 1
         twin.reset()
         return twin
 
@@ -173,7 +170,7 @@ class Simulator:
         """Start the next episode in every lane."""
         if not self.seeded:
             self.seed(None)
-        self.state.lanes["now"] = self.horizon
+        self.clocks[:] = self.horizon
         return self.restart_ended()
 
     def restart_ended(self) -> np.ndarray:
@@ -187,7 +184,7 @@ class Simulator:
         """Run ``kernels.step``. Returns new arrays of observations and results, and lanes ended."""
         self._actions[:] = actions
         observations = np.empty((self.lanes, self.observation_size), np.float32)
-        results = np.empty((3, self.lanes))
+        results = np.empty((len(state.RESULTS), self.lanes))
         arguments = self.state, self._actions, observations, results, mode
         if self._step is None:
             self._step = kernels.step_kernel(self._model, tuple(map(numba.typeof, arguments)))

@@ -66,9 +66,10 @@ def _draw_events(axes: Axes, timeline: Timeline, names: list[str]) -> None:
         for times, look in zip(packets, _PACKETS.values(), strict=True):
             axes.plot(times, np.full(times.size, index), color=COLOURS[index], **look)
     (starts, ends), steps = timeline.spells, timeline.steps[1:]
+    owners = steps["owner"].astype(int)
     for activity, look in zip((SENDING, IDLING), _SPELLS.values(), strict=True):
         which = steps["activity"] == activity
-        colours = np.array([*COLOURS, "#bbbbbb"])[np.minimum(steps["owner"][which], len(COLOURS))]
+        colours = np.array([*COLOURS, "#bbbbbb"])[np.minimum(owners[which], len(COLOURS))]
         axes.hlines(np.full(which.sum(), len(names)), starts[which], ends[which], colours, **look)
     axes.set_yticks(range(len(names) + 1), [*names, "channel"], fontsize=8)
     axes.set_ylim(len(names) + 0.6, -0.6)

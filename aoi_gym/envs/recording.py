@@ -2,16 +2,30 @@
 
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from aoi_gym.engine.simulator import Simulator
-from aoi_gym.engine.state import DELIVERED, GENERATED, LANE, NEWEST, SENDING
+from aoi_gym.engine.state import (
+    ACTIVITY,
+    COST,
+    DELIVERED,
+    EPISODE,
+    GENERATED,
+    NEWEST,
+    NOW,
+    OWNER,
+    PACKET,
+    SENDING,
+)
+from aoi_gym.engine.upgrade import upgrade_step
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.marking import MarkingLike
 
 MOST_PACKETS = 20_000
 """A picture with more would be solid ink, and shows only those that were delivered."""
+_FIELDS = {"now": NOW, "cost": COST, "activity": ACTIVITY, "owner": OWNER, "packet": PACKET}
 
 
 @dataclass(frozen=True)
@@ -19,7 +33,7 @@ class Timeline:
     """K consecutive steps of one lane. Packets are given by their generation times."""
 
     scenario: Scenario
-    steps: np.ndarray  # (K + 1,) LANE records: the start, then the end of each step
+    steps: np.ndarray  # (K + 1,) records of _FIELDS: the start, then the end of each step
     delivered: np.ndarray  # (K + 1, N) the freshest packet at the monitor, at those moments
     kept: list[np.ndarray]  # for each source
     discarded: list[np.ndarray]
@@ -39,14 +53,14 @@ class Timeline:
 class _Packets:
     """An episode's packets, found by running it again with a policy that always waits."""
 
-    def __init__(self, original: Simulator, lane: np.void, marking: MarkingLike) -> None:
-        self.simulator = original.twin(int(lane["seed"]), int(lane["episode"]) - 1, marking)
-        self.stamp = GENERATED if marking is None else NEWEST
+    def __init__(self, original: Simulator, row: int, marking: MarkingLike) -> None:
+        self.simulator = original.twin(row, marking)
+        self.stamp = NEWEST if self.simulator.state.settings["marking"][0] else GENERATED
         self.rows: deque[np.ndarray] = deque(maxlen=2 * MOST_PACKETS)
 
     def between(self, start: float, end: float) -> list[np.ndarray]:
         simulator, count = self.simulator, len(self.simulator.scenario)
-        while simulator.state.lanes["now"][0] < min(end, simulator.horizon):
+        while simulator.clocks[0] < min(end, simulator.horizon):
             simulator.step(count)
             self.rows.append(simulator.state.stamps[self.stamp, :, 0].copy())
         while self.rows and self.rows[0].max() < start:
@@ -61,45 +75,47 @@ class Recorder:
 
     def __init__(self, simulator: Simulator, memory: int = 2**25) -> None:
         self.simulator = simulator
-        size = simulator.lanes * (LANE.itemsize + 8 * len(simulator.scenario)) + 200
-        self.steps: deque[tuple[bytes, bytes]] = deque(maxlen=max(16, memory // size))
+        size = 8 * simulator.lanes * (1 + len(_FIELDS) + len(simulator.scenario)) + 200
+        self.steps: deque[np.ndarray] = deque(maxlen=max(16, memory // size))
         self._packets: dict[int, tuple[int, _Packets, _Packets]] = {}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        steps = (upgrade_step(*step) if isinstance(step, tuple) else step for step in self.steps)
+        self.steps = deque(steps, self.steps.maxlen)
+        self._packets = {}  # they are found again when needed
 
     def clear(self) -> None:
         self.steps.clear()
         self._packets.clear()
 
     def record(self) -> None:
+        """Note, in a column for each lane, its episode, its _FIELDS and its DELIVERED stamps."""
         state = self.simulator.state
-        delivered = state.stamps[DELIVERED, :, : self.simulator.lanes]
-        self.steps.append((state.lanes.tobytes(), delivered.tobytes()))
+        parts = state.counters[[EPISODE]], state.lanes[[*_FIELDS.values()]], state.stamps[DELIVERED]
+        self.steps.append(np.concatenate([part[:, : self.simulator.lanes] for part in parts]))
 
     def timeline(self, row: int, span: float) -> Timeline:
         """The last ``span`` of time of a lane's current episode."""
         simulator, scenario = self.simulator, self.simulator.scenario
-        lane = simulator.state.lanes[row]
-        steps: list[bytes] = []
-        delivered = []
-        for lanes, stamps in reversed(self.steps):
-            step = np.frombuffer(lanes, LANE, 1, row * LANE.itemsize)
-            if step["episode"][0] != lane["episode"]:
+        episode, now = simulator.counter(EPISODE)[row], simulator.clocks[row]
+        steps: list[list[float]] = []
+        for recorded in reversed(self.steps):
+            number, *step = recorded[:, row].tolist()
+            if number != episode:
                 break
-            if steps and steps[-1] == step.tobytes():  # it stood still while others restarted
-                continue
-            steps.append(step.tobytes())
-            delivered.append(np.frombuffer(stamps)[row :: simulator.lanes])
-            if step["now"][0] <= lane["now"] - span:
+            if step not in steps[-1:]:  # or it stood still while others restarted
+                steps.append(step)
+            if step[0] <= now - span:
                 break
-        records = np.frombuffer(b"".join(steps), LANE)[::-1]
+        fields, delivered = np.hsplit(np.array(steps[::-1]), [len(_FIELDS)])
+        records = np.rec.fromarrays(fields.T, [(name, float) for name in _FIELDS])
         kept = discarded = [np.empty(0)] * len(scenario)
         if scenario.model != "update-or-wait" and span * scenario.event_rate <= MOST_PACKETS:
-            if row not in self._packets or self._packets[row][0] != lane["episode"]:
-                twins = (
-                    _Packets(simulator, lane, None),
-                    _Packets(simulator, lane, simulator.marking),
-                )
-                self._packets[row] = int(lane["episode"]), *twins
-            window = max(0, lane["now"] - span), lane["now"]
+            if row not in self._packets or self._packets[row][0] != episode:
+                twins = _Packets(simulator, row, None), _Packets(simulator, row, simulator.marking)
+                self._packets[row] = episode, *twins
+            window = max(0, now - span), now
             generated, kept = (packets.between(*window) for packets in self._packets[row][1:])
             discarded = list(map(np.setdiff1d, generated, kept))
-        return Timeline(scenario, records, np.array(delivered[::-1]), kept, discarded)
+        return Timeline(scenario, records, delivered, kept, discarded)

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.engine.kernels import DURATION, EPISODE_COST, REWARD
+from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD
 from aoi_gym.envs.base import METADATA, Lanes
 from aoi_gym.scenario import ScenarioLike
 

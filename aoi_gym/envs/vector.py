@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.engine.kernels import DURATION, EPISODE_COST, REWARD
+from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD
 from aoi_gym.envs.base import METADATA, Lanes
 from aoi_gym.scenario import ScenarioLike
 

@@ -59,7 +59,7 @@ def evaluate(
     )
     act = driver(policy, env, seed)
     ledger = Ledger(env.simulator, warm_up, seed, getattr(policy, "cost_error", 0.0))
-    clocks = env.simulator.state.lanes["now"]
+    clocks = env.simulator.clocks
     observations, _ = env.reset(seed=seed)
     due = EARLY + WINDOW
     goal = 1.25 * ledger.times[due]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_gym.engine.simulator import Simulator
-from aoi_gym.engine.state import AGE_AREA, STARTS, WAIT_AREA
+from aoi_gym.engine.state import AGE_AREA, MARKS_PASSED, STARTS, WAIT_AREA
 from aoi_gym.scoring.score import Score, half_width
 
 EARLY = 5
@@ -27,7 +27,7 @@ class Ledger:
 
     def last_mark(self) -> int:
         """The last mark that every lane has passed."""
-        return int(self.simulator.state.lanes["marks_passed"].min()) - 1
+        return int(self.simulator.counter(MARKS_PASSED).min()) - 1
 
     def _rates(self, first: int | None, last: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each lane's ages (L, N), transmission rates (L, N) and cost between two marks."""
