@@ -81,16 +81,25 @@ def scaling():
     found = rates(*(runner(aoi_gym.make_vec("paper", lanes), 300 * lanes) for lanes in sizes))
     for lanes, rate in zip(sizes, np.median(found, axis=0), strict=True):
         print(f"| {lanes:,} | {1e9 / rate:.0f} |")
-    print("\n| sources (32 lanes) | ns a step and source | bytes a lane and source |")
-    for count in (10, 100, 1000):
-        scenario = symmetric(count)
-        tracemalloc.start()
-        env = aoi_gym.make_vec(scenario, 32)
-        env.reset()
-        memory = tracemalloc.get_traced_memory()[1] / 32 / count
-        tracemalloc.stop()
-        rate = np.median(rates(runner(env, 5_000_000 // count)))
-        print(f"| {count:,} | {1e9 / rate / count:.1f} | {memory:.0f} |")
+    print("\n| lanes | sources | ns a step and source | bytes a lane and source |")
+    counts = 10, 100, 1000
+    for lanes in (1, 32):
+        envs, memory = zip(*(with_memory(symmetric(count), lanes) for count in counts), strict=True)
+        found = rates(*(runner(env, 200_000 * lanes // len(env.scenario)) for env in envs))
+        for count, rate, size in zip(counts, np.median(found, axis=0), memory, strict=True):
+            print(
+                f"| {lanes} | {count:,} | {1e9 / rate / count:.1f} | {size / lanes / count:.0f} |"
+            )
+
+
+def with_memory(scenario, lanes):
+    """An environment, and the most bytes that making and starting it took."""
+    tracemalloc.start()
+    env = aoi_gym.make_vec(scenario, lanes)
+    env.reset()
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return env, memory
 
 
 def memory_over(steps):
