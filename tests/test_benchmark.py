@@ -47,6 +47,10 @@ def test_the_report_adds_up_and_a_failure_stays_in_its_cell(run):
         *(Path(f"out/results.{kind}").read_text(encoding="utf-8") for kind in ("csv", "md", "tex")),
     ):
         assert "RuntimeError: too many (mine.py, line 8)" in text
+    tables = Path("out/results.tex").read_text(encoding="utf-8").split(r"\begin{tabular}")[2:]
+    for name, table in zip(report["scenarios"], tables, strict=True):  # one would overrun the page
+        first_column = {line.split(" & ")[0] for line in table.splitlines() if " & " in line}
+        assert first_column == {name} | {policy for scenario, policy in rows if scenario == name}
     mine = rows["slotted-pair", "mine.py:broken"]
     assert mine["difference"] == pytest.approx(
         mine["cost"] - rows["slotted-pair", mine["best_baseline"]]["cost"]

@@ -1,6 +1,7 @@
 """A benchmark's report as files."""
 
 import json
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,16 @@ def _csv(report: dict[str, Any]) -> str:
     return as_csv(header, rows)
 
 
+def _latex(summary: Table, results: Table) -> str:
+    """A table for each scenario, since LaTeX does not break one across pages."""
+    header, rows = results
+    tables = [as_latex(*summary, left=2)] + [
+        as_latex([scenario, *header[2:]], [row[1:] for row in group])
+        for scenario, group in groupby(rows, key=lambda row: row[0])
+    ]
+    return "\n".join(f"\\begin{{center}}\n{table}\\end{{center}}\n" for table in tables)
+
+
 def write(report: dict[str, Any], out: Path) -> None:
     settings = report["settings"]
     caption = (
@@ -87,7 +98,7 @@ def write(report: dict[str, Any], out: Path) -> None:
         json.dumps(report, indent=1, allow_nan=False) + "\n",
         _csv(report),
         "\n".join([f"{caption}.\n", *(as_markdown(*table, left=2) for table in tables)]),
-        "\n".join([f"% {caption}.\n", *(as_latex(*table, left=2) for table in tables)]),
+        "\n".join([f"% {caption}.\n", _latex(*tables)]),
     ]
     for name, text in zip(FILES, texts, strict=False):
         write_text(out / name, text)
