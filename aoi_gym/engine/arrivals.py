@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_gym.engine.compiler import helper, inlined, kernel
 from aoi_gym.engine.intrinsics import count_until, prefetch
-from aoi_gym.engine.sampling import EXPONENTIAL, REPLAY, bits, draw, exponential, rank, uniform
+from aoi_gym.engine.sampling import EXPONENTIAL, REPLAY, bits, draw, minus_log, rank, uniform
 from aoi_gym.engine.state import BATCH, BLOCK, GENERATED, NEWEST, NEXT_GENERATED, NEXT_KEPT, NOW
 
 
@@ -18,7 +18,9 @@ def _fill(law: Any, table: np.ndarray, cursor: Any, times: np.ndarray) -> None:
     if law.family == EXPONENTIAL:
         mean = law.a
         for k in range(times.size):  # a whole block, of a size unknown to LLVM, is vectorised
-            times[k] = mean * exponential(key, first + k)
+            times[k] = uniform(key, first + k)
+        for k in range(times.size):
+            times[k] = mean * minus_log(times[k])
     elif law.family == REPLAY:
         for k in range(1, times.size):
             lap, index = divmod(first + k, law.size)

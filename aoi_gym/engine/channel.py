@@ -12,7 +12,7 @@ import numpy as np
 from aoi_gym.engine.arrivals import kept
 from aoi_gym.engine.clock import shortest_step
 from aoi_gym.engine.compiler import inlined
-from aoi_gym.engine.sampling import EXPONENTIAL, draw, exponential
+from aoi_gym.engine.sampling import EXPONENTIAL, draw, minus_log, uniform
 from aoi_gym.engine.state import (
     ACTIVITY,
     BEGAN,
@@ -44,7 +44,9 @@ def _draw_services(state: Any, actions: np.ndarray) -> None:
     count, services = state.parameters.size, state.lanes[SERVICE]
     keys, drawn = state.counters[KEY], state.counters[DRAWN]
     for row in range(actions.size):  # by SIMD, in case the law is exponential
-        services[row] = exponential(keys[row], drawn[row])
+        services[row] = uniform(keys[row], drawn[row])
+    for row in range(actions.size):
+        services[row] = minus_log(services[row])
     for row in range(actions.size):
         law = state.laws[np.uint32(count + min(actions[row], count - 1))]
         if law.family == EXPONENTIAL:

@@ -18,7 +18,7 @@ LAW = np.dtype([("family", "i8"), ("a", "f8"), ("b", "f8"), ("start", "i8"), ("s
 """A family, its two parameters, and its stretch of the table of numbers."""
 
 _FIRST_ODDS, _ODDS_STEP = LOG_ODDS[0], LOG_ODDS[1] - LOG_ODDS[0]
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ONE_BITS, _ROOT_HALF_BITS = np.array([1, math.sqrt(0.5)]).view(np.int64).tolist()
 
 
 def encode(law: Law) -> tuple[int, float, float, np.ndarray]:
@@ -73,21 +73,31 @@ def bits(key: Any, position: int) -> Any:
 
 @inlined
 def uniform(key: Any, position: int) -> float:
-    """Uniform on the open interval (0, 1)."""
-    return (np.int64(bits(key, position) >> np.uint64(12)) + 0.5) * 2.0**-52
+    """Uniform on the open interval (0, 1). It is built from bits: AVX2 converts no int64."""
+    word = np.int64(bits(key, position) >> np.uint64(12)) | _ONE_BITS  # a float in [1, 2)
+    return np.int64(word).view(np.float64) - (1 - 2.0**-53)
 
 
 @inlined
-def exponential(key: Any, position: int) -> float:
-    """−log U, good to 1e-13. The logarithm is a series, so that loops over it use SIMD."""
-    word = np.float64(uniform(key, position)).view(np.int64)
-    exponent = (word - _ROOT_HALF_BITS) >> 52
+def minus_log(u: float) -> float:
+    """−log u, good to 1e-13. It is a series, so that loops over it use SIMD.
+
+    Hot loops draw all their uniforms first: two short loops overlap better than one long one.
+    """
+    word = np.float64(u).view(np.int64)
+    exponent = np.int32((word - _ROOT_HALF_BITS) >> 32) >> 20  # AVX2 shifts only 32-bit signed integers
     mantissa = np.int64(word - (exponent << 52)).view(np.float64)  # within [√½, √2)
     s = (mantissa - 1) / (mantissa + 1)
     x = s * s
     y = x * x
     low, high = (1 + x * (1 / 3)) + y * (1 / 5 + x * (1 / 7)), (1 / 9 + x * (1 / 11))
-    return -(exponent * math.log(2) + 2 * s * (low + y * y * (high + y * (1 / 13 + x * (1 / 15)))))
+    series = low + y * y * (high + y * (1 / 13 + x * (1 / 15)))
+    return -(np.int32(exponent) * math.log(2) + 2 * s * series)
+
+
+@inlined
+def exponential(key: Any, position: int) -> float:
+    return minus_log(uniform(key, position))
 
 
 @inlined
