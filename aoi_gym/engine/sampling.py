@@ -85,7 +85,7 @@ def minus_log(u: float) -> float:
     Hot loops draw all their uniforms first: two short loops overlap better than one long one.
     """
     word = np.float64(u).view(np.int64)
-    exponent = np.int32((word - _ROOT_HALF_BITS) >> 32) >> 20  # AVX2 shifts only 32-bit signed integers
+    exponent = np.int32((word - _ROOT_HALF_BITS) >> 32) >> 20  # AVX2 has no signed 64-bit shift
     mantissa = np.int64(word - (exponent << 52)).view(np.float64)  # within [√½, √2)
     s = (mantissa - 1) / (mantissa + 1)
     x = s * s
