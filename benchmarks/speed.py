@@ -1,4 +1,4 @@
-"""Our environments beside CartPole and SimPy, and their cost against lanes and sources.
+"""Our environments beside CartPole and SimPy, and their cost against lanes, presets and sources.
 
 Usage: python benchmarks/speed.py [STEPS_FOR_THE_MEMORY_CHECK]
 
@@ -81,6 +81,11 @@ def scaling():
     found = rates(*(runner(aoi_gym.make_vec("paper", lanes), 300 * lanes) for lanes in sizes))
     for lanes, rate in zip(sizes, np.median(found, axis=0), strict=True):
         print(f"| {lanes:,} | {1e9 / rate:.0f} |")
+    print("\n| preset (1,024 lanes) | ns a step |")
+    names = "bursty", "jittery", "preemptive", "slotted", "update-or-wait"
+    found = rates(*(runner(aoi_gym.make_vec(name, 1024), 300_000) for name in names))
+    for name, rate in zip(names, np.median(found, axis=0), strict=True):
+        print(f"| {name} | {1e9 / rate:.0f} |")
     print("\n| lanes | sources | ns a step and source | bytes a lane and source |")
     counts = 10, 100, 1000
     for lanes in (1, 32):
