@@ -74,9 +74,9 @@ def catch_up(state: Any, row: int, index: int, until: float) -> None:
 
 
 @inlined
-def kept(state: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
+def kept(state: Any, index: int | slice) -> tuple[np.ndarray, np.ndarray]:
     """When a source's last kept packet was generated in each lane, and when its next will be."""
-    if state.settings[0].marking:
+    if state.settings[0]["marking"]:  # by name, so that it also runs uncompiled
         return state.stamps[NEWEST, index], state.stamps[NEXT_KEPT, index]
     return state.stamps[GENERATED, index], state.stamps[NEXT_GENERATED, index]
 

@@ -6,19 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.engine import arrivals
 from aoi_gym.engine.simulator import Simulator
-from aoi_gym.engine.state import (
-    ACTIVITY,
-    COST,
-    DELIVERED,
-    EPISODE,
-    GENERATED,
-    NEWEST,
-    NOW,
-    OWNER,
-    PACKET,
-    SENDING,
-)
+from aoi_gym.engine.state import ACTIVITY, COST, DELIVERED, EPISODE, NOW, OWNER, PACKET, SENDING
 from aoi_gym.engine.upgrade import upgrade_step
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.marking import MarkingLike
@@ -55,14 +45,14 @@ class _Packets:
 
     def __init__(self, original: Simulator, row: int, marking: MarkingLike) -> None:
         self.simulator = original.twin(row, marking)
-        self.stamp = NEWEST if self.simulator.state.settings["marking"][0] else GENERATED
         self.rows: deque[np.ndarray] = deque(maxlen=2 * MOST_PACKETS)
 
     def between(self, start: float, end: float) -> list[np.ndarray]:
         simulator, count = self.simulator, len(self.simulator.scenario)
         while simulator.clocks[0] < min(end, simulator.horizon):
             simulator.step(count)
-            self.rows.append(simulator.state.stamps[self.stamp, :, 0].copy())
+            newest, _ = arrivals.kept.py_func(simulator.state, slice(None))
+            self.rows.append(newest[:, 0].copy())
         while self.rows and self.rows[0].max() < start:
             self.rows.popleft()
         start = start or -simulator.state.settings["slots"][0]  # stamps begin there, with no packet
