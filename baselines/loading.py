@@ -70,7 +70,7 @@ def _run_file(path: Path) -> types.ModuleType:
 
 def instantiate(thing: Any, scenario: Scenario) -> Any:
     """A policy from a policy, a function of the observation, a class or a factory."""
-    if hasattr(thing, "predict") and not inspect.isclass(thing):
+    if (hasattr(thing, "predict") or hasattr(thing, "forward")) and not inspect.isclass(thing):
         return thing
     if not callable(thing):
         raise InputError(f"{thing!r:.60} is no policy: give a function or an object with predict()")

@@ -1,10 +1,12 @@
 """The shipped agent on 30 random scenarios of 2 to 50 sources that it never saw."""
 
+from functools import partial
+
 import numpy as np
-from joblib import Parallel, delayed
 
 import aoi_gym
 import baselines
+from baselines.runner import Runner
 from baselines.systems import random_scenario
 
 
@@ -19,7 +21,8 @@ def ratios(seed):
 
 
 if __name__ == "__main__":
-    found = np.array(Parallel(-1)(delayed(ratios)(seed) for seed in range(5000, 5030)))
+    tasks = {seed: partial(ratios, seed) for seed in range(5000, 5030)}
+    found = np.array([row for _, row in Runner().run(tasks)])
     for name, column in zip(("index", "the best of sr, th and max-weight"), found.T, strict=True):
         print(
             f"over {name}: geometric mean {np.exp(np.log(column).mean()):.4f}, at most {column.max():.4f}"

@@ -4,12 +4,13 @@ Usage: python benchmarks/random_systems.py [FIRST_SEED] [COUNT] [JOBS]
 """
 
 import sys
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 
 import aoi_gym
 import baselines
+from baselines.runner import Runner
 from baselines.systems import random_scenario
 
 MODELS = ["nonpreemptive", "preemptive", "slotted"] * 3 + ["update-or-wait"]
@@ -37,7 +38,9 @@ def study(seed):
 if __name__ == "__main__":
     first, count, jobs = (*map(int, sys.argv[1:]), *(0, 230, -1)[len(sys.argv) - 1 :])
     seeds = range(first, first + count)
-    margins, ratios = np.array(Parallel(jobs)(delayed(study)(seed) for seed in seeds)).T
+    margins, ratios = np.array(
+        [found for _, found in Runner(jobs).run({s: partial(study, s) for s in seeds})]
+    ).T
     print(f"least margin over the bound: {margins.min():.2f} half-widths of a 95% interval")
     print(
         f"index over its best rival: at most {ratios.max():.4f}; {np.sum(ratios > 1.01)} above 1.01"

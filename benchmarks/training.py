@@ -6,13 +6,13 @@ Usage: python benchmarks/training.py [JOBS] [PRESET...]
 import sys
 import tempfile
 import time
-
-from joblib import Parallel, delayed
+from functools import partial
 
 import aoi_gym
 import baselines
 from aoi_gym.scenario import PRESETS
 from baselines.learning import AoIVecEnv, train
+from baselines.runner import Runner
 
 WRITTEN = ["index", "max-weight", "optimal", "optimal-wait"]
 SEEDS = {"paper": 3, "costly": 3, "preemptive": 3}
@@ -46,6 +46,5 @@ def run(preset, seed):
 if __name__ == "__main__":
     jobs, presets = int(sys.argv[1]) if sys.argv[1:] else -1, sys.argv[2:] or PRESETS
     print("| preset | seed | agent | best written | difference | seconds | in the environment |")
-    Parallel(jobs)(
-        delayed(run)(preset, seed) for preset in presets for seed in range(SEEDS.get(preset, 1))
-    )
+    runs = [(preset, seed) for preset in presets for seed in range(SEEDS.get(preset, 1))]
+    list(Runner(jobs).run({key: partial(run, *key) for key in runs}))

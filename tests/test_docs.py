@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
+import aoi_gym
+import baselines
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -43,10 +46,17 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-# from_a_log.py runs as part of docs/logs.md.
 @pytest.mark.parametrize(
-    "name", sorted({path.name for path in ROOT.glob("examples/*.py")} - {"from_a_log.py"})
+    ("name", "steps", "rival"),
+    [
+        ("compare_baselines.py", 0, "sr-wc"),
+        ("my_policy.py", 0, "th"),
+        ("ppo.py", 16_000, "sr-wc"),
+        ("maskable_ppo.py", 60_000, "th"),
+        ("dqn.py", 80_000, "sr-wc"),
+    ],
 )
-def test_an_example_prints_a_cost(name, cli, monkeypatch, capsys):
-    run_script(monkeypatch, str(ROOT / "examples" / name), "4000")
-    assert float(re.search(r"cost[ =]([\d.]+)", capsys.readouterr().out)[1]) > 17
+def test_an_example_beats_one_of_the_papers_policies(name, steps, rival, cli, monkeypatch, capsys):
+    run_script(monkeypatch, str(ROOT / "examples" / name), str(steps))
+    cost = min(map(float, re.findall(r"cost[ =]([\d.]+)", capsys.readouterr().out)))
+    assert aoi_gym.lower_bound("paper") < cost < aoi_gym.evaluate(baselines.make(rival)).ci95[0]

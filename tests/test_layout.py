@@ -10,7 +10,7 @@ LAYERS = [
     ["aoi_gym.envs", "aoi_gym.oracle"],
     ["aoi_gym.scoring"],
     ["aoi_gym"],
-    ["baselines.policies", "baselines.systems", "baselines.versions"],
+    ["baselines.policies", "baselines.systems", "baselines.versions", "baselines.runner"],
     ["baselines.learning"],
     ["baselines.catalog"],
     ["baselines.loading", "baselines"],

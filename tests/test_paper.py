@@ -9,7 +9,7 @@ from helpers import assert_cost, single
 import aoi_gym
 import baselines
 from aoi_gym import Marking, features, load_scenario, oracle
-from aoi_gym.scenario import Deterministic, Discrete, Exponential, Gamma
+from aoi_gym.scenario import Deterministic, Discrete, Exponential, Gamma, presets
 from aoi_gym.scenario.presets import four, symmetric
 
 
@@ -94,3 +94,18 @@ def test_the_bounds_are_flat_from_one_source_to_two_but_sr_is_not():
     assert oracle.lower_bounds(symmetric(1))["paper"] == oracle.lower_bounds(symmetric(2))["paper"]
     for count, cost in [(1, 4.33), (2, 5.25), (3, 7.16)]:
         assert_cost(aoi_gym.evaluate(baselines.make("sr", symmetric(count))), cost, 0.005)
+
+
+def test_the_literal_picks_of_slotted_sr_lose_to_rd_where_ours_win():
+    scenario = presets.slotted(0.35)
+    ours, literal, rd = (baselines.make(name, scenario) for name in ("sr", "sr", "rd"))
+    literal.rate = 1 / scenario.mean_gap
+    costs = [aoi_gym.evaluate(policy).cost for policy in (ours, literal, rd)]
+    assert costs == pytest.approx([26.9, 29.7, 28.6], rel=0.01)
+
+
+def test_the_gap_between_sr_and_sr_wc_grows_with_the_mean_gap():
+    for mean_gap, difference in [(1, 26.9), (30, 45.9)]:
+        scenario = presets.four(mean_gap, 2)
+        idling, busy = (aoi_gym.evaluate(baselines.make(n, scenario)) for n in ("sr", "sr-wc"))
+        assert idling.cost - busy.cost == pytest.approx(difference, abs=0.01 * idling.cost)

@@ -57,14 +57,13 @@ def test_closed_form_bounds(preset, paper, variance, upper):
     assert oracle.paper_upper_bounds(load_scenario(preset))["sr"] == pytest.approx(upper, abs=6e-5)
 
 
-# On bursty the separate simulator has 21.92, from a path too short for its lognormal tail:
-# test_bounds.py checks that preset against a long plain path instead.
 @pytest.mark.parametrize(
     ("preset", "path"),
     [
         ("paper", 17.06),
         ("symmetric-10", 6.16),
         ("sparse", 74.77),
+        ("bursty", 22.25),
         ("costly", 87.57),
         ("jittery", 17.06),
     ],

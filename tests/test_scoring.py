@@ -83,7 +83,8 @@ def test_a_neglectful_policy_finishes_and_is_marked(preset, starved):
 
 
 @pytest.mark.parametrize(
-    ("steps", "note"), [(50, "during the warm-up"), (190, "too soon"), (1000, "precision of")]
+    ("steps", "note"),
+    [(5, "during the warm-up"), (100, "during the warm-up"), (1000, "precision of")],
 )
 def test_a_spent_budget_is_reported(steps, note):
     score = evaluate(baselines.make("max-weight"), precision=1e-4, max_steps=steps)

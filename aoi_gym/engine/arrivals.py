@@ -43,12 +43,12 @@ def fill(law: Any, table: np.ndarray, cursor: Any, times: np.ndarray) -> None:
 
 @inlined
 def rewind(
-    law: Any, table: np.ndarray, cursor: Any, times: np.ndarray, origin: float, phase: float
+    law: Any, table: np.ndarray, cursor: Any, times: np.ndarray, origin: float, shift: float
 ) -> None:
-    """Put a cursor on its first block. A replay begins at ``phase``, a share of its period."""
+    """Put a cursor on its first block. A replay begins ``shift`` into its period."""
     cursor.squares, cursor.drawn, cursor.shift = 0.0, 0, 0.0
     if law.family == REPLAY:
-        cursor.shift = phase * law.a
+        cursor.shift = shift
         cursor.drawn = rank(table, law.start, law.size, cursor.shift)
     times[BLOCK - 1] = origin
     fill(law, table, cursor, times)

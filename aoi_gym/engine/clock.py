@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_gym.engine.arrivals import rewind
 from aoi_gym.engine.compiler import helper, inlined
-from aoi_gym.engine.sampling import bits, uniform
+from aoi_gym.engine.sampling import REPLAY, bits, uniform
 from aoi_gym.engine.state import (
     BEFORE,
     CHARGE,
@@ -35,10 +35,12 @@ def restart(state: Any, row: int) -> None:
     counters[KEY, row], counters[DRAWN, row], counters[MARKS_PASSED, row] = bits(key, 1), 0, 0
     for field in range(len(state.lanes)):
         state.lanes[field, row] = 0.0
-    origin = -settings.slots  # in slots every age begins at 1
     phase = uniform(key, 0) * settings.random_start
     for index in range(state.parameters.size):
-        source = state.sources[row, index]
+        source, law = state.sources[row, index], state.laws[index]
+        origin, onward = -settings.slots, phase * law.a  # in slots every age begins at 1
+        if state.openings.size:
+            origin, onward = -state.openings[index, row, 0], state.openings[index, row, 1]
         for stamp in range(len(state.stamps)):
             state.stamps[stamp, index, row] = origin
         source.held_packet = origin
@@ -47,7 +49,11 @@ def restart(state: Any, row: int) -> None:
         for reader in range(0 if settings.at_will else 1 + settings.marking):
             cursor, times = state.cursors[reader, index, row], state.times[reader, index, row]
             cursor.key = bits(key, index + 2)
-            rewind(state.laws[index], state.table, cursor, times, origin, phase)
+            rewind(law, state.table, cursor, times, origin, onward)
+            if state.openings.size and law.family != REPLAY:
+                longer = origin + onward - times[1]
+                for k in range(1, times.size):
+                    times[k] += longer
 
 
 @inlined

@@ -36,8 +36,10 @@ def sample(law: Law, size: int, seed: int | Sequence[int]) -> np.ndarray:
     return out
 
 
-def default_max_wait(scenario: Scenario) -> float:
-    """In update-or-wait, twice the most that the optimal threshold can be."""
+def default_max_wait(scenario: Scenario) -> Any:
+    """In update-or-wait, twice the most that the optimal threshold can be. Otherwise None."""
+    if scenario.model != "update-or-wait":
+        return None
     (source,) = scenario.sources
     return 2 * math.sqrt(source.service_law.second_moment + 2 * source.cost / source.weight)
 
@@ -108,7 +110,7 @@ class Simulator:
     def _check_max_wait(self, max_wait: float | None) -> float | None:
         scenario = self.scenario
         if max_wait is None:
-            return default_max_wait(scenario) if scenario.model == "update-or-wait" else None
+            return default_max_wait(scenario)
         if scenario.model == "slotted":
             raise InputError("a wait in the slotted model lasts one slot; remove max_wait")
         return check_number("max_wait", max_wait, 100 * scenario.resolution)
@@ -165,6 +167,19 @@ class Simulator:
             marks=np.pad(marks, [(0, 0), (0, 1)], constant_values=np.inf),
             ledger=np.zeros((*marks.shape, len(self.scenario), 3)),
         )
+
+    def open_with(self, openings: np.ndarray) -> None:
+        """From the next reset on, begin with every source somewhere within a gap.
+
+        For each source and lane, the (N, L, 2) array gives the time since its last packet, and
+        then the length of that gap or, for a replay, the point of its period.
+        """
+        self.state = self.state._replace(openings=openings)
+
+    def times_named(self) -> np.ndarray:
+        """In how many lanes the last step named each source, to send or to idle."""
+        count = len(self.scenario)
+        return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
 
     def reset(self) -> np.ndarray:
         """Start the next episode in every lane."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-LAYOUT = 2
+LAYOUT = 3
 """The version of this layout, which pickles carry."""
 BLOCK = 16
 """A block holds the last generation time of the block before, and then BLOCK − 1 new ones."""
@@ -97,6 +97,7 @@ class State(NamedTuple):
     columns: np.ndarray  # (4N, L) scratch space for observations
     marks: np.ndarray  # (L, K + 1) when to write the ledger; the last is infinite
     ledger: np.ndarray  # (L, K, N, 3)
+    openings: np.ndarray = np.zeros((0, 0, 2))  # (N, L, 2) see Simulator.open_with; or empty
 
 
 def _aligned(*shape: int) -> np.ndarray:

@@ -19,7 +19,7 @@ _RECORD = np.dtype(
 def upgrade_state(old: Sequence[np.ndarray]) -> state.State:
     """Today's state, from the arrays of layout 1 in their order."""
     settings, parameters, laws, table = old[:4]
-    records, sources, stamps, totals, services, cursors, times, _, marks, ledger = old[4:]
+    records, sources, stamps, totals, services, cursors, times, _, marks, ledger = old[4:14]
     count = len(records)
     new = state.allocate(settings, parameters, laws, table, count)
     for name in ("now", "cost", "activity", "done", "owner", "packet", "elapsed", "remaining"):

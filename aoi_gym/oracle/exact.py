@@ -5,21 +5,8 @@ import math
 import numpy as np
 
 from aoi_gym.oracle.program import has_renewal_arrivals, optimal_rates
-from aoi_gym.scenario import Law, Scenario, ScenarioLike, load_scenario
-
-
-def _common_step(laws: list[Law], tolerance: float) -> float:
-    """The largest number of which every value of the laws is a multiple, or 0."""
-    if not all(law.is_discrete for law in laws):
-        return 0.0
-    values = np.concatenate([law.atoms[0] for law in laws])
-    step = values.max()
-    while step > 100 * tolerance:
-        misses = np.abs(values - step * np.round(values / step))
-        if misses.max() <= tolerance:
-            return float(step)
-        step = misses[misses > tolerance].min()  # Euclid's algorithm, on all values at once
-    return 0.0
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario.law import common_step
 
 
 def marked_ages(scenario: Scenario, rate: np.ndarray) -> np.ndarray:
@@ -47,9 +34,9 @@ def sr_ages(scenario: ScenarioLike, k: float = 2) -> np.ndarray | None:
             2 * turn
         )
         # On a common grid of times, picks coincide with arrivals and find fresher packets.
-        if _common_step(services, scenario.resolution):
+        if common_step(services, scenario.resolution):
             ages -= [
-                _common_step([source.gap_law, *set(services)], scenario.resolution) / 2
+                common_step([source.gap_law, *set(services)], scenario.resolution) / 2
                 for source in scenario.sources
             ]
     return ages

@@ -60,9 +60,16 @@ class _Path:
 
     @cached_property
     def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each block's mean gap less the true mean, and its Σ gap²/2."""
+        """Each block's mean gap less the true mean, and its Σ gap²/2.
+
+        The first is of gaps capped at a length that every block can expect to meet. With rarer
+        ones in the true mean, correcting for it would extrapolate to gaps that the path lacks.
+        """
         blocks = self.gaps.reshape(BLOCKS, -1)
-        return blocks.mean(axis=1) - self.law.mean, np.sum(blocks**2, axis=1) / 2
+        values, probabilities = self.law.atoms
+        cap = values[np.cumsum(probabilities[::-1])[::-1] >= 1 / blocks.shape[1]][-1]
+        capped_mean = self.law.mean - self.law.excess(cap, 1)
+        return np.minimum(blocks, cap).mean(axis=1) - capped_mean, np.sum(blocks**2, axis=1) / 2
 
     def optimum(self, price: float) -> tuple[float, float]:
         """The least cost per unit time at weight 1, and the variance of that estimate."""

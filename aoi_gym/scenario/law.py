@@ -63,3 +63,17 @@ class Law(Table):
             total += coefficient * (-level) ** (power - k) * tail[first]
             coefficient *= (power - k) / (k + 1)
         return np.maximum(total, 0.0)
+
+
+def common_step(laws: list[Law], tolerance: float) -> float:
+    """The largest number of which every value of the laws is a multiple, or 0."""
+    if not laws or not all(law.is_discrete for law in laws):
+        return 0.0
+    values = np.concatenate([law.atoms[0] for law in laws])
+    step = values.max()
+    while step > 100 * tolerance:
+        misses = np.abs(values - step * np.round(values / step))
+        if misses.max() <= tolerance:
+            return float(step)
+        step = misses[misses > tolerance].min()  # Euclid's algorithm, on all values at once
+    return 0.0

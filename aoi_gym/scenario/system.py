@@ -1,7 +1,6 @@
 """The scenario: a model and its sources, within the limits that the engine can run."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated, Any
@@ -137,9 +136,9 @@ class Scenario(Table):
         """The mean charge for one delivery: c, or c/success in slots."""
         return _column(self.cost * self.mean_service) if self.model == "slotted" else self.cost
 
-    def round_up(self, duration: float) -> float:
+    def round_up(self, duration: Any) -> Any:
         """A length of time that the model allows: in slots, the next whole number."""
-        return math.ceil(duration) if self.model == "slotted" else duration
+        return np.ceil(duration) if self.model == "slotted" else duration
 
     @property
     def is_replay(self) -> bool:

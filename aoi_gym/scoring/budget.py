@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario import Scenario
 
-FEWEST_STEPS, MOST_STEPS = 200_000, 2_000_000
+FEWEST_STEPS, MOST_STEPS = 200_000, 16_000_000
 """The range of the default budget of steps in each lane."""
 PACKETS_PER_STEP = 20_000
 """The budget of packets over all lanes, for each step of the budget of steps."""
@@ -31,27 +31,26 @@ class Budget(NamedTuple):
 
 def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget:
     """Fill in what the caller left open. Refuses a scenario whose warm-up could not be afforded."""
+    # Long gaps need no warm-up, since the sources start as the long run would find them.
+    slowest = float(max(scenario.cycle.max(), scenario.covering_service.max()))
+    warm_up = 8 * slowest
     if lanes is None:
-        events = scenario.settling_time * scenario.event_rate
+        events = slowest * scenario.event_rate
         lanes = next(
             most for most, n, packets in _TIERS if len(scenario) <= n and events <= packets
         )
         lanes += lanes == len(scenario)  # so that the axes of a batch can be told apart
-    slowest = max(scenario.cycle.max(), scenario.covering_service.max())
-    warm_up = float(max(8 * slowest, 4 * scenario.covering_gap.max()))
     # A first score takes five warm-ups, and a policy about two steps for each packet it can send.
     load = float(np.sum(scenario.mean_service / np.maximum(scenario.mean_gap, scenario.resolution)))
     rate = scenario.event_rate / (max(1, load) if scenario.model.endswith("preemptive") else 1)
     needed = 10 * warm_up * rate
     if max_steps is None:
-        if needed > 4 * MOST_STEPS:
+        if 2 * needed > MOST_STEPS:
             raise InputError(
                 f"the rates of {scenario.name!r} are so far apart that a score needs about "
                 f"{needed / 4:.1g} steps in each lane. Allow that with --max-steps (max_steps in "
                 "Python), or score the slowest sources apart"
             )
-        max_steps = int(np.clip(2 * needed, FEWEST_STEPS, MOST_STEPS))
+        max_steps = int(max(2 * needed, FEWEST_STEPS))
     steps = check_integer("max_steps", max_steps, 1)
-    if needed > FEWEST_STEPS:  # the test for drift still guards a shorter warm-up
-        warm_up *= float(np.clip(steps / needed / 2, 0.25, 1))
     return Budget(check_integer("lanes", lanes, 8), steps, warm_up, needed)

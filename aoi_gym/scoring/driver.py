@@ -1,70 +1,119 @@
-"""Asking any kind of policy for a batch of actions."""
+"""Letting any kind of policy drive all the lanes of an environment."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
-from aoi_gym.engine.observation import action_masks
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError
+from aoi_gym.scoring.functions import CheckedFunction, WrongBatches, as_array
+from aoi_gym.scoring.wrapped import WrappedLanes
+
+Result = TypeVar("Result")
 
 
-def driver(policy: Any, env: AoIVectorEnv, seed: int) -> Callable[[np.ndarray], Any]:
-    """A function from each step's (L, F) observations to the policy's actions, for one episode."""
-    if hasattr(policy, "check_fit"):
-        policy.check_fit(env)
-    for name in ("observation_space", "action_space"):
-        space, wanted = getattr(policy, name, None), getattr(env, f"single_{name}")
-        if space is not None and space != wanted:
+class Driver:
+    """Shows a policy the lanes as its ``wrappers`` would, and takes the actions that it gives."""
+
+    def __init__(self, policy: Any, env: AoIVectorEnv, wrappers: Sequence[Any], seed: int) -> None:
+        self.policy, self.seed, self.lanes = policy, seed, WrappedLanes(env, wrappers)
+        if hasattr(policy, "check_fit"):
+            policy.check_fit(env)
+        for name in ("observation_space", "action_space"):
+            space, wanted = getattr(policy, name, None), getattr(self.lanes, name)
+            if space is not None and space != wanted:
+                raise InputError(
+                    f"the policy's {name} is {space}, but scenario {env.scenario.name!r} has "
+                    f"{wanted}; score it on a scenario with the model and number of sources that "
+                    "it was made for, and pass any wrappers that it was trained with as wrappers="
+                )
+        self.act: Callable[[np.ndarray], Any]
+        if hasattr(policy, "predict"):
+            self.act = self._from_predict()
+        elif (torch := sys.modules.get("torch")) and isinstance(policy, torch.nn.Module):
+            self.act = CheckedFunction(self._from_module(torch), self.lanes.action_space)
+        elif callable(policy):
+            self.act = CheckedFunction(policy, self.lanes.action_space)
+        else:
+            hint = f"; for a baseline, pass baselines.make({policy!r}, scenario)"
             raise InputError(
-                f"the policy's {name} is {space}, but scenario {env.scenario.name!r} has {wanted}; "
-                "score it on a scenario with the model and number of sources that it was made for"
+                "a policy must have predict() or be a function of the observation"
+                + hint * isinstance(policy, str)
             )
-    if hasattr(policy, "reseed"):
-        policy.reseed(seed)
-    if hasattr(policy, "predict"):
-        return _from_predict(policy.predict, env)
-    if callable(policy):
-        return _from_function(policy, env)
-    hint = f"; for a baseline, pass baselines.make({policy!r}, scenario)" * isinstance(policy, str)
-    raise InputError(f"a policy must have predict() or be a function of the observation{hint}")
 
-
-def _from_predict(predict: Callable[..., Any], env: AoIVectorEnv) -> Callable[[np.ndarray], Any]:
-    masked = env.simulator.actions and "action_masks" in inspect.signature(predict).parameters
-    state, starting = None, np.ones(env.num_envs, bool)
-
-    def act(observations: np.ndarray) -> Any:
-        nonlocal state, starting
-        masks = {"action_masks": action_masks(observations)} if masked else {}
-        answer = predict(
-            observations, state=state, episode_start=starting, deterministic=True, **masks
-        )
-        if not isinstance(answer, tuple) or len(answer) != 2:
-            raise InputError("predict must return the pair (actions, state); state may be None")
-        actions, state = answer
-        starting = np.zeros(env.num_envs, bool)
-        return actions
-
-    return act
-
-
-def _from_function(function: Callable[..., Any], env: AoIVectorEnv) -> Callable[[np.ndarray], Any]:
-    """A function that does not answer a batch with one action for each lane is asked lane by lane."""
-    batched = True
-
-    def act(observations: np.ndarray) -> Any:
-        nonlocal batched
-        if batched:
+    def drive(self, run: Callable[[], Result]) -> Result:
+        """Call ``run``, and call it again if the policy turns out to need one lane at a time."""
+        while True:
+            if hasattr(self.policy, "reseed"):
+                self.policy.reseed(self.seed)
             try:
-                actions = function(observations.copy())
-                if np.size(actions) == env.num_envs:
-                    return actions
-            except Exception:  # a real fault is raised again below
-                pass
-            batched = False
-        return [np.asarray(function(observation)).squeeze() for observation in observations]
+                return run()
+            except WrongBatches:
+                continue
 
-    return act
+    def reset(self, seed: int | None) -> None:
+        self.state, self.starting = None, True
+        self.observations = self.lanes.reset(seed)
+
+    def step(self) -> np.ndarray:
+        """Take one decision in each lane. Returns which lanes' episodes have ended."""
+        self.observations, ended = self.lanes.step(self.act(self.observations))
+        self.starting = False
+        return ended
+
+    def _from_predict(self) -> Callable[[np.ndarray], Any]:
+        policy, space = self.policy, self.lanes.action_space
+        masked = "action_masks" in inspect.signature(policy.predict).parameters
+        masked &= space.dtype is not None and space.dtype.kind == "i"
+
+        def predict(observations: np.ndarray) -> Any:
+            starts = np.full(len(np.atleast_2d(observations)), self.starting)
+            masks = {"action_masks": self.lanes.action_masks()} if masked else {}
+            answer = policy.predict(
+                observations, state=self.state, episode_start=starts, deterministic=True, **masks
+            )
+            if not isinstance(answer, tuple) or len(answer) != 2:
+                raise InputError("predict must return the pair (actions, state); state may be None")
+            actions, self.state = answer
+            return as_array(actions)
+
+        if masked or hasattr(policy, "check_fit") or hasattr(policy, "observation_space"):
+            return predict  # ours and Stable-Baselines3's are written for batches
+        checked = CheckedFunction(predict, space)
+
+        def act(observations: np.ndarray) -> Any:
+            # An object that returns a state keeps each lane's memory there, and needs no checks.
+            if self.state is not None:
+                return predict(observations)
+            if self.starting:
+                with suppress(Exception):  # a real fault is raised again below
+                    actions = predict(observations)
+                    if self.state is not None:
+                        return actions
+            return checked(observations)
+
+        return act
+
+    def _from_module(self, torch: Any) -> Callable[[np.ndarray], Any]:
+        """The greedy policy of a network that gives a number for each action, or else the action."""
+        module, choices = self.policy, getattr(self.lanes.action_space, "n", None)
+        like = next(module.parameters(), torch.zeros(()))
+
+        def act(observations: np.ndarray) -> Any:
+            modes = [(part, part.training) for part in module.modules()]
+            module.eval()
+            try:
+                with torch.no_grad():
+                    outputs = module(torch.as_tensor(observations).to(like))
+            finally:
+                for part, training in modes:
+                    part.training = training
+            outputs = as_array(outputs[0] if isinstance(outputs, tuple) else outputs)
+            is_scores = outputs.dtype.kind == "f" and outputs.shape[-1:] == (choices,)
+            return outputs.argmax(axis=-1) if is_scores else outputs
+
+        return act

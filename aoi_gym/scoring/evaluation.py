@@ -1,20 +1,31 @@
 """Running a policy until its cost is known well enough."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from aoi_gym.engine.simulator import MAX_HORIZON
+from aoi_gym.engine.state import ACTIVITY, DONE, FREE, REMAINING
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
-from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.marking import MarkingLike
-from aoi_gym.scoring.budget import PACKETS_PER_STEP, plan
-from aoi_gym.scoring.driver import driver
-from aoi_gym.scoring.ledger import EARLY, WINDOW, Ledger
+from aoi_gym.scoring.budget import PACKETS_PER_STEP, Budget, plan
+from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.ledger import FIRST_WINDOW, Ledger, Window
 from aoi_gym.scoring.score import Score
+from aoi_gym.scoring.setting import Setting, setting_of
+from aoi_gym.scoring.start import long_run_openings
+from aoi_gym.scoring.verdict import Judge
 
-PATIENCE = EARLY + WINDOW + 4
-"""The mark from which a growing age ends the run: 16 warm-ups."""
+PATIENCE = FIRST_WINDOW + 4
+"""The mark, at 16 warm-ups, from which a run may be given up or begun again with new lanes."""
+FEWEST_STEPS, HOPELESS_STEPS = 256, 3000
+"""However fast its time passes, a policy is watched for so many steps before it is believed, and
+before its ages are said to grow for ever. It may have a long period of its own."""
 
 
 def evaluate(
@@ -24,61 +35,154 @@ def evaluate(
     seed: int = 0,
     precision: float = 0.005,
     max_steps: int | None = None,
+    max_seconds: float | None = None,
     lanes: int | None = None,
     marking: MarkingLike = None,
     max_wait: float | None = None,
+    wrappers: Any = None,
     progress: Callable[[float], object] | None = None,
 ) -> Score:
     """Estimate a policy's long-run weighted sum cost.
 
     Args:
-        policy: anything with Stable-Baselines3's ``predict``, or a function from an observation
-            (one, or a batch) to its action. A function must keep no memory between calls.
-        scenario: by default the policy's own, or else ``paper``.
+        policy: anything with Stable-Baselines3's ``predict``; a function from an observation
+            (one, or a batch) to its action, which keeps no memory between calls; or a torch
+            module that gives a logit or a Q-value for each action.
+        scenario: by default the policy's own, or that of its environment, or else ``paper``.
         seed: policies scored under one seed meet the same arrivals.
         precision: stop once half of the 95% interval is within this share of the cost.
-        max_steps: the budget of steps in each lane: by default 200,000, and up to 2,000,000 for
-            a slow system. A score that it cuts short is marked as not converged.
-        lanes: how many run side by side: by default 509, or fewer for a heavy system.
-        marking: the environment's, by default the policy's attribute of that name.
+        max_steps: the budget of steps in each lane: by default 200,000, and more for a
+            slow system. A score that it cuts short is marked as not converged.
+        max_seconds: also stop after so long. It never changes a score that converges.
+        lanes: how many copies of the system run side by side: 509, or fewer for a heavy system.
+        marking: the environment's; by default the policy's, or that of its environment.
         max_wait: likewise.
+        wrappers: what stood between the environment and the policy in training: the wrapped
+            environment itself, a function that wraps a single environment, a ``VecNormalize``
+            or its file, or a list of these, innermost first. By default, the model's own.
         progress: called now and then with the estimated share of the work done.
     """
-    if scenario is None:
-        scenario = getattr(policy, "scenario", "paper")
-    scenario = load_scenario(scenario)
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
-    lanes, budget, warm_up, _ = plan(scenario, lanes, max_steps)
-    env = AoIVectorEnv(
-        lanes,
-        scenario,
-        horizon=float(f"{MAX_HORIZON * scenario.time_scale / 10:.0e}"),  # one endless episode
-        marking=getattr(policy, "marking", None) if marking is None else marking,
-        max_wait=getattr(policy, "max_wait", None) if max_wait is None else max_wait,
-        random_start=True,
-    )
-    act = driver(policy, env, seed)
-    ledger = Ledger(env.simulator, warm_up, seed, getattr(policy, "cost_error", 0.0))
-    clocks = env.simulator.clocks
-    observations, _ = env.reset(seed=seed)
-    due = EARLY + WINDOW
-    goal = 1.25 * ledger.times[due]
-    for step in range(budget):
-        observations = env.step(act(observations))[0]
-        if step % 8:
-            continue
-        if progress:
-            progress(min(1.0, max(clocks.min() / goal, step / budget)))
-        if clocks.sum() * scenario.event_rate > PACKETS_PER_STEP * budget:
-            break
-        while ledger.last_mark() >= due:  # every mark in turn, however fast the lanes pass them
-            score = ledger.score(due, precision)
-            hopeless = due >= PATIENCE and ledger.growing_source(due) is not None
-            if hopeless or score.converged:
-                return score
-            shortfall = (score.ci95[1] / score.cost - 1) / precision
-            goal = ledger.times[due] * max(1.5, shortfall**2)
-            due += 1
-    if ledger.last_mark() < 0:
-        raise InputError(f"almost no time passed in {budget} steps; raise max_steps or max_wait")
-    return ledger.score(ledger.last_mark(), precision)
+    seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
+    setting = setting_of(policy, scenario, marking, max_wait, wrappers)
+    budget = plan(setting.scenario, lanes, max_steps)
+    evaluation = _Evaluation(policy, setting, budget, seed, precision, seconds, progress)
+    return evaluation.driver.drive(evaluation.run)
+
+
+class _Evaluation:
+    """One policy's runs. Each is one endless episode in every lane."""
+
+    def __init__(
+        self,
+        policy: Any,
+        setting: Setting,
+        budget: Budget,
+        seed: int,
+        precision: float,
+        seconds: float,
+        progress: Callable[[float], object] | None,
+    ) -> None:
+        self.scenario = scenario = setting.scenario
+        self.budget, self.seed, self.precision, self.progress = budget, seed, precision, progress
+        self.seconds, self.began = seconds, time.monotonic()
+        self.env = AoIVectorEnv(
+            budget.lanes,
+            scenario,
+            horizon=float(f"{MAX_HORIZON * scenario.time_scale / 10:.0e}"),
+            marking=setting.marking,
+            max_wait=setting.max_wait,
+        )
+        self.driver = Driver(policy, self.env, setting.wrappers, seed)
+        cost_error = getattr(policy, "cost_error", 0.0)
+        self.judge = Judge(scenario, precision, budget.warm_up, cost_error, budget.lanes)
+
+    def _sits_through(self) -> bool:
+        """Whether the policy lets a very long service hold the channel, if that could matter.
+
+        A run may never meet one, so this makes the services under way endless, and watches.
+        """
+        scenario, budget, lanes = self.scenario, self.budget, self.env.simulator.state.lanes
+        if scenario.model != "preemptive":
+            return scenario.model != "slotted"
+        total_time = 3 * budget.warm_up * budget.lanes
+        harm = self.judge.hazards.of_services(budget.warm_up, total_time, 1 / scenario.cycle)
+        if harm.unseen < self.precision * scenario.cycle.min() / 4:
+            return True
+        self.driver.reset(self.seed + 1)
+        endless, stuck = 10 * self.env.horizon, np.zeros(lanes.shape[1], bool)
+        for step in range(300):
+            self.driver.step()
+            if step == 30:
+                stuck = (lanes[ACTIVITY] != FREE) & (lanes[DONE] == 0)
+                lanes[REMAINING, stuck] = endless
+        holds = (lanes[ACTIVITY] != FREE) & (lanes[REMAINING] > endless / 2)
+        return bool(holds.any() or not stuck.any())
+
+    def _begin(self, number: int) -> Ledger:
+        simulator, budget = self.env.simulator, self.budget
+        if self.scenario.model.endswith("preemptive"):
+            seed = [self.seed, 5, number]
+            simulator.open_with(
+                long_run_openings(self.scenario, budget.lanes, budget.warm_up, seed)
+            )
+        ledger = Ledger(simulator, budget.warm_up, [self.seed, 1, number])
+        self.driver.reset(None if number else self.seed)
+        return ledger
+
+    def _share_spent(self, step: int, simulated: float) -> float:
+        """Of the budget of steps, or that of packets if more."""
+        packets = simulated * self.scenario.event_rate
+        return max(step, packets / PACKETS_PER_STEP) / self.budget.steps
+
+    def run(self) -> Score:
+        """Lengthen a run until its score converges.
+
+        Where each lane keeps a cost of its own, as nearly periodic sources keep their phases,
+        length does not help. Then further runs of the same length add their lanes to it.
+        """
+        self.judge.sits_through = self._sits_through()
+        count, clocks = len(self.scenario), self.env.simulator.clocks
+        ledger, runs, due, earlier_time = self._begin(0), 1, FIRST_WINDOW, 0.0
+        earlier: Window | None = None
+        named, goal = np.zeros(count), 1.4 * ledger.times[due]
+        score, late = None, False
+
+        for step in range(1, self.budget.steps + 1):
+            self.driver.step()
+            named += self.env.simulator.times_named()
+            if step % 8:
+                continue
+            simulated = earlier_time + clocks.sum()
+            spent, elapsed = self._share_spent(step, simulated), time.monotonic() - self.began
+            late = elapsed > self.seconds and ledger.last_mark() > 0
+            if spent >= 1 or late:
+                break
+            if self.progress:
+                done = simulated / clocks.size / goal
+                self.progress(min(1.0, max(done, spent, elapsed / max(self.seconds, 1e-9))))
+            while ledger.last_mark() >= due:  # every mark in turn, however fast they are passed
+                window = (
+                    ledger.window(due) if earlier is None else earlier.beside(ledger.window(due))
+                )
+                score, growing, needs_lanes = self.judge(window, named / simulated)
+                if score.converged and step >= FEWEST_STEPS:
+                    return score
+                if growing and due >= PATIENCE and step >= HOPELESS_STEPS:
+                    return score
+                shortfall = (score.ci95[1] / score.cost - 1) / self.precision
+                goal = simulated / clocks.size * max(1.4, shortfall**2)
+                if needs_lanes and due >= PATIENCE and step >= FEWEST_STEPS:
+                    earlier, earlier_time = window, simulated
+                    ledger, runs = self._begin(runs), runs + 1
+                else:
+                    earlier, due = None, due + 1
+
+        if score is None or (earlier is None and ledger.last_mark() >= due):
+            if ledger.last_mark() < 1:
+                raise InputError(
+                    f"almost no time passed in {step} steps; raise max_steps or max_wait"
+                )
+            rates = named / (earlier_time + clocks.sum())
+            score = self.judge(ledger.window(ledger.last_mark()), rates).score
+        return score.out_of_time() if late else score

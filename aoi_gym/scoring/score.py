@@ -1,19 +1,13 @@
 """The result of an evaluation."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from aoi_gym.oracle import lower_bound
+from aoi_gym.oracle import Bound, lower_bound
 from aoi_gym.scenario import Scenario
-
-
-def half_width(samples: np.ndarray) -> Any:
-    """Half of Student's 95% interval for the mean of independent samples, along the first axis."""
-    count = len(samples)
-    return stdtrit(count - 1, 0.975) * samples.std(axis=0, ddof=1) / np.sqrt(count)
 
 
 @dataclass(frozen=True)
@@ -29,6 +23,8 @@ class Score:
         note: why not, if it was not.
         duration: the simulated time measured in each lane, after the warm-up.
         lane_costs: each lane's cost. Under one seed, lanes of two scores share their arrivals.
+        age_ci95: a 95% interval for each source's mean age.
+        unseen_error: the part of the interval that allows for what the lanes' spread cannot show.
     """
 
     cost: float
@@ -40,6 +36,8 @@ class Score:
     duration: float
     lane_costs: tuple[float, ...] = field(repr=False)
     scenario: Scenario = field(repr=False)
+    age_ci95: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    unseen_error: float = field(default=0.0, repr=False)
 
     @property
     def ratio(self) -> float:
@@ -47,11 +45,27 @@ class Score:
         return self.cost / lower_bound(self.scenario)
 
     @property
+    def ratio_ci95(self) -> tuple[float, float]:
+        """A 95% interval for the ratio, from the errors of the cost and of the bound."""
+        return self._ratio_ci95(lower_bound(self.scenario))
+
+    def _ratio_ci95(self, bound: Bound) -> tuple[float, float]:
+        spread = math.hypot(self.ci95[1] / self.cost - 1, bound.error / bound)
+        return self.cost / bound * max(0.0, 1 - spread), self.cost / bound * (1 + spread)
+
+    def out_of_time(self) -> "Score":
+        """This score as the result of a run that a time limit stopped, which never converges."""
+        note = self.note.replace("the budget ended", "time ran out") or "time ran out"
+        return replace(self, converged=False, note=note)
+
+    @property
     def age_cost(self) -> float:
         """The part of the cost that is due to age. The rest is due to transmissions."""
         return float(np.mean(self.scenario.weight * self.age))
 
-    def as_dict(self) -> dict[str, Any]:
-        """The score as plain data for JSON."""
-        names = "cost", "ci95", "ratio", "age_cost", "age", "tx_rate", "converged", "note"
-        return {name: getattr(self, name) for name in names}
+    def as_dict(self, bound: Bound | None = None) -> dict[str, Any]:
+        """The score as plain data for JSON, with its ratio to ``bound``: by default, the best."""
+        bound = lower_bound(self.scenario) if bound is None else bound
+        names = "cost", "ci95", "age_cost", "age", "age_ci95", "tx_rate", "converged", "note"
+        ratio = {"ratio": self.cost / bound, "ratio_ci95": self._ratio_ci95(bound)}
+        return {name: getattr(self, name) for name in names} | ratio

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -22,6 +23,7 @@ Policies = Annotated[
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same numbers.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, to stdout.")]
 OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Jobs = Annotated[int | None, typer.Option(help="How many local cores to use.", show_default="all")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
@@ -48,14 +50,14 @@ def working() -> Iterator[Callable[[str, float], None]]:
     console = Console(stderr=True)
     columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    task, tenths = bar.add_task("", total=1), 0
+    task, said = bar.add_task("", total=1), time.monotonic()
 
     def progress(label: str, share: float) -> None:
-        nonlocal tenths
+        nonlocal said
         bar.update(task, description=label, completed=share)
-        if bar.disable and int(10 * share) > tenths and bar.tasks[0].elapsed > 3:  # type: ignore[operator]
-            tenths = int(10 * share)
-            say(f"{share:.0%} {label}")
+        if bar.disable and time.monotonic() > said + 5:  # without a terminal, a line now and then
+            said = time.monotonic()
+            say(f"{share:.0%} done; {label}")
 
     notice = "Compiling the simulator. This takes a few seconds, and is kept for later runs."
     try:

@@ -8,6 +8,7 @@ import typer
 from baselines.cli.common import (
     AsJson,
     Force,
+    Jobs,
     OutFolder,
     Policies,
     ScenarioArgument,
@@ -17,7 +18,6 @@ from baselines.cli.common import (
     working,
 )
 
-Jobs = Annotated[int | None, typer.Option(help="How many local cores to use.", show_default="all")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 ]
@@ -41,7 +41,7 @@ def reproduce(
     """Redraw the paper's figures, each as PNG, PDF and CSV."""
     with working() as progress:
         from baselines.experiments.figures import reproduce
-        from baselines.experiments.runner import Runner
+        from baselines.runner import Runner
 
         files = reproduce(figures or (), out, Runner(jobs, scheduler, progress), quick, force)
     print(*files, sep="\n")
@@ -63,7 +63,7 @@ def benchmark(
         from baselines.cli.tables import show, table
         from baselines.experiments.benchmark import benchmark
         from baselines.experiments.leaderboard import summary_table
-        from baselines.experiments.runner import Runner
+        from baselines.runner import Runner
 
         report = benchmark(policy or (), scenario or (), out, Runner(jobs, scheduler, progress))
     say(f"Wrote {out / 'results.md'} and more; reused {report.pop('reused')} saved cells.")

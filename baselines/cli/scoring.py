@@ -8,6 +8,7 @@ import typer
 from baselines.cli.common import (
     AsJson,
     Force,
+    Jobs,
     Policies,
     ScenarioArgument,
     Seed,
@@ -53,6 +54,14 @@ def compare(
         int | None,
         typer.Option(help="The budget of steps in each lane.", show_default="200,000 or more"),
     ] = None,
+    max_seconds: Annotated[
+        float | None,
+        typer.Option(
+            help="Stop after so long, and mark what has not converged.",
+            show_default="55, or no limit with --max-steps",
+        ),
+    ] = None,
+    jobs: Jobs = None,
     as_json: AsJson = False,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also draw the costs against the bound.")
@@ -76,6 +85,8 @@ def compare(
             seed=seed,
             precision=precision,
             max_steps=max_steps,
+            max_seconds=max_seconds,
+            jobs=jobs,
             progress=progress,
         )
         if plot:

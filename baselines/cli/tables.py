@@ -53,7 +53,9 @@ def show_comparison(report: dict[str, Any]) -> None:
         (
             policy_label(result),
             with_error(result["cost"], result["ci95"][1] - result["cost"]),
-            f"{result['ratio']:.3f}" if result["converged"] or result["ratio"] >= 1 else "-",
+            with_error(result["ratio"], result["ratio_ci95"][1] - result["ratio"])
+            if result["converged"] or result["ratio"] >= 1
+            else "-",
             f"{result['age_cost']:.4g}",
             f"{max(0, round(1 - result['age_cost'] / result['cost'], 12)) * result['cost']:.4g}",
         )
@@ -64,7 +66,10 @@ def show_comparison(report: dict[str, Any]) -> None:
     if "paper" in report["bounds"]:
         line += f" The paper's bound is {_bound(report, 'paper')}."
     notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
-    headers = "policy", "cost (95%)", "ratio", "of age", "of transmissions"
+    for words, option in [("time ran out", "--max-seconds"), ("budget ended", "--max-steps")]:
+        if any(words in result["note"] for result in results):
+            notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
+    headers = "policy", "cost (95%)", "ratio (95%)", "of age", "of transmissions"
     show(_heading(report), table(headers, rows), line, *_optimum(report), *notes)
 
 

@@ -1,6 +1,5 @@
 """The benchmark suite: every baseline and the user's policies, on the presets."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,19 +8,19 @@ import numpy as np
 
 from aoi_gym import InputError, Scenario, load_scenario
 from aoi_gym.scenario.files import to_table
-from aoi_gym.scoring.score import half_width
+from aoi_gym.scoring.intervals import paired_difference
 from baselines import catalog, loading
 from baselines.experiments import cells, leaderboard
 from baselines.experiments.comparison import bound_report
 from baselines.experiments.formats import rank
 from baselines.experiments.provenance import files_read, library_digest
-from baselines.experiments.runner import Runner
 from baselines.learning.agent import read_record
+from baselines.runner import Runner
 from baselines.versions import versions
 
 FORMAT = 1
 SUITE: dict[str, Any] = {
-    "version": 1,  # raised whenever a change here, or to a baseline, would change the numbers
+    "version": 2,  # raised whenever a change here, or to a baseline, would change the numbers
     "settings": {"seed": 0, "precision": 0.0025},
     "scenarios": [
         *("paper", "symmetric-10", "sparse", "bursty", "costly", "jittery"),
@@ -110,12 +109,8 @@ def _rows(about: dict[str, Any], found: dict[str, dict[str, Any]]) -> list[dict[
             rows.append(row | {"error": cell.get("error", "no baseline ran to compare it with")})
             continue
         row |= cell["score"]
-        spread = math.hypot(
-            row["ci95"][1] / row["cost"] - 1, about["lower_bound_error"] / about["lower_bound"]
-        )
-        differences = np.subtract(cell["lane_costs"], found[best]["lane_costs"])
-        difference, error = float(differences.mean()), float(half_width(differences))
-        row["ratio_ci95"] = row["ratio"] * (1 - spread), row["ratio"] * (1 + spread)
+        pair = ((each["lane_costs"], each["unseen"]) for each in (cell, found[best]))
+        difference, error = paired_difference(*pair)
         row |= {"best_baseline": best, "difference": difference}
         rows.append(row | {"difference_ci95": (difference - error, difference + error)})
     return rows

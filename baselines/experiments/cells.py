@@ -14,6 +14,7 @@ from aoi_gym.storage import write_text
 from baselines import catalog
 from baselines.experiments.provenance import files_read, library_digest, unchanged
 from baselines.loading import allow_imports, describe_failure, load_policy
+from baselines.runner import report_share
 
 
 def package_of(spec: str) -> str:
@@ -50,8 +51,13 @@ class Cell:
             return {"error": describe_failure(error)}
 
     def _score(self) -> dict[str, Any]:
-        score = evaluate(load_policy(self.spec, self.scenario), self.scenario, **self.settings)
-        return {"score": score.as_dict(), "lane_costs": score.lane_costs}
+        policy = load_policy(self.spec, self.scenario)
+        score = evaluate(policy, self.scenario, **self.settings, progress=report_share)
+        return {
+            "score": score.as_dict(),
+            "lane_costs": score.lane_costs,
+            "unseen": score.unseen_error,
+        }
 
 
 def save(path: Path, result: dict[str, Any]) -> None:
@@ -63,7 +69,7 @@ def reusable(path: Path) -> dict[str, Any] | None:
     """The saved result, unless it is missing, damaged or out of date."""
     try:
         result = json.loads(path.read_bytes())
-        whole = result.keys() == {"score", "lane_costs", "files"}
+        whole = result.keys() == {"score", "lane_costs", "unseen", "files"}
         return result if whole and unchanged(result["files"]) else None
     except (OSError, ValueError, AttributeError):
         return None

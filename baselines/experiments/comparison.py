@@ -1,28 +1,26 @@
 """The reports of ``aoi-gym bound`` and ``aoi-gym compare``, as plain data."""
 
-import multiprocessing
-import os
-import signal
-import sys
-from collections.abc import Callable, Iterator, Sequence
+import math
+import time
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoi_gym import Scenario, Score, evaluate, make, oracle
+from aoi_gym.errors import check_number
 from aoi_gym.oracle.optimum import is_small
 from aoi_gym.scoring.budget import plan
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
+from baselines.runner import Progress, Runner, report_share, silent
 
 FORMAT = 1
-Progress = Callable[[str, float], object]
-"""Told what is being done, and what share of the whole is done."""
-
-
-def silent(_label: str, _share: float) -> None:
-    """The ``Progress`` that shows nothing."""
+_BOUNDS = ("lower", "bounds")
+"""The key of that task, which no policy can have."""
+SECONDS = 55
+"""How long a comparison may take, unless it is given a budget."""
 
 
 def bound_report(scenario: Scenario) -> dict[str, Any]:
@@ -49,40 +47,15 @@ def bound_report(scenario: Scenario) -> dict[str, Any]:
     return report
 
 
-def _in_turn(
-    specs: list[str], scenario: Scenario, settings: dict[str, Any], progress: Progress
-) -> Iterator[Score]:
-    policies = []
-    for spec in specs:  # all first, so that a mistake in the last is not found late
-        progress(f"preparing {spec}", 0)
-        with blamed_on(spec):
-            policies.append(load_policy(spec, scenario))
-    for done, (spec, policy) in enumerate(zip(specs, policies, strict=True)):
-
-        def tell(share: float, done: int = done) -> None:
-            progress(specs[done], (done + share) / len(specs))
-
-        with blamed_on(spec):
-            yield evaluate(policy, scenario, **settings, progress=tell)
-
-
-def _score(scenario: Scenario, settings: dict[str, Any], name: str) -> Score:
-    return evaluate(catalog.make(name, scenario), **settings)
-
-
-def _side_by_side(
-    names: list[str], scenario: Scenario, settings: dict[str, Any], progress: Progress
-) -> Iterator[Score]:
-    """Baselines on all cores. Workers are forked: starting joblib's would take as long as the job."""
-    make(scenario).reset()  # loads the kernel once for all
-    workers = min(len(names), len(os.sched_getaffinity(0)))
-    deaf = signal.SIGINT, signal.SIG_IGN  # Ctrl-C is the parent's to handle
-    with multiprocessing.get_context("fork").Pool(workers, signal.signal, deaf) as pool:
-        scores = pool.imap(partial(_score, scenario, settings), names)
-        oracle.lower_bound(scenario)
-        for done, name in enumerate(names):
-            progress(name, done / len(names))
-            yield next(scores)
+def _score(
+    spec: str, policy: Any, scenario: Scenario, deadline: float | None, turns: int, **settings: Any
+) -> Score:
+    """One policy's score. ``turns`` counts it and those that must follow it on the same core."""
+    with blamed_on(spec):
+        policy = load_policy(spec, scenario) if policy is None else policy
+        if deadline is not None:  # it may take twice the time that each of the others is left
+            settings["max_seconds"] = max(0, deadline - time.time()) * 2 / (turns + 1)
+        return evaluate(policy, scenario, **settings, progress=report_share)
 
 
 def compare(
@@ -92,13 +65,35 @@ def compare(
     seed: int = 0,
     precision: float = 0.005,
     max_steps: int | None = None,
+    max_seconds: float | None = None,
+    jobs: int | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """The bounds, and the score of each policy (by default, every baseline that suits)."""
+    if max_seconds is None and max_steps is None:
+        max_seconds = SECONDS
+    deadline = None
+    if max_seconds is not None:
+        deadline = time.time() + check_number("max_seconds", max_seconds, 0)
     plan(scenario, None, max_steps)  # refuses at once what could not be scored
-    run = _side_by_side if not specs and sys.platform == "linux" else _in_turn
-    specs = list(dict.fromkeys(specs)) or catalog.names(scenario)
+    policies: dict[str, Any] = dict.fromkeys(specs or catalog.names(scenario))
+    for spec in policies:  # all first, so that a mistake in the last is not found late
+        if spec in catalog.POLICIES:
+            catalog.lookup(spec, scenario)
+        else:  # a user's policy may not survive the journey to another process
+            jobs = 1
+            progress(f"preparing {spec}", 0)
+            with blamed_on(spec):
+                policies[spec] = load_policy(spec, scenario)
+    make(scenario).reset()  # loads the kernel once, for all the workers
+    runner = Runner(1 if len(policies) == 1 else jobs, progress=progress)
     settings = {"seed": seed, "precision": precision, "max_steps": max_steps}
-    scores = list(run(specs, scenario, settings, progress))
-    results = [{"policy": spec} | s.as_dict() for spec, s in zip(specs, scores, strict=True)]
-    return bound_report(scenario) | {"seed": seed, "precision": precision, "results": results}
+    tasks: dict[Any, Any] = {_BOUNDS: partial(bound_report, scenario)}
+    for place, (spec, policy) in enumerate(policies.items()):
+        turns = math.ceil((len(policies) - place) / runner.workers)
+        tasks[spec] = partial(_score, spec, policy, scenario, deadline, turns, **settings)
+    scores = dict(runner.run(tasks))
+    about = scores[_BOUNDS]
+    bound = oracle.Bound(*(about[f"lower_bound{part}"] for part in ("", "_name", "_error")))
+    results = [{"policy": spec} | scores[spec].as_dict(bound) for spec in policies]
+    return about | {"seed": seed, "precision": precision, "results": results}

@@ -8,8 +8,9 @@ from aoi_gym import load_scenario
 from aoi_gym.storage import write_text
 from baselines import catalog
 from baselines.experiments.charts import plot_learning
-from baselines.experiments.comparison import Progress, compare
+from baselines.experiments.comparison import compare
 from baselines.learning.agent import CHECKPOINT, read_arrays, read_record
+from baselines.runner import Progress
 
 
 def debrief(folder: Path, progress: Progress) -> dict[str, Any]:

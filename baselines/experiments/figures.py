@@ -9,8 +9,8 @@ from aoi_gym.errors import unknown
 from aoi_gym.oracle.program import paper_lower_bound
 from aoi_gym.scenario import Exponential, LogNormal, Uniform
 from aoi_gym.scenario.presets import four, slotted, symmetric, update_or_wait
-from baselines.experiments.runner import Runner
 from baselines.experiments.sweep import Curve, Sweep, run_sweeps
+from baselines.runner import Runner
 
 System = Callable[[float], Scenario]
 _VALUES: dict[str, tuple[str, str | Callable]] = {

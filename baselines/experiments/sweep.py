@@ -13,7 +13,7 @@ from aoi_gym import Scenario, drawing, evaluate
 from aoi_gym.storage import check_free, write_text
 from baselines import catalog
 from baselines.experiments.formats import as_csv
-from baselines.experiments.runner import Runner
+from baselines.runner import Runner
 
 Point = tuple[float, float, bool]
 """A value, half of its 95% interval, and whether it converged."""

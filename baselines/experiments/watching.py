@@ -14,7 +14,8 @@ from aoi_gym.envs.picture import draw
 from aoi_gym.envs.recording import Recorder, Timeline
 from aoi_gym.envs.rendering import SPAN
 from aoi_gym.envs.vector import AoIVectorEnv
-from aoi_gym.scoring.driver import driver
+from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.setting import setting_of
 from aoi_gym.storage import replacing
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
@@ -24,16 +25,19 @@ _FRAMES = 60
 
 def _timeline(policy: Any, scenario: Scenario, duration: float, seed: int) -> Timeline:
     """Lane 0 of a small batch, so that a function of one observation is told from one of many."""
-    rules = {name: getattr(policy, name, None) for name in ("marking", "max_wait")}
-    env = AoIVectorEnv(7, scenario, horizon=duration, **rules)
+    _, marking, max_wait, wrappers = setting_of(policy, scenario)
+    env = AoIVectorEnv(7, scenario, horizon=duration, marking=marking, max_wait=max_wait)
     env.recorder = recorder = Recorder(env.simulator, memory=2**28)
-    act = driver(policy, env, seed)
-    observations, _ = env.reset(seed=seed)
-    while len(recorder.steps) != recorder.steps.maxlen:
-        observations, _, _, ended, _ = env.step(act(observations))
-        if ended[0]:
-            return recorder.timeline(0, duration)
-    raise InputError(f"{len(recorder.steps):,} steps are too many to draw; shorten --duration")
+    driver = Driver(policy, env, wrappers, seed)
+
+    def run() -> Timeline:
+        driver.reset(seed)
+        while len(recorder.steps) != recorder.steps.maxlen:
+            if driver.step()[0]:
+                return recorder.timeline(0, duration)
+        raise InputError(f"{len(recorder.steps):,} steps are too many to draw; shorten --duration")
+
+    return driver.drive(run)
 
 
 def watch(

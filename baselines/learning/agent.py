@@ -35,7 +35,7 @@ class Agent(Policy):
     def __init__(self, scenario: Scenario, weights: Mapping[str, np.ndarray]) -> None:
         super().__init__(scenario)
         self.weights, self.inputs = weights, Inputs(scenario)
-        self.max_wait = default_max_wait(scenario) if scenario.model == "update-or-wait" else None
+        self.max_wait = default_max_wait(scenario)
 
     def act(self, seen: Features) -> np.ndarray:
         outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)

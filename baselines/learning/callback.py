@@ -12,6 +12,8 @@ from aoi_gym.errors import check_integer
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.storage import check_free, replacing
 
+STATISTICS = ".vecnormalize.pkl"
+
 
 class CostCallback(BaseCallback):
     """Scores the model with ``evaluate`` every so many steps and at the end, and keeps the best.
@@ -20,12 +22,15 @@ class CostCallback(BaseCallback):
     A score that has converged outranks any that has not.
 
     Args:
-        save_path: where to keep the best model as SB3's zip file, if anywhere.
-        settings: passed to ``evaluate``. One seed serves throughout, so that scores are paired.
+        save_path: where to keep the best model as SB3's zip file, if anywhere. Under
+            ``VecNormalize`` its statistics go beside it, as NAME.vecnormalize.pkl.
+        settings: passed to ``evaluate``, which finds the model's wrappers by itself.
+            One seed serves throughout, so that scores are paired.
 
     Attributes:
         history: for each evaluation, the steps so far, the cost, its error and whether it converged.
         best_parameters: the best model's, for ``model.set_parameters``.
+        best_statistics: under ``VecNormalize``, a copy of it from that moment, for ``wrappers=``.
     """
 
     def __init__(
@@ -41,9 +46,11 @@ class CostCallback(BaseCallback):
         self.save_path = None if save_path is None else Path(save_path).with_suffix(".zip")
         if self.save_path:
             check_free(self.save_path, overwrite)
+            check_free(self.save_path.with_suffix(STATISTICS), overwrite)
         self.settings: dict[str, Any] = {"seed": 2**32, "lanes": 251} | settings
         self.history: list[tuple[float, float, float, float]] = []
         self.best_parameters: Any = None
+        self.best_statistics: Any = None
 
     @property
     def best_cost(self) -> float:
@@ -71,6 +78,11 @@ class CostCallback(BaseCallback):
     def keep(self) -> None:
         """Called when the model is the best so far."""
         self.best_parameters = copy.deepcopy(self.model.get_parameters())
+        statistics = self.model.get_vec_normalize_env()
+        self.best_statistics = copy.deepcopy(statistics)
+        if self.save_path and statistics:
+            with replacing(self.save_path.with_suffix(STATISTICS)) as scratch:
+                statistics.save(scratch)
         if self.save_path:
             with replacing(self.save_path) as scratch:
                 self.model.save(scratch)

@@ -8,11 +8,11 @@ what it would have done, so that the network learns to recover from its own mist
 
 import sys
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from joblib import Parallel, delayed
 
 from aoi_gym import InputError, features
 from aoi_gym.engine.observation import useful_actions
@@ -22,6 +22,7 @@ from baselines.learning.agent import WEIGHTS, Agent, write_arrays, write_record
 from baselines.learning.inputs import Inputs
 from baselines.learning.network import preferences
 from baselines.policies.index import Index, Knobs
+from baselines.runner import Runner
 from baselines.systems import random_scenario
 
 MODEL = "nonpreemptive"
@@ -91,12 +92,12 @@ def imitate(
     knobs: list[Knobs | None] = [None] * scenarios
     for turn in range(rounds):
         weights = to_numpy(network) if turn else None
-        tasks = (
-            delayed(_lesson)(FIRST_SEED + k, turn, knobs[k], weights) for k in range(scenarios)
-        )
-        for k, (knobs[k], lesson) in enumerate(Parallel(jobs, return_as="generator")(tasks)):
+        tasks = {
+            k: partial(_lesson, FIRST_SEED + k, turn, knobs[k], weights) for k in range(scenarios)
+        }
+        print(f"round {turn + 1} of {rounds}", file=sys.stderr)
+        for k, (knobs[k], lesson) in sorted(Runner(jobs).run(tasks)):  # noqa: B007
             lessons.append(lesson)
-            print(f"\rround {turn + 1} of {rounds}: scenario {k + 1}", end="", file=sys.stderr)
         _study(network, lessons, updates * (turn + 1))
     write_arrays(folder / WEIGHTS, to_numpy(network))
     settings = {"scenarios": scenarios, "rounds": rounds, "updates": updates}

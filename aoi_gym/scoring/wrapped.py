@@ -1,0 +1,195 @@
+"""Our lanes, seen through the wrappers that a policy was trained with.
+
+The user's own wrappers are never stepped or changed, and their statistics stay as they are.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.engine.observation import action_masks
+from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.errors import InputError
+
+
+def _frozen_copy(wrapper: Any, inner: Any) -> Any:
+    """A copy of a Gymnasium wrapper around another environment, which learns no statistics."""
+    twin = copy.copy(wrapper)
+    twin.env = twin._cached_spec = None
+    twin = copy.deepcopy(twin)
+    twin.env = inner
+    if "_update_running_mean" in vars(twin):
+        twin.update_running_mean = False
+    return twin
+
+
+class _Stage:
+    """One wrapper, applied to a batch of lanes."""
+
+    def reset(self, observations: np.ndarray) -> np.ndarray:
+        return self.step(observations, (np.zeros(0), np.zeros(0)))
+
+    def step(self, observations: np.ndarray, outcome: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """``outcome`` is the step's rewards and durations."""
+        raise NotImplementedError
+
+    def actions(self, actions: Any) -> Any:
+        return actions
+
+
+class _Lane(gym.Env):
+    """Stands in for the environment under one lane's copy of a wrapper."""
+
+    def __init__(self, env: AoIVectorEnv, wrapper: gym.Wrapper) -> None:
+        self.scenario, self.horizon = env.scenario, env.horizon
+        self.observation_space, self.action_space = (
+            wrapper.env.observation_space,
+            wrapper.env.action_space,
+        )
+        self.observation: Any = None
+        self.reward = self.duration = 0.0
+        self.taken: list[Any] = []
+
+    def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
+        return self.observation, {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self.taken.append(action)
+        return self.observation, self.reward, False, False, {"duration": self.duration}
+
+    def action_masks(self) -> np.ndarray:
+        return action_masks(self.observation)
+
+
+class _EachLane(_Stage):
+    """A wrapper of a single environment. Each lane has a copy, and so a memory, of its own."""
+
+    def __init__(self, wrapper: gym.Wrapper, env: AoIVectorEnv) -> None:
+        self.name, self.changes_actions = (
+            type(wrapper).__name__,
+            isinstance(wrapper, gym.ActionWrapper),
+        )
+        self.twins = [_frozen_copy(wrapper, _Lane(env, wrapper)) for _ in range(env.num_envs)]
+
+    def reset(self, observations: np.ndarray) -> np.ndarray:
+        for twin, observation in zip(self.twins, observations, strict=True):
+            twin.env.observation = observation
+        return np.array([twin.reset()[0] for twin in self.twins])
+
+    def actions(self, actions: Any) -> Any:
+        self.given = np.reshape(actions, (len(self.twins), *self.twins[0].action_space.shape))
+        if not self.changes_actions:
+            return actions
+        return [twin.action(action) for twin, action in zip(self.twins, self.given, strict=True)]
+
+    def step(self, observations: np.ndarray, outcome: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        if self.changes_actions:
+            return observations
+        seen = []
+        for twin, action, *step in zip(self.twins, self.given, observations, *outcome, strict=True):
+            lane = twin.env
+            lane.observation, lane.reward, lane.duration = step
+            seen.append(twin.step(action)[0])
+            if len(lane.taken) != 1 or not (
+                lane.taken[0] is action or np.all(lane.taken[0] == action)
+            ):
+                raise InputError(
+                    f"the wrapper {self.name} changes or repeats actions inside its step, which "
+                    "cannot be scored; make it an ActionWrapper, or a part of the policy"
+                )
+            lane.taken.clear()
+        return np.array(seen)
+
+
+class _VectorObservations(_Stage):
+    """A Gymnasium vector wrapper of observations, which takes batches of its own size only."""
+
+    def __init__(self, wrapper: gym.vector.VectorObservationWrapper) -> None:
+        self.twin = _frozen_copy(wrapper, wrapper.env)
+
+    def step(self, observations: np.ndarray, outcome: Any) -> np.ndarray:
+        size, count = self.twin.num_envs, len(observations)
+        padded = np.resize(observations, (-(-count // size), size, *observations.shape[1:]))
+        return np.concatenate([np.array(self.twin.observations(batch)) for batch in padded])[:count]
+
+
+class _VecNormalize(_Stage):
+    def __init__(self, wrapper: Any) -> None:
+        self.normalize = wrapper.normalize_obs
+
+    def step(self, observations: np.ndarray, outcome: Any) -> np.ndarray:
+        return self.normalize(observations)
+
+
+class _VecFrameStack(_Stage):
+    def __init__(self, wrapper: Any, lanes: int) -> None:
+        theirs = wrapper.stacked_obs
+        order = "first" if theirs.channels_first else "last"
+        self.stack = type(theirs)(lanes, theirs.n_stack, theirs.observation_space, order)
+
+    def reset(self, observations: np.ndarray) -> np.ndarray:
+        return self.stack.reset(observations).copy()
+
+    def step(self, observations: np.ndarray, outcome: Any) -> np.ndarray:
+        return self.stack.update(observations, np.zeros(0, bool), [])[0].copy()
+
+
+def _stage(wrapper: Any, env: AoIVectorEnv) -> _Stage:
+    if isinstance(wrapper, gym.Wrapper):
+        return _EachLane(wrapper, env)
+    if isinstance(wrapper, gym.vector.VectorObservationWrapper):
+        return _VectorObservations(wrapper)
+    if hasattr(type(wrapper), "normalize_obs"):
+        return _VecNormalize(wrapper)
+    if "stacked_obs" in vars(wrapper):
+        return _VecFrameStack(wrapper, env.num_envs)
+    raise InputError(
+        f"the wrapper {type(wrapper).__name__} may change what the policy sees, and cannot be "
+        "applied here. List the wrappers that do as wrappers=, or pass wrappers=[] if none does"
+    )
+
+
+class WrappedLanes:
+    """A vector environment inside some wrappers, innermost first. The spaces are one lane's."""
+
+    def __init__(self, env: AoIVectorEnv, wrappers: Sequence[Any]) -> None:
+        self.env, self.stages = env, [_stage(wrapper, env) for wrapper in wrappers]
+        self.observation_space = env.single_observation_space
+        self.action_space = env.single_action_space
+        for wrapper in wrappers:
+            single = "single_" * isinstance(wrapper, gym.vector.VectorEnv)
+            inner = vars(wrapper).get("env") or vars(wrapper).get("venv") or wrapper
+            if getattr(inner, f"{single}observation_space").shape != self.observation_space.shape:
+                raise InputError(
+                    f"the observation_space under {type(wrapper).__name__} is not that of scenario "
+                    f"{env.scenario.name!r}; score the policy on a scenario with the model and "
+                    "number of sources that it was made for"
+                )
+            self.observation_space = getattr(wrapper, f"{single}observation_space")
+            self.action_space = getattr(wrapper, f"{single}action_space")
+
+    def reset(self, seed: int | None) -> np.ndarray:
+        self.plain = observations = self.env.reset(seed=seed)[0]
+        for stage in self.stages:
+            observations = stage.reset(observations)
+        return observations
+
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The next observations, and which lanes' episodes have ended."""
+        for stage in reversed(self.stages):
+            actions = stage.actions(actions)
+        self.plain, rewards, _, ended, info = self.env.step(actions)
+        observations = self.plain
+        for stage in self.stages:
+            observations = stage.step(observations, (rewards, info["duration"]))
+        return observations, ended
+
+    def action_masks(self) -> np.ndarray:
+        """Those of the outermost wrapper that has masks of its own, or else the environment's."""
+        for stage in reversed(self.stages):
+            if isinstance(stage, _EachLane) and hasattr(stage.twins[0], "action_masks"):
+                return np.array([twin.action_masks() for twin in stage.twins])
+        return action_masks(self.plain)

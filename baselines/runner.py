@@ -1,0 +1,162 @@
+"""Spreading independent tasks over local cores or a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent import futures
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import loky
+
+from aoi_gym import InputError
+from aoi_gym.errors import check_integer
+
+Progress = Callable[[str, float], object]
+"""Told what is being done, and what share of the whole is done."""
+_INTERVAL = 0.2
+"""Seconds between two reports of progress."""
+_task = threading.local()
+"""In a worker: where reports go, the number of the task under way, and when it last reported."""
+
+
+def silent(_label: str, _share: float) -> None:
+    """The ``Progress`` that shows nothing."""
+
+
+def report_share(share: float) -> None:
+    """Say, from within a task, what share of it is done."""
+    if hasattr(_task, "send") and time.monotonic() > _task.reported + _INTERVAL:
+        _task.reported = time.monotonic()
+        _task.send((_task.number, share))
+
+
+def _perform(number: int, task: Callable[[], Any]) -> Any:
+    _task.number, _task.reported = number, 0.0
+    report_share(0)
+    return task()
+
+
+def _start_worker(reports: Any, parent: int) -> None:
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    _task.send = reports.put
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+@contextmanager
+def _local_cores(workers: int) -> Iterator[tuple[Any, Any]]:
+    # A forked worker starts at once, where a new one takes seconds to import Numba. But the
+    # threads of these libraries do not survive a fork.
+    forks = sys.platform == "linux" and not any(map(sys.modules.get, ("torch", "jax", "polars")))
+    context = multiprocessing.get_context("fork") if forks else loky.backend.get_context("loky")
+    reports = context.SimpleQueue()
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    pool = loky.ProcessPoolExecutor(
+        workers,
+        context=context,
+        initializer=_start_worker,
+        initargs=(reports, os.getpid()),
+        env=None if forks else threads,
+    )
+    try:
+        yield pool, reports
+    finally:
+        pool.shutdown(kill_workers=True)
+        reports.close()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[tuple[Any, None]]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask; run pip install ".[cluster]" in the project'
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}); check --scheduler"
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise InputError(
+                f"the scheduler at {address} has no workers; start one with dask worker"
+            ) from None
+        yield client.get_executor(pure=False), None
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs tasks on ``jobs`` local cores (by default all), or on the cluster at ``scheduler``.
+
+    A task carries its own seed, so its result does not depend on where or when it runs.
+    """
+
+    jobs: int | None = None
+    scheduler: str | None = None
+    progress: Progress = silent
+
+    @property
+    def workers(self) -> int:
+        if self.jobs in (None, -1):
+            return loky.cpu_count()
+        return check_integer("jobs", self.jobs, 1, 4096)
+
+    def run(self, tasks: Mapping[Any, Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
+        """Each task's key and result, as it finishes. Tasks begin in their order."""
+        keys, workers = list(tasks), min(self.workers, len(tasks))
+        shares: dict[int, float] = {}  # of the tasks that have begun
+
+        def note(message: tuple[int, float]) -> None:
+            number, share = message
+            shares[number] = max(shares.get(number, 0), min(share, 0.99))
+            show()
+
+        def show() -> None:
+            running = (f"{_label(keys[k])} {share:.0%}" for k, share in shares.items() if share < 1)
+            self.progress(", ".join(running), sum(shares.values()) / len(keys))
+
+        if workers <= 1 and not (self.scheduler and tasks):
+            _task.send = note
+            try:
+                for number, key in enumerate(keys):
+                    yield key, _perform(number, tasks[key])
+                    shares[number] = 1
+            finally:
+                del _task.send
+            return
+        place = _cluster(self.scheduler) if self.scheduler else _local_cores(workers)
+        try:
+            with place as (pool, reports):
+                pending = {pool.submit(_perform, k, tasks[key]): k for k, key in enumerate(keys)}
+                while pending:
+                    for future in futures.wait(pending, _INTERVAL, futures.FIRST_COMPLETED).done:
+                        number = pending.pop(future)
+                        shares[number] = 1
+                        yield keys[number], future.result()
+                    while reports and not reports.empty():
+                        note(reports.get())
+                    show()
+        except futures.BrokenExecutor:
+            raise InputError(
+                "a worker died, as when a policy crashes Python or memory runs out; "
+                "run again with --jobs 1 to see where"
+            ) from None
+
+
+def _label(key: Any) -> str:
+    return " ".join(map(str, key)) if isinstance(key, tuple) else str(key)

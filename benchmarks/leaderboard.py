@@ -1,0 +1,38 @@
+"""Runs the suite, and renews the leaderboard's page, its figure and the numbers that tests pin.
+
+Usage: python benchmarks/leaderboard.py
+"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+from baselines.experiments.benchmark import benchmark
+from baselines.runner import Runner
+
+ROOT = Path(__file__).parents[1]
+HEADING = """# Leaderboard
+
+Every baseline on every preset that it suits. [The benchmark](benchmark.md) explains the columns,
+and how to add a policy of your own. `python benchmarks/leaderboard.py` writes this page.
+
+![Each policy's ratio to the lower bound on each preset](images/leaderboard.png)
+
+"""
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        report = benchmark((), (), Path(folder), Runner())
+        page = HEADING + Path(folder, "results.md").read_text(encoding="utf-8")
+        (ROOT / "docs/leaderboard.md").write_text(page, encoding="utf-8")
+        shutil.copy(Path(folder, "results.png"), ROOT / "docs/images/leaderboard.png")
+    pinned = {
+        "settings": report["settings"],
+        "bounds": {name: about["lower_bound"] for name, about in report["scenarios"].items()},
+        "costs": {name: {} for name in report["scenarios"]},
+    }
+    for row in report["results"]:
+        pinned["costs"][row["scenario"]][row["policy"]] = row["cost"]
+    path = ROOT / f"tests/released/suite-{report['suite']}.json"
+    path.write_text(json.dumps(pinned, indent=1) + "\n")
