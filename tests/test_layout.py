@@ -5,7 +5,7 @@ from helpers import ROOT
 LAYERS = [
     ["aoi_gym.errors"],
     ["aoi_gym.storage", "aoi_gym.text"],
-    ["aoi_gym.scenario", "aoi_gym.drawing"],
+    ["aoi_gym.scenario", "aoi_gym.drawing", "aoi_gym.cache"],
     ["aoi_gym.engine", "aoi_gym.logs"],
     ["aoi_gym.envs", "aoi_gym.oracle"],
     ["aoi_gym.scoring"],

@@ -1,6 +1,5 @@
 """How the engine is compiled and cached."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,10 +8,11 @@ from typing import Any
 import numba
 from numba.core import event
 
+from aoi_gym.cache import code_digest
+
 # Numba notices a change to a cached function's own file, but not to its callees' files.
-# Naming each cache after the source of the whole engine keeps it from going stale.
-_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCE).hexdigest()[:12]
+# Naming each cache after the source of its folder and of the engine keeps it from going stale.
+_ENGINE = Path(__file__).parent
 
 # No kernel allocates, so none needs the runtime that counts references to arrays.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -20,7 +20,8 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it wherever that is possible."""
-    function.__qualname__ += f"_{_DIGEST}"
+    home = Path(function.__code__.co_filename).parent
+    function.__qualname__ += f"_{code_digest(_ENGINE, home)[:12]}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder is writable

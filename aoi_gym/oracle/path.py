@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_gym.engine.compiler import kernel
 from aoi_gym.engine.simulator import sample
-from aoi_gym.oracle.program import bound_rates, delay_cost, priced_service
+from aoi_gym.oracle.program import bound_rates, delay_cost, delivery_price
 from aoi_gym.scenario import Law, Replay, Scenario
 
 PACKETS = 2**21
@@ -91,9 +91,9 @@ class _Path:
 
 def path_bound(scenario: Scenario) -> tuple[float, float]:
     """The bound, and the half-width of its 95% interval."""
-    laws = (source.gap_law for source in scenario.sources)
     kinds = Counter(
-        zip(laws, scenario.weight, scenario.delivery_cost, priced_service(scenario), strict=True)
+        (source.gap_law, source.weight, cost, source.service_law)
+        for source, cost in zip(scenario.sources, scenario.delivery_cost, strict=True)
     )
 
     def paths(share: int, seed: int) -> list[_Path]:
@@ -103,7 +103,7 @@ def path_bound(scenario: Scenario) -> tuple[float, float]:
     def bound(price: float, paths: list[_Path]) -> tuple[float, float]:
         total, variance = -price, 0.0
         for ((_, weight, cost, service), count), path in zip(kinds.items(), paths, strict=True):
-            value, noise = path.optimum((cost + price * service) / weight)
+            value, noise = path.optimum(delivery_price(scenario, service, cost, price) / weight)
             total += count * weight * value
             variance += (count * weight) ** 2 * noise
         return total / len(scenario) + delay_cost(scenario), 1.96 * variance**0.5 / len(scenario)

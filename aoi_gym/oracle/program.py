@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario import Law, Scenario, ScenarioLike, load_scenario
 
 
 class Rates(NamedTuple):
@@ -34,25 +34,30 @@ def optimal_rates(scenario: ScenarioLike, k: float) -> Rates:
     return solve(k * scenario.weight, scenario.cost, scenario.mean_gap, scenario.mean_service)
 
 
-def priced_service(scenario: Scenario) -> np.ndarray:
-    """The mean channel time that no policy can avoid for each delivery.
+def delivery_price(scenario: Scenario, law: Law, cost: float, price: float) -> float:
+    """The least mean cost of one delivery, when a unit of channel time costs ``price``.
 
-    Preemption can cut any service short but an exponential one.
+    With preemption a policy may give up after any time τ and start again, so that a delivery
+    costs (c + λ·E min(D, τ)) / P(D ≤ τ). Exponential service gains nothing by that.
     """
-    if scenario.model != "preemptive":
-        return scenario.mean_service
-    return scenario.mean_service * [s.service_law.is_exponential for s in scenario.sources]
+    if scenario.model != "preemptive" or law.is_exponential:
+        return cost + price * law.mean
+    values, probabilities = law.atoms
+    done = np.cumsum(probabilities)
+    used = np.cumsum(probabilities * values) + values * np.maximum(1 - done, 0)
+    return float(np.min((cost + price * used) / done))
 
 
 def bound_rates(scenario: Scenario) -> Rates:
     """The rates at which the paper's lower bound is reached."""
     weight, cost = scenario.weight / 2, scenario.delivery_cost
-    return solve(weight, cost, scenario.mean_gap, priced_service(scenario))
+    return solve(weight, cost, scenario.mean_gap, scenario.mean_service)
 
 
 def delay_cost(scenario: Scenario) -> float:
     """What a lower bound adds to the cost of the gaps between delivered packets."""
-    delay = {"preemptive": 0.0, "slotted": 0.5}.get(scenario.model, scenario.mean_service)
+    least = np.array([source.service_law.least for source in scenario.sources])
+    delay = {"preemptive": least, "slotted": 0.5}.get(scenario.model, scenario.mean_service)
     return float(np.mean(scenario.weight * delay))
 
 

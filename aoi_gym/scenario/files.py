@@ -1,13 +1,14 @@
 """Scenarios from names, tables, TOML and JSON, and back."""
 
 import dataclasses
+import hashlib
 import itertools
 import json
 import logging
 import os
 import tomllib
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +96,13 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
         for source, run in itertools.groupby(scenario.sources)
     ]
     return {"version": VERSION, "name": scenario.name, "model": scenario.model, "sources": sources}
+
+
+@lru_cache(maxsize=64)
+def fingerprint(scenario: Scenario) -> str:
+    """A digest of all that a scenario says, but for its own name."""
+    table = to_table(scenario) | {"name": ""}
+    return hashlib.sha256(json.dumps(table).encode()).hexdigest()
 
 
 def _toml(table: dict[str, Any], prefix: str = "") -> str:

@@ -34,6 +34,11 @@ class Law(Table):
         return self.second_moment / self.mean if self.mean else 0.0
 
     @property
+    def least(self) -> float:
+        """A value that the law never falls below."""
+        return float(self.atoms[0][0]) if self.is_discrete else 0.0
+
+    @property
     def is_exponential(self) -> bool:
         """Whether the law is memoryless; the constant 0 is."""
         return self.mean == 0

@@ -144,6 +144,10 @@ class Uniform(Law):
     def variance(self) -> float:
         return (self.high - self.low) ** 2 / 12
 
+    @property
+    def least(self) -> float:
+        return self.low
+
     def quantile(self, log_odds: np.ndarray) -> np.ndarray:
         return self.low + (self.high - self.low) * special.expit(log_odds)
 
@@ -162,6 +166,10 @@ class Geometric(Law):
     @property
     def variance(self) -> float:
         return (1 - self.probability) / self.probability**2
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
 
     def quantile(self, log_odds: np.ndarray) -> np.ndarray:
         return 1 + np.floor(np.logaddexp(0, log_odds) / -math.log1p(-self.probability))

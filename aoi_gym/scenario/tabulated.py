@@ -107,6 +107,10 @@ class Quantiles(Tabulated):
         return np.array(self.values), QUADRATURE
 
     @property
+    def least(self) -> float:
+        return self.values[0]
+
+    @property
     def is_discrete(self) -> bool:
         return self.variance == 0
 

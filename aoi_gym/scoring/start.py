@@ -8,31 +8,7 @@ therefore begins at a random late moment instead, with each source somewhere wit
 import numpy as np
 
 from aoi_gym.scenario import Law, Replay, Scenario
-from aoi_gym.scenario.law import common_step
-
-
-def _late_moments(
-    scenario: Scenario, rhythms: list[float], short: float, lanes: int, rng: np.random.Generator
-) -> np.ndarray:
-    """A random late moment for each lane, at which the short rhythms stand as they do at time 0.
-
-    A rhythm is a length of time whose multiples something keeps to. The channel's comes first.
-    Those too long to fit into ``short`` together with the others are met at a random point.
-    """
-    services = {source.service_law for source in scenario.sources}
-    beat = common_step([law for law in services if law.mean], scenario.resolution)
-    for rhythm in sorted(set(rhythms) - {0}):
-        times = np.arange(1, min(short / rhythm, 10_000) + 1) * rhythm
-        if beat:
-            times = times[np.abs(times - beat * np.round(times / beat)) <= scenario.resolution]
-        if times.size and times[0] <= short:
-            beat = times[0]
-    moments = rng.uniform(0, 1000 * max(*rhythms, short), lanes)
-    return beat * np.round(moments / beat) if beat else moments
-
-
-def _rhythm(law: Law, tie: float) -> float:
-    return law.period if isinstance(law, Replay) else common_step([law], tie)
+from aoi_gym.scenario.rhythms import Rhythms
 
 
 def _opening(
@@ -62,7 +38,8 @@ def long_run_openings(
     """The (N, L, 2) openings for ``Simulator.open_with``."""
     rng, tie = np.random.default_rng(seed), scenario.resolution
     laws = [source.gap_law for source in scenario.sources]
-    rhythms = [_rhythm(law, tie) for law in laws]
-    moments = _late_moments(scenario, rhythms, warm_up, lanes, rng)
-    openings = [_opening(*source, moments, tie, rng) for source in zip(laws, rhythms, strict=True)]
+    rhythms = Rhythms(scenario, warm_up)
+    moments = rhythms.late_moments(lanes, rng)
+    sources = zip(laws, rhythms.of_sources, strict=True)
+    openings = [_opening(*source, moments, tie, rng) for source in sources]
     return np.ascontiguousarray(np.swapaxes(openings, 1, 2))

@@ -24,6 +24,9 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same num
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, to stdout.")]
 OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Jobs = Annotated[int | None, typer.Option(help="How many local cores to use.", show_default="all")]
+Effort = Annotated[
+    float, typer.Option(help="How many times the usual work to spend on the bound, to tighten it.")
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 

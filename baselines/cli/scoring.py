@@ -1,5 +1,6 @@
 """The commands ``list``, ``compare`` and ``bound``."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from baselines.cli.common import (
     AsJson,
+    Effort,
     Force,
     Jobs,
     Policies,
@@ -61,6 +63,7 @@ def compare(
             show_default="55, or no limit with --max-steps",
         ),
     ] = None,
+    effort: Effort = 1,
     jobs: Jobs = None,
     as_json: AsJson = False,
     plot: Annotated[
@@ -86,6 +89,7 @@ def compare(
             precision=precision,
             max_steps=max_steps,
             max_seconds=max_seconds,
+            effort=effort,
             jobs=jobs,
             progress=progress,
         )
@@ -94,12 +98,16 @@ def compare(
     (print_json if as_json else show_comparison)(report)
 
 
-def bound(scenario: ScenarioArgument = "paper", as_json: AsJson = False) -> None:
+def bound(
+    scenario: ScenarioArgument = "paper", effort: Effort = 1, as_json: AsJson = False
+) -> None:
     """Show the bounds, exact values and guarantees that hold for a scenario."""
-    with working():
+    with working() as progress:
         from aoi_gym import load_scenario
         from baselines.cli.tables import show_bounds
         from baselines.experiments.comparison import bound_report
+        from baselines.runner import Runner
 
-        report = bound_report(load_scenario(scenario))
+        task = partial(bound_report, load_scenario(scenario), effort)
+        [(_, report)] = Runner(1, progress=progress).run({"lower bounds": task})
     (print_json if as_json else show_bounds)(report)

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from aoi_gym.text import printable, with_error
-from baselines.experiments.formats import policy_label, rank
+from baselines.experiments.formats import above_optimum, policy_label, rank
 
 if TYPE_CHECKING:
     from aoi_gym.logs import Fit
@@ -56,7 +56,7 @@ def show_comparison(report: dict[str, Any]) -> None:
             with_error(result["ratio"], result["ratio_ci95"][1] - result["ratio"])
             if result["converged"] or result["ratio"] >= 1
             else "-",
-            f"{result['age_cost']:.4g}",
+            above_optimum(result),
             f"{max(0, round(1 - result['age_cost'] / result['cost'], 12)) * result['cost']:.4g}",
         )
         for result in results
@@ -65,12 +65,19 @@ def show_comparison(report: dict[str, Any]) -> None:
     line = f"Ratio is cost over the lower bound {_bound(report, best)} ({best})."
     if "paper" in report["bounds"]:
         line += f" The paper's bound is {_bound(report, 'paper')}."
+    lines = [line, *_optimum(report)]
+    if "optimum_between" in report:
+        low, high = report["optimum_between"]
+        lines.insert(
+            0,
+            f"The offline optimum lies between {low:.4g} and {high:.4g} ({report['best_policy']}).",
+        )
     notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
     for words, option in [("time ran out", "--max-seconds"), ("budget ended", "--max-steps")]:
         if any(words in result["note"] for result in results):
             notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
-    headers = "policy", "cost (95%)", "ratio (95%)", "of age", "of transmissions"
-    show(_heading(report), table(headers, rows), line, *_optimum(report), *notes)
+    headers = "policy", "cost (95%)", "ratio (95%)", "above optimum", "charges"
+    show(_heading(report), table(headers, rows), *lines, *notes)
 
 
 def show_bounds(report: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """The benchmark suite: every baseline and the user's policies, on the presets."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from aoi_gym.scenario.files import to_table
 from aoi_gym.scoring.intervals import paired_difference
 from baselines import catalog, loading
 from baselines.experiments import cells, leaderboard
-from baselines.experiments.comparison import bound_report
+from baselines.experiments.comparison import best_bound, bound_report, bracket
 from baselines.experiments.formats import rank
 from baselines.experiments.provenance import files_read, library_digest
 from baselines.learning.agent import read_record
@@ -60,6 +61,7 @@ def benchmark(
     entries = {spec: _entry(spec) for spec in specs if spec not in catalog.POLICIES}
     if not store.is_dir() and any((out / name).exists() for name in leaderboard.FILES):
         raise InputError(f"{out} holds results that are not a benchmark's; choose another --out")
+    about = dict(runner.run({name: partial(bound_report, s) for name, s in systems.items()}))
     plan = {}
     for name, scenario in systems.items():
         suited = {policy: policy for policy in catalog.names(scenario)}
@@ -68,7 +70,12 @@ def benchmark(
         }
         for policy, full in suited.items():
             plan[name, policy] = cells.Cell(
-                full, str(Path.cwd()), scenario, SUITE["settings"], library_digest()
+                full,
+                str(Path.cwd()),
+                scenario,
+                SUITE["settings"],
+                library_digest(),
+                best_bound(about[name]),
             )
     if idle := set(entries) - {policy for _, policy in plan}:
         raise InputError(f"the agent {min(idle)} suits none of the scenarios; add one of its model")
@@ -80,19 +87,22 @@ def benchmark(
         cells.save(paths[key], result)
         done[key] = result
 
-    about = {name: bound_report(s) | {"definition": to_table(s)} for name, s in systems.items()}
-    results = [
-        row
-        for name in systems
-        for row in _rows(about[name], {key[1]: done[key] for key in plan if key[0] == name})
-    ]
+    results = []
+    for name, scenario in systems.items():
+        rows = _rows(about[name], {key[1]: done[key] for key in plan if key[0] == name})
+        about[name] |= bracket(about[name], rows) | {"definition": to_table(scenario)}
+        results += rows
     report = {
         "format": FORMAT,
         "suite": SUITE["version"],
         "settings": SUITE["settings"],
         "versions": used,
     }
-    report |= {"scenarios": about, "results": results, "summary": _summary(results)}
+    report |= {
+        "scenarios": {name: about[name] for name in systems},
+        "results": results,
+        "summary": _summary(results),
+    }
     leaderboard.write(report, out)
     return report | {"reused": reused}
 

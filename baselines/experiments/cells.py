@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import Scenario, evaluate
+from aoi_gym.oracle import Bound
 from aoi_gym.scenario.files import to_table
 from aoi_gym.storage import write_text
 from baselines import catalog
@@ -31,6 +32,7 @@ class Cell:
     scenario: Scenario
     settings: dict[str, Any]  # of evaluate
     library: str
+    bound: Bound
 
     def path(self, folder: Path, versions: dict[str, str]) -> Path:
         home = None if self.spec in catalog.POLICIES else self.home
@@ -54,7 +56,7 @@ class Cell:
         policy = load_policy(self.spec, self.scenario)
         score = evaluate(policy, self.scenario, **self.settings, progress=report_share)
         return {
-            "score": score.as_dict(),
+            "score": score.as_dict(self.bound),
             "lane_costs": score.lane_costs,
             "unseen": score.unseen_error,
         }

@@ -11,6 +11,12 @@ from aoi_gym.drawing import COLOURS, label, save, style
 from baselines.experiments.formats import policy_label, rank
 
 Report = dict[str, Any]
+_OPTIMUM: dict[str, Any] = {
+    "color": COLOURS[2],
+    "alpha": 0.45,
+    "linewidth": 0,
+    "label": "the optimum lies here",
+}
 
 
 def _name(result: Report) -> str:
@@ -41,12 +47,14 @@ def plot_comparison(report: Report, path: Path) -> None:
         axes.bar_label(bars, [f"{result['ratio']:.2f}×" for result in results], padding=3)
         bound = f"lower bound ({report['lower_bound_name']})"
         axes.axvline(report["lower_bound"], color="black", linestyle="--", label=bound)
+        if "optimum_between" in report:
+            axes.axvspan(*report["optimum_between"], **_OPTIMUM)
         axes.set_yticks(rows, map(_name, results))
         axes.invert_yaxis()
         axes.set(
             xlabel="weighted sum cost", xlim=(0, 1.12 * cost.max()), title=label(report["scenario"])
         )
-        figure.legend(loc="outside lower center", ncols=3)
+        figure.legend(loc="outside lower center", ncols=2)
         save(figure, path)
 
 
@@ -94,6 +102,10 @@ def plot_benchmark(report: Report, path: Path) -> None:
                 bars, [f"{result['ratio']:.3f}" for result in results], padding=2, fontsize=8
             )
             axes.set_yticks(range(len(results)), map(_name, results))
+            if between := report["scenarios"][name].get("optimum_between"):
+                band = axes.axvspan(1, between[1] / between[0], **_OPTIMUM)
+                figure.legends = []
+                figure.legend(handles=[band], loc="outside upper right")
             axes.set_title(label(name), loc="left")
             axes.margins(x=0.25)
         figure.supxlabel("cost over the lower bound, with 95% intervals", fontsize=10)

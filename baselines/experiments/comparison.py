@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_gym import Scenario, Score, evaluate, make, oracle
 from aoi_gym.errors import check_number
+from aoi_gym.oracle.bounds import EFFORTS
 from aoi_gym.oracle.optimum import is_small
 from aoi_gym.scoring.budget import plan
 from baselines import catalog
@@ -23,9 +24,10 @@ SECONDS = 55
 """How long a comparison may take, unless it is given a budget."""
 
 
-def bound_report(scenario: Scenario) -> dict[str, Any]:
+def bound_report(scenario: Scenario, effort: float = 1) -> dict[str, Any]:
     """All that the oracle knows of a scenario. What does not hold for it is left out."""
-    best, bounds = oracle.lower_bound(scenario), oracle.lower_bounds(scenario)
+    bounds = oracle.lower_bounds(scenario, effort=effort, progress=report_share)
+    best = oracle.lower_bound(scenario, effort=effort)
     report = {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -34,6 +36,7 @@ def bound_report(scenario: Scenario) -> dict[str, Any]:
         "lower_bound": float(best),
         "lower_bound_name": best.name,
         "lower_bound_error": best.error,
+        "effort": effort,
         "bounds": {name: float(bound) for name, bound in bounds.items()},
         "bound_errors": {name: bound.error for name, bound in bounds.items()},
         "paper_upper_bounds": oracle.paper_upper_bounds(scenario),
@@ -45,6 +48,27 @@ def bound_report(scenario: Scenario) -> dict[str, Any]:
     if is_small(scenario):
         report["causal_optimum"] = oracle.causal_optimum(scenario).cost
     return report
+
+
+def best_bound(about: dict[str, Any]) -> oracle.Bound:
+    """That of a ``bound_report``."""
+    return oracle.Bound(about["lower_bound"], about["lower_bound_name"], about["lower_bound_error"])
+
+
+def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
+    """Where the optimum lies: between the bound and the best converged cost, if there is one.
+
+    A policy's true ratio to the optimum is then between its ``least_ratio``, which this adds to
+    each converged result, and its ``ratio``.
+    """
+    converged = [result for result in results if result.get("converged")]
+    if not converged:
+        return {}
+    best = min(converged, key=lambda result: result["cost"])
+    for result in converged:
+        result["least_ratio"] = result["cost"] / best["cost"]
+    low, high = sorted((about["lower_bound"], best["cost"]))  # noise may swap two that are equal
+    return {"optimum_between": (low, high), "best_policy": best["policy"]}
 
 
 def _score(
@@ -66,6 +90,7 @@ def compare(
     precision: float = 0.005,
     max_steps: int | None = None,
     max_seconds: float | None = None,
+    effort: float = 1,
     jobs: int | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
@@ -75,6 +100,7 @@ def compare(
     deadline = None
     if max_seconds is not None:
         deadline = time.time() + check_number("max_seconds", max_seconds, 0)
+    check_number("effort", effort, *EFFORTS)
     plan(scenario, None, max_steps)  # refuses at once what could not be scored
     policies: dict[str, Any] = dict.fromkeys(specs or catalog.names(scenario))
     for spec in policies:  # all first, so that a mistake in the last is not found late
@@ -88,12 +114,12 @@ def compare(
     make(scenario).reset()  # loads the kernel once, for all the workers
     runner = Runner(1 if len(policies) == 1 else jobs, progress=progress)
     settings = {"seed": seed, "precision": precision, "max_steps": max_steps}
-    tasks: dict[Any, Any] = {_BOUNDS: partial(bound_report, scenario)}
+    tasks: dict[Any, Any] = {_BOUNDS: partial(bound_report, scenario, effort)}
     for place, (spec, policy) in enumerate(policies.items()):
         turns = math.ceil((len(policies) - place) / runner.workers)
         tasks[spec] = partial(_score, spec, policy, scenario, deadline, turns, **settings)
     scores = dict(runner.run(tasks))
     about = scores[_BOUNDS]
-    bound = oracle.Bound(*(about[f"lower_bound{part}"] for part in ("", "_name", "_error")))
-    results = [{"policy": spec} | scores[spec].as_dict(bound) for spec in policies]
+    results = [{"policy": spec} | scores[spec].as_dict(best_bound(about)) for spec in policies]
+    about |= bracket(about, results)
     return about | {"seed": seed, "precision": precision, "results": results}

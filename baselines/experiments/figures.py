@@ -9,13 +9,14 @@ from aoi_gym.errors import unknown
 from aoi_gym.oracle.program import paper_lower_bound
 from aoi_gym.scenario import Exponential, LogNormal, Uniform
 from aoi_gym.scenario.presets import four, slotted, symmetric, update_or_wait
-from baselines.experiments.sweep import Curve, Sweep, run_sweeps
+from baselines.experiments.sweep import BEST_BOUND, Curve, Sweep, run_sweeps
 from baselines.runner import Runner
 
 System = Callable[[float], Scenario]
 _VALUES: dict[str, tuple[str, str | Callable]] = {
     "upper-bound": (r"$UB_{sr}$", lambda scenario: oracle.paper_upper_bounds(scenario)["sr"]),
     "lower-bound": (r"$LB$", paper_lower_bound),
+    "best-bound": ("our bound", BEST_BOUND),
     "sr": (r"$\pi_{sr}$", "sr"),
     "sr-wc": (r"$\pi_{sr}^{wc}$", "sr-wc"),
     "th": (r"$\pi_{th}$", "th"),
@@ -61,7 +62,7 @@ FIGURES = {
     "sources": Sweep(
         "Number of sources $N$",
         range(1, 11),
-        curves(lambda count: symmetric(int(count)), "upper-bound sr th lower-bound"),
+        curves(lambda count: symmetric(int(count)), "upper-bound sr th best-bound lower-bound"),
         top=15,
     ),
     "gap-variance": Sweep(
@@ -69,13 +70,13 @@ FIGURES = {
         range(11),
         curves(_gaps(1), "upper-bound sr", "μ = 1")
         + curves(_gaps(2), "sr", "μ = 2")
-        + curves(_gaps(1), "lower-bound", "μ = 1"),
+        + curves(_gaps(1), "best-bound lower-bound", "μ = 1"),
         top=80,
     ),
     "mean-gap": Sweep(
         r"Mean packet inter-generation time $\mu$",
         (1, 2, *range(3, 31, 3)),
-        curves(lambda mean: four(mean, 2), "upper-bound sr sr-wc lower-bound"),
+        curves(lambda mean: four(mean, 2), "upper-bound sr sr-wc best-bound lower-bound"),
         top=250,
     ),
     "mean-service": Sweep(
@@ -85,17 +86,18 @@ FIGURES = {
         + curves(_service(0), "sr", "ν² = 0")
         + curves(_service(4), "sr sr-wc", "ν² = 4")
         + curves(_service(10), "sr", "ν² = 10")
+        + curves(_service(0), "best-bound", "ν² = 0")
         + curves(_service(0), "lower-bound"),
     ),
     "cost": Sweep(
         "Cost per transmission $c$",
         (0, 50, *range(100, 1001, 100)),
-        curves(_costly, "upper-bound sr sr-wc lower-bound"),
+        curves(_costly, "upper-bound sr sr-wc best-bound lower-bound"),
     ),
     "slotted": Sweep(
         r"Packet generation rate $\mu^{-1}$",
         (0.01, 0.02, 0.03, 0.04, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35),
-        curves(slotted, "sr rd max-weight lower-bound"),
+        curves(slotted, "sr rd max-weight best-bound lower-bound"),
         top=200,
         y_label="Weighted sum AoI",
         legend_at="upper right",

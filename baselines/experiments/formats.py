@@ -32,6 +32,14 @@ def policy_label(result: dict[str, Any]) -> str:
     return result["policy"] + " (not converged)" * (not result.get("converged", True))
 
 
+def above_optimum(result: dict[str, Any]) -> str:
+    """How far a policy's cost can be above the optimum, as a range."""
+    if "least_ratio" not in result:
+        return "-"
+    low, high = sorted(max(0, result[key] - 1) for key in ("least_ratio", "ratio"))
+    return f"{100 * low:.1f} to {high:.1%}" if high < 1 else f"{100 * low:.0f} to {high:.0%}"
+
+
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 

@@ -8,7 +8,14 @@ from typing import Any
 from aoi_gym.storage import write_text
 from aoi_gym.text import with_error
 from baselines.experiments.charts import plot_benchmark
-from baselines.experiments.formats import as_csv, as_latex, as_markdown, policy_label, rank
+from baselines.experiments.formats import (
+    above_optimum,
+    as_csv,
+    as_latex,
+    as_markdown,
+    policy_label,
+    rank,
+)
 
 FILES = "results.json", "results.csv", "results.md", "results.tex", "results.png"
 Table = tuple[list[str], list[list[str]]]
@@ -46,7 +53,7 @@ def _results_table(report: dict[str, Any]) -> Table:
     order, rows = list(report["scenarios"]), []
     for row in sorted(report["results"], key=lambda r: (order.index(r["scenario"]), rank(r))):
         if "error" in row:
-            numbers = [f"failed: {row['error']}", "", ""]
+            numbers = [f"failed: {row['error']}", "", "", ""]
         else:
             is_best = row["policy"] == row["best_baseline"]
             difference = (
@@ -55,10 +62,11 @@ def _results_table(report: dict[str, Any]) -> Table:
             numbers = [
                 _shown(row["cost"], row["ci95"]),
                 _shown(row["ratio"], row["ratio_ci95"]),
+                above_optimum(row),
                 difference,
             ]
         rows.append([row["scenario"], policy_label(row), *numbers])
-    return ["scenario", "policy", "cost", "ratio", "paired difference"], rows
+    return ["scenario", "policy", "cost", "ratio", "above optimum", "paired difference"], rows
 
 
 def _csv(report: dict[str, Any]) -> str:
@@ -66,7 +74,7 @@ def _csv(report: dict[str, Any]) -> str:
     header = ["scenario", "model", "policy"]
     for value, interval in zip(("cost", "ratio", "difference"), intervals, strict=True):
         header += [value, f"{interval}_low", f"{interval}_high"]
-    header += ["best_baseline", "converged", "error", "suite"]
+    header += ["best_baseline", "converged", "error", "suite", "least_ratio"]
     rows = []
     for row in report["results"]:
         flat = row | {"suite": report["suite"]}
@@ -91,6 +99,8 @@ def write(report: dict[str, Any], out: Path) -> None:
     caption = (
         f"aoi-gym benchmark, suite {report['suite']}, seed {settings['seed']}, precision "
         f"{settings['precision']:.2%}. Intervals are 95%; a ratio is cost over the lower bound. "
+        "The optimum lies between that bound and the best cost, which gives the range by which "
+        "each policy is above it. "
         + ", ".join(f"{package} {version}" for package, version in report["versions"].items())
     )
     tables = summary_table(report), _results_table(report)

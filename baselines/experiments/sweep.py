@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from aoi_gym import Scenario, drawing, evaluate
+from aoi_gym import Scenario, drawing, evaluate, lower_bound
 from aoi_gym.storage import check_free, write_text
 from baselines import catalog
 from baselines.experiments.formats import as_csv
@@ -17,6 +17,8 @@ from baselines.runner import Runner
 
 Point = tuple[float, float, bool]
 """A value, half of its 95% interval, and whether it converged."""
+BEST_BOUND = "best-bound"
+"""Stands in the place of a policy's name for the best lower bound."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,11 @@ class Sweep:
     legend_at: str = "upper left"
 
 
-def _measure(policy: str, scenario: Scenario, seed: int, precision: float) -> Point:
-    score = evaluate(catalog.make(policy, scenario), seed=seed, precision=precision)
+def _measure(policy: str, scenario: Scenario, seed: int, quick: bool) -> Point:
+    if policy == BEST_BOUND:
+        bound = lower_bound(scenario, effort=0.05 if quick else 1)
+        return float(bound), bound.error, True
+    score = evaluate(catalog.make(policy, scenario), seed=seed, precision=0.05 if quick else 0.004)
     return score.cost, score.ci95[1] - score.cost, score.converged
 
 
@@ -64,9 +69,7 @@ def run_sweeps(
             for seed, x in enumerate(xs):
                 key, scenario = (name, curve.name, x), curve.scenario(x)
                 if isinstance(curve.value, str):
-                    tasks[key] = partial(
-                        _measure, curve.value, scenario, seed, 0.05 if quick else 0.004
-                    )
+                    tasks[key] = partial(_measure, curve.value, scenario, seed, quick)
                 else:
                     points[key] = curve.value(scenario), 0.0, True
     points.update(runner.run(tasks))
@@ -95,7 +98,9 @@ def _draw(sweep: Sweep, curves: np.ndarray, stem: Path) -> None:
         handles = []
         for curve, (xs, ys, errors, _) in zip(sweep.curves, curves.swapaxes(1, 2), strict=True):
             look: dict[str, Any] = {"linewidth": 1.1, "markerfacecolor": "none"}
-            if isinstance(curve.value, str):
+            if curve.value == BEST_BOUND:
+                look |= {"color": "#777777", "linewidth": 2}
+            elif isinstance(curve.value, str):
                 look["marker"], look["markersize"] = next(markers)
                 look |= {"color": next(colours), "yerr": errors}
             else:

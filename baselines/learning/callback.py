@@ -82,7 +82,7 @@ class CostCallback(BaseCallback):
         self.best_statistics = copy.deepcopy(statistics)
         if self.save_path and statistics:
             with replacing(self.save_path.with_suffix(STATISTICS)) as scratch:
-                statistics.save(scratch)
+                statistics.save(str(scratch))
         if self.save_path:
             with replacing(self.save_path) as scratch:
                 self.model.save(scratch)

@@ -1,0 +1,154 @@
+"""Choosing the grid, the groups, the knots and the length of the paths, within a budget of work."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.oracle.offline.grid import Grid, is_smooth, lies_on
+from aoi_gym.oracle.offline.groups import Groups, Prices
+from aoi_gym.oracle.program import bound_rates
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.law import common_step
+
+PATHS = 12
+WORK = 1.5e9
+"""At effort 1, in units that take about a nanosecond. A system that needs it may have MOST_WORK."""
+MOST_WORK = 12 * WORK
+MOST_STEPS = 3e6
+"""In one path, which bounds the memory."""
+FEWEST_CYCLES = 30
+"""Of the slowest source, in one path."""
+MANY = 40
+_KNOTS = {1: 24, 2: 16, 3: 11, 4: 8, 5: 6, 6: 5}
+"""For each size of group."""
+
+
+class Design(NamedTuple):
+    size: int  # of the largest group
+    knots: int
+    grid: Grid
+    length: float  # of the measured part of each path
+    paced: bool = False
+
+
+def settling(scenario: Scenario) -> float:
+    """How long before the end of a path the end no longer matters."""
+    return 4 * float(max(scenario.cycle.max(), scenario.covering_service.max()))
+
+
+def is_dense(scenario: Scenario, grid: Grid) -> np.ndarray:
+    return scenario.covering_gap < grid.step * (1 - 1e-9)
+
+
+def needs_margin(scenario: Scenario, grid: Grid) -> bool:
+    """Whether the grid's value is only an approximation, which may lie on either side."""
+    if scenario.model != "nonpreemptive":
+        return scenario.model == "preemptive"
+    return not (grid.safe or all(lies_on(law, grid.step) for law in _laws(scenario)))
+
+
+def _laws(scenario: Scenario) -> set:
+    laws = {law for source in scenario.sources for law in (source.gap_law, source.service_law)}
+    return laws if scenario.model == "nonpreemptive" else {s.gap_law for s in scenario.sources}
+
+
+def grid_near(scenario: Scenario, step: float) -> Grid:
+    """A grid of about that step, which divides the laws that are not smooth if it can."""
+    if scenario.model == "slotted":
+        return Grid(1.0, False)
+    laws = _laws(scenario)
+    rough = [law for law in laws if law.mean and not is_smooth(law, step)]
+    if (lattice := common_step(rough, scenario.resolution)) >= step / 4:
+        exact = scenario.model == "nonpreemptive" and all(lies_on(law, lattice) for law in laws)
+        dividing = lattice if exact else lattice / (2 * math.ceil(lattice / step / 2))
+        if all(lies_on(law, dividing) for law in rough):
+            return Grid(dividing, False)
+    return Grid(step / 4, True) if rough else Grid(step, False)
+
+
+def _usual_step(scenario: Scenario) -> float:
+    """One at which nearest rounding loses about 0.2%."""
+    rate = bound_rates(scenario).rate
+    service = float(rate @ scenario.mean_service / rate.sum())
+    step = min(
+        service / 2, math.sqrt(0.004 * service * scenario.time_scale), scenario.cycle.min() / 4
+    )
+    return step / 2 if scenario.model == "preemptive" else step
+
+
+def _work_per_time(scenario: Scenario, design: Design) -> float:
+    """For a unit of time in every path, with the trials of prices and of a coarser grid."""
+    groups, total = Groups(scenario, design.size, design.grid, design.paced), 0.0
+    dense = is_dense(scenario, design.grid)
+    some = list(groups.counts)[:: -(-len(groups.counts) // 8)]
+    for group in some:
+        problem, count = groups.problem(group, design.knots, Prices()), len(group)
+        states, tails = problem.fading.size * design.knots**count, problem.tail_starts.size
+        own, outside = problem.first_terms[count], np.ptp(problem.first_terms[count:])
+        packets = design.grid.step / scenario.mean_gap[list(group)]
+        arrivals = np.minimum(packets, 1).sum()
+        total += 0.3 * states * (1 + count + tails + outside + 2 * len(groups.meets[group]))
+        total += states / design.knots * (10 + own + 1.5 * arrivals * (problem.ring + tails))
+        total += problem.fading.size * (60 + 25 * problem.at_once.size + 8 * (own + outside))
+        total += 40 * count + 5 * design.knots * arrivals + 60 * packets[~dense[list(group)]].sum()
+    extras = 1 + 0.25 * needs_margin(scenario, design.grid) + 0.5 * (design.size < len(scenario))
+    return PATHS * extras * total * len(groups.counts) / len(some) / design.grid.step
+
+
+def _candidates(scenario: Scenario, effort: float) -> Iterator[Design]:
+    """From the tightest to the cheapest. Their lengths are yet to be chosen."""
+    count, step = len(scenario), _usual_step(scenario)
+    alike = len({source.service_law for source in scenario.sources}) == 1
+    paced = alike and 7 <= count <= 100 and bool(scenario.sources[0].service_law.variance)
+    paced &= scenario.model == "nonpreemptive" and bound_rates(scenario).price > 0
+    if count > MANY:  # conflicts within a group are then rare, and knots are what matters
+        yield Design(1, round(64 * effort**0.25), grid_near(scenario, step), 0, paced)
+        return
+    for size in [count] * (count in _KNOTS) + [size for size in (4, 3, 2, 1) if size < count]:
+        knots = max(3, round(_KNOTS[size] * effort ** (0.5 / max(size, 2))))
+        for coarser in (1, 2):
+            yield Design(size, knots, grid_near(scenario, coarser * step), 0, paced)
+
+
+def _can_help(scenario: Scenario) -> bool:
+    """Whether the channel is full, or the other bounds leave out over 0.2% of the ages."""
+    if bound_rates(scenario).price > 0:
+        return True
+    if scenario.model == "nonpreemptive":  # they leave out the wait for the channel
+        left_out = bound_rates(scenario).rate @ (scenario.mean_service * scenario.covering_service)
+    else:  # or the time that the service itself takes
+        left_out = np.average(scenario.mean_service, weights=scenario.weight)
+    ages = np.maximum(scenario.cycle, scenario.covering_gap)
+    return left_out > 0.002 * np.average(ages, weights=scenario.weight)
+
+
+def choose_design(scenario: Scenario, effort: float = 1) -> Design | None:
+    """None where the program could add nothing to the other bounds, or would take too long."""
+    shortest = max(FEWEST_CYCLES * scenario.cycle.max(), 2 * settling(scenario))
+    if not _can_help(scenario):
+        return None
+    if shortest / _usual_step(scenario) > MOST_STEPS:
+        return None
+
+    def lengths(design: Design, work: float = WORK) -> float:
+        """How many times the shortest path the work pays for."""
+        length = min(
+            work * effort / _work_per_time(scenario, design), MOST_STEPS * design.grid.step
+        )
+        return (length - settling(scenario)) / shortest
+
+    for design in _candidates(scenario, effort):
+        if lengths(design, WORK * (2 if design.size == len(scenario) else 1)) >= 1:
+            break
+    else:
+        if lengths(design, MOST_WORK if len(scenario) <= MANY else MOST_WORK / 3) < 1:
+            return None
+    for _ in range(2 + max(0, round(math.log2(effort)))):  # spend what is spare on a finer grid
+        finer = design._replace(grid=design.grid._replace(step=design.grid.step / 2))
+        exact = not (design.grid.safe or needs_margin(scenario, design.grid))
+        if exact or lengths(finer) < (1 if design.grid.safe else 4):
+            break
+        design = finer
+    return design._replace(length=float(np.clip(lengths(design), 1, 30 * effort) * shortest))

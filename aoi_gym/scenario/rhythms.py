@@ -1,0 +1,39 @@
+"""The rhythms of a scenario: lengths of time whose multiples a source or the channel keeps to.
+
+A constant or replayed source has its period, and one whose gaps are all multiples of a step has
+that step. Sources with rhythms keep their phases to one another for ever; the others drift.
+"""
+
+import numpy as np
+
+from aoi_gym.scenario.law import common_step
+from aoi_gym.scenario.system import Scenario
+from aoi_gym.scenario.tabulated import Replay
+
+
+class Rhythms:
+    """Each source's rhythm (0 for none), and the ``beat`` at which the short ones all recur.
+
+    The channel's rhythm comes first. Those that do not fit, together with the shorter ones, into
+    the time ``short`` are left out of the beat, which is 0 if there is nothing to keep to.
+    """
+
+    def __init__(self, scenario: Scenario, short: float) -> None:
+        tie, self.short = scenario.resolution, short
+        self.of_sources = [
+            law.period if isinstance(law, Replay) else common_step([law], tie)
+            for law in (source.gap_law for source in scenario.sources)
+        ]
+        services = {source.service_law for source in scenario.sources}
+        self.beat = beat = common_step([law for law in services if law.mean], tie)
+        for rhythm in sorted(set(self.of_sources) - {0}):
+            times = np.arange(1, min(short // rhythm, 10_000) + 1) * rhythm
+            if beat:
+                times = times[np.abs(times - beat * np.round(times / beat)) <= tie]
+            if times.size:
+                self.beat = beat = float(times[0])
+
+    def late_moments(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Random moments at which the short rhythms stand as at time 0, and the others anywhere."""
+        moments = rng.uniform(0, 1000 * max(*self.of_sources, self.short), count)
+        return self.beat * np.round(moments / self.beat) if self.beat else moments
