@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from aoi_gym.engine.observation import action_masks, features
-from aoi_gym.envs.registry import make, make_vec
-from aoi_gym.envs.registry import register as _register
+from aoi_gym.envs.registry import make, make_vec, register_model
 from aoi_gym.envs.wrappers import CenteredReward, VectorCenteredReward
 from aoi_gym.errors import InputError
+from aoi_gym.models import BUILT_IN as _BUILT_IN
+from aoi_gym.models import action_masks, features
 from aoi_gym.oracle import lower_bound
 from aoi_gym.scenario import Marking, Scenario, Source, load_scenario, save_scenario
 from aoi_gym.scoring import Score, evaluate
@@ -27,10 +27,12 @@ __all__ = [
     "lower_bound",
     "make",
     "make_vec",
+    "register_model",
     "save_scenario",
 ]
 
-_register()
+for _model in _BUILT_IN:
+    register_model(_model)
 
 
 def __getattr__(name: str) -> Any:

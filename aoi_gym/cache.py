@@ -9,12 +9,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import platformdirs
 
 from aoi_gym.storage import write_text
 
 _HERE = Path(__file__).parent
-_in_memory: dict[Path, Any] = {}
+_unwritten: dict[Path, str] = {}
 """The answers that could not be written."""
 
 
@@ -24,31 +25,43 @@ def folder() -> Path:
 
 @cache
 def code_digest(*packages: Path) -> str:
-    """Of all the Python files in some folders."""
-    files = (path for package in packages for path in sorted(package.rglob("*.py")))
+    """Of all the Python files, and the networks' weights, in some folders."""
+    files = (
+        p for package in packages for kind in ("*.py", "*.npz") for p in sorted(package.rglob(kind))
+    )
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
-def remembered(kind: str, question: Any, compute: Callable[[], Any], *code: Path) -> Any:
-    """What ``compute`` returns, as JSON would give it back. It runs once for each question.
+class Memo:
+    """The place for the answer to one question, both of which are plain data.
 
-    An answer is kept only for this version of ``aoi_gym`` and of the other folders in ``code``.
-    One that is damaged is simply computed again.
+    It belongs to this version of ``aoi_gym``, of NumPy and of the other folders in ``code``.
     """
-    key = hashlib.sha256(json.dumps([code_digest(_HERE, *code), question]).encode()).hexdigest()
-    path = folder() / kind / f"{key[:32]}.json"
-    if path in _in_memory:
-        return _in_memory[path]
-    with suppress(OSError, ValueError, TypeError, KeyError):
-        saved = json.loads(path.read_bytes())
-        if saved["check"] == _check(saved["answer"]):
-            return saved["answer"]
-    answer = json.loads(json.dumps(compute()))
-    try:
-        write_text(path, json.dumps({"answer": answer, "check": _check(answer)}))
-    except OSError:
-        _in_memory[path] = answer
-    return answer
+
+    def __init__(self, kind: str, question: Any, *code: Path) -> None:
+        identity = json.dumps([code_digest(_HERE, *code), np.__version__, question])
+        self.path = folder() / kind / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.json"
+
+    def read(self) -> Any:
+        """None if there is no answer, or it is damaged."""
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            saved = json.loads(_unwritten.get(self.path) or self.path.read_bytes())
+            if saved["check"] == _check(saved["answer"]):
+                return saved["answer"]
+        return None
+
+    def write(self, answer: Any) -> None:
+        text = json.dumps({"answer": answer, "check": _check(answer)})
+        try:
+            write_text(self.path, text)
+        except OSError:
+            _unwritten[self.path] = text
+
+    def answer(self, compute: Callable[[], Any]) -> Any:
+        """The saved answer, which ``compute`` first gives if there is none."""
+        if (answer := self.read()) is None:
+            self.write(answer := compute())
+        return answer
 
 
 def _check(answer: Any) -> str:

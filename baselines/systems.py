@@ -4,6 +4,7 @@ import numpy as np
 
 from aoi_gym import Scenario, Source
 from aoi_gym import scenario as laws
+from aoi_gym.scenario.model import MODELS
 
 
 def _between(
@@ -36,22 +37,22 @@ def random_scenario(
 ) -> Scenario:
     """A scenario of mixed families, with a load from 0.1 to 20 and costs from 0 to 1,000."""
     rng = np.random.default_rng([seed, 3])
-    count = 1 if model == "update-or-wait" else int(_between(rng, fewest, most + 1))
+    count = 1 if MODELS[model].at_will else int(_between(rng, fewest, most + 1))
     variety = rng.uniform(1, 3)  # how far the sources differ, as a factor either way
     weight, charge, gap, service = _between(rng, 1 / variety, variety, 4 * count).reshape(4, count)
     cost = np.minimum(1000, charge * _between(rng, 0.1, 1000)) * (rng.random() > 0.25)
-    if model == "slotted":
+    if MODELS[model].slots:
         service = np.maximum(1, service * rng.uniform(1, 2))
     gap *= np.sum(service / gap) / _between(rng, 0.1, 20)
     sources = []
     for i in range(count):
         timing: dict = {"service": random_law(rng, service[i])}
-        if model == "slotted":
+        if MODELS[model].slots:
             timing = {
                 "arrival_probability": min(1, 1 / gap[i]),
                 "success_probability": 1 / service[i],
             }
-        elif model != "update-or-wait":
+        elif not MODELS[model].at_will:
             timing["arrivals"] = random_law(rng, gap[i])
         sources.append(Source(weight=weight[i], cost=cost[i], **timing))
     return Scenario(tuple(sources), model, f"random-{seed}")

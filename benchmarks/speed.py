@@ -16,7 +16,8 @@ import psutil
 from simpy_model import SimPyModel
 
 import aoi_gym
-from aoi_gym.scenario.presets import symmetric
+from aoi_gym.scenario import PRESETS, Empirical
+from aoi_gym.scenario.presets import four, symmetric
 
 TURNS = 15
 
@@ -75,17 +76,34 @@ def beside_peers():
     print(f"The same system: random actions cost {ours:.1f} here and {theirs:.1f} in SimPy.")
 
 
+def fitted():
+    """Like `paper`, but with empirical laws of 5,000 samples each, as a fitted log has."""
+    rng = np.random.default_rng(0)
+
+    def law(mean):
+        return Empirical((mean * rng.gamma(3, 1 / 3, 5000)).round(4))
+
+    return four(arrivals=law, service=law)
+
+
+def presets():
+    scenarios = {name: aoi_gym.load_scenario(name) for name in PRESETS} | {"fitted": fitted()}
+    found = rates(
+        runner(gym.make_vec("CartPole-v1", 1024, "vector_entry_point"), 300_000),
+        *(runner(aoi_gym.make_vec(scenario, 1024), 300_000) for scenario in scenarios.values()),
+    )
+    print("\n| 1,024 lanes of | steps per second, over CartPole's | ns a step and source |")
+    for (name, scenario), column in zip(scenarios.items(), found.T[1:], strict=True):
+        ratio, each = np.median(column / found[:, 0]), 1e9 / np.median(column) / len(scenario)
+        print(f"| {name} | {ratio:.2f} | {each:.1f} |")
+
+
 def scaling():
     print("\n| lanes | ns a step |")
     sizes = 1, 16, 256, 1024, 4096, 16384
     found = rates(*(runner(aoi_gym.make_vec("paper", lanes), 300 * lanes) for lanes in sizes))
     for lanes, rate in zip(sizes, np.median(found, axis=0), strict=True):
         print(f"| {lanes:,} | {1e9 / rate:.0f} |")
-    print("\n| preset (1,024 lanes) | ns a step |")
-    names = "bursty", "jittery", "preemptive", "slotted", "update-or-wait"
-    found = rates(*(runner(aoi_gym.make_vec(name, 1024), 300_000) for name in names))
-    for name, rate in zip(names, np.median(found, axis=0), strict=True):
-        print(f"| {name} | {1e9 / rate:.0f} |")
     print("\n| lanes | sources | ns a step and source | bytes a lane and source |")
     counts = 10, 100, 1000
     for lanes in (1, 32):
@@ -118,5 +136,6 @@ def memory_over(steps):
 
 if __name__ == "__main__":
     beside_peers()
+    presets()
     scaling()
     memory_over(float(sys.argv[1]) if sys.argv[1:] else 1e8)

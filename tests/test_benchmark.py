@@ -125,11 +125,11 @@ def test_a_cluster_that_loses_a_worker_and_a_killed_run_give_the_same_numbers(tm
 
         def trap(process):
             """The process that is in the middle of the user's cell."""
-            (tmp_path / "trap").touch()
             wait_for(lambda: list(tmp_path.glob("caught.*")), process)
             (flag := next(tmp_path.glob("caught.*"))).unlink()
             return int(flag.suffix[1:])
 
+        (tmp_path / "trap").touch()
         local = start(*COMMAND, *arguments, "local", "--jobs", "1")
         assert trap(local) == local.pid
         local.kill()
@@ -143,6 +143,7 @@ def test_a_cluster_that_loses_a_worker_and_a_killed_run_give_the_same_numbers(tm
         address = json.loads(file.read_text())["address"]
         options = ["--no-nanny", "--nthreads", "1", "--local-directory", tmp_path]
         workers = [start(*dask, "worker", address, *loopback, *options, cwd=ROOT) for _ in range(2)]
+        (tmp_path / "trap").touch()
         client = start(*COMMAND, *arguments, "cluster", "--scheduler", address)
         {worker.pid: worker for worker in workers}[trap(client)].kill()
         assert client.wait(200) == 0

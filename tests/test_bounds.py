@@ -90,9 +90,9 @@ def test_overshoot_is_the_optimum_where_packets_are_plentiful():
 
 
 def test_the_best_bound_is_a_named_float():
-    bound = pickle.loads(pickle.dumps(aoi_gym.lower_bound("bursty")))
+    bound = pickle.loads(pickle.dumps(aoi_gym.lower_bound("costly")))
     assert isinstance(bound, float)
-    assert (bound.name, (bound, bound.error)) == ("path", path.path_bound(load_scenario("bursty")))
+    assert (bound.name, (bound, bound.error)) == ("path", path.path_bound(load_scenario("costly")))
 
 
 def test_nothing_is_claimed_where_its_assumptions_fail():

@@ -34,7 +34,7 @@ def test_compare_prints_json_alone(cli):
     assert [result["policy"] for result in report["results"]] == baselines.names("paper")
     assert report["lower_bound"] == max(report["bounds"].values())
     alone = json.loads(cli("compare", "--json", "--precision", 0.05, "--policy", "sr").stdout)
-    assert alone["results"] == report["results"][:1]
+    assert alone["results"] == [report["results"][0] | {"least_ratio": 1}]
     for result in report.pop("results"):
         assert result["ci95"][0] < result["cost"] < result["ci95"][1]
         assert result["ratio"] == result["cost"] / report["lower_bound"]
@@ -136,10 +136,14 @@ def test_it_runs_and_says_so_where_no_cache_can_be_written(tmp_path):
     for module in tmp_path.rglob("__init__.py"):
         module.with_name("__pycache__").touch()  # a file in the folder's place stops even root
     nowhere = str(tmp_path / "aoi_gym/__pycache__")
-    env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    env = {key: value for key, value in os.environ.items() if not key.endswith("_CACHE_DIR")}
     env |= {"HOME": nowhere, "XDG_CACHE_HOME": nowhere}
     result = subprocess.run(
-        [*COMMAND, "bound"], capture_output=True, text=True, cwd=tmp_path, env=env
+        [*COMMAND, "bound", "--effort", "0.01"],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
+        env=env,
     )
     assert "16.8449" in result.stdout
     assert "Compiling" in result.stderr

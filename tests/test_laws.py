@@ -4,7 +4,7 @@ from scipy import stats
 
 from aoi_gym import InputError, Source
 from aoi_gym import scenario as laws
-from aoi_gym.engine.simulator import sample
+from aoi_gym.engine.sampling import sample
 from aoi_gym.scenario.parametric import Geometric
 from aoi_gym.scenario.tabulated import from_scipy
 

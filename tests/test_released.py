@@ -34,15 +34,18 @@ def test_a_run_of_format_1_resumes(tmp_path):
     assert read_arrays(folder / "checkpoint.npz")["steps"] > steps
 
 
-def test_environments_pickled_in_layout_1_go_on_as_they_did():
-    cases = pickle.loads((FIRST / "environments.pickle").read_bytes())
+@pytest.mark.parametrize("layout", [1, 2])
+def test_pickled_environments_go_on_as_they_did(layout):
+    cases = pickle.loads((ROOT / f"tests/released/{layout}/environments.pickle").read_bytes())
     assert len({case["env"].scenario.model for case in cases}) == 4
     for case in cases:
         env = case["env"]
         assert env.render() == case["frames"]
         observations, rewards, *_ = zip(*map(env.step, case["actions"]), strict=True)
         assert np.array(observations) == pytest.approx(case["observations"], rel=1e-6)
-        assert np.array(rewards) == pytest.approx(case["rewards"], rel=1e-12)
+        # Other families are drawn by series, which round differently from the standard functions.
+        tolerance = 1e-10 if env.scenario.name in ("bursty", "jittery") else 1e-12
+        assert np.array(rewards) == pytest.approx(case["rewards"], rel=tolerance)
 
 
 def test_an_environment_from_a_later_version_is_refused(monkeypatch):

@@ -35,6 +35,6 @@ def test_progress_is_shown_within_a_task(jobs, tmp_path):
 
 
 def test_compare_ends_with_what_it_has_and_says_how_to_go_on(cli):
-    arguments = "compare", "--policy", "th", "--max-seconds", 0
+    arguments = "compare", "--policy", "th", "--seed", 99, "--max-seconds", 0
     assert "raise --max-seconds" in cli(*arguments).stdout
     assert not json.loads(cli(*arguments, "--json").stdout)["results"][0]["converged"]

@@ -1,1 +1,11 @@
-"""How the system moves: compiled dynamics over a batch of lanes. It knows nothing of Gymnasium."""
+"""How a system moves: compiled steps over a batch of lanes, which are independent copies of it.
+
+It knows nothing of Gymnasium, nor of any one model. A step is a series of short loops over all
+lanes. Most have no branches, so the compiler turns them into SIMD instructions, which work on
+several lanes at once.
+"""
+
+from aoi_gym.engine.compiler import inlined
+from aoi_gym.engine.kernels import Dynamics
+
+__all__ = ["Dynamics", "inlined"]

@@ -1,8 +1,8 @@
-"""Beginning and ending transmissions, in all lanes at once.
+"""What a channel in continuous time does, in all lanes at once. Models are built from these.
 
-An action below N names a source. To reach that source's stamps, a loop goes over every source and
-keeps what the others had. That is more work than looking one up, but it needs no branch, and SIMD
-does it several times faster.
+``named`` gives a source for each lane, or a number from N up for none. To reach the named source's
+stamps, a loop goes over every source and leaves the others' as they were. That is more work than
+looking one up, but it needs no branch, and SIMD does it several times faster.
 """
 
 from typing import Any
@@ -12,95 +12,110 @@ import numpy as np
 from aoi_gym.engine.arrivals import kept
 from aoi_gym.engine.clock import shortest_step
 from aoi_gym.engine.compiler import inlined
-from aoi_gym.engine.sampling import EXPONENTIAL, draw, minus_log, uniform
+from aoi_gym.engine.intrinsics import choose, list_equal
+from aoi_gym.engine.lanes import each_lane, each_source, set_if
+from aoi_gym.engine.sampling import DRAW, fill, order_draw
 from aoi_gym.engine.state import (
     ACTIVITY,
     BEGAN,
-    CHARGE,
     DELIVERED,
     DONE,
     DRAWN,
+    END,
     FREE,
     IDLING,
     KEY,
+    NAMED,
     NOW,
     OWNER,
     PACKET,
     REMAINING,
     SENDING,
     SERVICE,
+    SPENT,
+    UPCOMING,
 )
 
 
 @inlined
-def _put(values: np.ndarray, row: int, condition: bool, value: float) -> None:
-    """Assign if ``condition`` holds. It always stores, as not all processors can mask a store."""
-    old = values[row]
-    values[row] = value if condition else old
+def _draw_services(state: Any, named: np.ndarray) -> None:
+    """Set SERVICE to the lane's next service time, from the law of the source that it names."""
+    count, order, counters = state.parameters.size, state.order, state.counters
+    padded = state.lanes[NAMED]  # lanes are listed eight at a time, and spare ones name nobody
+    for lane in range(padded.size):
+        padded[lane] = count
+    for lane in each_lane(state):
+        padded[lane] = named[lane]
+    for source in each_source(state):
+        law, listed = state.laws[count + source], np.uint64(0)
+        for first in range(0, named.size, 8):
+            listed += list_equal(padded[first:], source, first, state.pending[listed:])
+        if listed:
+            lanes = state.pending[:listed]
+            for place, lane in enumerate(lanes):
+                order_draw(order, place, law, counters[KEY, lane], counters[DRAWN, lane])
+            fill(order, lanes.size, law, state.table)
+            for place, lane in enumerate(lanes):
+                state.lanes[SERVICE, lane] = order[DRAW, place]
+    for lane in each_lane(state):
+        counters[DRAWN, lane] += named[lane] < count
 
 
 @inlined
-def _draw_services(state: Any, actions: np.ndarray) -> None:
-    count, services = state.parameters.size, state.lanes[SERVICE]
-    keys, drawn = state.counters[KEY], state.counters[DRAWN]
-    for row in range(actions.size):  # by SIMD, in case the law is exponential
-        services[row] = uniform(keys[row], drawn[row])
-    for row in range(actions.size):
-        services[row] = minus_log(services[row])
-    for row in range(actions.size):
-        law = state.laws[np.uint32(count + min(actions[row], count - 1))]
-        if law.family == EXPONENTIAL:
-            services[row] *= law.a
-        elif actions[row] < count:
-            services[row] = draw(law, state.table, keys[row], drawn[row])
-    for row in range(actions.size):
-        drawn[row] += actions[row] < count
+def free_channel(state: Any) -> None:
+    for lane in each_lane(state):
+        state.lanes[ACTIVITY, lane] = FREE
 
 
 @inlined
-def begin(state: Any, actions: np.ndarray) -> None:
-    """Start a transmission of the named source's packet if it is fresh, and charge for it."""
-    lanes, stamps = state.lanes, state.stamps
-    for index in range(state.parameters.size):
-        cost, (newest, _) = state.parameters[index].cost, kept(state, index)
-        for row in range(actions.size):
-            packet = newest[row]
-            sends = (actions[row] == index) & (packet > stamps[DELIVERED, index, row])
-            _put(lanes[ACTIVITY], row, sends, SENDING)
-            _put(lanes[PACKET], row, sends, packet)
-            _put(lanes[CHARGE], row, sends, cost)
-            _put(stamps[BEGAN, index], row, sends, lanes[NOW, row])
-    for row in range(actions.size):
-        _put(lanes[OWNER], row, actions[row] < state.parameters.size, actions[row])
+def send_or_idle(state: Any, named: np.ndarray) -> None:
+    """Begin to send the named source's packet, and charge for it. The channel must be free.
 
-
-@inlined
-def occupy(state: Any, actions: np.ndarray) -> None:
-    """Send the named source's fresh packet; with none, idle for one of its service times.
-
-    The channel must be free where a source is named.
+    If the source has no fresh packet, idle for one of its service times instead, free of charge.
     """
-    lanes = state.lanes
-    _draw_services(state, actions)
-    begin(state, actions)
-    for row in range(actions.size):
-        named, service = actions[row] < state.parameters.size, lanes[SERVICE, row]
-        idles = named & (lanes[ACTIVITY, row] == FREE)
-        least = shortest_step(state, row)
-        _put(lanes[ACTIVITY], row, idles & (service > 0), IDLING)
-        _put(lanes[REMAINING], row, named, max(service, least) if idles else service)
+    lanes, stamps = state.lanes, state.stamps
+    _draw_services(state, named)
+    for source in each_source(state):
+        cost, (newest, _) = state.parameters[source].cost, kept(state, source)
+        for lane in each_lane(state):
+            sends = (named[lane] == source) & (newest[lane] > stamps[DELIVERED, source, lane])
+            set_if(sends, lanes[ACTIVITY], lane, SENDING)
+            set_if(sends, lanes[PACKET], lane, newest[lane])
+            set_if(sends, lanes[SPENT], lane, cost)
+            set_if(sends, stamps[BEGAN, source], lane, lanes[NOW, lane])
+    for lane in each_lane(state):
+        is_named, service = named[lane] < state.parameters.size, lanes[SERVICE, lane]
+        idles = is_named & (lanes[ACTIVITY, lane] == FREE)
+        spell = max(service, shortest_step(state, lane))
+        set_if(is_named, lanes[OWNER], lane, named[lane])
+        set_if(idles & (service > 0), lanes[ACTIVITY], lane, IDLING)  # a spell of 0 is a wait
+        set_if(is_named, lanes[REMAINING], lane, choose(idles, spell, service))
 
 
 @inlined
-def delivers(state: Any, row: int) -> bool:
-    return (state.lanes[DONE, row] != 0) & (state.lanes[ACTIVITY, row] == SENDING)
+def end_of_wait(state: Any, lane: int) -> float:
+    """A wait lasts until the next kept packet, or for ``max_wait`` if that is sooner."""
+    return min(state.lanes[UPCOMING, lane], state.lanes[NOW, lane] + state.settings[0].max_wait)
+
+
+@inlined
+def run_to_completion(state: Any) -> None:
+    """End the step when the channel's activity is done or, if it has none, after a wait."""
+    lanes = state.lanes
+    for lane in each_lane(state):
+        waited, completion = end_of_wait(state, lane), lanes[NOW, lane] + lanes[REMAINING, lane]
+        lanes[END, lane] = choose(lanes[ACTIVITY, lane] == FREE, waited, completion)
+        lanes[DONE, lane] = True
 
 
 @inlined
 def deliver(state: Any) -> None:
     """Hand the monitor the packets whose transmissions are done."""
     lanes = state.lanes
-    for index in range(state.parameters.size):
-        for row in range(len(state.sources)):
-            arrives = delivers(state, row) & (lanes[OWNER, row] == index)
-            _put(state.stamps[DELIVERED, index], row, arrives, lanes[PACKET, row])
+    for lane in each_lane(state):
+        is_sent = (lanes[DONE, lane] != 0) & (lanes[ACTIVITY, lane] == SENDING)
+        lanes[NAMED, lane] = choose(is_sent, lanes[OWNER, lane], -1)
+    for source in each_source(state):
+        for lane in each_lane(state):
+            arrives = lanes[NAMED, lane] == source
+            set_if(arrives, state.stamps[DELIVERED, source], lane, lanes[PACKET, lane])

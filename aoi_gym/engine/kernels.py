@@ -1,64 +1,103 @@
-"""The compiled entry point: a model's decision, applied to every lane."""
+"""The compiled entry point: one step of a model, in every lane."""
 
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine import models
+from aoi_gym.engine.arrivals import arrive
 from aoi_gym.engine.channel import deliver
 from aoi_gym.engine.clock import pass_time, restart, settle
-from aoi_gym.engine.compiler import kernel
-from aoi_gym.engine.ledger import keep_ledger
-from aoi_gym.engine.observation import observe
-from aoi_gym.engine.state import BEFORE, CHARGE, NOW
+from aoi_gym.engine.compiler import Function, compile_for, inlined
+from aoi_gym.engine.lanes import each_lane, each_source
+from aoi_gym.engine.ledger import charge_for_age, tally, write_ledger
+from aoi_gym.engine.observation import observe_sources, transpose
+from aoi_gym.engine.state import BEFORE, ENDED, NOW, SPENT
 
-NONPREEMPTIVE, PREEMPTIVE, SLOTTED, UPDATE_OR_WAIT = range(4)
 INVALID = -1
 OBSERVE, RESTART, ACT = range(3)
-"""Only observe; also restart the lanes that stand at the horizon; also step the others."""
+"""Only observe; also restart the lanes whose episodes have ended; also step the others."""
 
 
-@cache
-def step_kernel(model: int, types: tuple[Any, ...]) -> Any:
-    """One model's ``step``, compiled for the given argument types. It does not check them."""
+@inlined
+def _nothing(state: Any, _index: int = 0) -> None:
+    pass
 
-    def step(
-        state: Any, actions: np.ndarray, observations: np.ndarray, results: np.ndarray, mode: int
-    ) -> int:
-        """Do what ``mode`` says in every lane.
 
-        Writes (L, F) observations and (RESULTS, L) results. Returns how many lanes stand at the
-        horizon, or ``INVALID``, with nothing changed, if an action is out of range.
-        """
-        settings = state.settings[0]
-        low, high, valid = settings.lowest_action, settings.highest_action, True
-        for row in range(actions.size):
-            valid &= (actions[row] >= low) & (actions[row] <= high)
-        if mode == ACT and not valid:
-            return INVALID
-        lanes = state.lanes
-        for row in range(actions.size):
-            lanes[BEFORE, row], lanes[CHARGE, row] = lanes[NOW, row], 0.0
-        if mode == ACT:  # also where the episode has ended, since restarting undoes it
-            if model == NONPREEMPTIVE:
-                models.nonpreemptive(state, actions)
-            elif model == PREEMPTIVE:
-                models.preemptive(state, actions)
-            elif model == SLOTTED:
-                models.slotted(state, actions)
-            else:
-                models.update_or_wait(state, actions)
-            pass_time(state)
-            if state.ledger.size:
-                keep_ledger(state, actions)
-            deliver(state)
-        for row in range(0 if mode == OBSERVE else actions.size):
-            if lanes[BEFORE, row] >= settings.horizon:
-                restart(state, row)
-        ended = settle(state, results)
-        observe(state, observations)
-        return ended
+@inlined
+def _any_ended(state: Any) -> bool:
+    found = False
+    for lane in each_lane(state):
+        found |= state.lanes[ENDED, lane] != 0
+    return found
 
-    step.__qualname__ = f"step_{model}"
-    return kernel(step).compile(types)
+
+class Dynamics(NamedTuple):
+    """A model's rules, as ``inlined`` functions, in the order in which a step calls them.
+
+    Attributes:
+        decide: (state, actions) says what the channel does, and when the step is to END.
+        charge: (state, source) adds the cost of its age to SPENT. By default that is the area.
+        conclude: (state) does what happens once the time has passed. By default it delivers.
+        begin_episode: (state, lane) sets the model's own numbers, which start at 0.
+        observe: (state) writes the model's own fields. It must change nothing else.
+    """
+
+    decide: Any
+    charge: Any = charge_for_age
+    conclude: Any = deliver
+    begin_episode: Any = _nothing
+    observe: Any = _nothing
+
+
+decide = charge = conclude = begin_episode = observe = _nothing  # a model's take their places
+
+
+def _step(
+    state: Any, actions: np.ndarray, observations: np.ndarray, results: np.ndarray, mode: int
+) -> int:
+    """Do what ``mode`` says in every lane, and write (L, F) observations and (RESULTS, L) results.
+
+    Returns how many lanes stand at the horizon, or ``INVALID``, with nothing changed, if an action
+    is out of range.
+    """
+    settings, lanes, valid = state.settings[0], state.lanes, True
+    for k in range(actions.size):
+        valid &= (actions[k] >= settings.lowest_action) & (actions[k] <= settings.highest_action)
+    if mode == ACT and not valid:
+        return INVALID
+    for lane in each_lane(state):
+        lanes[BEFORE, lane], lanes[SPENT, lane] = lanes[NOW, lane], 0.0
+
+    if mode == ACT:  # also where the episode has ended, since restarting undoes it
+        decide(state, actions)
+        pass_time(state)
+        if state.ledger.size:
+            write_ledger(state)
+        for source in each_source(state):
+            charge(state, source)
+        conclude(state)
+        if state.ledger.size:
+            tally(state)
+    if mode != OBSERVE and _any_ended(state):
+        for lane in each_lane(state):
+            if lanes[ENDED, lane]:
+                restart(state, lane)
+                begin_episode(state, lane)
+
+    ended = settle(state, results)
+    if not settings.at_will:
+        arrive(state)
+    observe_sources(state)
+    observe(state)
+    transpose(state.columns, observations)
+    return ended
+
+
+_compiled: dict[Dynamics, Function] = {}
+
+
+def step_kernel(name: str, dynamics: Dynamics, arguments: tuple) -> Function:
+    """The step of the model with this name, for arguments like these."""
+    if dynamics not in _compiled:
+        _compiled[dynamics] = compile_for(_step, arguments, name, **dynamics._asdict())
+    return _compiled[dynamics]

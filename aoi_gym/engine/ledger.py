@@ -1,58 +1,98 @@
-"""Each source's totals at set times, from which scores are read."""
+"""What ageing costs, and the ledger: each source's totals at set times, from which scores are read."""
 
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.engine.arrivals import catch_up, squared_gaps
-from aoi_gym.engine.channel import delivers
-from aoi_gym.engine.clock import area
 from aoi_gym.engine.compiler import helper, inlined
+from aoi_gym.engine.lanes import each_lane, each_source
 from aoi_gym.engine.state import (
-    ACTIVITY,
     AGE_AREA,
+    BEFORE,
     BEGAN,
+    BLOCK,
+    DELAYS,
     DELIVERED,
+    DELIVERIES,
+    LATE,
     MARKS_PASSED,
     NOW,
-    OWNER,
-    SENDING,
+    SPENT,
     STARTS,
+    TALLIED_BEGAN,
+    TALLIED_DELIVERED,
     WAIT_AREA,
 )
+from aoi_gym.engine.streams import next_block, squared_gaps
 
 
 @inlined
-def _age_area(state: Any, row: int, index: int, until: float) -> float:
-    source = state.sources[row, index]
-    age = source.area_until - state.stamps[DELIVERED, index, row]
-    return source.area + area(state, age, until - source.area_until)
+def _ageing(state: Any, source: int, lane: int, until: float) -> tuple[float, float]:
+    """From the start of the step: the area under an age, and the time that it is past the deadline.
+
+    An age rises steadily or, in slots, by one at the start of each.
+    """
+    settings, before = state.settings[0], state.lanes[BEFORE, lane]
+    age, duration = before - state.stamps[DELIVERED, source, lane], until - before
+    late = min(max(age + duration - settings.deadline, 0.0), duration)
+    return duration * (age + (duration - settings.slots) / 2), late
+
+
+@inlined
+def charge_for_age(state: Any, source: int) -> None:
+    """Add the weighted area under a source's age to what the step has cost."""
+    lanes, weight = state.lanes, state.parameters[source].weight
+    for lane in each_lane(state):
+        lanes[SPENT, lane] += weight * _ageing(state, source, lane, lanes[NOW, lane])[0]
 
 
 @helper
-def _write_entries(state: Any, row: int, number: int) -> None:
-    mark, entries = state.marks[row, number], state.ledger[row, number]
-    for index in range(state.parameters.size):
-        source, entry = state.sources[row, index], entries[index]
-        entry[AGE_AREA] = _age_area(state, row, index, mark)
-        # In update-or-wait, a mark can fall in the wait before this step's transmission.
-        entry[STARTS] = source.starts - (state.stamps[BEGAN, index, row] >= mark)
+def _write_entries(state: Any, lane: int, number: int) -> None:
+    mark, totals = state.marks[lane, number], state.totals
+    for source in each_source(state):
+        entry, began = state.ledger[lane, number, source], state.stamps[BEGAN, source, lane]
+        for total in range(entry.size):
+            entry[total] = totals[total, source, lane]
+        area, late = _ageing(state, source, lane, mark)
+        entry[AGE_AREA] += area
+        entry[LATE] += late
+        entry[STARTS] += totals[TALLIED_BEGAN, source, lane] < began < mark
         if not state.settings[0].at_will:
-            catch_up(state, row, index, mark)
-            cursor, times = state.cursors[0, index, row], state.times[0, index, row]
-            entry[WAIT_AREA] = (cursor.squares + squared_gaps(times, mark)) / 2
+            times = state.times[0, source, lane]
+            while times[BLOCK - 1] <= mark:
+                next_block(state, np.int64(0), lane, source)
+            entry[WAIT_AREA] = (
+                state.cursors[0, source, lane].squares + squared_gaps(times, mark)
+            ) / 2
 
 
 @inlined
-def keep_ledger(state: Any, actions: np.ndarray) -> None:
-    """Account for a step whose time has passed, and whose packets are yet to be delivered."""
-    lanes, passed = state.lanes, state.counters[MARKS_PASSED]
-    for row in range(actions.size):
-        now, owner = lanes[NOW, row], np.uint32(lanes[OWNER, row])
-        source, named = state.sources[row, owner], actions[row] < state.parameters.size
-        source.starts += named & (lanes[ACTIVITY, row] == SENDING)
-        while state.marks[row, passed[row]] <= now:
-            _write_entries(state, row, passed[row])
-            passed[row] += 1
-        if delivers(state, row):
-            source.area, source.area_until = _age_area(state, row, owner, now), now
+def write_ledger(state: Any) -> None:
+    """Write the entries for the marks that fall within the step, and add its ageing to the totals."""
+    passed = state.counters[MARKS_PASSED]
+    for lane in each_lane(state):
+        while state.marks[lane, passed[lane]] < state.lanes[NOW, lane]:
+            _write_entries(state, lane, passed[lane])
+            passed[lane] += 1
+    for source in each_source(state):
+        for lane in each_lane(state):
+            area, late = _ageing(state, source, lane, state.lanes[NOW, lane])
+            state.totals[AGE_AREA, source, lane] += area
+            state.totals[LATE, source, lane] += late
+
+
+@inlined
+def tally(state: Any) -> None:
+    """Count the transmissions and deliveries of the step, which show as new stamps."""
+    totals, stamps, slots = state.totals, state.stamps, state.settings[0].slots
+    for source in each_source(state):
+        for lane in each_lane(state):
+            began, packet = stamps[BEGAN, source, lane], stamps[DELIVERED, source, lane]
+            is_fresh = 1.0 * (packet > totals[TALLIED_DELIVERED, source, lane])
+            totals[STARTS, source, lane] += began > totals[TALLIED_BEGAN, source, lane]
+            totals[DELIVERIES, source, lane] += is_fresh
+            totals[DELAYS, source, lane] += is_fresh * (state.lanes[NOW, lane] - slots - packet)
+            totals[TALLIED_BEGAN, source, lane], totals[TALLIED_DELIVERED, source, lane] = (
+                began,
+                packet,
+            )

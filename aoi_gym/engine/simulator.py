@@ -5,43 +5,20 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 
-from aoi_gym.engine import kernels, observation, state
-from aoi_gym.engine.arrivals import fill_draws
+from aoi_gym.engine import kernels, state
 from aoi_gym.engine.sampling import pack
-from aoi_gym.engine.upgrade import upgrade_state
+from aoi_gym.engine.upgrade import layout_2_from_1, resume_layout_2
 from aoi_gym.errors import InputError, check_integer, check_number
-from aoi_gym.scenario import Law, Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
 
 MAX_HORIZON = 1e15
 """In time scales. No number in an observation can be larger."""
 MAX_SIZE = 2**22
 """The most lanes times sources."""
-
-_MODELS = {
-    "nonpreemptive": (kernels.NONPREEMPTIVE, observation.PLAIN),
-    "preemptive": (kernels.PREEMPTIVE, observation.PREEMPTIVE),
-    "slotted": (kernels.SLOTTED, observation.SLOTTED),
-    "update-or-wait": (kernels.UPDATE_OR_WAIT, observation.PLAIN),
-}
-
-
-def sample(law: Law, size: int, seed: int | Sequence[int]) -> np.ndarray:
-    """Independent draws from a law, by the engine's own samplers."""
-    out = np.empty(size)
-    fill_draws(*pack([law]), np.random.SeedSequence(seed).generate_state(1, np.uint64)[0], out)
-    return out
-
-
-def default_max_wait(scenario: Scenario) -> Any:
-    """In update-or-wait, twice the most that the optimal threshold can be. Otherwise None."""
-    if scenario.model != "update-or-wait":
-        return None
-    (source,) = scenario.sources
-    return 2 * math.sqrt(source.service_law.second_moment + 2 * source.cost / source.weight)
+_ARGUMENTS = "scenario", "lanes", "horizon", "marking", "max_wait", "random_start"
 
 
 class Simulator:
@@ -62,40 +39,42 @@ class Simulator:
         self.marking = resolve_marking(marking, scenario)
         self.horizon = self._check_horizon(horizon)
         self.max_wait = self._check_max_wait(max_wait)
-        model, layout = _MODELS[scenario.model]
-        self.observation_size = observation.observation_size(layout, count)
-        self.actions = {kernels.PREEMPTIVE: 2 * count + 2, kernels.UPDATE_OR_WAIT: 0}.get(
-            model, count + 1
-        )  # 0 where the action is continuous
+        self.random_start = bool(random_start)
+        self.actions = scenario.rules.action_count(scenario)  # 0 where the action is continuous
+        self.observation_size = scenario.layout.size
+        self.state = self._allocate()
+        self._actions = np.zeros(lanes)
+        self._step: Any = None
+        self.seeded = False
 
+    def _allocate(self) -> state.State:
+        scenario, model, count = self.scenario, self.scenario.rules, len(self.scenario)
         parameters = np.zeros(count, state.PARAMETERS)
         parameters["weight"], parameters["cost"] = scenario.weight / count, scenario.cost / count
         parameters["keep_probability"] = self.marking.probability
         parameters["least_gap"] = self.marking.least_gap
-        parameters["success"] = [source.success_probability or 1 for source in scenario.sources]
         values = {
+            "lanes": self.lanes,
             "lowest_action": 0 if self.actions else -1 - 1e-6,
             "highest_action": self.actions - 1 if self.actions else 1 + 1e-6,
             "horizon": self.horizon,
             "max_wait": self.max_wait or math.inf,
             "tie": scenario.resolution,
             "per_scale": 1 / scenario.time_scale,
-            "total_weight": parameters["weight"].sum(),
-            "slots": model == kernels.SLOTTED,
+            "slots": model.slots,
             "marking": self.marking != resolve_marking(None, scenario),
-            "at_will": model == kernels.UPDATE_OR_WAIT,
-            "random_start": bool(random_start),
+            "at_will": model.at_will,
+            "random_start": self.random_start,
         }
         settings = np.zeros(1, state.SETTINGS)
         for name, value in values.items():
             settings[name] = value
-        laws = [source.gap_law for source in scenario.sources]
-        laws += [source.service_law for source in scenario.sources]
-        self.state = state.allocate(settings, parameters, *pack(laws), lanes)
-        self._actions = np.zeros(lanes)
-        self._model = model
-        self._step: Any = None
-        self.seeded = False
+        gaps = [source.gap_law for source in scenario.sources]
+        laws = pack(gaps + [source.service_law for source in scenario.sources])
+        traits = np.array(model.traits(scenario), float, order="C")
+        return state.allocate(
+            settings, parameters, traits, *laws, model.memory(scenario), self.observation_size
+        )
 
     def _check_horizon(self, horizon: float | None) -> float:
         scenario = self.scenario
@@ -103,15 +82,15 @@ class Simulator:
             return scenario.round_up(100 * float(scenario.cycle.max()))
         least, most = 100 * scenario.resolution, MAX_HORIZON * scenario.time_scale
         horizon = check_number("horizon", horizon, least, most)
-        if scenario.model == "slotted" and horizon % 1:
+        if scenario.rules.slots and horizon % 1:
             raise InputError(f"horizon must be a whole number of slots, not {horizon}")
         return horizon
 
     def _check_max_wait(self, max_wait: float | None) -> float | None:
         scenario = self.scenario
         if max_wait is None:
-            return default_max_wait(scenario)
-        if scenario.model == "slotted":
+            return scenario.rules.default_max_wait(scenario)
+        if scenario.rules.slots:
             raise InputError("a wait in the slotted model lasts one slot; remove max_wait")
         return check_number("max_wait", max_wait, 100 * scenario.resolution)
 
@@ -120,19 +99,34 @@ class Simulator:
         """A view of each lane's simulated time."""
         return self.state.lanes[state.NOW, : self.lanes]
 
+    @property
+    def ended(self) -> np.ndarray:
+        """A view that is 1 for the lanes that the next step will restart."""
+        return self.state.lanes[state.ENDED, : self.lanes]
+
     def counter(self, which: int) -> np.ndarray:
         """A view of one of ``state.COUNTERS`` in each lane."""
         return self.state.counters[which, : self.lanes]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_step": None, "state": self.state._asdict(), "layout": state.LAYOUT}
+        saved = {name: vars(self)[name] for name in (*_ARGUMENTS, "seeded")}
+        arrays = {name: getattr(self.state, name) for name in state.LASTING}
+        return saved | {"state": arrays, "layout": state.LAYOUT}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        layout = saved.pop("layout", 1)
+        layout, arrays = saved.get("layout", 1), saved["state"]
         if layout > state.LAYOUT:
             raise InputError("a newer aoi-gym pickled this environment; upgrade aoi-gym to load it")
-        vars(self).update(saved)
-        self.state = upgrade_state(saved["state"]) if layout == 1 else state.State(**saved["state"])
+        if layout == 1:
+            arrays = layout_2_from_1(arrays)
+        if layout <= 2:
+            saved["random_start"] = arrays["settings"]["random_start"][0]
+        Simulator.__init__(self, *(saved[name] for name in _ARGUMENTS))
+        if layout > 2:
+            self.state = self.state._replace(**arrays)
+        elif saved["seeded"]:
+            resume_layout_2(self, arrays)
+        self.seeded = saved["seeded"]
 
     def seed(self, seed: int | Sequence[int | None] | None) -> None:
         """Seed all lanes from one number, or each as a single lane would be from its own."""
@@ -154,8 +148,7 @@ class Simulator:
 
     def twin(self, row: int, marking: MarkingLike) -> "Simulator":
         """One lane at the start of the same arrivals as this lane's current episode."""
-        random_start = bool(self.state.settings["random_start"][0])
-        twin = Simulator(self.scenario, 1, self.horizon, marking, random_start=random_start)
+        twin = Simulator(self.scenario, 1, self.horizon, marking, random_start=self.random_start)
         twin.counter(state.SEED)[0], twin.seeded = self.counter(state.SEED)[row], True
         twin.counter(state.EPISODE)[0] = self.counter(state.EPISODE)[row] - 1
         twin.reset()
@@ -165,7 +158,8 @@ class Simulator:
         """From the next reset on, record each lane's totals at its row of the (L, K) times."""
         self.state = self.state._replace(
             marks=np.pad(marks, [(0, 0), (0, 1)], constant_values=np.inf),
-            ledger=np.zeros((*marks.shape, len(self.scenario), 3)),
+            ledger=np.zeros((*marks.shape, len(self.scenario), len(state.ENTRY))),
+            totals=state.aligned(state.TALLIED_DELIVERED + 1, *self.state.stamps.shape[1:]),
         )
 
     def open_with(self, openings: np.ndarray) -> None:
@@ -179,13 +173,15 @@ class Simulator:
     def times_named(self) -> np.ndarray:
         """In how many lanes the last step named each source, to send or to idle."""
         count = len(self.scenario)
+        if not self.actions:
+            return np.zeros(count)
         return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
 
     def reset(self) -> np.ndarray:
         """Start the next episode in every lane."""
         if not self.seeded:
             self.seed(None)
-        self.clocks[:] = self.horizon
+        self.ended[:] = True
         return self.restart_ended()
 
     def restart_ended(self) -> np.ndarray:
@@ -202,7 +198,9 @@ class Simulator:
         results = np.empty((len(state.RESULTS), self.lanes))
         arguments = self.state, self._actions, observations, results, mode
         if self._step is None:
-            self._step = kernels.step_kernel(self._model, tuple(map(numba.typeof, arguments)))
+            self._step = kernels.step_kernel(
+                self.scenario.model, self.scenario.rules.dynamics, arguments
+            )
         ended = self._step(*arguments)
         if ended == kernels.INVALID:
             raise self.bad_action(actions)

@@ -1,29 +1,28 @@
 """The engine's memory: plain arrays, so that it copies and pickles whole."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 LAYOUT = 3
 """The version of this layout, which pickles carry."""
-BLOCK = 16
+BLOCK = 8
 """A block holds the last generation time of the block before, and then BLOCK − 1 new ones."""
-BATCH = 256
-"""So many blocks are read together: enough that their loads overlap, and few enough to stay cached."""
 FREE, IDLING, SENDING = range(3)
 """What the channel is doing."""
 
 SETTINGS = np.dtype(
     [
+        ("lanes", "i8"),
         ("lowest_action", "f8"),
         ("highest_action", "f8"),
         ("horizon", "f8"),
         ("max_wait", "f8"),
         ("tie", "f8"),  # instants this close are one instant
         ("per_scale", "f8"),  # 1 / the unit of time in observations
-        ("total_weight", "f8"),
-        ("slots", "f8"),  # 1 in the slotted model, else 0
+        ("deadline", "f8"),  # the ledger counts the time for which an age is above it
+        ("slots", "f8"),  # 1 if time passes in slots, else 0
         ("marking", "i8"),  # whether any packet may be discarded
         ("at_will", "i8"),  # whether packets are made on demand, and never arrive
         ("random_start", "i8"),  # whether replays begin at a random point of their period
@@ -35,96 +34,127 @@ PARAMETERS = np.dtype(
         ("cost", "f8"),  # c/N
         ("keep_probability", "f8"),
         ("least_gap", "f8"),
-        ("success", "f8"),
     ]
 )
 CURSOR = np.dtype(
     [
         ("key", "u8"),
         ("drawn", "i8"),  # generation times drawn so far
+        ("examined", "i8"),  # those that marking has looked at
         ("squares", "f8"),  # the sum of squared gaps before the current block
         ("shift", "f8"),  # where in its period a replay began
     ]
 )
-SOURCE = np.dtype(
-    [
-        ("starts", "i8"),
-        ("area", "f8"),  # ∫ age dt, up to `area_until`
-        ("area_until", "f8"),
-        ("examined", "i8"),  # packets that marking has looked at
-        ("held_packet", "f8"),  # the suspended transmission, if it is fresher than DELIVERED
-        ("held_elapsed", "f8"),
-        ("held_remaining", "f8"),
-    ]
-)
-GENERATED, NEWEST, DELIVERED, NEXT_GENERATED, NEXT_KEPT, BEGAN = STAMPS = range(6)
-"""A source's stamps: when its last packet, its last kept one, the freshest at the monitor, the
-next one and the next kept one were or will be generated, and when its last transmission began.
-Those of kept packets are maintained only under marking; read them through ``arrivals.kept``."""
-NOW, COST, ACTIVITY, OWNER, PACKET = range(5)
-"""A lane's clock; the cost of its episode so far; what its channel did during the last step; the
-source that was sending or idling; and the generation time of the packet that it sent."""
-DONE, ELAPSED, REMAINING = range(5, 8)
-"""Whether that activity is over, and under preemption the channel time that it has had and needs."""
-BEFORE, END, SERVICE, CHARGE = range(8, 12)
-"""When the step began and is to end, the service time drawn for it, and its transmission's cost."""
-WEIGHTED_AGE, UPCOMING = range(12, 14)
-"""Σ ρ·age/N and the earliest NEXT_KEPT, when last observed."""
-LANE_FIELDS = UPCOMING + 1
+
+# The rows of `stamps`, which hold a time for each source in each lane.
+GENERATED = 0  # when the source's last packet was generated
+NEWEST = 1  # and its last kept packet; only under marking, so read it through `arrivals.kept`
+DELIVERED = 2  # and the freshest packet at the monitor
+NEXT_GENERATED = 3  # when its next packet will be
+NEXT_KEPT = 4  # and its next kept one; likewise only under marking
+BEGAN = 5  # when its last transmission began
+OWN_STAMPS = 6  # a model's own rows begin here
+
+# The rows of `lanes`, which hold a number for each lane.
+NOW = 0  # the clock
+COST = 1  # of the episode so far
+ACTIVITY = 2  # what the channel did during the last step
+OWNER = 3  # the source that was sending or idling
+PACKET = 4  # the generation time of the packet that it sent
+DONE = 5  # whether that activity is over
+ELAPSED = 6  # the channel time that it has had
+REMAINING = 7  # and still needs
+UPCOMING = 8  # when the next kept packet of any source will be generated
+ENDED = 9  # whether the episode is over
+BEFORE = 10  # when this step began
+END = 11  # when it is to end
+SERVICE = 12  # the service time that was drawn for it
+SPENT = 13  # what it has cost
+NAMED = 14  # scratch space for a source
+OWN_LANES = 15  # a model's own rows begin here
+
 SEED, EPISODE, KEY, DRAWN, MARKS_PASSED = COUNTERS = range(5)
-"""A lane's seed and the episodes begun on it; the key of its service times and how many have been
-used; and the marks at which the ledger has been written."""
-REWARD, DURATION, EPISODE_COST = RESULTS = range(3)
-"""A step's results. The episode's cost per unit time is 0 until it ends."""
-AGE_AREA, WAIT_AREA, STARTS = range(3)
-"""A ledger entry: ∫ age dt, ∫ (time since the last packet) dt and the transmissions begun."""
+"""The rows of `counters`: a lane's seed and the episodes begun on it; the key of its service times
+and how many have been used; and the marks at which the ledger has been written."""
+REWARD, DURATION, EPISODE_COST, TRUNCATED = RESULTS = range(4)
+"""A step's results. The episode's cost is per unit of time up to the horizon."""
+AGE_AREA, PENALTY_AREA, LATE, STARTS, DELIVERIES, DELAYS, WAIT_AREA = ENTRY = range(7)
+"""A source's totals in the ledger: ∫ age dt; ∫ its penalty dt, if that is not the age itself;
+the time past the deadline; the transmissions begun; the fresh packets delivered, and the sum of
+their ages on delivery; and ∫ (time since the last packet) dt."""
+TALLIED_BEGAN, TALLIED_DELIVERED = len(ENTRY), len(ENTRY) + 1
+"""Two more rows of `totals`, with the stamps that were last counted."""
 
 
 class State(NamedTuple):
-    """L lanes of N sources. C is 1, or 2 where marking reads each stream ahead of the clock."""
+    """L lanes of N sources. R is 1, or 2 where marking reads each stream ahead of the clock.
+
+    Lanes come last in most arrays, for SIMD, and those arrays have a few spare ones at the end.
+    """
 
     settings: np.ndarray  # (1,) SETTINGS
     parameters: np.ndarray  # (N,) PARAMETERS
+    traits: np.ndarray  # (N, any) the model's own numbers about each source
     laws: np.ndarray  # (2N,) LAW: gaps, then service
     table: np.ndarray  # the laws' numbers
-    sources: np.ndarray  # (L, N) SOURCE
-    lanes: np.ndarray  # (LANE_FIELDS, L); lanes come last here and below, for SIMD
-    counters: np.ndarray  # (COUNTERS, L)
-    stamps: np.ndarray  # (STAMPS, N, L)
-    cursors: np.ndarray  # (C, N, L) CURSOR
-    times: np.ndarray  # (C, N, L, BLOCK) the cursors' current generation times
-    pending: np.ndarray  # (L + BATCH,) scratch space for a list of streams
-    columns: np.ndarray  # (4N, L) scratch space for observations
+    lanes: np.ndarray  # (rows, L)
+    counters: np.ndarray  # (rows, L)
+    stamps: np.ndarray  # (rows, N, L)
+    cursors: np.ndarray  # (R, N, L) CURSOR
+    times: np.ndarray  # (R, N, L, BLOCK) the cursors' current generation times
+    pending: np.ndarray  # scratch space for a list of lanes
+    order: np.ndarray  # scratch space for an order of draws
+    columns: np.ndarray  # (F, L) the observations, before they are transposed
     marks: np.ndarray  # (L, K + 1) when to write the ledger; the last is infinite
-    ledger: np.ndarray  # (L, K, N, 3)
-    openings: np.ndarray = np.zeros((0, 0, 2))  # (N, L, 2) see Simulator.open_with; or empty
+    # Pickles of layout 1 rebuild a State of 14 arrays, so the rest need defaults.
+    ledger: Any = None  # (L, K, N, ENTRY)
+    totals: Any = None  # (rows, N, L) the ledger's running totals
+    openings: Any = None  # (N, L, 2) see Simulator.open_with
 
 
-def _aligned(*shape: int) -> np.ndarray:
+LASTING = "lanes", "counters", "stamps", "cursors", "times", "marks", "ledger", "totals", "openings"
+"""The arrays that a pickle must keep. The others follow from the scenario, or are scratch space."""
+
+
+def aligned(*shape: int) -> np.ndarray:
     """Zeros that begin at the start of a cache line."""
     zeros = np.zeros(math.prod(shape) + 8)
     return zeros[-zeros.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 def allocate(
-    settings: np.ndarray, parameters: np.ndarray, laws: np.ndarray, table: np.ndarray, lanes: int
+    settings: np.ndarray,
+    parameters: np.ndarray,
+    traits: np.ndarray,
+    laws: np.ndarray,
+    table: np.ndarray,
+    memory: tuple[int, int],
+    observation_size: int,
 ) -> State:
-    """A system's empty lanes, with no ledger."""
-    count, readers = len(parameters), 1 + int(settings["marking"][0])
-    padded = lanes + 8  # or rows fight over the same cache sets
+    """A system's empty lanes, with no ledger. ``memory`` is the model's."""
+    count, lanes = len(parameters), int(settings["lanes"][0])
+    readers = 1 + int(settings["marking"][0])
+    padded = lanes + (
+        8 if lanes < 256 else 72
+    )  # or the rows would fight over the same sets of the cache
+    stamps = aligned(OWN_STAMPS + memory[1], count, padded)
+    stamps[NEXT_GENERATED] = np.inf
     return State(
         settings,
         parameters,
+        traits,
         laws,
         table,
-        sources=np.zeros((lanes, count), SOURCE),
-        lanes=_aligned(LANE_FIELDS, padded),
-        counters=_aligned(len(COUNTERS), padded).view(np.int64),
-        stamps=_aligned(len(STAMPS), count, padded),
+        lanes=aligned(OWN_LANES + memory[0], padded),
+        counters=aligned(len(COUNTERS), padded).view(np.int64),
+        stamps=stamps,
         cursors=np.zeros((readers, count, lanes), CURSOR),
-        times=_aligned(readers, count, lanes, BLOCK),
-        pending=np.zeros(lanes + BATCH, np.uint64),
-        columns=_aligned(4 * count, lanes // 2 + 8).view(np.float32),
+        times=aligned(readers, count, lanes, BLOCK),
+        pending=np.zeros(lanes + 16, np.uint64),
+        order=aligned(2, max(lanes, min(64, lanes) * BLOCK) // 8 * 8 + 8),
+        columns=aligned(observation_size, lanes // 2 + 8).view(np.float32),
         marks=np.full((lanes, 1), np.inf),
-        ledger=np.zeros((lanes, 0, count, 3)),
+        ledger=np.zeros((lanes, 0, count, len(ENTRY))),
+        totals=np.zeros((0, count, padded)),
+        openings=np.zeros((0, 0, 2)),
     )

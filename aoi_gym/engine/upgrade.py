@@ -1,6 +1,7 @@
-"""Reading environments pickled in layout 1, which kept each lane's numbers in one record."""
+"""Reading environments that were pickled in earlier layouts of the engine's memory."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,21 +17,39 @@ _RECORD = np.dtype(
 )
 
 
-def upgrade_state(old: Sequence[np.ndarray]) -> state.State:
-    """Today's state, from the arrays of layout 1 in their order."""
-    settings, parameters, laws, table = old[:4]
-    records, sources, stamps, totals, services, cursors, times, _, marks, ledger = old[4:14]
-    count = len(records)
-    new = state.allocate(settings, parameters, laws, table, count)
-    for name in ("now", "cost", "activity", "done", "owner", "packet", "elapsed", "remaining"):
-        new.lanes[getattr(state, name.upper()), :count] = records[name]
-    for name in ("seed", "episode", "marks_passed"):
-        new.counters[getattr(state, name.upper()), :count] = records[name].view(np.int64)
-    new.lanes[[state.WEIGHTED_AGE, state.UPCOMING]] = totals[1:3]
-    new.counters[[state.KEY, state.DRAWN], :count] = services
-    return new._replace(
-        sources=sources, stamps=stamps, cursors=cursors, times=times, marks=marks, ledger=ledger
-    )
+def layout_2_from_1(old: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Layout 1 was a tuple, and kept each lane's numbers in one record."""
+    records, sources, stamps, _, services = old[4:9]
+    fields = "now", "cost", "activity", "owner", "packet", "done", "elapsed", "remaining"
+    return {
+        "settings": old[0],
+        "lanes": np.array([records[name] for name in fields]),
+        "counters": np.array([records["seed"].view(np.int64), records["episode"], *services]),
+        "sources": sources,
+        "stamps": stamps,
+    }
+
+
+def resume_layout_2(simulator: Any, old: dict[str, Any]) -> None:
+    """Bring a new simulator to where one of layout 2 stood.
+
+    Generation times depend only on a lane's seed and episode. So it begins that episode again, and
+    finds them for itself once its clocks are set.
+    """
+    count, new, sources = simulator.lanes, simulator.state, old["sources"].T
+    new.counters[:2, :count] = old["counters"][:2, :count] - [[0], [1]]
+    simulator.seeded = True
+    simulator.reset()
+    new.counters[:4, :count] = old["counters"][:4, :count]
+    new.lanes[:8, :count] = old["lanes"][:8, :count]
+    for row in (state.DELIVERED, state.BEGAN, state.GENERATED)[
+        : 2 + simulator.scenario.rules.at_will
+    ]:
+        new.stamps[row, :, :count] = old["stamps"][row, :, :count]
+    if simulator.scenario.rules.preempts:
+        held = [sources[f"held_{name}"] for name in ("packet", "elapsed", "remaining")]
+        new.stamps[state.OWN_STAMPS :, :, :count] = held
+    simulator.observe()
 
 
 def upgrade_step(lanes: bytes, delivered: bytes) -> np.ndarray:

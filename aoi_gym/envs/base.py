@@ -6,12 +6,11 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from aoi_gym.engine.observation import action_masks
 from aoi_gym.engine.simulator import MAX_HORIZON, Simulator
 from aoi_gym.envs import rendering
 from aoi_gym.envs.recording import Recorder
-from aoi_gym.envs.registry import ENVIRONMENTS
 from aoi_gym.errors import InputError, unknown
+from aoi_gym.models import action_masks
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.marking import MarkingLike
 
@@ -37,7 +36,7 @@ class Lanes:
         if model not in (None, scenario.model):
             raise InputError(
                 f"scenario {scenario.name!r} is {scenario.model}, not {model}; "
-                f"use {ENVIRONMENTS[scenario.model][0]}, or change the scenario's model"
+                f"use {scenario.rules.env_id}, or change the scenario's model"
             )
         if render_mode not in (None, *METADATA["render_modes"]):
             raise unknown("render_mode", render_mode, METADATA["render_modes"])
@@ -104,8 +103,8 @@ class Lanes:
     def _masks(self) -> np.ndarray:
         if not self.simulator.actions:
             raise InputError(
-                "update-or-wait has a continuous action, and so no masks; use plain PPO"
+                f"{self.scenario.model} has a continuous action, and so no masks; use plain PPO"
             )
         if not self.simulator.seeded:
             raise self._not_running()
-        return action_masks(self.simulator.observe())
+        return action_masks(self.simulator.observe(), self.scenario)

@@ -41,9 +41,7 @@ def draw(figure: Figure, timelines: Mapping[str, Timeline], start: float, end: f
     for ages in axes[::2]:
         ages.set_ylim(0, 1.05 * max(top, scenario.time_scale))
     more = f" (the first {shown} of {len(scenario)} sources)" * (shown < len(scenario))
-    axes[-1].set(
-        xlim=(start, end), xlabel=("slot" if scenario.model == "slotted" else "time") + more
-    )
+    axes[-1].set(xlim=(start, end), xlabel=("slot" if scenario.rules.slots else "time") + more)
     keys = [Line2D([], [], color="#555555", label=k, **v) for k, v in (_PACKETS | _SPELLS).items()]
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
 
@@ -51,7 +49,7 @@ def draw(figure: Figure, timelines: Mapping[str, Timeline], start: float, end: f
 def _draw_ages(axes: Axes, timeline: Timeline, shown: int) -> None:
     times = np.repeat(timeline.times, 2)[1:]
     ages = times[:, None] - np.repeat(timeline.delivered[:, :shown], 2, axis=0)[:-1]
-    if timeline.scenario.model == "slotted":  # an age holds for the whole of its slot
+    if timeline.scenario.rules.slots:  # an age holds for the whole of its slot
         ages[1::2] -= 1
     for index in range(shown):
         axes.plot(times, ages[:, index], color=COLOURS[index], linewidth=1.1)

@@ -101,7 +101,7 @@ class Recorder:
         fields, delivered = np.hsplit(np.array(steps[::-1]), [len(_FIELDS)])
         records = np.rec.fromarrays(fields.T, [(name, float) for name in _FIELDS])
         kept = discarded = [np.empty(0)] * len(scenario)
-        if scenario.model != "update-or-wait" and span * scenario.event_rate <= MOST_PACKETS:
+        if not scenario.rules.at_will and span * scenario.event_rate <= MOST_PACKETS:
             if row not in self._packets or self._packets[row][0] != episode:
                 twins = _Packets(simulator, row, None), _Packets(simulator, row, simulator.marking)
                 self._packets[row] = episode, *twins

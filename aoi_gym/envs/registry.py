@@ -4,34 +4,36 @@ from typing import Any
 
 import gymnasium as gym
 
+from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike, load_scenario
-
-ENVIRONMENTS = {
-    "nonpreemptive": ("AoI/Scheduling-v0", "paper"),
-    "preemptive": ("AoI/Preemptive-v0", "preemptive"),
-    "slotted": ("AoI/Slotted-v0", "slotted"),
-    "update-or-wait": ("AoI/UpdateOrWait-v0", "update-or-wait"),
-}
-"""Each model's id and default scenario."""
+from aoi_gym.scenario.model import MODELS, Model
 
 
-def register() -> None:
-    for model, (env_id, preset) in ENVIRONMENTS.items():
-        gym.register(
-            env_id,
-            entry_point="aoi_gym.envs.single:AoIEnv",
-            vector_entry_point="aoi_gym.envs.vector:AoIVectorEnv",
-            kwargs={"scenario": preset, "model": model},
-            # The environments check actions and order themselves, without a wrapper's overhead.
-            order_enforce=False,
-            disable_env_checker=True,
-        )
+def register_model(model: Model) -> None:
+    """Make a model known to scenarios, by its name, and to Gymnasium, by its id."""
+    for other in MODELS.values():
+        is_redefinition = str(type(other)) == str(
+            type(model)
+        )  # as when a notebook's cell runs again
+        if (other.name == model.name or other.env_id == model.env_id) and not is_redefinition:
+            raise InputError(f"the model {other.name} has that name or env_id; choose another")
+    MODELS[model.name] = model
+    gym.registry.pop(model.env_id, None)
+    gym.register(
+        model.env_id,
+        entry_point="aoi_gym.envs.single:AoIEnv",
+        vector_entry_point="aoi_gym.envs.vector:AoIVectorEnv",
+        kwargs={"model": model.name} | ({"scenario": model.preset} if model.preset else {}),
+        # The environments check actions and order themselves, without a wrapper's overhead.
+        order_enforce=False,
+        disable_env_checker=True,
+    )
 
 
 def make(scenario: ScenarioLike = "paper", **kwargs: Any) -> gym.Env:
     """The environment of a scenario's model. See ``AoIEnv`` for the arguments."""
     scenario = load_scenario(scenario)
-    return gym.make(ENVIRONMENTS[scenario.model][0], scenario=scenario, **kwargs)
+    return gym.make(scenario.rules.env_id, scenario=scenario, **kwargs)
 
 
 def make_vec(
@@ -39,4 +41,4 @@ def make_vec(
 ) -> gym.vector.VectorEnv:
     """The native vector environment of a scenario's model."""
     scenario = load_scenario(scenario)
-    return gym.make_vec(ENVIRONMENTS[scenario.model][0], num_envs, scenario=scenario, **kwargs)
+    return gym.make_vec(scenario.rules.env_id, num_envs, scenario=scenario, **kwargs)

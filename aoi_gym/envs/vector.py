@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD
+from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD, TRUNCATED
 from aoi_gym.envs.base import METADATA, Lanes
 from aoi_gym.scenario import ScenarioLike
 
@@ -47,10 +47,11 @@ class AoIVectorEnv(Lanes, VectorEnv):
         observations, results, ended = self.simulator.step(self._checked(actions))
         if self.recorder:
             self._record(self.recorder)
-        never, truncated = np.zeros(self.num_envs, bool), results[EPISODE_COST] > 0
+        never = np.zeros(self.num_envs, bool)
+        truncated = results[TRUNCATED] != 0 if ended else never.copy()
         info = {"duration": results[DURATION], "_duration": ~never}
         if ended:
-            info["weighted_sum_cost"] = results[EPISODE_COST]
+            info["weighted_sum_cost"] = results[EPISODE_COST] * truncated
             info["_weighted_sum_cost"] = truncated.copy()
         return observations, results[REWARD], never, truncated, info
 

@@ -11,7 +11,9 @@ import numpy as np
 from aoi_gym.errors import InputError, check_number, unknown
 from aoi_gym.logs.reports import Reading, read_reports
 from aoi_gym.scenario import Scenario, load_scenario
-from aoi_gym.scenario.system import MAX_SOURCES
+from aoi_gym.scenario.model import Model
+
+MAX_SOURCES = Model.most_sources
 
 
 class SourceSummary(NamedTuple):

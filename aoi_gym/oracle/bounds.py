@@ -1,10 +1,10 @@
 """Which lower bounds hold for a scenario, and the best of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
-from aoi_gym.cache import remembered
-from aoi_gym.errors import check_number
+from aoi_gym.cache import Memo
+from aoi_gym.errors import InputError, check_number
 from aoi_gym.oracle.exact import optimal_threshold, threshold_cost
 from aoi_gym.oracle.offline import offline_bound
 from aoi_gym.oracle.overshoot import overshoot_bound, variance_bound
@@ -32,21 +32,18 @@ class Bound(float):
         return float(self), self.name, self.error
 
 
-def _compute(
-    scenario: Scenario, effort: float, progress: Progress
-) -> Iterator[tuple[float, str, float]]:
-    if (paper := paper_lower_bound(scenario)) is not None:
-        yield paper, "paper", 0
-    if scenario.model == "update-or-wait":  # with nothing to foresee, offline is no better
-        yield threshold_cost(scenario, optimal_threshold(scenario)), "optimum", 0
-        return
-    value, error = path_bound(scenario)
-    yield value, "path", error
-    if scenario.model == "nonpreemptive":
-        yield variance_bound(scenario), "variance", 0
-        yield overshoot_bound(scenario), "overshoot", 0
-    if paper is not None and (offline := offline_bound(scenario, effort, progress)):
-        yield offline[0], "offline", offline[1]
+def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tuple]:
+    """The name, value and error of each bound that the model claims, unless it steps aside."""
+    methods: dict[str, Callable[[], Any]] = {
+        "paper": lambda: (paper_lower_bound(scenario), 0),
+        "path": lambda: path_bound(scenario),
+        "variance": lambda: (variance_bound(scenario), 0),
+        "overshoot": lambda: (overshoot_bound(scenario), 0),
+        "offline": lambda: offline_bound(scenario, effort, progress),
+        "optimum": lambda: (threshold_cost(scenario, optimal_threshold(scenario)), 0),
+    }
+    found = {name: methods[name]() for name in scenario.rules.bounds(scenario) if name in methods}
+    return [(name, *bound) for name, bound in found.items() if bound]
 
 
 def lower_bounds(
@@ -59,17 +56,20 @@ def lower_bounds(
         progress: called now and then with the share of that work that is done.
     """
     scenario, effort = load_scenario(scenario), check_number("effort", effort, *EFFORTS)
-    question = [fingerprint(scenario), effort]
-    found = remembered("bounds", question, lambda: list(_compute(scenario, effort, progress)))
-    return {name: Bound(value, name, error) for value, name, error in found}
+    question = [fingerprint(scenario), effort, scenario.rules.bounds(scenario)]
+    found = Memo("bounds", question).answer(lambda: _compute(scenario, effort, progress))
+    return {name: Bound(value, name, error) for name, value, error in found}
 
 
 def lower_bound(
     scenario: ScenarioLike = "paper", *, effort: float = 1, progress: Progress = None
 ) -> Bound:
-    """The best valid lower bound on any policy's cost: a float, the same on every call.
+    """The best valid lower bound on any policy's cost: a float, the same on every call."""
+    if (best := best_of(lower_bounds(scenario, effort=effort, progress=progress))) is None:
+        raise InputError(f"no lower bound is known for scenario {load_scenario(scenario).name!r}")
+    return best
 
-    The best is the one whose interval begins highest, so that noise alone does not win.
-    """
-    bounds = lower_bounds(scenario, effort=effort, progress=progress)
-    return max(bounds.values(), key=lambda bound: bound - bound.error)
+
+def best_of(bounds: dict[str, Bound]) -> Bound | None:
+    """The one whose interval begins highest, so that noise alone does not win. 0 is no bound."""
+    return max(filter(None, bounds.values()), key=lambda bound: bound - bound.error, default=None)

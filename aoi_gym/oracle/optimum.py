@@ -39,7 +39,7 @@ def _work(scenario: Scenario) -> float:
 
 def is_small(scenario: Scenario) -> bool:
     """Whether ``causal_optimum`` takes the scenario."""
-    return scenario.model == "slotted" and _work(scenario) <= MAX_WORK
+    return "causal optimum" in scenario.rules.bounds(scenario) and _work(scenario) <= MAX_WORK
 
 
 def causal_optimum(scenario: ScenarioLike) -> Optimum:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from aoi_gym.engine.compiler import kernel
-from aoi_gym.engine.simulator import sample
-from aoi_gym.oracle.program import bound_rates, delay_cost, delivery_price
+from aoi_gym.engine.sampling import sample
+from aoi_gym.oracle.program import bound_rates, delay_cost
 from aoi_gym.scenario import Law, Replay, Scenario
 
 PACKETS = 2**21
@@ -103,7 +103,9 @@ def path_bound(scenario: Scenario) -> tuple[float, float]:
     def bound(price: float, paths: list[_Path]) -> tuple[float, float]:
         total, variance = -price, 0.0
         for ((_, weight, cost, service), count), path in zip(kinds.items(), paths, strict=True):
-            value, noise = path.optimum(delivery_price(scenario, service, cost, price) / weight)
+            value, noise = path.optimum(
+                scenario.rules.delivery_price(service, cost, price) / weight
+            )
             total += count * weight * value
             variance += (count * weight) ** 2 * noise
         return total / len(scenario) + delay_cost(scenario), 1.96 * variance**0.5 / len(scenario)

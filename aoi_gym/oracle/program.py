@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.scenario import Law, Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 
 
 class Rates(NamedTuple):
@@ -34,20 +34,6 @@ def optimal_rates(scenario: ScenarioLike, k: float) -> Rates:
     return solve(k * scenario.weight, scenario.cost, scenario.mean_gap, scenario.mean_service)
 
 
-def delivery_price(scenario: Scenario, law: Law, cost: float, price: float) -> float:
-    """The least mean cost of one delivery, when a unit of channel time costs ``price``.
-
-    With preemption a policy may give up after any time τ and start again, so that a delivery
-    costs (c + λ·E min(D, τ)) / P(D ≤ τ). Exponential service gains nothing by that.
-    """
-    if scenario.model != "preemptive" or law.is_exponential:
-        return cost + price * law.mean
-    values, probabilities = law.atoms
-    done = np.cumsum(probabilities)
-    used = np.cumsum(probabilities * values) + values * np.maximum(1 - done, 0)
-    return float(np.min((cost + price * used) / done))
-
-
 def bound_rates(scenario: Scenario) -> Rates:
     """The rates at which the paper's lower bound is reached."""
     weight, cost = scenario.weight / 2, scenario.delivery_cost
@@ -56,18 +42,12 @@ def bound_rates(scenario: Scenario) -> Rates:
 
 def delay_cost(scenario: Scenario) -> float:
     """What a lower bound adds to the cost of the gaps between delivered packets."""
-    least = np.array([source.service_law.least for source in scenario.sources])
-    delay = {"preemptive": least, "slotted": 0.5}.get(scenario.model, scenario.mean_service)
-    return float(np.mean(scenario.weight * delay))
-
-
-def has_exponential_service(scenario: Scenario) -> bool:
-    return all(source.service_law.is_exponential for source in scenario.sources)
+    return float(np.mean(scenario.weight * scenario.rules.delay(scenario)))
 
 
 def paper_lower_bound(scenario: Scenario) -> float | None:
     """The paper's bound on the offline optimum, or None where its assumptions fail."""
-    if scenario.model == "preemptive" and not has_exponential_service(scenario):
+    if "paper" not in scenario.rules.bounds(scenario):
         return None
     rate = bound_rates(scenario).rate
     gaps = np.mean(scenario.weight / (2 * rate) + scenario.delivery_cost * rate)
@@ -75,8 +55,8 @@ def paper_lower_bound(scenario: Scenario) -> float | None:
 
 
 def has_renewal_arrivals(scenario: Scenario) -> bool:
-    """Whether the scenario is in continuous time, with independent gaps, as π_sr's analysis needs."""
-    return scenario.model in ("nonpreemptive", "preemptive") and not scenario.is_replay
+    """Whether π_sr's analysis covers the model, and the gaps are independent as it needs."""
+    return "sr's ages" in scenario.rules.paper_results and not scenario.is_replay
 
 
 def paper_upper_bounds(scenario: Scenario) -> dict[str, float]:
@@ -91,7 +71,7 @@ def paper_upper_bounds(scenario: Scenario) -> dict[str, float]:
         return float(np.mean(scenario.weight * age + scenario.cost * rate))
 
     bounds = {"sr": bound(2, scenario.mean_service)}
-    return bounds | ({"sr-tilde": bound(3, 0)} if has_exponential_service(scenario) else {})
+    return bounds | ({"sr-tilde": bound(3, 0)} if scenario.has_exponential_service else {})
 
 
 def guarantees(scenario: Scenario) -> dict[str, float]:
@@ -99,5 +79,7 @@ def guarantees(scenario: Scenario) -> dict[str, float]:
     if not has_renewal_arrivals(scenario):
         return {}
     spread = max(1.0, float(np.max(scenario.covering_gap / scenario.mean_gap)) - 1)
-    ratios = {"sr": 3 + spread} if scenario.model == "nonpreemptive" else {}
-    return ratios | ({"sr-tilde": 5 + spread} if has_exponential_service(scenario) else {})
+    ratios = {"sr": 3 + spread} if "theorem 1" in scenario.rules.paper_results else {}
+    if "theorem 2" in scenario.rules.paper_results and scenario.has_exponential_service:
+        ratios["sr-tilde"] = 5 + spread
+    return ratios

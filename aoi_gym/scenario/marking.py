@@ -44,8 +44,8 @@ def resolve_marking(marking: MarkingLike, scenario: Scenario) -> Marking:
     if not np.all(least_gap >= 0):
         raise InputError("marking least_gap must be at least 0")
     if probability.min() < 1 or least_gap.any():
-        if scenario.model == "update-or-wait":
-            raise InputError("update-or-wait has no arrivals to discard; remove marking")
+        if scenario.rules.at_will:
+            raise InputError(f"{scenario.model} has no arrivals to discard; remove marking")
         live = probability > 0
         wait = least_gap[live] + scenario.mean_gap[live] / probability[live]
         if wait.max() * scenario.event_rate > 10 * MAX_EVENTS:

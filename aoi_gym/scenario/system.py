@@ -10,18 +10,13 @@ from pydantic import AfterValidator
 from pydantic.dataclasses import dataclass
 
 from aoi_gym.errors import InputError, unknown
+from aoi_gym.observations import Layout
 from aoi_gym.scenario.fields import LARGEST, Table, canonical
+from aoi_gym.scenario.model import MODELS, Model
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
 
-MODELS = {
-    "nonpreemptive": ("arrivals", "service"),
-    "preemptive": ("arrivals", "service"),
-    "slotted": ("arrival_probability", "success_probability"),
-    "update-or-wait": ("service",),
-}
-"""Each model, and the keys that describe its sources' timing."""
-MAX_SOURCES = 2000
+_TIMING_KEYS = "arrivals", "service", "arrival_probability", "success_probability"
 MAX_EVENTS = 1e7
 """The most packets (or slots) that may pass within one ``settling_time``."""
 
@@ -53,7 +48,7 @@ class Scenario(Table):
 
     def __post_init__(self) -> None:
         total = sum(source.count for source in self.sources)
-        if not 1 <= total <= (most := 1 if self.model == "update-or-wait" else MAX_SOURCES):
+        if not 1 <= total <= (most := self.rules.most_sources):
             raise InputError(f"sources: {self.model} takes 1 to {most} sources, not {total}")
         expanded: list[Source] = []
         for index, source in enumerate(self.sources):
@@ -63,8 +58,8 @@ class Scenario(Table):
         self._check_limits()
 
     def _check_timing(self, index: int, source: Source) -> None:
-        needed = MODELS[self.model]
-        for key in (*MODELS["nonpreemptive"], *MODELS["slotted"]):
+        needed = self.rules.source_keys
+        for key in _TIMING_KEYS:
             if (getattr(source, key) is None) == (key in needed):
                 fix = "add it" if key in needed else "remove it or change model"
                 raise InputError(
@@ -95,6 +90,20 @@ class Scenario(Table):
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def rules(self) -> Model:
+        """What the scenario's model declares."""
+        return MODELS[self.model]
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Of its observations."""
+        return self.rules.layout(self)
+
+    @property
+    def has_exponential_service(self) -> bool:
+        return all(source.service_law.is_exponential for source in self.sources)
 
     @property
     def names(self) -> list[str]:
@@ -134,15 +143,25 @@ class Scenario(Table):
     @cached_property
     def delivery_cost(self) -> np.ndarray:
         """The mean charge for one delivery: c, or c/success in slots."""
-        return _column(self.cost * self.mean_service) if self.model == "slotted" else self.cost
+        return _column(self.rules.delivery_cost(self))
 
     def round_up(self, duration: Any) -> Any:
         """A length of time that the model allows: in slots, the next whole number."""
-        return np.ceil(duration) if self.model == "slotted" else duration
+        return np.ceil(duration) if self.rules.slots else duration
 
     @property
     def is_replay(self) -> bool:
         return any(isinstance(source.arrivals, Replay) for source in self.sources)
+
+    @cached_property
+    def thrift(self) -> np.ndarray:
+        """The time between updates at which a source's charges best balance its age."""
+        return _column(np.sqrt(2 * self.delivery_cost / self.weight))
+
+    def turn(self, mean_service: np.ndarray) -> np.ndarray:
+        """The best time between each source's updates on a full channel with these services."""
+        share = np.sqrt(self.weight * mean_service)
+        return share / self.weight * share.sum()
 
     @cached_property
     def cycle(self) -> np.ndarray:
@@ -150,10 +169,9 @@ class Scenario(Table):
 
         It is the longest of what its packets, its cost and the shared channel allow.
         """
-        share = np.sqrt(self.weight * self.mean_service)
-        channel = share / self.weight * share.sum()
-        thrift = np.sqrt(2 * self.delivery_cost / self.weight)
-        return _column(np.maximum.reduce([self.mean_gap, thrift, channel]))
+        return _column(
+            np.maximum.reduce([self.mean_gap, self.thrift, self.turn(self.mean_service)])
+        )
 
     @cached_property
     def time_scale(self) -> float:
@@ -168,9 +186,9 @@ class Scenario(Table):
     @cached_property
     def event_rate(self) -> float:
         """Packets per unit of time; in slots, at least one."""
-        if self.model == "update-or-wait":
+        if self.rules.at_will:
             return 1 / self.time_scale
-        return max(float(np.sum(1 / self.mean_gap)), float(self.model == "slotted"))
+        return max(float(np.sum(1 / self.mean_gap)), float(self.rules.slots))
 
     @cached_property
     def resolution(self) -> float:

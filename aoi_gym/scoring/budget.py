@@ -42,7 +42,9 @@ def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget
         lanes += lanes == len(scenario)  # so that the axes of a batch can be told apart
     # A first score takes five warm-ups, and a policy about two steps for each packet it can send.
     load = float(np.sum(scenario.mean_service / np.maximum(scenario.mean_gap, scenario.resolution)))
-    rate = scenario.event_rate / (max(1, load) if scenario.model.endswith("preemptive") else 1)
+    rate = scenario.event_rate / (
+        1 if scenario.rules.slots or scenario.rules.at_will else max(1, load)
+    )
     needed = 10 * warm_up * rate
     if max_steps is None:
         if 2 * needed > MOST_STEPS:

@@ -103,8 +103,8 @@ class _Evaluation:
         A run may never meet one, so this makes the services under way endless, and watches.
         """
         scenario, budget, lanes = self.scenario, self.budget, self.env.simulator.state.lanes
-        if scenario.model != "preemptive":
-            return scenario.model != "slotted"
+        if not scenario.rules.preempts:
+            return scenario.rules.uninterrupted
         total_time = 3 * budget.warm_up * budget.lanes
         harm = self.judge.hazards.of_services(budget.warm_up, total_time, 1 / scenario.cycle)
         if harm.unseen < self.precision * scenario.cycle.min() / 4:
@@ -121,7 +121,7 @@ class _Evaluation:
 
     def _begin(self, number: int) -> Ledger:
         simulator, budget = self.env.simulator, self.budget
-        if self.scenario.model.endswith("preemptive"):
+        if self.scenario.sources[0].arrivals:  # otherwise they have no memory, or do not arrive
             seed = [self.seed, 5, number]
             simulator.open_with(
                 long_run_openings(self.scenario, budget.lanes, budget.warm_up, seed)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle import Bound, lower_bound
+from aoi_gym.oracle import Bound, lower_bound, lower_bounds
+from aoi_gym.oracle.bounds import best_of
 from aoi_gym.scenario import Scenario
 
 
@@ -47,11 +48,7 @@ class Score:
     @property
     def ratio_ci95(self) -> tuple[float, float]:
         """A 95% interval for the ratio, from the errors of the cost and of the bound."""
-        return self._ratio_ci95(lower_bound(self.scenario))
-
-    def _ratio_ci95(self, bound: Bound) -> tuple[float, float]:
-        spread = math.hypot(self.ci95[1] / self.cost - 1, bound.error / bound)
-        return self.cost / bound * max(0.0, 1 - spread), self.cost / bound * (1 + spread)
+        return with_ratio(self.as_dict(ratio=False), lower_bound(self.scenario))["ratio_ci95"]
 
     def out_of_time(self) -> "Score":
         """This score as the result of a run that a time limit stopped, which never converges."""
@@ -63,9 +60,17 @@ class Score:
         """The part of the cost that is due to age. The rest is due to transmissions."""
         return float(np.mean(self.scenario.weight * self.age))
 
-    def as_dict(self, bound: Bound | None = None) -> dict[str, Any]:
-        """The score as plain data for JSON, with its ratio to ``bound``: by default, the best."""
-        bound = lower_bound(self.scenario) if bound is None else bound
+    def as_dict(self, *, ratio: bool = True) -> dict[str, Any]:
+        """The score as plain data for JSON. Its ``ratio`` needs the lower bound, which may be slow."""
         names = "cost", "ci95", "age_cost", "age", "age_ci95", "tx_rate", "converged", "note"
-        ratio = {"ratio": self.cost / bound, "ratio_ci95": self._ratio_ci95(bound)}
-        return {name: getattr(self, name) for name in names} | ratio
+        found = {name: getattr(self, name) for name in names}
+        return with_ratio(found, best_of(lower_bounds(self.scenario))) if ratio else found
+
+
+def with_ratio(score: dict[str, Any], bound: Bound | None) -> dict[str, Any]:
+    """``Score.as_dict`` with the ratio to a bound and its interval, or None for both without one."""
+    if not bound:
+        return score | {"ratio": None, "ratio_ci95": None}
+    ratio = score["cost"] / bound
+    error = math.hypot(score["ci95"][1] - score["cost"], ratio * bound.error) / bound
+    return score | {"ratio": ratio, "ratio_ci95": (max(0.0, ratio - error), ratio + error)}

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.engine.simulator import default_max_wait
 from aoi_gym.envs.base import Lanes
 from aoi_gym.envs.registry import make
 from aoi_gym.errors import InputError
@@ -118,7 +117,11 @@ def setting_of(
         marking = home.marking
     if max_wait is None:
         max_wait = getattr(policy, "max_wait", None)
-    if max_wait is None and home and home.max_wait != default_max_wait(home.scenario):
+    if (
+        max_wait is None
+        and home
+        and home.max_wait != home.scenario.rules.default_max_wait(home.scenario)
+    ):
         max_wait = home.max_wait
 
     found: list[Any] = []

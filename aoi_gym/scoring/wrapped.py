@@ -10,9 +10,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.engine.observation import action_masks
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError
+from aoi_gym.models import action_masks
 
 
 def _frozen_copy(wrapper: Any, inner: Any) -> Any:
@@ -61,7 +61,7 @@ class _Lane(gym.Env):
         return self.observation, self.reward, False, False, {"duration": self.duration}
 
     def action_masks(self) -> np.ndarray:
-        return action_masks(self.observation)
+        return action_masks(self.observation, self.scenario)
 
 
 class _EachLane(_Stage):
@@ -192,4 +192,4 @@ class WrappedLanes:
         for stage in reversed(self.stages):
             if isinstance(stage, _EachLane) and hasattr(stage.twins[0], "action_masks"):
                 return np.array([twin.action_masks() for twin in stage.twins])
-        return action_masks(self.plain)
+        return action_masks(self.plain, self.env.scenario)

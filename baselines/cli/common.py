@@ -48,7 +48,6 @@ def working() -> Iterator[Callable[[str, float], None]]:
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     from aoi_gym import InputError
-    from aoi_gym.engine.compiler import on_first_compile
 
     console = Console(stderr=True)
     columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
@@ -62,9 +61,8 @@ def working() -> Iterator[Callable[[str, float], None]]:
             said = time.monotonic()
             say(f"{share:.0%} done; {label}")
 
-    notice = "Compiling the simulator. This takes a few seconds, and is kept for later runs."
     try:
-        with bar, redirect_stdout(sys.stderr), on_first_compile(lambda: say(notice)):
+        with bar, redirect_stdout(sys.stderr):
             yield progress
     except (InputError, OSError) as error:
         say(f"error: {error}")

@@ -22,8 +22,8 @@ from baselines.cli.common import (
 def list_all(as_json: AsJson = False) -> None:
     """List the preset scenarios, the policies and the environment ids."""
     from aoi_gym import load_scenario
-    from aoi_gym.envs.registry import ENVIRONMENTS
     from aoi_gym.scenario import PRESETS
+    from aoi_gym.scenario.model import MODELS
     from baselines.catalog import POLICIES
     from baselines.cli.tables import show, table
 
@@ -36,7 +36,7 @@ def list_all(as_json: AsJson = False) -> None:
             {"name": name, "models": policy.models, "description": str(policy.__doc__)}
             for name, policy in POLICIES.items()
         ],
-        "environments": [{"id": ids[0], "model": model} for model, ids in ENVIRONMENTS.items()],
+        "environments": [{"id": model.env_id, "model": name} for name, model in MODELS.items()],
     }
     if as_json:
         return print_json(report)

@@ -54,7 +54,7 @@ def show_comparison(report: dict[str, Any]) -> None:
             policy_label(result),
             with_error(result["cost"], result["ci95"][1] - result["cost"]),
             with_error(result["ratio"], result["ratio_ci95"][1] - result["ratio"])
-            if result["converged"] or result["ratio"] >= 1
+            if result["ratio"] and (result["converged"] or result["ratio"] >= 1)
             else "-",
             above_optimum(result),
             f"{max(0, round(1 - result['age_cost'] / result['cost'], 12)) * result['cost']:.4g}",
@@ -62,7 +62,9 @@ def show_comparison(report: dict[str, Any]) -> None:
         for result in results
     ]
     best = report["lower_bound_name"]
-    line = f"Ratio is cost over the lower bound {_bound(report, best)} ({best})."
+    line = "No lower bound is known for this scenario."
+    if best:
+        line = f"Ratio is cost over the lower bound {_bound(report, best)} ({best})."
     if "paper" in report["bounds"]:
         line += f" The paper's bound is {_bound(report, 'paper')}."
     lines = [line, *_optimum(report)]

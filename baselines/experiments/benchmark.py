@@ -62,6 +62,8 @@ def benchmark(
     if not store.is_dir() and any((out / name).exists() for name in leaderboard.FILES):
         raise InputError(f"{out} holds results that are not a benchmark's; choose another --out")
     about = dict(runner.run({name: partial(bound_report, s) for name, s in systems.items()}))
+    for name in (name for name in systems if about[name]["lower_bound"] is None):
+        raise InputError(f"scenario {name!r} has no lower bound to rank by; use aoi-gym compare")
     plan = {}
     for name, scenario in systems.items():
         suited = {policy: policy for policy in catalog.names(scenario)}

@@ -11,6 +11,7 @@ from typing import Any
 from aoi_gym import Scenario, evaluate
 from aoi_gym.oracle import Bound
 from aoi_gym.scenario.files import to_table
+from aoi_gym.scoring.score import with_ratio
 from aoi_gym.storage import write_text
 from baselines import catalog
 from baselines.experiments.provenance import files_read, library_digest, unchanged
@@ -32,7 +33,7 @@ class Cell:
     scenario: Scenario
     settings: dict[str, Any]  # of evaluate
     library: str
-    bound: Bound
+    bound: Bound | None
 
     def path(self, folder: Path, versions: dict[str, str]) -> Path:
         home = None if self.spec in catalog.POLICIES else self.home
@@ -56,7 +57,7 @@ class Cell:
         policy = load_policy(self.spec, self.scenario)
         score = evaluate(policy, self.scenario, **self.settings, progress=report_share)
         return {
-            "score": score.as_dict(self.bound),
+            "score": with_ratio(score.as_dict(ratio=False), self.bound),
             "lane_costs": score.lane_costs,
             "unseen": score.unseen_error,
         }

@@ -44,9 +44,10 @@ def plot_comparison(report: Report, path: Path) -> None:
         bars = axes.barh(
             rows, cost - age, left=age, xerr=errors, color=COLOURS[4], label="transmissions"
         )
-        axes.bar_label(bars, [f"{result['ratio']:.2f}×" for result in results], padding=3)
-        bound = f"lower bound ({report['lower_bound_name']})"
-        axes.axvline(report["lower_bound"], color="black", linestyle="--", label=bound)
+        if report["lower_bound"]:
+            axes.bar_label(bars, [f"{result['ratio']:.2f}×" for result in results], padding=3)
+            bound = f"lower bound ({report['lower_bound_name']})"
+            axes.axvline(report["lower_bound"], color="black", linestyle="--", label=bound)
         if "optimum_between" in report:
             axes.axvspan(*report["optimum_between"], **_OPTIMUM)
         axes.set_yticks(rows, map(_name, results))
@@ -70,13 +71,14 @@ def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
         )
         for rival, colour in zip(rivals, COLOURS[1:], strict=False):
             axes.axhline(rival["cost"], color=colour, linewidth=1.2, label=_name(rival))
-        axes.axhline(report["lower_bound"], color="black", linestyle="--", label="lower bound")
+        if report["lower_bound"]:
+            axes.axhline(report["lower_bound"], color="black", linestyle="--", label="lower bound")
         axes.set(
             xlabel="training steps", ylabel="weighted sum cost", title=label(report["scenario"])
         )
         axes.set_xlim(left=0)
         axes.set_ylim(top=min(axes.get_ylim()[1], 2 * max(cost.min(), rivals[-1]["cost"])))
-        axes.set_ylim(bottom=min(0.95 * report["lower_bound"], cost.min()))
+        axes.set_ylim(bottom=min(0.95 * (report["lower_bound"] or rivals[0]["cost"]), cost.min()))
         figure.legend(loc="outside lower center", ncols=5)
         save(figure, path)
 

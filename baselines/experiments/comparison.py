@@ -4,15 +4,19 @@ import math
 import time
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_gym import Scenario, Score, evaluate, make, oracle
+from aoi_gym import Scenario, evaluate, make, oracle
+from aoi_gym.cache import Memo
 from aoi_gym.errors import check_number
-from aoi_gym.oracle.bounds import EFFORTS
+from aoi_gym.oracle.bounds import EFFORTS, best_of
 from aoi_gym.oracle.optimum import is_small
+from aoi_gym.scenario.files import fingerprint
 from aoi_gym.scoring.budget import plan
+from aoi_gym.scoring.score import with_ratio
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
 from baselines.runner import Progress, Runner, report_share, silent
@@ -20,6 +24,8 @@ from baselines.runner import Progress, Runner, report_share, silent
 FORMAT = 1
 _BOUNDS = ("lower", "bounds")
 """The key of that task, which no policy can have."""
+_SLOW = "learned", "index"
+"""These start first, so that no core is left to finish alone."""
 SECONDS = 55
 """How long a comparison may take, unless it is given a budget."""
 
@@ -27,15 +33,15 @@ SECONDS = 55
 def bound_report(scenario: Scenario, effort: float = 1) -> dict[str, Any]:
     """All that the oracle knows of a scenario. What does not hold for it is left out."""
     bounds = oracle.lower_bounds(scenario, effort=effort, progress=report_share)
-    best = oracle.lower_bound(scenario, effort=effort)
+    best = best_of(bounds)
     report = {
         "format": FORMAT,
         "scenario": scenario.name,
         "model": scenario.model,
         "sources": scenario.names,
-        "lower_bound": float(best),
-        "lower_bound_name": best.name,
-        "lower_bound_error": best.error,
+        "lower_bound": best and float(best),
+        "lower_bound_name": best and best.name,
+        "lower_bound_error": best and best.error,
         "effort": effort,
         "bounds": {name: float(bound) for name, bound in bounds.items()},
         "bound_errors": {name: bound.error for name, bound in bounds.items()},
@@ -50,8 +56,10 @@ def bound_report(scenario: Scenario, effort: float = 1) -> dict[str, Any]:
     return report
 
 
-def best_bound(about: dict[str, Any]) -> oracle.Bound:
+def best_bound(about: dict[str, Any]) -> oracle.Bound | None:
     """That of a ``bound_report``."""
+    if about["lower_bound"] is None:
+        return None
     return oracle.Bound(about["lower_bound"], about["lower_bound_name"], about["lower_bound_error"])
 
 
@@ -62,7 +70,7 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
     each converged result, and its ``ratio``.
     """
     converged = [result for result in results if result.get("converged")]
-    if not converged:
+    if not converged or about["lower_bound"] is None:
         return {}
     best = min(converged, key=lambda result: result["cost"])
     for result in converged:
@@ -73,13 +81,13 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
 
 def _score(
     spec: str, policy: Any, scenario: Scenario, deadline: float | None, turns: int, **settings: Any
-) -> Score:
+) -> dict[str, Any]:
     """One policy's score. ``turns`` counts it and those that must follow it on the same core."""
     with blamed_on(spec):
         policy = load_policy(spec, scenario) if policy is None else policy
         if deadline is not None:  # it may take twice the time that each of the others is left
             settings["max_seconds"] = max(0, deadline - time.time()) * 2 / (turns + 1)
-        return evaluate(policy, scenario, **settings, progress=report_share)
+        return evaluate(policy, scenario, **settings, progress=report_share).as_dict(ratio=False)
 
 
 def compare(
@@ -111,15 +119,26 @@ def compare(
             progress(f"preparing {spec}", 0)
             with blamed_on(spec):
                 policies[spec] = load_policy(spec, scenario)
-    make(scenario).reset()  # loads the kernel once, for all the workers
-    runner = Runner(1 if len(policies) == 1 else jobs, progress=progress)
     settings = {"seed": seed, "precision": precision, "max_steps": max_steps}
+    # A baseline's converged score depends on nothing else, so it is kept on disk.
+    memos = {
+        name: Memo("scores", [name, fingerprint(scenario), settings], Path(__file__).parents[1])
+        for name in policies.keys() & catalog.POLICIES
+    }
+    scores: dict[Any, Any] = {name: score for name, memo in memos.items() if (score := memo.read())}
+    wanted = sorted(policies.keys() - scores.keys(), key=lambda spec: (spec not in _SLOW, spec))
+    if wanted:
+        make(scenario).reset()  # loads the kernel once, for all the workers
+    runner = Runner(1 if len(wanted) <= 1 else jobs, progress=progress)
     tasks: dict[Any, Any] = {_BOUNDS: partial(bound_report, scenario, effort)}
-    for place, (spec, policy) in enumerate(policies.items()):
-        turns = math.ceil((len(policies) - place) / runner.workers)
-        tasks[spec] = partial(_score, spec, policy, scenario, deadline, turns, **settings)
-    scores = dict(runner.run(tasks))
+    for place, spec in enumerate(wanted):
+        turns = math.ceil((len(wanted) - place) / runner.workers)
+        tasks[spec] = partial(_score, spec, policies[spec], scenario, deadline, turns, **settings)
+    for spec, score in runner.run(tasks):
+        scores[spec] = score
+        if spec in memos and score["converged"]:
+            memos[spec].write(score)
     about = scores[_BOUNDS]
-    results = [{"policy": spec} | scores[spec].as_dict(best_bound(about)) for spec in policies]
+    results = [{"policy": spec} | with_ratio(scores[spec], best_bound(about)) for spec in policies]
     about |= bracket(about, results)
     return about | {"seed": seed, "precision": precision, "results": results}

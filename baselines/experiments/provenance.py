@@ -14,6 +14,7 @@ from typing import Any
 
 import aoi_gym
 import baselines
+from aoi_gym.cache import code_digest
 
 _OURS = [Path(package.__path__[0]).resolve() for package in (aoi_gym, baselines)]
 _SYSTEM = [*_OURS, Path(sysconfig.get_path("stdlib")).resolve(), Path("/proc"), Path("/sys")]
@@ -33,16 +34,9 @@ def unchanged(digests: Mapping[str, str]) -> bool:
     return all(file_digest(Path(path)) == digest for path, digest in digests.items())
 
 
-@cache
 def library_digest() -> str:
     """Of aoi-gym's own code and its shipped agent."""
-    files = [
-        path
-        for root in _OURS
-        for pattern in ("*.py", "*.npz")
-        for path in sorted(root.rglob(pattern))
-    ]
-    return hashlib.sha256("".join(map(file_digest, files)).encode()).hexdigest()
+    return code_digest(*_OURS)
 
 
 def _is_users(path: Path, package: str) -> bool:

@@ -9,6 +9,7 @@ from torch import nn
 
 from aoi_gym import Scenario, action_masks, features, load_scenario
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.model import MODELS
 from baselines.learning.agent import Agent
 from baselines.learning.inputs import Inputs
 from baselines.learning.network import forward, initial_weights, preferences
@@ -44,7 +45,7 @@ class _Networks(nn.Module):
         inputs = self.inputs(features(np.asfortranarray(array)))
         tensor = torch.as_tensor(inputs, device=observations.device)
         outputs = preferences(self.actor, tensor, self.model, torch)  # type: ignore[arg-type]
-        if self.model != "update-or-wait":
+        if not MODELS[self.model].at_will:
             outputs = masked(outputs, action_masks(array))
         sources, channel = forward(self.critic, tensor, torch)  # type: ignore[arg-type]
         return outputs, sources[..., :1].mean(1) + channel[:, :1]
@@ -67,7 +68,7 @@ class SharedPolicy(ActorCriticPolicy):
     def _build(self, lr_schedule: Any) -> None:
         self.mlp_extractor = _Networks(self.scenario, self.width)  # type: ignore[assignment]
         self.action_net = self.value_net = nn.Identity()  # type: ignore[assignment]
-        if self.scenario.model == "update-or-wait":
+        if self.scenario.rules.at_will:
             self.log_std = nn.Parameter(torch.full((1,), self.log_std_init))
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
 

@@ -11,8 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from aoi_gym import InputError, Scenario, load_scenario
-from aoi_gym.engine.observation import Features, useful_actions
-from aoi_gym.engine.simulator import default_max_wait
+from aoi_gym.observations import Features
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.storage import decode, replacing, write_text
 from baselines.learning.inputs import Inputs
@@ -35,13 +34,13 @@ class Agent(Policy):
     def __init__(self, scenario: Scenario, weights: Mapping[str, np.ndarray]) -> None:
         super().__init__(scenario)
         self.weights, self.inputs = weights, Inputs(scenario)
-        self.max_wait = default_max_wait(scenario)
+        self.max_wait = scenario.rules.default_max_wait(scenario)
 
     def act(self, seen: Features) -> np.ndarray:
         outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
-        if self.scenario.model == "update-or-wait":
+        if self.scenario.rules.at_will:
             return outputs.clip(-1, 1)
-        return np.where(useful_actions(seen), outputs, -np.inf).argmax(axis=1)
+        return np.where(self.scenario.rules.useful_actions(seen), outputs, -np.inf).argmax(axis=1)
 
     def check_fit(self, env: Any) -> None:
         super().check_fit(env)

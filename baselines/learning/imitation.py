@@ -15,7 +15,6 @@ import numpy as np
 import torch
 
 from aoi_gym import InputError, features
-from aoi_gym.engine.observation import useful_actions
 from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.learning.actor_critic import masked, parameters, to_numpy
 from baselines.learning.agent import WEIGHTS, Agent, write_arrays, write_record
@@ -51,7 +50,7 @@ def _lesson(
     states = rng.permutation(states)[:600]
     seen = features(states)
     inputs = Inputs(scenario)(seen).astype(np.float16)
-    return teacher.knobs, (inputs, useful_actions(seen), teacher.predict(states)[0])
+    return teacher.knobs, (inputs, scenario.rules.useful_actions(seen), teacher.predict(states)[0])
 
 
 def _study(network: torch.nn.ParameterDict, lessons: list[Lesson], updates: int) -> None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from aoi_gym import Scenario
-from aoi_gym.engine.observation import Features
+from aoi_gym.observations import Features
+from aoi_gym.scenario.model import MODELS
 from baselines.policies.outlook import TimeLeft
 
 
@@ -22,8 +23,7 @@ class Inputs:
         scale, cycle, weight = scenario.time_scale, scenario.cycle, scenario.weight
         gap = np.maximum(scenario.mean_gap, 1e-6 * cycle)
         service = np.maximum(scenario.mean_service, 1e-6 * cycle)
-        turn = np.sqrt(service / weight) * np.sqrt(weight * service).sum()  # on a full channel
-        thrift = np.sqrt(2 * scenario.delivery_cost / weight)
+        turn, thrift = scenario.turn(service), scenario.thrift
         ratios = [
             *(time / cycle for time in (gap, service, turn, thrift, scale)),
             weight / weight.mean(),
@@ -77,7 +77,7 @@ class Inputs:
 
 
 def input_size(model: str) -> int:
-    return 28 if model == "preemptive" else 17
+    return 28 if MODELS[model].preempts else 17
 
 
 SENDING, FUTILE_START, FUTILE_RESUME = 7, 13, 14

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.scenario.model import MODELS
 from baselines.learning.inputs import FUTILE_RESUME, FUTILE_START, SENDING, input_size
 
 
@@ -35,26 +36,35 @@ def initial_weights(model: str, width: int, rng: np.random.Generator) -> dict[st
 
 def forward(weights: Mapping[str, Any], inputs: Any, xp: Any = np) -> tuple[Any, Any]:
     """(L, N, 3) outputs for the sources and (L, 2) for the channel. ``xp`` is numpy or torch."""
-    relu = (lambda x: np.maximum(x, 0, out=x)) if xp is np else xp.relu
 
+    # Units come first and lanes last, so that every operation runs along long rows of memory.
     def layer(name: str, x: Any) -> Any:
-        y = x.reshape(-1, x.shape[-1]) @ weights[name]
-        y += weights[f"{name}_bias"]
-        return y.reshape(*x.shape[:-1], -1)
+        y = weights[name].T @ x.reshape(len(x), -1)
+        y += weights[f"{name}_bias"][:, None]
+        return y.reshape(-1, *x.shape[1:])
 
-    codes = relu(layer("encode", inputs.swapaxes(0, 1)))  # sources first, which pools fastest
-    context = relu(layer("pool", xp.concatenate([codes.mean(0), xp.amax(codes, 0)], axis=1)))
-    hidden = relu(layer("mix", codes) + layer("share", context))
-    return layer("source", hidden).swapaxes(0, 1), layer("channel", context)
+    def relu(x: Any) -> Any:
+        if xp is not np:
+            return xp.relu(x)
+        rows = x.reshape(len(x), -1)  # NumPy compares with a row several times faster than with 0
+        return np.maximum(rows, np.zeros_like(rows[0]), out=rows).reshape(x.shape)
+
+    codes = relu(layer("encode", inputs.swapaxes(0, 2)))
+    context = relu(
+        layer("pool", xp.concatenate([codes.sum(1) / codes.shape[1], xp.amax(codes, 1)]))
+    )
+    hidden = layer("mix", codes)
+    hidden += layer("share", context)[:, None]
+    return layer("source", relu(hidden)).swapaxes(0, 2), layer("channel", context).T
 
 
 def preferences(weights: Mapping[str, Any], inputs: Any, model: str, xp: Any = np) -> Any:
     """One logit for each action, before masking; in update-or-wait, the action itself."""
     sources, channel = forward(weights, inputs, xp)
-    if model == "update-or-wait":
+    if MODELS[model].at_will:
         return sources[..., 0] - 0.5
     wait = channel[:, :1]
-    if model != "preemptive":
+    if not MODELS[model].preempts:
         return 4 * xp.concatenate([sources[..., 0], wait], axis=1)
     sending = inputs[..., SENDING]
     carry_on = ((sources[..., 0] + sources[..., 2] / 4) * sending).sum(1)[:, None] + wait * (

@@ -48,9 +48,7 @@ CHECKPOINT_SECONDS = 3
 
 def default_steps(scenario: Scenario) -> int:
     """About the same computation for any number of sources."""
-    return round(1.8e7 / max(len(scenario) + 2, 6)) // (
-        4 if scenario.model == "update-or-wait" else 1
-    )
+    return round(1.8e7 / max(len(scenario) + 2, 6)) // (4 if scenario.rules.at_will else 1)
 
 
 def make_model(scenario: Scenario, seed: int, settings: dict[str, Any]) -> PPO:

@@ -8,7 +8,7 @@ import numpy as np
 
 import aoi_gym
 from aoi_gym import InputError, Marking, Scenario
-from aoi_gym.engine.observation import Features
+from aoi_gym.observations import Features
 from aoi_gym.scenario.marking import resolve_marking
 
 CONTINUOUS = ("nonpreemptive", "preemptive")
@@ -71,7 +71,9 @@ class Policy:
     ) -> tuple[np.ndarray, None]:
         """The action for one observation or a batch. A randomised policy stays randomised."""
         # Column-major order lets NumPy work along the long axis of lanes.
-        seen = aoi_gym.features(np.asfortranarray(np.atleast_2d(observation)))
+        batch, layout = np.asfortranarray(np.atleast_2d(observation)), self.scenario.layout
+        # A policy for one of the plain models may also serve another.
+        seen = layout.read(batch) if batch.shape[1] == layout.size else aoi_gym.features(batch)
         if seen.age.shape[1:] != (self.wait,):
             raise InputError(f"this policy is for {self.wait} sources; make one for this scenario")
         actions = self.act(seen)

@@ -1,13 +1,16 @@
 """``index``: sends the packet that is worth most per unit of channel time, if it is worth enough."""
 
-from functools import cache, lru_cache
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym import Scenario
-from aoi_gym.engine.observation import Features
+from aoi_gym.cache import Memo
+from aoi_gym.observations import Features
 from aoi_gym.oracle.program import optimal_rates
+from aoi_gym.scenario.files import fingerprint
 from baselines.policies.base import Policy
 from baselines.policies.outlook import TimeLeft, mean_overshoot
 from baselines.policies.search import search
@@ -102,8 +105,13 @@ class Index(Policy):
         return choice + resumed * (self.wait + 1)
 
 
-@lru_cache(maxsize=64)
 def _tuned(scenario: Scenario) -> Knobs:
+    """The search takes seconds, so its result is kept on disk."""
+    here = Path(__file__).parent
+    return Knobs(*Memo("index", fingerprint(scenario), here).answer(lambda: _search(scenario)))
+
+
+def _search(scenario: Scenario) -> list[float]:
     policy = Index(scenario, Knobs())
 
     def configure(rows: np.ndarray) -> Policy:
@@ -111,10 +119,10 @@ def _tuned(scenario: Scenario) -> Knobs:
         return policy
 
     rivals = [Knobs(), Knobs(price=0, blocking=0), _EAGER, Knobs(price=0.7)]
-    if scenario.model == "slotted":  # an attempt blocks nothing, and may have to be repeated
+    if scenario.rules.slots:  # an attempt blocks nothing, and may have to be repeated
         rivals[0] = Knobs(slow=0.5, price=0, blocking=0)
     if len(scenario) > 100:  # a price gains nothing here, and each wait would take many steps
         rivals = [rival for rival in rivals if not rival.price]
-    if scenario.model == "preemptive":
+    if scenario.rules.preempts:
         rivals += [rival._replace(loyalty=20) for rival in rivals]  # these never preempt
-    return Knobs(*search(scenario, configure, np.array(rivals), np.array(_SPREAD)).tolist())
+    return search(scenario, configure, np.array(rivals), np.array(_SPREAD)).tolist()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_gym import Marking, Scenario
-from aoi_gym.engine.observation import Features
+from aoi_gym.observations import Features
 from aoi_gym.oracle.optimum import causal_optimum, is_small, state_index
 from baselines.policies.base import CONTINUOUS, Policy
 

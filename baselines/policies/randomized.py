@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from aoi_gym import Marking, Scenario
-from aoi_gym.engine.observation import Features
+from aoi_gym.observations import Features
 from aoi_gym.oracle import optimal_rates
 from aoi_gym.oracle.exact import marked_ages
 from baselines.policies.base import CONTINUOUS, SCHEDULED, Policy
@@ -19,11 +19,11 @@ class StationaryRandomized(Policy):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.rate = optimal_rates(scenario, self.k).rate
-        if scenario.model != "slotted":
+        if not scenario.rules.slots:
             self.marking = Marking(probability=np.minimum(1, self.rate * scenario.mean_gap))
         # Idling for no time is picking again, so such a source is picked only when it is fresh.
         self.idles = scenario.mean_service > 0
-        self.cost_error = self._shortcut_error() if scenario.model != "slotted" else 0.0
+        self.cost_error = self._shortcut_error() if not scenario.rules.slots else 0.0
 
     def _shortcut_error(self) -> float:
         """On a very fast channel, one wait stands for all the idle spells while nothing is fresh.
@@ -84,6 +84,6 @@ class Random(Policy):
     models = (*SCHEDULED, "update-or-wait")
 
     def act(self, seen: Features) -> np.ndarray:
-        if self.scenario.model == "update-or-wait":
+        if self.scenario.rules.at_will:
             return self.rng.uniform(-1, 1, seen.age.shape).astype(np.float32)
         return self.draw(np.column_stack([seen.gain > 0, np.ones(len(seen.gain))]))

@@ -45,7 +45,7 @@ def search(
         repeats = lanes // len(candidates)
         policy = configure(np.repeat(candidates, repeats, axis=0))
         horizon = stretch * length * cycle
-        horizon = round(horizon) if scenario.model == "slotted" else horizon
+        horizon = round(horizon) if scenario.rules.slots else horizon
         env = AoIVectorEnv(
             repeats * len(candidates),
             scenario,

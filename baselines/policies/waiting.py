@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import InputError, Scenario
-from aoi_gym.engine.observation import Features
-from aoi_gym.engine.simulator import default_max_wait
+from aoi_gym.observations import Features
 from aoi_gym.oracle import optimal_threshold
 from baselines.policies.base import Policy
 
@@ -19,7 +18,7 @@ class ZeroWait(Policy):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self.max_wait = default_max_wait(scenario)
+        self.max_wait = scenario.rules.default_max_wait(scenario)
         self.threshold = self.choose_threshold()
 
     @classmethod

@@ -44,24 +44,24 @@ def is_dense(scenario: Scenario, grid: Grid) -> np.ndarray:
 
 def needs_margin(scenario: Scenario, grid: Grid) -> bool:
     """Whether the grid's value is only an approximation, which may lie on either side."""
-    if scenario.model != "nonpreemptive":
-        return scenario.model == "preemptive"
+    if not scenario.rules.uninterrupted:
+        return scenario.rules.preempts
     return not (grid.safe or all(lies_on(law, grid.step) for law in _laws(scenario)))
 
 
 def _laws(scenario: Scenario) -> set:
     laws = {law for source in scenario.sources for law in (source.gap_law, source.service_law)}
-    return laws if scenario.model == "nonpreemptive" else {s.gap_law for s in scenario.sources}
+    return laws if scenario.rules.uninterrupted else {s.gap_law for s in scenario.sources}
 
 
 def grid_near(scenario: Scenario, step: float) -> Grid:
     """A grid of about that step, which divides the laws that are not smooth if it can."""
-    if scenario.model == "slotted":
+    if scenario.rules.slots:
         return Grid(1.0, False)
     laws = _laws(scenario)
     rough = [law for law in laws if law.mean and not is_smooth(law, step)]
     if (lattice := common_step(rough, scenario.resolution)) >= step / 4:
-        exact = scenario.model == "nonpreemptive" and all(lies_on(law, lattice) for law in laws)
+        exact = scenario.rules.uninterrupted and all(lies_on(law, lattice) for law in laws)
         dividing = lattice if exact else lattice / (2 * math.ceil(lattice / step / 2))
         if all(lies_on(law, dividing) for law in rough):
             return Grid(dividing, False)
@@ -75,7 +75,7 @@ def _usual_step(scenario: Scenario) -> float:
     step = min(
         service / 2, math.sqrt(0.004 * service * scenario.time_scale), scenario.cycle.min() / 4
     )
-    return step / 2 if scenario.model == "preemptive" else step
+    return step / 2 if scenario.rules.preempts else step
 
 
 def _work_per_time(scenario: Scenario, design: Design) -> float:
@@ -102,12 +102,16 @@ def _candidates(scenario: Scenario, effort: float) -> Iterator[Design]:
     count, step = len(scenario), _usual_step(scenario)
     alike = len({source.service_law for source in scenario.sources}) == 1
     paced = alike and 7 <= count <= 100 and bool(scenario.sources[0].service_law.variance)
-    paced &= scenario.model == "nonpreemptive" and bound_rates(scenario).price > 0
+    paced &= scenario.rules.uninterrupted and bound_rates(scenario).price > 0
     if count > MANY:  # conflicts within a group are then rare, and knots are what matters
         yield Design(1, round(64 * effort**0.25), grid_near(scenario, step), 0, paced)
         return
-    for size in [count] * (count in _KNOTS) + [size for size in (4, 3, 2, 1) if size < count]:
-        knots = max(3, round(_KNOTS[size] * effort ** (0.5 / max(size, 2))))
+    # Each eviction loses a little, so sources with many packets in a cycle need more knots.
+    packets = scenario.cycle / scenario.mean_gap
+    sizes = (2, 1) if np.median(packets) > 15 else (4, 3, 2, 1)
+    for size in [count] * (count in _KNOTS) + [size for size in sizes if size < count]:
+        more = {1: 3, 2: 1.75}.get(size, 1) if packets.max() > 15 else 1
+        knots = max(3, round(more * _KNOTS[size] * effort ** (0.5 / max(size, 2))))
         for coarser in (1, 2):
             yield Design(size, knots, grid_near(scenario, coarser * step), 0, paced)
 
@@ -116,7 +120,7 @@ def _can_help(scenario: Scenario) -> bool:
     """Whether the channel is full, or the other bounds leave out over 0.2% of the ages."""
     if bound_rates(scenario).price > 0:
         return True
-    if scenario.model == "nonpreemptive":  # they leave out the wait for the channel
+    if scenario.rules.uninterrupted:  # they leave out the wait for the channel
         left_out = bound_rates(scenario).rate @ (scenario.mean_service * scenario.covering_service)
     else:  # or the time that the service itself takes
         left_out = np.average(scenario.mean_service, weights=scenario.weight)

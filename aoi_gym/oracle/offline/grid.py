@@ -16,7 +16,7 @@ from aoi_gym.scenario import Law, Replay
 
 _TIE = 1e-6
 """In steps."""
-_HEADS = 4, 16, 48, 160, 512
+_HEADS = 4, 16, 48, 160, 512, 1600, 5000
 """How many steps of a law may be kept one by one, before geometric tails take over."""
 _TAIL_RATIO = 1.7
 
@@ -93,7 +93,7 @@ def on_grid(laws: tuple[Law, ...], grid: Grid) -> Duration:
         tails, lost = _fit_tails(
             steps[rest] - head + 1, survival[rest], worth[rest], first[-1], grid.safe
         )
-        if lost <= 0.03 * total:
+        if lost <= (0.003 if grid.safe else 0.03) * total:
             break
     return _with_tails(first, tails)
 

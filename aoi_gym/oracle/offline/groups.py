@@ -47,7 +47,7 @@ class Groups:
     def __init__(self, scenario: Scenario, size: int, grid: Grid, paced: bool) -> None:
         self.scenario, self.grid = scenario, grid
         self.laws = [source.service_law for source in scenario.sources]
-        self.in_one_piece = scenario.model == "nonpreemptive"
+        self.in_one_piece = scenario.rules.uninterrupted
         # Equal sources go together, so that equal groups are solved once. So do those with
         # similar cycles, which get in each other's way most.
         firsts: dict[tuple, int] = {}
@@ -110,7 +110,7 @@ class Groups:
         return np.where(
             scenario.mean_service < step * (1 - 1e-9),
             0,
-            0.5 if scenario.model == "slotted" else step,
+            0.5 if scenario.rules.slots else step,
         )
 
     def problem(self, group: tuple[int, ...], knots: int, prices: Prices) -> Problem:

@@ -1,0 +1,26 @@
+"""Small tools for loops over lanes."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from aoi_gym.engine.compiler import inlined
+from aoi_gym.engine.intrinsics import choose
+
+
+# Written into their callers before compiling, or the compiler cannot see that they count up from 0.
+@numba.njit(inline="always")
+def each_lane(state: Any) -> range:
+    return range(state.settings[0].lanes)
+
+
+@numba.njit(inline="always")
+def each_source(state: Any) -> range:
+    return range(state.parameters.size)
+
+
+@inlined
+def set_if(condition: bool, values: np.ndarray, lane: int, value: float) -> None:
+    """``if condition: values[lane] = value``, written so that a loop over lanes can use SIMD."""
+    values[lane] = choose(condition, value, values[lane])

@@ -1,0 +1,82 @@
+"""Each source's stream of generation times in each lane, which is drawn a block at a time.
+
+A cursor says how far a stream has been read. Reader 0 follows the clock. Under marking, reader 1
+runs ahead of it to find the next packet that will be kept.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.engine.compiler import helper, inlined
+from aoi_gym.engine.sampling import DRAW, fill, order_block
+from aoi_gym.engine.state import BLOCK
+
+
+@inlined
+def squared_gaps(times: np.ndarray, until: float) -> float:
+    """Twice ∫ (time since the last packet) dt, from the start of a block up to ``until``."""
+    total = 0.0
+    for k in range(1, times.size):
+        total += (min(times[k], until) - min(times[k - 1], until)) ** 2
+    return total
+
+
+@helper
+def next_blocks(state: Any, reader: int, source: int, lanes: np.ndarray) -> None:
+    """Move a source's stream on to its next block, in the listed lanes."""
+    order, law, cursors = state.order, state.laws[source], state.cursors[reader, source]
+    blocks, room = state.times[reader, source], min(64, state.order.shape[1] // BLOCK)
+    for first in range(0, lanes.size, room):
+        some = lanes[first : first + room]
+        if law.sampler:
+            for place in range(some.size):
+                cursor = cursors[some[place]]
+                order_block(order, place * BLOCK, law, cursor.key, cursor.drawn - 1)
+            fill(order, some.size * BLOCK, law, state.table)
+        for place in range(some.size):
+            cursor, times = cursors[some[place]], blocks[some[place]]
+            time, gaps = times[BLOCK - 1], order[DRAW, place * BLOCK :]
+            if state.ledger.size:
+                cursor.squares += squared_gaps(times, time)
+            times[0] = time
+            if law.sampler:
+                for k in range(1, BLOCK):
+                    time += gaps[k]
+                    times[k] = time
+            else:
+                for k in range(1, times.size):
+                    lap, index = divmod(cursor.drawn - 1 + k, law.size)
+                    times[k] = state.table[int(law.a) + index] + lap * law.b - cursor.shift
+            cursor.drawn += BLOCK - 1
+
+
+@inlined
+def next_block(state: Any, reader: int, lane: int, source: int) -> None:
+    state.pending[-1] = lane
+    next_blocks(state, reader, source, state.pending[-1:])
+
+
+@inlined
+def _replayed_by(table: np.ndarray, law: Any, time: float) -> int:
+    """How many of a replay's times are at most ``time``."""
+    low, high = 0, law.size
+    while low < high:
+        middle = (low + high) >> 1
+        if table[int(law.a) + middle] <= time:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def rewind(state: Any, reader: int, lane: int, source: int, origin: float, shift: float) -> None:
+    """Put a cursor on its first block. A replay begins ``shift`` into its period."""
+    law, cursor = state.laws[source], state.cursors[reader, source, lane]
+    cursor.drawn, cursor.examined, cursor.shift = 0, 0, 0.0
+    if not law.sampler:
+        cursor.drawn, cursor.shift = _replayed_by(state.table, law, shift), shift
+    state.times[reader, source, lane, BLOCK - 1] = origin
+    next_block(state, reader, lane, source)
+    cursor.squares = 0.0

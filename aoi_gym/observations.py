@@ -1,0 +1,75 @@
+"""The layout of an observation, and the named views that read it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.errors import InputError
+
+COMMON_FIELDS = "age", "gain", "since_packet", "since_start"
+"""Every model's observation begins with these, and the engine writes them."""
+
+
+class _Fields(NamedTuple):
+    age: np.ndarray
+    gain: np.ndarray
+    since_packet: np.ndarray
+    since_start: np.ndarray
+    failed: Any = None
+    sending_gain: Any = None
+    idling: Any = None
+    suspended_gain: Any = None
+    suspended_elapsed: Any = None
+    busy: Any = None
+    elapsed: Any = None
+
+
+class Features(_Fields):
+    """Named views of an observation. Times are in units of ``scenario.time_scale``.
+
+    A source's fields have shape (..., N), and the channel's (...). A field that the model lacks is
+    None, and one that a model of your own declares is an attribute too.
+
+    Attributes:
+        age: the age at the monitor.
+        gain: how far the age would fall if the newest kept packet were delivered; 0 if not fresh.
+        since_packet: the time since the last packet was generated, kept or not.
+        since_start: the time since the last transmission began.
+        failed: in slots, 1 if the previous slot held a failed attempt.
+        sending_gain: the gain of the packet on the channel; 0 for every other source.
+        idling: 1 for the source whose idle spell is under way.
+        suspended_gain: the gain of the suspended packet; 0 with none.
+        suspended_elapsed: the service that the suspended packet has had.
+        busy: 1 while a transmission or an idle spell is under way.
+        elapsed: the channel time that it has had.
+    """
+
+
+class Layout(NamedTuple):
+    """N numbers for each of ``source_fields``, and then one for each of ``channel_fields``."""
+
+    sources: int
+    source_fields: tuple[str, ...] = COMMON_FIELDS
+    channel_fields: tuple[str, ...] = ()
+    padding: int = 0  # zeros at the end
+
+    @property
+    def size(self) -> int:
+        return len(self.source_fields) * self.sources + len(self.channel_fields) + self.padding
+
+    def read(self, observation: np.ndarray) -> Features:
+        """Views of one observation or a batch."""
+        observation, count = np.asarray(observation), self.sources
+        if observation.shape[-1:] != (self.size,):
+            raise InputError(
+                f"this scenario of {count} sources has observations of size {self.size}, "
+                f"not of shape {observation.shape}"
+            )
+        views: dict[str, Any] = dict.fromkeys(COMMON_FIELDS)
+        for place, name in enumerate(self.source_fields):
+            views[name] = observation[..., place * count : (place + 1) * count]
+        for place, name in enumerate(self.channel_fields, len(self.source_fields) * count):
+            views[name] = observation[..., place]
+        seen = Features(**{name: views.pop(name) for name in Features._fields if name in views})
+        vars(seen).update(views)
+        return seen

@@ -1,0 +1,92 @@
+"""What a model must declare. The rest of the package asks these questions, and never for its name."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from aoi_gym.observations import COMMON_FIELDS, Features, Layout
+from aoi_gym.scenario.law import Law
+
+if TYPE_CHECKING:
+    from aoi_gym.scenario.system import Scenario
+
+
+class Model:
+    """A kind of system: how its sources are described, what a scheduler may do, and what follows.
+
+    The defaults are for sources with ``arrivals`` and ``service`` laws, in continuous time, whose
+    actions are to send one of them or to wait. They claim no bound. docs/contributing.md shows how
+    to add a model.
+    """
+
+    name: ClassVar[str]
+    """As a scenario's ``model`` gives it."""
+    env_id: ClassVar[str]
+    preset: ClassVar[str | None] = None
+    """The scenario that the id stands for if it is given none."""
+    dynamics: ClassVar[Any]
+    """The compiled rules of the system, as an ``aoi_gym.engine.Dynamics``."""
+
+    source_keys: ClassVar[tuple[str, ...]] = ("arrivals", "service")
+    """The keys that give a source's timing. It must have these, and no others of that kind."""
+    most_sources: ClassVar[int] = 2000
+    source_fields: ClassVar[tuple[str, ...]] = ()
+    """The observation's fields for each source, after the common four."""
+    channel_fields: ClassVar[tuple[str, ...]] = ()
+
+    slots: ClassVar[bool] = False
+    """Whether time passes in whole slots."""
+    at_will: ClassVar[bool] = False
+    """Whether packets are made on demand. The action is then a wait, from −1 to 1."""
+    preempts: ClassVar[bool] = False
+    """Whether a transmission can be interrupted."""
+    paper_results: ClassVar[tuple[str, ...]] = ()
+    """Which of "sr's ages", "theorem 1" and "theorem 2" cover this model."""
+
+    @property
+    def uninterrupted(self) -> bool:
+        """Whether a transmission holds the channel for the whole of its service time."""
+        return not (self.preempts or self.slots)
+
+    def action_count(self, scenario: "Scenario") -> int:
+        """How many discrete actions there are, or 0 where the action is continuous."""
+        return len(scenario) + 1
+
+    def useful_actions(self, seen: Features) -> np.ndarray:
+        """The action masks, for one observation or a batch."""
+        wait = np.ones((*seen.gain.shape[:-1], 1), bool)
+        return np.concatenate([seen.gain > 0, wait], axis=-1)
+
+    def layout(self, scenario: "Scenario") -> Layout:
+        return Layout(len(scenario), (*COMMON_FIELDS, *self.source_fields), self.channel_fields)
+
+    def default_max_wait(self, scenario: "Scenario") -> float | None:
+        return None
+
+    def traits(self, scenario: "Scenario") -> np.ndarray:
+        """(N, any) numbers about each source, which the dynamics read as ``state.traits``."""
+        return np.zeros((len(scenario), 0))
+
+    def memory(self, scenario: "Scenario") -> tuple[int, int]:
+        """How many numbers of their own the dynamics keep for each lane, and for each source."""
+        return 0, 0
+
+    def bounds(self, scenario: "Scenario") -> tuple[str, ...]:
+        """The lower bounds whose proofs in docs/bounds.md hold for this scenario."""
+        return ()
+
+    def delay(self, scenario: "Scenario") -> np.ndarray:
+        """For the bounds: the least that service adds to each source's mean age."""
+        return np.zeros(len(scenario))
+
+    def delivery_cost(self, scenario: "Scenario") -> np.ndarray:
+        """Each source's mean charge for one delivery."""
+        return scenario.cost
+
+    def delivery_price(self, service: Law, cost: float, price: float) -> float:
+        """For the bounds: the least mean cost of a delivery, if channel time costs ``price``."""
+        return cost + price * service.mean
+
+
+MODELS: dict[str, Model] = {}
+"""By name. ``aoi_gym.register_model`` adds to it."""
