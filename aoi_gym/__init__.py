@@ -40,4 +40,8 @@ def __getattr__(name: str) -> Any:
         from aoi_gym.logs import fit
 
         return fit
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("aoi-gym")
     raise AttributeError(f"module 'aoi_gym' has no attribute {name!r}")

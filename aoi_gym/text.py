@@ -1,7 +1,9 @@
 """Numbers and users' names as text."""
 
+import html
 import math
 import unicodedata
+from typing import Any
 
 
 def printable(text: str) -> str:
@@ -15,3 +17,20 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.6g}"
     places = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{places}f} ± {error:.{places}f}"
+
+
+def html_table(caption: str, rows: list[dict[str, Any]], most: int = 40) -> str:
+    """A table for a notebook, with a column for each key. Users' text stays text."""
+
+    def cell(tag: str, value: Any) -> str:
+        text = f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+        text = html.escape(text if len(text) <= 200 else text[:199] + "…")
+        return f"<{tag}>{text.replace('$', '<span>$</span>')}</{tag}>"  # or a $ would begin maths
+
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    lines = ["".join(cell("th", key) for key in keys)]
+    lines += ["".join(cell("td", row.get(key, "")) for key in keys) for row in rows[:most]]
+    lines += [cell("td", f"and {len(rows) - most} more")] * (len(rows) > most)
+    return (
+        f"<table>{cell('caption', caption)}{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    )

@@ -12,16 +12,18 @@ from typing import Any
 
 from aoi_gym import InputError, Scenario
 from aoi_gym.errors import unknown
-from baselines import catalog
+from baselines import catalog, learning
 from baselines.learning.agent import load_agent
 
 
 def load_policy(spec: str, scenario: Scenario) -> Any:
-    """The policy for a baseline's name, ``file.py:name``, ``module:name`` or an agent's folder."""
+    """The policy for a baseline's name, ``file.py:name``, ``module:name``, a folder or a zip."""
     if spec in catalog.POLICIES:
         return catalog.make(spec, scenario)
     if Path(spec).expanduser().is_dir():
         return load_agent(spec, scenario)
+    if spec.endswith(".zip"):
+        return learning.load_model(Path(spec).expanduser())
     return instantiate(find(spec), scenario)
 
 
@@ -31,7 +33,11 @@ def find(spec: str) -> Any:
     if spec.endswith(".py"):
         raise InputError(f"say which object in {spec} is the policy, as in {spec}:policy")
     if not colon:
-        raise unknown("policy", spec, [*catalog.POLICIES, "FILE.py:NAME", "MODULE:NAME", "FOLDER"])
+        raise unknown(
+            "policy",
+            spec,
+            [*catalog.POLICIES, "FILE.py:NAME", "MODULE:NAME", "FOLDER", "MODEL.zip"],
+        )
     module = _run_file(Path(place).expanduser()) if place.endswith(".py") else _import(place)
     if not hasattr(module, name):
         public = [key for key, value in vars(module).items() if not inspect.ismodule(value)]

@@ -54,6 +54,7 @@ def test_links_lead_somewhere():
         ("ppo.py", 16_000, "sr-wc"),
         ("maskable_ppo.py", 60_000, "th"),
         ("dqn.py", 80_000, "sr-wc"),
+        ("torch_ppo.py", 100_000, "th"),
     ],
 )
 def test_an_example_beats_one_of_the_papers_policies(name, steps, rival, cli, monkeypatch, capsys):

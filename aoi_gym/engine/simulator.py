@@ -128,23 +128,34 @@ class Simulator:
             resume_layout_2(self, arrays)
         self.seeded = saved["seeded"]
 
-    def seed(self, seed: int | Sequence[int | None] | None) -> None:
-        """Seed all lanes from one number, or each as a single lane would be from its own."""
+    def seed(self, seed: int | Sequence[int | None] | None, mask: np.ndarray | None = None) -> None:
+        """Seed all lanes from one number, or each as a single lane would be from its own.
+
+        A lane that the mask leaves out, or whose own seed is None, keeps any stream that it has.
+        """
 
         def keys(seed: int | None, count: int) -> np.ndarray:
             entropy = None if seed is None else check_integer("seed", seed, 0)
             return np.random.SeedSequence(entropy).generate_state(count, np.uint64)
 
-        seeds = self.counter(state.SEED).view(np.uint64)
+        chosen = np.ones(self.lanes, bool) if mask is None else mask.copy()
         if not isinstance(seed, Sequence | np.ndarray):
-            seeds[:] = keys(seed, self.lanes)
+            seeds = keys(seed, self.lanes)
         elif len(seed) == self.lanes:
             first_key = cache(lambda seed: keys(seed, 1)[0])
-            seeds[:] = [keys(s, 1)[0] if s is None else first_key(s) for s in seed]
+            seeds = np.array([keys(s, 1)[0] if s is None else first_key(s) for s in seed])
+            chosen &= [s is not None or not self.seeded for s in seed]
         else:
             raise InputError(f"seed must be one number, or {self.lanes}: one for each lane")
-        self.counter(state.EPISODE)[:] = 0
+        self.counter(state.SEED).view(np.uint64)[chosen] = seeds[chosen]
+        self.counter(state.EPISODE)[chosen] = 0
         self.seeded = True
+
+    def take_seeds(self, other: "Simulator") -> None:
+        """Go on with the episodes that another simulator of as many lanes would run next."""
+        for which in (state.SEED, state.EPISODE):
+            self.counter(which)[:] = other.counter(which)
+        self.seeded = other.seeded
 
     def twin(self, row: int, marking: MarkingLike) -> "Simulator":
         """One lane at the start of the same arrivals as this lane's current episode."""
@@ -177,12 +188,15 @@ class Simulator:
             return np.zeros(count)
         return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
 
-    def reset(self) -> np.ndarray:
-        """Start the next episode in every lane."""
+    def reset(self, mask: np.ndarray | None = None) -> np.ndarray:
+        """Start the next episode in every lane, or in those of the mask."""
         if not self.seeded:
             self.seed(None)
-        self.ended[:] = True
-        return self.restart_ended()
+        waiting = 0 if mask is None else self.ended * ~mask  # these restart in their own time
+        self.ended[:] = True if mask is None else mask
+        observations = self.restart_ended()
+        self.ended[:] = waiting
+        return observations
 
     def restart_ended(self) -> np.ndarray:
         """Start the next episode in the lanes that have ended. Returns all observations."""

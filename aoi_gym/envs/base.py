@@ -1,5 +1,8 @@
 """What the single and the vector environment share."""
 
+import dataclasses
+from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -7,18 +10,73 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from aoi_gym.engine.simulator import MAX_HORIZON, Simulator
+from aoi_gym.engine.state import BEGAN, COST, DELIVERED
 from aoi_gym.envs import rendering
 from aoi_gym.envs.recording import Recorder
 from aoi_gym.errors import InputError, unknown
 from aoi_gym.models import action_masks
-from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario import Marking, Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario.files import as_argument
 from aoi_gym.scenario.marking import MarkingLike
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "ansi", "human"], "render_fps": 10}
 
 
-class Lanes:
+def _plain(value: Any) -> Any:
+    """An argument as JSON can hold it."""
+    if isinstance(value, Marking | Mapping):
+        return {
+            key: _plain(item)
+            for key, item in (vars(value) if isinstance(value, Marking) else value).items()
+        }
+    if isinstance(value, Enum):
+        return value.value
+    return (
+        np.asarray(value).tolist() if isinstance(value, np.ndarray | np.generic | range) else value
+    )
+
+
+def _read_only(name: str) -> Any:
+    def refuse(self: "Lanes", _value: Any) -> None:
+        fix = (
+            f'use reset(options={{"{name}": ...}})'
+            if name in ("scenario", "horizon")
+            else "make a new one"
+        )
+        raise InputError(f"an environment's {name} cannot be assigned; {fix}")
+
+    return property(lambda self: getattr(self.simulator, name), refuse)
+
+
+class PlainSpec:
+    """Keeps plain data in an environment's ``spec``, so that its JSON can rebuild the environment."""
+
+    @property
+    def spec(self) -> Any:
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        if spec is not None:
+            kwargs = {key: _plain(value) for key, value in spec.kwargs.items()}
+            if "scenario" in kwargs:
+                kwargs["scenario"] = as_argument(spec.kwargs["scenario"])
+            if isinstance(kwargs.get("scenarios"), list | tuple):
+                kwargs["scenarios"] = list(map(as_argument, kwargs["scenarios"]))
+            spec = dataclasses.replace(spec, kwargs=kwargs)
+        vars(self)["spec"] = spec
+
+
+class Lanes(PlainSpec):
     """A simulator with spaces. See ``AoIEnv`` for the arguments."""
+
+    scenario, horizon, marking, max_wait = map(
+        _read_only, ("scenario", "horizon", "marking", "max_wait")
+    )
+    # Environments from earlier versions are unpickled without these.
+    full_info = False
+    scenarios: Any = None
+    _given: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -29,10 +87,11 @@ class Lanes:
         marking: MarkingLike = None,
         max_wait: float | None = None,
         random_start: bool = False,
+        full_info: bool = False,
         render_mode: str | None = None,
         model: str | None = None,
     ) -> None:
-        self.scenario = scenario = load_scenario(scenario)
+        scenario = load_scenario(scenario)
         if model not in (None, scenario.model):
             raise InputError(
                 f"scenario {scenario.name!r} is {scenario.model}, not {model}; "
@@ -40,13 +99,10 @@ class Lanes:
             )
         if render_mode not in (None, *METADATA["render_modes"]):
             raise unknown("render_mode", render_mode, METADATA["render_modes"])
-        self.render_mode = render_mode
-        self.simulator = simulator = Simulator(
-            scenario, lanes, horizon, marking, max_wait, random_start
-        )
-        self.horizon, self.marking = simulator.horizon, simulator.marking
-        self.max_wait = simulator.max_wait
-        self.recorder = Recorder(simulator) if render_mode else None
+        self.render_mode, self.full_info = render_mode, bool(full_info)
+        self._given = {"horizon": horizon, "marking": marking, "max_wait": max_wait}
+        self.simulator = Simulator(scenario, lanes, **self._given, random_start=random_start)
+        self.recorder = Recorder(self.simulator) if render_mode else None
         self._running = False
 
     def _spaces(self) -> tuple[spaces.Box, spaces.Space]:
@@ -55,17 +111,65 @@ class Lanes:
         observations = spaces.Box(0, 2 * MAX_HORIZON, (size,), np.float32)
         return observations, spaces.Discrete(actions) if actions else spaces.Box(-1, 1, (1,))
 
-    def _reset(self, seed: Any, options: dict[str, Any] | None) -> np.ndarray:
-        if options:
-            raise InputError(f"reset takes no options, not {options!r}; pass settings to make()")
-        if seed is not None:
-            self.simulator.seed(seed)
-        self._running = True
-        observations = self.simulator.reset()
+    def _check_same_spaces(self, scenario: Scenario) -> None:
+        if (scenario.model, scenario.layout) != (self.scenario.model, self.scenario.layout):
+            raise InputError(
+                f"scenario {scenario.name!r} has other spaces than {self.scenario.name!r}; give one "
+                "with the same model, number of sources and fields, or make a new environment"
+            )
+
+    def _change(self, options: Mapping[str, Any]) -> None:
+        """Go on with another scenario or horizon, and the same seeds."""
+        for key in options.keys() - {"scenario", "horizon"}:
+            raise unknown("reset option", key, ["scenario", "horizon"])
+        old, scenario = self.simulator, load_scenario(options.get("scenario", self.scenario))
+        self._check_same_spaces(scenario)
+        given = dict(
+            self._given or {key: getattr(old, key) for key in ("horizon", "marking", "max_wait")}
+        )
+        given["horizon"] = options.get("horizon", given["horizon"])
+        self.simulator = Simulator(scenario, old.lanes, **given, random_start=old.random_start)
+        self.simulator.take_seeds(old)
+        self._given = given
         if self.recorder:
-            self.recorder.clear()
+            self.recorder.simulator = self.simulator
+        if self.spec and self.scenarios is None:
+            self.spec = dataclasses.replace(self.spec, kwargs=self.spec.kwargs | dict(options))
+
+    def _reset(self, seed: Any, options: Mapping[str, Any] | None, mask: Any = None) -> np.ndarray:
+        """Begin new episodes: in all lanes, or in those of the mask."""
+        if options:
+            self._change(options)
+        if seed is not None:
+            self.simulator.seed(seed, mask)
+        self._running = True
+        observations = self.simulator.reset(mask)
+        if self.recorder:
+            if mask is None:
+                self.recorder.clear()
             self._record(self.recorder)
         return observations
+
+    def _stamps(self) -> np.ndarray:
+        """(2, L, N) when each source last began to send, and its packet at the monitor."""
+        simulator = self.simulator
+        return simulator.state.stamps[[BEGAN, DELIVERED], :, : simulator.lanes].swapaxes(1, 2)
+
+    def _full_info(
+        self, durations: Any = 0, before: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """Each lane's, for a step that began at the stamps ``before``, or else for a reset."""
+        clocks, stamps = self.simulator.clocks, self._stamps()
+        # A restart sets the stamps back, and so shows as nothing sent.
+        sent, delivered = stamps > (stamps if before is None else before)
+        costs = self.simulator.state.lanes[COST, : clocks.size]
+        return {
+            "duration": np.zeros(clocks.size) + durations,
+            "weighted_sum_cost": costs / np.where(clocks > 0, clocks, 1),
+            "age": np.maximum(clocks[:, None] - stamps[1], 0),
+            "sent": sent,
+            "delivered": delivered,
+        }
 
     def _record(self, recorder: Recorder) -> None:
         recorder.record()

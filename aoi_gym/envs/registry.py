@@ -3,7 +3,9 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
+from aoi_gym.envs.single import checked_scenarios, draw_scenario
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.model import MODELS, Model
@@ -30,15 +32,20 @@ def register_model(model: Model) -> None:
     )
 
 
+def _id_and_arguments(scenario: ScenarioLike, kwargs: dict[str, Any]) -> dict[str, Any]:
+    if (scenarios := kwargs.get("scenarios")) is not None:
+        scenario = draw_scenario(checked_scenarios(scenarios), np.random.default_rng(0))
+    scenario = load_scenario(scenario)
+    return {"id": scenario.rules.env_id, "scenario": scenario} | kwargs
+
+
 def make(scenario: ScenarioLike = "paper", **kwargs: Any) -> gym.Env:
     """The environment of a scenario's model. See ``AoIEnv`` for the arguments."""
-    scenario = load_scenario(scenario)
-    return gym.make(scenario.rules.env_id, scenario=scenario, **kwargs)
+    return gym.make(**_id_and_arguments(scenario, kwargs))
 
 
 def make_vec(
     scenario: ScenarioLike = "paper", num_envs: int = 1, **kwargs: Any
 ) -> gym.vector.VectorEnv:
-    """The native vector environment of a scenario's model."""
-    scenario = load_scenario(scenario)
-    return gym.make_vec(scenario.rules.env_id, num_envs, scenario=scenario, **kwargs)
+    """The native vector environment of a scenario's model. See ``AoIVectorEnv`` for the arguments."""
+    return gym.make_vec(num_envs=num_envs, **_id_and_arguments(scenario, kwargs))

@@ -1,5 +1,8 @@
 """The three render modes."""
 
+import sys
+from importlib import import_module
+
 import numpy as np
 
 from aoi_gym.engine.state import IDLING, SENDING
@@ -10,6 +13,7 @@ SPAN = 8
 """How much time a frame shows, in time scales."""
 _COLUMNS, _ROWS = 60, 20
 _BARS = "▁▂▃▄▅▆▇█"
+_shown: set[str] = set()
 
 
 def render(recorder: Recorder, row: int, mode: str, fps: float) -> np.ndarray | str | None:
@@ -34,6 +38,9 @@ def render(recorder: Recorder, row: int, mode: str, fps: float) -> np.ndarray | 
         frame = drawing.pixels(figure)
     if mode == "rgb_array":
         return frame
+    if _in_notebook():
+        _show_in_notebook(frame, recorder)
+        return None
 
     from matplotlib import pyplot
 
@@ -42,6 +49,23 @@ def render(recorder: Recorder, row: int, mode: str, fps: float) -> np.ndarray | 
     if window.canvas.required_interactive_framework:  # there is none without a screen
         pyplot.pause(1 / fps)
     return None
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+def _show_in_notebook(frame: np.ndarray, recorder: Recorder) -> None:
+    """Each cell that renders gets one picture, which its later frames replace."""
+    from PIL import Image
+
+    ipython = sys.modules["IPython"]
+    place = f"{_window(recorder)} {ipython.get_ipython().execution_count}"
+    display = import_module("IPython.display")
+    show = display.update_display if place in _shown else display.display
+    show(Image.fromarray(frame), display_id=place)
+    _shown.add(place)
 
 
 def close_window(recorder: Recorder) -> None:

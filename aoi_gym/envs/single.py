@@ -1,5 +1,6 @@
 """The single environment: a batch of one lane."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -7,9 +8,27 @@ import numpy as np
 
 from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD
 from aoi_gym.envs.base import METADATA, Lanes
-from aoi_gym.scenario import ScenarioLike
+from aoi_gym.errors import InputError, check_integer
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 
 _INTEGERS = {int, np.int64, np.int32}
+Scenarios = Sequence[ScenarioLike] | Callable[[np.random.Generator], ScenarioLike]
+
+
+def checked_scenarios(scenarios: Scenarios) -> Scenarios:
+    if callable(scenarios):
+        return scenarios
+    if not isinstance(scenarios, list | tuple) or not scenarios:
+        raise InputError(
+            "scenarios must be a list of scenarios, or a function from a generator to one"
+        )
+    return list(map(load_scenario, scenarios))
+
+
+def draw_scenario(scenarios: Scenarios, rng: np.random.Generator) -> Scenario:
+    return load_scenario(
+        scenarios(rng) if callable(scenarios) else scenarios[int(rng.integers(len(scenarios)))]
+    )
 
 
 class AoIEnv(Lanes, gym.Env):
@@ -40,31 +59,50 @@ class AoIEnv(Lanes, gym.Env):
     ## Arguments
 
     - `scenario`: a preset's name, a file, a dict or a `Scenario`.
+    - `scenarios`: in its place, a list from which each episode draws one, or a function from a
+      NumPy generator to one. They must all have the same spaces.
     - `horizon`: an episode's simulated time. The default is 100 cycles of the slowest source.
     - `marking`: a `Marking`, by which sources discard packets. By default all are kept.
     - `max_wait`: the longest wait before the next decision, in simulated time.
     - `random_start`: begin each episode at a random point of a replayed log, not at its start.
     - `render_mode`: `rgb_array`, `ansi` or `human`.
+    - `full_info`: give the same keys in every `info`, with each source's `age`, `sent` and `delivered`.
+
+    `reset(options={"scenario": ..., "horizon": ...})` changes either, from that episode on.
     """
 
     metadata = METADATA
 
-    def __init__(self, scenario: ScenarioLike = "paper", **kwargs: Any) -> None:
+    def __init__(
+        self, scenario: ScenarioLike = "paper", *, scenarios: Scenarios | None = None, **kwargs: Any
+    ) -> None:
+        if scenarios is not None:
+            self.scenarios = checked_scenarios(scenarios)
+            scenario = draw_scenario(self.scenarios, np.random.default_rng(0))
         super().__init__(1, scenario, **kwargs)
+        for other in self.scenarios if isinstance(self.scenarios, list) else ():
+            self._check_same_spaces(other)
         self.observation_space, self.action_space = self._spaces()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=None if seed is None else check_integer("seed", seed, 0))
+        if self.scenarios is not None:
+            options = {"scenario": draw_scenario(self.scenarios, self.np_random)} | (options or {})
         observation = self._reset(seed, options)[0]
-        super().reset(seed=None if seed is None else int(seed))
-        return observation, {}
+        return observation, self._own_info() if self.full_info else {}
+
+    def _own_info(self, *step: Any) -> dict[str, Any]:
+        info = self._full_info(*step)
+        return {key: value[0] if value.ndim > 1 else value.item() for key, value in info.items()}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._running:
             raise self._not_running()
         if type(action) not in _INTEGERS:
-            action = self._checked(action).item()
+            action = self._checked(action)
+        before = self._stamps() if self.full_info else None
         observations, results, ended = self.simulator.step(action)
         if self.recorder:
             self._record(self.recorder)
@@ -72,6 +110,8 @@ class AoIEnv(Lanes, gym.Env):
         if ended:
             info["weighted_sum_cost"] = results.item(EPISODE_COST)
             self._running = False
+        if self.full_info:
+            info = self._own_info(results[DURATION], before)
         return observations[0], results.item(REWARD), False, ended > 0, info
 
     def render(self) -> Any:

@@ -1,30 +1,80 @@
 """The native vector environment."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
+from gymnasium.wrappers import TimeLimit
 
 from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD, TRUNCATED
-from aoi_gym.envs.base import METADATA, Lanes
+from aoi_gym.envs.base import METADATA, Lanes, PlainSpec
+from aoi_gym.envs.single import AoIEnv
+from aoi_gym.errors import InputError, check_integer, unknown
 from aoi_gym.scenario import ScenarioLike
+
+Info = dict[str, Any]
+
+
+def _as_mode(mode: AutoresetMode | str) -> AutoresetMode:
+    try:
+        return AutoresetMode(mode)
+    except ValueError:
+        raise unknown("autoreset_mode", mode, [each.value for each in AutoresetMode]) from None
+
+
+def _only(lanes: np.ndarray, info: Info) -> Info:
+    """The info of some lanes in Gymnasium's form: zeros elsewhere, and a mask for each key."""
+    found: Info = {}
+    for key, values in info.items():
+        if not key.startswith("_") and (has := lanes & info.get(f"_{key}", True)).any():
+            found[key], found[f"_{key}"] = (values.T * has).T, has
+    return found
 
 
 class AoIVectorEnv(Lanes, VectorEnv):
-    """``num_envs`` independent copies of ``AoIEnv`` in one compiled call.
+    """``num_envs`` independent copies of ``AoIEnv``, called lanes, in one compiled call.
 
-    A lane whose episode has ended restarts on its next step, which ignores the action and has
-    reward 0 and duration 0. Under one seed lane 0 is the single environment; under a list of
-    seeds each lane is the single environment with its seed.
+    Under one seed lane 0 is the single environment. Under a list of seeds each lane is the single
+    environment with its seed, and None leaves a lane's stream as it is. ``reset`` also takes the
+    option ``reset_mask``.
+
+    Args:
+        autoreset_mode: by default a lane whose episode has ended restarts on its next step, which
+            ignores the action and has reward 0 and duration 0.
+        max_episode_steps: also truncate an episode after so many steps.
+        kwargs: those of ``AoIEnv``. With ``scenarios`` the lanes share no scenario, and so this
+            gives the much slower ``VaryingVectorEnv``.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    autoreset_mode = AutoresetMode.NEXT_STEP
+    max_episode_steps: int | None = None
 
-    def __init__(self, num_envs: int = 1, scenario: ScenarioLike = "paper", **kwargs: Any) -> None:
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if kwargs.get("scenarios") is not None:
+            return VaryingVectorEnv(*args, **kwargs)
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = "paper",
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        scenarios: None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(num_envs, scenario, **kwargs)
-        self.num_envs = self.simulator.lanes
+        self.num_envs, self.autoreset_mode = self.simulator.lanes, _as_mode(autoreset_mode)
+        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
+        if max_episode_steps is not None:
+            self.max_episode_steps = check_integer("max_episode_steps", max_episode_steps, 1)
+            self._steps = np.zeros(self.num_envs, int)
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -34,26 +84,64 @@ class AoIVectorEnv(Lanes, VectorEnv):
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        observations = self._reset(seed, options)
+    ) -> tuple[np.ndarray, Info]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise InputError(f"reset_mask must be an array of {self.num_envs} booleans")
+        if not mask.all() and (options or not self._running):
+            raise InputError(
+                "the first reset, and one that changes the system, must be of all lanes"
+            )
+        observations = self._reset(seed, options, None if mask.all() else mask)
         super().reset(seed=seed if isinstance(seed, int) else None)
-        return observations, {}
+        return observations, self._began(mask)
 
-    def step(
-        self, actions: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def _began(self, lanes: np.ndarray) -> Info:
+        if self.max_episode_steps:
+            self._steps[lanes] = 0
+        return _only(lanes, self._full_info()) if self.full_info else {}
+
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
+        simulator = self.simulator
         if not self._running:
             raise self._not_running()
-        observations, results, ended = self.simulator.step(self._checked(actions))
+        if self.autoreset_mode is AutoresetMode.DISABLED and simulator.ended.any():
+            raise ResetNeeded('an episode has ended; call reset(options={"reset_mask": truncated})')
+        before = self._stamps() if self.full_info else None
+        restarting = simulator.ended != 0 if self.max_episode_steps else False
+        observations, results, ended = simulator.step(self._checked(actions))
         if self.recorder:
             self._record(self.recorder)
+
         never = np.zeros(self.num_envs, bool)
         truncated = results[TRUNCATED] != 0 if ended else never.copy()
         info = {"duration": results[DURATION], "_duration": ~never}
-        if ended:
-            info["weighted_sum_cost"] = results[EPISODE_COST] * truncated
-            info["_weighted_sum_cost"] = truncated.copy()
+        if self.full_info:
+            info = _only(~never, self._full_info(results[DURATION], before))
+        elif ended:
+            info |= _only(truncated, {"weighted_sum_cost": results[EPISODE_COST]})
+        if self.max_episode_steps:
+            self._steps = np.where(restarting, 0, self._steps + 1)
+            truncated |= self._steps >= self.max_episode_steps
+            simulator.ended[:] = truncated
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            info = self._with_finals(observations, info, truncated)
+            observations = self.restart_ended()
+            for key, values in self._began(truncated).items():
+                info[key] = info.get(key, np.zeros_like(values)) + values
         return observations, results[REWARD], never, truncated, info
+
+    def _with_finals(self, observations: np.ndarray, info: Info, ended: np.ndarray) -> Info:
+        finals = np.full(self.num_envs, None)
+        for lane in np.flatnonzero(ended):
+            finals[lane] = observations[lane]
+        return _only(~ended, info) | {
+            "final_obs": finals,
+            "_final_obs": ended.copy(),
+            "final_info": _only(ended, info),
+            "_final_info": ended.copy(),
+        }
 
     def restart_ended(self) -> np.ndarray:
         """Restart now, not on the next step, the lanes that have ended. Returns all observations."""
@@ -74,3 +162,30 @@ class AoIVectorEnv(Lanes, VectorEnv):
     def action_masks(self) -> np.ndarray:
         """Which actions are useful now in each lane. All are legal."""
         return self._masks()
+
+
+class VaryingVectorEnv(PlainSpec, SyncVectorEnv):
+    """Single environments side by side, each of which draws its own ``scenarios``."""
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = "paper",
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        makers = [partial(_one_lane, max_episode_steps, kwargs)] * check_integer(
+            "num_envs", num_envs, 1
+        )
+        super().__init__(makers, autoreset_mode=_as_mode(autoreset_mode))
+
+    def action_masks(self) -> np.ndarray:
+        return np.array(self.call("action_masks"))
+
+
+def _one_lane(max_episode_steps: int | None, kwargs: dict[str, Any]) -> Any:
+    env = AoIEnv(**kwargs)
+    env.metadata = dict(env.metadata)  # the vector environment writes its own mode there
+    return TimeLimit(env, max_episode_steps) if max_episode_steps else env

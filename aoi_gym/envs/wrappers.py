@@ -7,18 +7,57 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.errors import InputError, check_number
+from aoi_gym.scenario import Scenario
+
+_MOST_ESTIMATES = 1000
+
+
+def _scenarios(env: Any) -> list[Scenario]:
+    """The scenario of an environment or, if it is a vector of single ones, of each."""
+    core = env.unwrapped
+    if hasattr(core, "scenario"):
+        return [core.scenario]
+    if hasattr(core, "call") and all(core.call("has_wrapper_attr", "scenario")):
+        return list(core.get_attr("scenario"))
+    raise InputError(f"{env} is not an aoi-gym environment, so it cannot be centred")
+
+
+def _durations(info: Any, count: int) -> np.ndarray:
+    """From a vector environment's info, in any of its forms. A step that only restarts has 0."""
+    if isinstance(info, list):
+        return np.array([float(each.get("final_info", each).get("duration", 0)) for each in info])
+    parts = (part["duration"] for part in (info, info.get("final_info", {})) if "duration" in part)
+    return sum((np.array(p.tolist()) if hasattr(p, "cpu") else p for p in parts), np.zeros(count))
 
 
 class Centering:
     """A running estimate g of the cost per unit time, and rewards measured against it."""
 
+    scenario: Scenario | None = None
+
     def __init__(self, env: Any, memory: float = 2000, normalize: bool = True) -> None:
-        if (scenario := getattr(env.unwrapped, "scenario", None)) is None:
-            raise InputError(f"{env} is not an aoi-gym environment, so it cannot be centred")
-        self.memory = check_number("memory", memory, 1) * scenario.time_scale
-        typical = float(np.mean(scenario.weight * scenario.cycle)) * scenario.time_scale
-        self.unit = typical if normalize else 1.0
+        self.options = check_number("memory", memory, 1), normalize
+        self.estimates: dict[Scenario, tuple[float, float]] = {}
         self.cost = self.time = 0.0
+        self.follow(_scenarios(env)[0])
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({"options": (2000, saved["unit"] != 1), "estimates": {}} | saved)
+        vars(self).setdefault("scenario", ...)  # an earlier version's is that of its environment
+
+    def follow(self, scenario: Scenario) -> None:
+        """Turn to another scenario's estimate, since each has a cost rate of its own."""
+        if self.scenario is scenario or self.scenario is ...:
+            self.scenario = scenario
+            return
+        if self.scenario is not None:
+            self.estimates[self.scenario] = self.cost, self.time
+        self.cost, self.time = self.estimates.pop(scenario, (0.0, 0.0))
+        if len(self.estimates) > _MOST_ESTIMATES:
+            del self.estimates[next(iter(self.estimates))]
+        (memory, normalize), self.scenario = self.options, scenario
+        self.memory = memory * scenario.time_scale
+        self.unit = scenario.typical_cost * scenario.time_scale if normalize else 1.0
 
     @property
     def rate(self) -> float:
@@ -56,15 +95,21 @@ class CenteredReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.centering = Centering(env, memory, normalize)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self.centering.follow(self.unwrapped.scenario)  # type: ignore[attr-defined]
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, self.centering(reward, info["duration"]), terminated, truncated, info
+        centred = self.centering(float(reward), float(info.get("duration", 0)))
+        return observation, centred, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
         return self.env.get_wrapper_attr("action_masks")()
 
 
 class VectorCenteredReward(gym.vector.VectorWrapper):
-    """``CenteredReward`` for a vector environment. All lanes share one estimate."""
+    """``CenteredReward`` for a vector environment. The lanes of one scenario share an estimate."""
+
+    _lanes: dict[Scenario, Any] | None = None
+    """Which lanes have each scenario; None when that may have changed."""
+    _just_ended = False
 
     def __init__(
         self, env: gym.vector.VectorEnv, memory: float = 2000, normalize: bool = True
@@ -72,9 +117,40 @@ class VectorCenteredReward(gym.vector.VectorWrapper):
         super().__init__(env)
         self.centering = Centering(env, memory, normalize)
 
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        self._lanes = None
+        return self.env.reset(**kwargs)
+
+    def _group_lanes(self) -> dict[Scenario, Any]:
+        lanes: dict[Scenario, Any] = {}
+        for lane, scenario in enumerate(_scenarios(self.env)):
+            lanes.setdefault(scenario, []).append(lane)
+        return lanes if len(lanes) > 1 else dict.fromkeys(lanes, slice(None))
+
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        self._lanes = self._lanes or self._group_lanes()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        return observations, self.centering(rewards, info["duration"]), terminated, truncated, info
+        is_tensor, durations = hasattr(rewards, "new_tensor"), _durations(info, self.num_envs)
+        centred = np.array(rewards.tolist() if is_tensor else rewards, float)
+        for scenario, lanes in self._lanes.items():
+            self.centering.follow(scenario)
+            centred[lanes] = self.centering(centred[lanes], durations[lanes])
+        ended = bool(truncated.any() or terminated.any())
+        if ended or self._just_ended:  # a lane restarts in one of these two steps
+            self._lanes = None
+        self._just_ended = ended
+        return (
+            observations,
+            rewards.new_tensor(centred) if is_tensor else centred,
+            terminated,
+            truncated,
+            info,
+        )
 
     def action_masks(self) -> np.ndarray:
-        return self.unwrapped.action_masks()  # type: ignore[attr-defined]
+        core: Any = self.unwrapped
+        return (
+            core.action_masks()
+            if hasattr(core, "action_masks")
+            else np.array(core.call("action_masks"))
+        )

@@ -98,6 +98,13 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
     return {"version": VERSION, "name": scenario.name, "model": scenario.model, "sources": sources}
 
 
+def as_argument(scenario: ScenarioLike) -> str | dict[str, Any]:
+    """Plain data that stands for a scenario anywhere: a preset's name, or else its whole table."""
+    scenario = load_scenario(scenario)
+    is_preset = scenario.name in PRESETS and scenario == _preset(scenario.name)
+    return scenario.name if is_preset else to_table(scenario)
+
+
 @lru_cache(maxsize=64)
 def fingerprint(scenario: Scenario) -> str:
     """A digest of all that a scenario says, but for its own name."""

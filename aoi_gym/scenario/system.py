@@ -1,6 +1,7 @@
 """The scenario: a model and its sources, within the limits that the engine can run."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated, Any
@@ -15,6 +16,7 @@ from aoi_gym.scenario.fields import LARGEST, Table, canonical
 from aoi_gym.scenario.model import MODELS, Model
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
+from aoi_gym.text import html_table
 
 _TIMING_KEYS = "arrivals", "service", "arrival_probability", "success_probability"
 MAX_EVENTS = 1e7
@@ -87,6 +89,19 @@ class Scenario(Table):
 
     def __len__(self) -> int:
         return len(self.sources)
+
+    def _repr_html_(self) -> str:
+        """For notebooks: a row for each run of equal sources."""
+        rows, first = [], 0
+        for source, run in itertools.groupby(self.sources):
+            count = len(list(run))
+            keys = (
+                key.name for key in dataclasses.fields(source) if key.name not in ("name", "count")
+            )
+            cells = {key: getattr(source, key) for key in keys if getattr(source, key) is not None}
+            rows.append({"source": self.names[first], "count": count} | cells)
+            first += count
+        return html_table(f"{self.name}: {self.model}", rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -177,6 +192,11 @@ class Scenario(Table):
     def time_scale(self) -> float:
         """The unit of time in observations: the mean ``cycle``, weighted by ρ."""
         return float(np.average(self.cycle, weights=self.weight))
+
+    @cached_property
+    def typical_cost(self) -> float:
+        """Roughly what ages cost per unit time, or twice that, under a good policy."""
+        return float(np.mean(self.weight * self.cycle))
 
     @cached_property
     def settling_time(self) -> float:

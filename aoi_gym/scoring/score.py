@@ -9,6 +9,7 @@ import numpy as np
 from aoi_gym.oracle import Bound, lower_bound, lower_bounds
 from aoi_gym.oracle.bounds import best_of
 from aoi_gym.scenario import Scenario
+from aoi_gym.text import html_table, with_error
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,23 @@ class Score:
     def age_cost(self) -> float:
         """The part of the cost that is due to age. The rest is due to transmissions."""
         return float(np.mean(self.scenario.weight * self.age))
+
+    def _repr_html_(self) -> str:
+        """For notebooks: the cost, and a row for each source."""
+        highs = [high for _, high in self.age_ci95] or self.age
+        rows = [
+            {
+                "source": name,
+                "mean age": with_error(age, high - age),
+                "transmissions per unit time": rate,
+            }
+            for name, age, high, rate in zip(
+                self.scenario.names, self.age, highs, self.tx_rate, strict=True
+            )
+        ]
+        cost = with_error(self.cost, self.ci95[1] - self.cost)
+        state = "converged" if self.converged else f"not converged: {self.note}"
+        return html_table(f"cost {cost} on {self.scenario.name} ({state})", rows)
 
     def as_dict(self, *, ratio: bool = True) -> dict[str, Any]:
         """The score as plain data for JSON. Its ``ratio`` needs the lower bound, which may be slow."""

@@ -87,7 +87,8 @@ def _check_statistics(model: Any) -> None:
     if isinstance(last, np.ndarray) and last.min() < 0:
         raise InputError(
             "this model was trained on normalized observations, and its zip file holds no "
-            'statistics. Pass them, as in wrappers="vecnormalize.pkl"'
+            'statistics. Pass them, as in wrappers="vecnormalize.pkl", or for the command put that '
+            "file beside it"
         )
 
 
@@ -100,6 +101,7 @@ def setting_of(
 ) -> Setting:
     """What the caller gave; failing that, what the policy says, or the environment that it holds."""
     own_env = policy.get_env() if hasattr(policy, "get_env") else None
+    wrappers = getattr(policy, "wrappers", None) if wrappers is None else wrappers
     given = [own_env] if wrappers is None else wrappers
     given = [
         _load_statistics(Path(item).expanduser()) if isinstance(item, str | os.PathLike) else item
@@ -108,6 +110,8 @@ def setting_of(
     ]
     cores = [_unwrap(item)[0] for item in given if _is_environment(item)]
     home = next(filter(None, cores), None) or _core_of(own_env)
+    if scenario is None and home and home.scenarios is not None:
+        raise InputError("this policy was trained on many scenarios; say which one to score it on")
     if scenario is None:
         scenario = getattr(policy, "scenario", home.scenario if home else "paper")
     scenario = load_scenario(scenario)

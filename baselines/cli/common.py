@@ -17,7 +17,7 @@ Policies = Annotated[
     list[str] | None,
     typer.Option(
         "--policy",
-        help="A baseline, file.py:name, module:name or an agent's folder. May be repeated.",
+        help="A baseline, file.py:name, module:name, an agent's folder or model.zip. May be repeated.",
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same numbers.")]

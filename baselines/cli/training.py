@@ -15,6 +15,12 @@ def train(
     ] = None,
     seed: Annotated[int | None, typer.Option(show_default="0")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    start_from: Annotated[
+        str | None,
+        typer.Option(
+            "--from", metavar="AGENT", help="Start from an agent's folder, or from learned."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Train a scheduler with PPO, then compare it with the baselines on fresh seeds."""
@@ -26,7 +32,15 @@ def train(
             from baselines.experiments.debrief import debrief
 
             system = load_scenario(scenario)
-            learning.train(system, out, steps=steps, seed=seed, resume=resume, progress=progress)
+            learning.train(
+                system,
+                out,
+                steps=steps,
+                seed=seed,
+                resume=resume,
+                start_from=start_from,
+                progress=progress,
+            )
             report = debrief(out, progress)
     except KeyboardInterrupt:
         say("Stopped. The same command with --resume goes on from the last checkpoint.")

@@ -10,7 +10,7 @@ import numpy as np
 from aoi_gym import InputError, Scenario, load_scenario
 from aoi_gym.scenario.files import to_table
 from aoi_gym.scoring.intervals import paired_difference
-from baselines import catalog, loading
+from baselines import catalog, learning, loading
 from baselines.experiments import cells, leaderboard
 from baselines.experiments.comparison import best_bound, bound_report, bracket
 from baselines.experiments.formats import rank
@@ -34,6 +34,9 @@ def _entry(spec: str) -> tuple[str, str | None]:
     """A user's policy with its path in full, and the only model that it suits, if it says."""
     if (folder := Path(spec).expanduser()).is_dir():
         return str(folder.resolve()), read_record(folder)["model"]
+    if spec.endswith(".zip"):
+        learning.load_model(folder)
+        return str(folder.resolve()), None
     try:
         with files_read(cells.package_of(spec)):
             loading.find(spec)

@@ -14,8 +14,9 @@ _HOMES = {
     "MaskableDurationBuffer": "discounting",
     "SharedPolicy": "actor_critic",
     "train": "training",
+    "load_model": "saved_models",
 }
-__all__ = list(_HOMES)
+__all__ = [name for name in _HOMES if name != "load_model"]
 
 
 class MissingExtra(InputError, ImportError):

@@ -72,6 +72,14 @@ class SharedPolicy(ActorCriticPolicy):
             self.log_std = nn.Parameter(torch.full((1,), self.log_std_init))
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
 
+    def start_from(self, agent: Agent) -> None:
+        """Take an agent's weights. The critic takes all but its last layers, as a head start."""
+        networks: Any = self.mlp_extractor
+        for name, array in agent.weights.items():
+            networks.actor[name].data.copy_(torch.from_numpy(array))
+            if not name.startswith(("source", "channel")):
+                networks.critic[name].data.copy_(torch.from_numpy(array))
+
     def agent(self) -> Agent:
         """The greedy policy as it stands, in NumPy."""
         return Agent(self.scenario, to_numpy(self.mlp_extractor.actor))  # type: ignore[arg-type]

@@ -12,18 +12,21 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
-from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym import InputError, Scenario, evaluate, load_scenario
 from aoi_gym.errors import check_integer
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.files import to_table
 from aoi_gym.scoring import budget
+from aoi_gym.scoring.intervals import paired_difference
 from baselines.learning import checkpoint
 from baselines.learning.actor_critic import SharedPolicy
 from baselines.learning.agent import (
     CHECKPOINT,
     WEIGHTS,
     Agent,
+    Learned,
     load_agent,
+    read_arrays,
     read_record,
     write_arrays,
     write_record,
@@ -42,8 +45,12 @@ SETTINGS: dict[str, Any] = {
     "gae_lambda": 0.3,  # likewise
     "width": 32,
 }
+FINE_TUNING = {"learning_rate": 1.5e-3}
+"""What differs when a run starts from an agent, besides taking a fifth of the steps."""
 EVALUATIONS = 6
 CHECKPOINT_SECONDS = 3
+START = "start.npz"
+"""The weights that a run began from, if it began from an agent."""
 
 
 def default_steps(scenario: Scenario) -> int:
@@ -79,7 +86,9 @@ class _Keeper(CostCallback):
             "lanes": min(251, 2 * usual.lanes),
             "max_steps": max(20_000, round(2 * usual.needed)),
         }
-        super().__init__(scenario, max(steps // EVALUATIONS, 1), **limits)
+        super().__init__(
+            scenario, max(steps // EVALUATIONS, default_steps(scenario) // 15), **limits
+        )
         self.steps, self.folder, self.progress = steps, folder, progress
         self.saved = -math.inf
 
@@ -107,12 +116,23 @@ class _Keeper(CostCallback):
 
 
 def _plan(
-    scenario: Scenario, folder: Path, steps: int | None, seed: int | None, resume: bool
+    scenario: Scenario,
+    folder: Path,
+    steps: int | None,
+    seed: int | None,
+    resume: bool,
+    start: Agent | None,
 ) -> dict:
     """The run's steps, seed and settings: new, or those of the run that is resumed."""
     lanes = max(8, SETTINGS["lanes"] // math.ceil(len(scenario) / 16))  # bounds the memory
     settings = SETTINGS | {"lanes": lanes, "batch_size": 8 * lanes}
     plan = {"steps": default_steps(scenario), "seed": 0, "settings": settings}
+    if start:
+        width = start.weights["encode_bias"].size
+        plan |= {
+            "steps": default_steps(scenario) // 5,
+            "settings": settings | FINE_TUNING | {"width": width},
+        }
     is_used = folder.is_file() or (folder.exists() and any(folder.iterdir()))
     if resume and is_used:
         record = read_record(folder)
@@ -133,6 +153,19 @@ def _plan(
     return plan
 
 
+def _keep_start_unless_beaten(folder: Path, settings: dict[str, Any]) -> None:
+    """The best of several noisy scores may be luck, so it must win again on fresh arrivals."""
+    trained = load_agent(folder)
+    start = Agent(trained.scenario, read_arrays(folder / START))
+    settings = settings | {"seed": 2**32 + 1}
+    new, old = (evaluate(agent, **settings) for agent in (trained, start))
+    difference, error = paired_difference((new.lane_costs, 0), (old.lane_costs, 0))
+    if new.converged < old.converged or (
+        new.converged == old.converged and difference + error / 2 > 0
+    ):
+        write_arrays(folder / WEIGHTS, start.weights)
+
+
 def train(
     scenario: ScenarioLike,
     out: str | os.PathLike[str],
@@ -140,23 +173,33 @@ def train(
     steps: int | None = None,
     seed: int | None = None,
     resume: bool = False,
+    start_from: str | os.PathLike[str] | None = None,
     progress: Callable[[str, float], object] = lambda label, share: None,
 ) -> Agent:
-    """Train from scratch, keep the best agent in the folder ``out``, and return it.
+    """Train an agent, keep the best agent in the folder ``out``, and return it.
 
     ``steps`` is the total, rounded up to whole rollouts; with ``resume`` it may extend a run.
+    ``start_from`` is an agent's folder, or "learned". The result is then never worse than that agent.
     """
     scenario, folder = load_scenario(scenario), Path(out).expanduser()
-    plan = _plan(scenario, folder, steps, seed, resume)
+    start = None
+    if start_from is not None:
+        start = load_agent(Learned.folder if start_from == "learned" else start_from, scenario)
+    plan = _plan(scenario, folder, steps, seed, resume, start)
     model = make_model(scenario, plan["seed"], plan["settings"])
     keeper = _Keeper(scenario, plan["steps"], folder, progress)
     if (folder / CHECKPOINT).exists():
         keeper.history = checkpoint.restore(folder, model)
+    elif start:
+        model.policy.start_from(start)  # type: ignore[operator]
     # Arrivals of its own: not those that scores use, nor, when resumed, those it began with.
     model.set_random_seed(
         int(np.random.SeedSequence([plan["seed"], model.num_timesteps, 4]).generate_state(1)[0])
     )
     write_record(folder, scenario.model, **plan, scenario=to_table(scenario))
+    if start and not keeper.history:
+        for name in (START, WEIGHTS):
+            write_arrays(folder / name, start.weights)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the network is too small to gain from more
     try:
@@ -165,4 +208,6 @@ def train(
             model.learn(remaining, [DurationCallback(), keeper], None, reset_num_timesteps=False)  # type: ignore[arg-type]
     finally:
         torch.set_num_threads(threads)
+    if (folder / START).exists():
+        _keep_start_unless_beaten(folder, keeper.settings)
     return load_agent(folder)

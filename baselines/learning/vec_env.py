@@ -4,12 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from aoi_gym.envs.vector import AoIVectorEnv
-from aoi_gym.envs.wrappers import Centering
+from aoi_gym.envs.vector import AoIVectorEnv, VaryingVectorEnv
+from aoi_gym.envs.wrappers import VectorCenteredReward
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike
+
+
+def _by_lane(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """Gymnasium's vector info as a dict for each lane."""
+    infos: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key in (key for key in info if not key.startswith(("_", "final_"))):
+        values = info[key].tolist() if info[key].ndim == 1 else info[key]
+        for lane in np.flatnonzero(info[f"_{key}"]).tolist():
+            infos[lane][key] = values[lane]
+    return infos
 
 
 class AoIVecEnv(VecEnv):
@@ -17,7 +28,7 @@ class AoIVecEnv(VecEnv):
 
     Args:
         centered: give the reward of ``CenteredReward``, which learning needs, not the plain one.
-        kwargs: those of ``aoi_gym.make``.
+        kwargs: those of ``aoi_gym.make_vec``.
     """
 
     def __init__(
@@ -28,47 +39,70 @@ class AoIVecEnv(VecEnv):
         centered: bool = True,
         **kwargs: Any,
     ) -> None:
-        self.env = env = AoIVectorEnv(num_envs, scenario, **({"random_start": True} | kwargs))
-        self.centering = Centering(env) if centered else None
-        super().__init__(num_envs, env.single_observation_space, env.single_action_space)
+        kwargs = {"random_start": True} | kwargs | {"autoreset_mode": AutoresetMode.SAME_STEP}
+        self.env: Any = AoIVectorEnv(num_envs, scenario, **kwargs)
+        self._rewarded: Any = VectorCenteredReward(self.env) if centered else self.env
+        self.centering: Any = getattr(self._rewarded, "centering", None)
+        super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
 
     def reset(self) -> np.ndarray:
+        if any(options != self._options[0] for options in self._options):
+            raise InputError("the lanes share one scenario; give them all the same options")
         # SB3 gives lane i the seed s + i, which would make runs s and s + 1 share lanes.
-        observations, _ = self.env.reset(seed=self._seeds[0])
+        observations, info = self._rewarded.reset(
+            seed=self._seeds[0], options=self._options[0] or None
+        )
+        self.reset_infos = _by_lane(info, self.num_envs)
         self._reset_seeds()
+        self._reset_options()
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, ended, info = self.env.step(self._actions)
-        if self.centering:
-            rewards = self.centering(rewards, info["duration"])
-        infos = [{"duration": duration} for duration in info["duration"].tolist()]
+        observations, rewards, _, ended, info = self._rewarded.step(self._actions)
+        infos = _by_lane(info, self.num_envs)
         if ended.any():
+            finals = _by_lane(info["final_info"], self.num_envs)
             for lane in np.flatnonzero(ended):
-                infos[lane]["terminal_observation"] = observations[lane].copy()
+                self.reset_infos[lane], infos[lane] = infos[lane], finals[lane]
+                infos[lane]["terminal_observation"] = info["final_obs"][lane]
                 infos[lane]["TimeLimit.truncated"] = True
-                infos[lane]["weighted_sum_cost"] = info["weighted_sum_cost"][lane].item()
-            observations = self.env.restart_ended()
         return observations, rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> np.ndarray:
         return self.env.action_masks()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if isinstance(self.env, VaryingVectorEnv):
+            return [
+                self.env.envs[lane].get_wrapper_attr(attr_name)
+                for lane in self._get_indices(indices)
+            ]
         return [getattr(self.env, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise InputError(f"{attr_name} cannot be set on compiled lanes; make a new environment")
+        raise InputError(
+            f"{attr_name} cannot be set on compiled lanes; for a new scenario or horizon, call "
+            "set_options and then reset"
+        )
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        results = getattr(self.env, method_name)(*args, **kwargs)
+        lanes = list(self._get_indices(indices))
+        if method_name == "reset":
+            mask = np.isin(np.arange(self.num_envs), np.arange(self.num_envs)[lanes])
+            options = (kwargs.pop("options", None) or {}) | {"reset_mask": mask}
+            observations, info = self._rewarded.reset(*args, options=options, **kwargs)
+            infos = _by_lane(info, self.num_envs)
+            return [(observations[lane], infos[lane]) for lane in lanes]
         by_lane = method_name in ("action_masks", "render")
-        return [results[lane] if by_lane else results for lane in self._get_indices(indices)]
+        if not by_lane and len(set(lanes)) < self.num_envs:
+            raise InputError(f"{method_name} acts on all lanes at once; leave out indices")
+        results = getattr(self.env, method_name)(*args, **kwargs)
+        return [results[lane] if by_lane else results for lane in lanes]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
