@@ -42,7 +42,17 @@ class Features(_Fields):
         suspended_elapsed: the service that the suspended packet has had.
         busy: 1 while a transmission or an idle spell is under way.
         elapsed: the channel time that it has had.
+        since_heard: under polling, the time since the source's last success. There is then no
+            since_packet, and the gain is the one to be expected.
+        success: with links, the chance that an attempt works now, as far as the scheduler knows.
+        link: with links, the chance of each of S states, of shape (..., N, S).
+        battery: with batteries, the units of energy left; 1 for a source that has no battery.
     """
+
+    since_heard: Any = None
+    success: Any = None
+    link: Any = None
+    battery: Any = None
 
 
 class Layout(NamedTuple):
@@ -66,8 +76,13 @@ class Layout(NamedTuple):
                 f"not of shape {observation.shape}"
             )
         views: dict[str, Any] = dict.fromkeys(COMMON_FIELDS)
-        for place, name in enumerate(self.source_fields):
-            views[name] = observation[..., place * count : (place + 1) * count]
+        for name in dict.fromkeys(self.source_fields):
+            start, rows = self.source_fields.index(name) * count, self.source_fields.count(name)
+            views[name] = observation[..., start : start + rows * count]
+            if name == "link":  # it is listed once for each state
+                views[name] = (
+                    views[name].reshape(*observation.shape[:-1], rows, count).swapaxes(-1, -2)
+                )
         for place, name in enumerate(self.channel_fields, len(self.source_fields) * count):
             views[name] = observation[..., place]
         seen = Features(**{name: views.pop(name) for name in Features._fields if name in views})

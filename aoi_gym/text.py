@@ -13,6 +13,8 @@ def printable(text: str) -> str:
 
 def with_error(value: float, error: float) -> str:
     """``value ± error``, to the error's second digit; the value alone if that is negligible."""
+    if error == math.inf:
+        return f"over {value:.3g}"
     if error <= 2e-6 * abs(value):
         return f"{value:.6g}"
     places = max(0, 1 - math.floor(math.log10(error)))

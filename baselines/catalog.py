@@ -6,7 +6,7 @@ from aoi_gym import InputError, load_scenario
 from aoi_gym.errors import unknown
 from aoi_gym.scenario import ScenarioLike
 from baselines.learning.agent import Learned
-from baselines.policies import index, priority, randomized, waiting
+from baselines.policies import index, priority, randomized, slotted, waiting
 from baselines.policies.base import Policy
 
 POLICIES: dict[str, type[Policy]] = {
@@ -19,7 +19,8 @@ POLICIES: dict[str, type[Policy]] = {
     "index": index.Index,
     "learned": Learned,
     "always-preempt": priority.AlwaysPreempt,
-    "optimal": priority.Optimal,
+    "whittle": slotted.Whittle,
+    "optimal": slotted.Optimal,
     "sd": waiting.StationaryDeterministic,
     "optimal-wait": waiting.OptimalWait,
     "zero-wait": waiting.ZeroWait,
@@ -43,8 +44,7 @@ def lookup(name: str, scenario: ScenarioLike) -> type[Policy]:
     scenario = load_scenario(scenario)
     if name not in POLICIES:
         raise unknown("policy", name, POLICIES)
-    if not POLICIES[name].suits(scenario):
-        why = POLICIES[name].limit if scenario.model in POLICIES[name].models else scenario.model
+    if why := POLICIES[name].why_not(scenario):
         raise InputError(
             f"policy {name!r} does not suit scenario {scenario.name!r}, which is {why}. "
             f"These do: {', '.join(names(scenario))}"

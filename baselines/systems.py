@@ -56,3 +56,40 @@ def random_scenario(
             timing["arrivals"] = random_law(rng, gap[i])
         sources.append(Source(weight=weight[i], cost=cost[i], **timing))
     return Scenario(tuple(sources), model, f"random-{seed}")
+
+
+def _random_link(rng: np.random.Generator) -> laws.Link:
+    count = int(rng.integers(2, 4))
+    transitions = rng.dirichlet(np.ones(count), count) * 0.4 + 0.6 * np.eye(count)
+    return laws.Link(
+        tuple(rng.uniform(0.1, 1, count)), tuple(map(tuple, transitions)), bool(rng.integers(2))
+    )
+
+
+def random_network(seed: int, most: int = 6) -> Scenario:
+    """A slotted scenario in which each feature of networks is present with even odds."""
+    rng = np.random.default_rng([seed, 4])
+    count = int(rng.integers(1, most + 1))
+    has_link, has_penalty, has_battery, has_no_buffer, polled, several = rng.random(6) < 0.5
+    penalties = [
+        laws.Penalty("power", exponent=rng.uniform(0.5, 2)),
+        laws.Penalty("exponential", base=1.01),
+        laws.Penalty("deadline", after=int(rng.integers(1, 2 * count + 3))),
+    ]
+    sources = []
+    for uses in rng.random((count, 5)) < 0.7:
+        link = _random_link(rng) if has_link and uses[0] else None
+        battery = laws.Battery(int(rng.integers(1, 4)), rng.uniform(0.25, 0.8))
+        source = Source(
+            weight=float(_between(rng, 0.5, 4)),
+            cost=rng.uniform(0, 3) * uses[1],
+            arrival_probability=min(1, rng.uniform(0.3, 1.3)),
+            success_probability=None if link else rng.uniform(0.3, 1),
+            link=link,
+            penalty=penalties[rng.integers(3)] if has_penalty and uses[2] else None,
+            battery=battery if has_battery and uses[3] else None,
+            buffer="none" if has_no_buffer and uses[4] else None,
+        )
+        sources.append(source)
+    channels = int(rng.integers(1, count + 1)) if several else 1
+    return Scenario(tuple(sources), "slotted", f"network-{seed}", channels, bool(polled))

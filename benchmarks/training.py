@@ -14,7 +14,7 @@ from aoi_gym.scenario import PRESETS
 from baselines.learning import AoIVecEnv, train
 from baselines.runner import Runner
 
-WRITTEN = ["index", "max-weight", "optimal", "optimal-wait"]
+WRITTEN = ["index", "max-weight", "optimal", "optimal-wait", "whittle"]
 SEEDS = {"paper": 3, "costly": 3, "preemptive": 3}
 
 

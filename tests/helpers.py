@@ -26,7 +26,7 @@ def clockwork(*rows, model="nonpreemptive"):
 
 def seen(env, observation, name):
     """A feature in the scenario's own unit of time."""
-    return (getattr(features(observation), name) * env.unwrapped.scenario.time_scale).tolist()
+    return (getattr(features(observation, env), name) * env.unwrapped.scenario.time_scale).tolist()
 
 
 def error(score):

@@ -43,7 +43,7 @@ class Simulator:
         self.actions = scenario.rules.action_count(scenario)  # 0 where the action is continuous
         self.observation_size = scenario.layout.size
         self.state = self._allocate()
-        self._actions = np.zeros(lanes)
+        self._actions = np.zeros(scenario.channels * lanes)  # channel after channel
         self._step: Any = None
         self.seeded = False
 
@@ -165,8 +165,11 @@ class Simulator:
         twin.reset()
         return twin
 
-    def keep_ledger(self, marks: np.ndarray) -> None:
+    def keep_ledger(self, marks: np.ndarray, deadline: float = math.inf) -> None:
         """From the next reset on, record each lane's totals at its row of the (L, K) times."""
+        # In slots an age is a whole number, which holds for all of its slot.
+        is_whole = self.scenario.rules.slots and deadline < math.inf
+        self.state.settings["deadline"] = math.floor(deadline) + 1 if is_whole else deadline
         self.state = self.state._replace(
             marks=np.pad(marks, [(0, 0), (0, 1)], constant_values=np.inf),
             ledger=np.zeros((*marks.shape, len(self.scenario), len(state.ENTRY))),
@@ -184,7 +187,7 @@ class Simulator:
     def times_named(self) -> np.ndarray:
         """In how many lanes the last step named each source, to send or to idle."""
         count = len(self.scenario)
-        if not self.actions:
+        if not self.actions or self.scenario.rules.slots:  # these models have no idle spells
             return np.zeros(count)
         return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
 
@@ -222,6 +225,8 @@ class Simulator:
 
     def bad_action(self, action: Any) -> InputError:
         wanted = f"an integer from 0 to {self.actions - 1}" if self.actions else "from -1 to 1"
+        if (channels := self.scenario.channels) > 1:
+            wanted = f"{channels} integers from 0 to {self.actions - 1}, one for each channel,"
         lanes = f" for each of {self.lanes} lanes" if self.lanes > 1 else ""
         with np.printoptions(threshold=8):
             return InputError(f"action must be {wanted}{lanes}, not {action!r}")

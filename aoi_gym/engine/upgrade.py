@@ -49,6 +49,10 @@ def resume_layout_2(simulator: Any, old: dict[str, Any]) -> None:
     if simulator.scenario.rules.preempts:
         held = [sources[f"held_{name}"] for name in ("packet", "elapsed", "remaining")]
         new.stamps[state.OWN_STAMPS :, :, :count] = held
+    if simulator.scenario.rules.slots:  # its first number is whether the last attempt failed
+        new.lanes[state.OWN_LANES] = (new.lanes[state.ACTIVITY] == state.SENDING) & (
+            new.lanes[state.DONE] == 0
+        )
     simulator.observe()
 
 

@@ -109,13 +109,18 @@ class Lanes(PlainSpec):
         """One lane's observation and action spaces."""
         size, actions = self.simulator.observation_size, self.simulator.actions
         observations = spaces.Box(0, 2 * MAX_HORIZON, (size,), np.float32)
+        if self.scenario.channels > 1:
+            return observations, spaces.MultiDiscrete([actions] * self.scenario.channels)
         return observations, spaces.Discrete(actions) if actions else spaces.Box(-1, 1, (1,))
 
     def _check_same_spaces(self, scenario: Scenario) -> None:
-        if (scenario.model, scenario.layout) != (self.scenario.model, self.scenario.layout):
+        if any(
+            getattr(scenario, key) != getattr(self.scenario, key)
+            for key in ("model", "layout", "channels")
+        ):
             raise InputError(
                 f"scenario {scenario.name!r} has other spaces than {self.scenario.name!r}; give one "
-                "with the same model, number of sources and fields, or make a new environment"
+                "with the same model, number of sources, channels and fields, or make a new environment"
             )
 
     def _change(self, options: Mapping[str, Any]) -> None:
@@ -191,10 +196,12 @@ class Lanes(PlainSpec):
         return ResetNeeded("no episode is under way; call reset() first")
 
     def _checked(self, actions: Any) -> np.ndarray:
-        """The actions as one number for each lane. The kernel checks their range."""
+        """The actions as one number for each channel and lane. The kernel checks their range."""
         simulator = self.simulator
         try:
-            array = np.asarray(actions).reshape(simulator.lanes)
+            array = (
+                np.asarray(actions).reshape(simulator.lanes, simulator.scenario.channels).T.ravel()
+            )
         except (ValueError, TypeError):
             raise simulator.bad_action(actions) from None
         kind = array.dtype.kind

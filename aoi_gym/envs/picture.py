@@ -1,5 +1,6 @@
 """Timelines as pictures: the age sawtooth, each packet's fate and the channel's work."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,10 @@ from matplotlib.lines import Line2D
 from aoi_gym.drawing import COLOURS, label
 from aoi_gym.engine.state import IDLING, SENDING
 from aoi_gym.envs.recording import Timeline
+from aoi_gym.scenario import Scenario
 
+_MOST_CHANNELS = 6
+_GREY: dict[str, Any] = {"color": "#555555"}
 _PACKETS: dict[str, dict[str, Any]] = {
     "generated": {"marker": "|", "markersize": 6, "linestyle": ""},
     "discarded": {"marker": "x", "markersize": 3, "linestyle": "", "alpha": 0.4},
@@ -23,55 +27,106 @@ _SPELLS: dict[str, dict[str, Any]] = {
 }
 
 
+_SHADES: dict[str, dict[str, Any]] = {
+    "poor link": {"linewidth": 7, "color": "#dddddd", "zorder": 0},
+    "no energy": {"linewidth": 2, "color": "#555555", "zorder": 1},
+}
+
+
+def _shown(scenario: Scenario) -> list[int]:
+    """The sources that a picture has room for: those that are weightiest and updated most often."""
+    importance = np.round(np.log(scenario.weight / scenario.cycle), 6)
+    return sorted(np.argsort(-importance, kind="stable")[: len(COLOURS)].tolist())
+
+
 def draw(figure: Figure, timelines: Mapping[str, Timeline], start: float, end: float) -> None:
     """Draw titled timelines of one scenario, one above the other, within ``drawing.style``."""
     scenario = next(iter(timelines.values())).scenario
-    shown = min(len(scenario), len(COLOURS))
-    heights = [1.4, 0.16 * (shown + 1)] * len(timelines)
+    shown = _shown(scenario)
+    heights = [1.4, 0.16 * (len(shown) + min(scenario.channels, _MOST_CHANNELS))] * len(timelines)
     figure.set_size_inches(8, 0.16 * round((sum(heights) + 0.4 * len(timelines) + 0.8) / 0.16))
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    names = [label(name) for name in scenario.names[:shown]]
     for (title, timeline), ages, events in zip(
         timelines.items(), axes[::2], axes[1::2], strict=True
     ):
         ages.set_title(title, loc="left", fontsize=10)
-        _draw_ages(ages, timeline, shown)
-        _draw_events(events, timeline, names)
+        _draw_ages(ages, timeline, shown, start)
+        _draw_packets(events, timeline, shown)
+        _draw_channels(events, timeline, shown, (end - start) / 500)
     top = max(ages.dataLim.ymax for ages in axes[::2])
     for ages in axes[::2]:
-        ages.set_ylim(0, 1.05 * max(top, scenario.time_scale))
-    more = f" (the first {shown} of {len(scenario)} sources)" * (shown < len(scenario))
+        ages.set_ylim(0, 1.05 * (top or scenario.time_scale))
+    more = f" (the {len(shown)} of {len(scenario)} sources that matter most)" * (
+        len(shown) < len(scenario)
+    )
     axes[-1].set(xlim=(start, end), xlabel=("slot" if scenario.rules.slots else "time") + more)
-    keys = [Line2D([], [], color="#555555", label=k, **v) for k, v in (_PACKETS | _SPELLS).items()]
+    looks = _PACKETS | _SPELLS
+    if scenario.is_network:
+        has = any(s.link for s in scenario.sources), any(s.battery for s in scenario.sources)
+        looks = {key: look for key, look in looks.items() if key not in ("discarded", "idling")}
+        looks |= dict(itertools.compress(_SHADES.items(), has))
+    keys = [Line2D([], [], label=key, **_GREY | look) for key, look in looks.items()]
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
 
 
-def _draw_ages(axes: Axes, timeline: Timeline, shown: int) -> None:
-    times = np.repeat(timeline.times, 2)[1:]
-    ages = times[:, None] - np.repeat(timeline.delivered[:, :shown], 2, axis=0)[:-1]
+def _draw_ages(axes: Axes, timeline: Timeline, shown: list[int], start: float) -> None:
+    times = np.maximum(np.repeat(timeline.times, 2)[1:], start)
+    ages = times[:, None] - np.repeat(timeline.delivered[:, shown], 2, axis=0)[:-1]
     if timeline.scenario.rules.slots:  # an age holds for the whole of its slot
         ages[1::2] -= 1
-    for index in range(shown):
-        axes.plot(times, ages[:, index], color=COLOURS[index], linewidth=1.1)
+    for column, colour in zip(ages.T, COLOURS, strict=False):
+        axes.plot(times, column, color=colour, linewidth=1.1)
     axes.set_ylabel("age")
     axes.grid(axis="y")
 
 
-def _draw_events(axes: Axes, timeline: Timeline, names: list[str]) -> None:
-    for index in range(len(names)):
+def _draw_packets(axes: Axes, timeline: Timeline, shown: list[int]) -> None:
+    for row, index in enumerate(shown):
         delivered = np.unique(timeline.delivered[:, index])[1:]
         packets = timeline.kept[index], timeline.discarded[index], delivered
         for times, look in zip(packets, _PACKETS.values(), strict=True):
-            axes.plot(times, np.full(times.size, index), color=COLOURS[index], **look)
-    (starts, ends), steps = timeline.spells, timeline.steps[1:]
-    owners = steps["owner"].astype(int)
+            axes.plot(times, np.full(times.size, row), color=COLOURS[row], **look)
+        if timeline.extras:
+            usual = timeline.scenario.sources[index].link_chain.mean_success
+            chance, energy = (timeline.extras[key][:-1, index] for key in ("chance", "energy"))
+            for during, look in zip(
+                (chance < usual - 1e-9, energy == 0), _SHADES.values(), strict=True
+            ):
+                slots = timeline.times[:-1][during]
+                axes.hlines(np.full(slots.size, row), slots, slots + 1, **look)
+
+
+def _draw_channels(axes: Axes, timeline: Timeline, shown: list[int], shortest: float) -> None:
+    """A transmission is drawn at least ``shortest`` long, so that a very brief one can be seen."""
+    scenario, (starts, ends), steps = timeline.scenario, timeline.spells, timeline.steps[1:]
+    owners, activities, channels = (
+        steps["owner"].astype(int),
+        steps["activity"],
+        np.zeros(len(steps)),
+    )
+    if timeline.extras:  # several sources may have attempted in a slot
+        attempted = timeline.extras["began"][1:] == timeline.times[:-1, None]
+        slots, owners = np.nonzero(attempted)
+        channels = np.minimum(attempted.cumsum(axis=1)[attempted], _MOST_CHANNELS) - 1
+        starts, ends, activities = (
+            timeline.times[slots],
+            timeline.times[slots + 1],
+            np.full(slots.size, SENDING),
+        )
+    colours = np.full(len(scenario), "#bbbbbb")
+    colours[shown] = COLOURS[: len(shown)]
     for activity, look in zip((SENDING, IDLING), _SPELLS.values(), strict=True):
-        which = steps["activity"] == activity
-        colours = np.array([*COLOURS, "#bbbbbb"])[np.minimum(owners[which], len(COLOURS))]
-        axes.hlines(np.full(which.sum(), len(names)), starts[which], ends[which], colours, **look)
-    axes.set_yticks(range(len(names) + 1), [*names, "channel"], fontsize=8)
-    axes.set_ylim(len(names) + 0.6, -0.6)
+        which = activities == activity
+        until = np.maximum(ends, starts + shortest)[which]
+        axes.hlines(
+            len(shown) + channels[which], starts[which], until, colours[owners[which]], **look
+        )
+    count = min(scenario.channels, _MOST_CHANNELS)
+    rows = [label(scenario.names[index]) for index in shown]
+    rows += [f"channel {number + 1}" for number in range(count)] if count > 1 else ["channel"]
+    axes.set_yticks(range(len(rows)), rows, fontsize=8)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    for tick, colour in zip(axes.get_yticklabels()[:-1], COLOURS, strict=False):
+    for tick, colour in zip(axes.get_yticklabels()[: len(shown)], COLOURS, strict=False):
         tick.set_color(colour)

@@ -27,6 +27,7 @@ class Timeline:
     delivered: np.ndarray  # (K + 1, N) the freshest packet at the monitor, at those moments
     kept: list[np.ndarray]  # for each source
     discarded: list[np.ndarray]
+    extras: dict[str, np.ndarray]  # (K + 1, N) for each row that the model has pictured
 
     @property
     def times(self) -> np.ndarray:
@@ -65,9 +66,17 @@ class Recorder:
 
     def __init__(self, simulator: Simulator, memory: int = 2**25) -> None:
         self.simulator = simulator
-        size = 8 * simulator.lanes * (1 + len(_FIELDS) + len(simulator.scenario)) + 200
+        size = (
+            8 * simulator.lanes * (1 + len(_FIELDS) + len(simulator.scenario) * len(self._rows))
+            + 200
+        )
         self.steps: deque[np.ndarray] = deque(maxlen=max(16, memory // size))
         self._packets: dict[int, tuple[int, _Packets, _Packets]] = {}
+
+    @property
+    def _rows(self) -> dict[str, int]:
+        scenario = self.simulator.scenario
+        return {"delivered": DELIVERED} | scenario.rules.pictured(scenario)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
@@ -80,9 +89,13 @@ class Recorder:
         self._packets.clear()
 
     def record(self) -> None:
-        """Note, in a column for each lane, its episode, its _FIELDS and its DELIVERED stamps."""
+        """Note, in a column for each lane, its episode, its _FIELDS and its sources' stamps."""
         state = self.simulator.state
-        parts = state.counters[[EPISODE]], state.lanes[[*_FIELDS.values()]], state.stamps[DELIVERED]
+        parts = (
+            state.counters[[EPISODE]],
+            state.lanes[[*_FIELDS.values()]],
+            *state.stamps[[*self._rows.values()]],
+        )
         self.steps.append(np.concatenate([part[:, : self.simulator.lanes] for part in parts]))
 
     def timeline(self, row: int, span: float) -> Timeline:
@@ -98,7 +111,9 @@ class Recorder:
                 steps.append(step)
             if step[0] <= now - span:
                 break
-        fields, delivered = np.hsplit(np.array(steps[::-1]), [len(_FIELDS)])
+        fields, stamps = np.hsplit(np.array(steps[::-1]), [len(_FIELDS)])
+        extras = dict(zip(self._rows, np.hsplit(stamps, len(self._rows)), strict=True))
+        delivered = extras.pop("delivered")
         records = np.rec.fromarrays(fields.T, [(name, float) for name in _FIELDS])
         kept = discarded = [np.empty(0)] * len(scenario)
         if not scenario.rules.at_will and span * scenario.event_rate <= MOST_PACKETS:
@@ -108,4 +123,4 @@ class Recorder:
             window = max(0, now - span), now
             generated, kept = (packets.between(*window) for packets in self._packets[row][1:])
             discarded = list(map(np.setdiff1d, generated, kept))
-        return Timeline(scenario, records, delivered, kept, discarded)
+        return Timeline(scenario, records, delivered, kept, discarded, extras)

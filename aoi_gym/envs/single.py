@@ -41,6 +41,7 @@ class AoIEnv(Lanes, gym.Env):
     - `AoI/Preemptive-v0`, `Discrete(2N + 2)`: i as above, suspending what is on the channel;
       N carries on; N + 1 + i resumes i's suspended packet; 2N + 1 suspends and waits.
     - `AoI/Slotted-v0`, `Discrete(N + 1)`: i attempts source i's packet; N leaves the slot empty.
+      With C channels it is `MultiDiscrete([N + 1] * C)`, and a source named twice attempts once.
     - `AoI/UpdateOrWait-v0`, `Box(-1, 1, (1,))`: a wait from 0 to `max_wait` before the next packet.
 
     ## Observation Space
@@ -100,7 +101,7 @@ class AoIEnv(Lanes, gym.Env):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._running:
             raise self._not_running()
-        if type(action) not in _INTEGERS:
+        if type(action) not in _INTEGERS or self.simulator.scenario.channels > 1:
             action = self._checked(action)
         before = self._stamps() if self.full_info else None
         observations, results, ended = self.simulator.step(action)

@@ -7,9 +7,11 @@ from aoi_gym.cache import Memo
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.oracle.exact import optimal_threshold, threshold_cost
 from aoi_gym.oracle.offline import offline_bound
+from aoi_gym.oracle.optimum import causal_optimum, is_small
 from aoi_gym.oracle.overshoot import overshoot_bound, variance_bound
 from aoi_gym.oracle.path import path_bound
 from aoi_gym.oracle.program import paper_lower_bound
+from aoi_gym.oracle.relaxed import excess_size, relax
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.files import fingerprint
 
@@ -28,6 +30,11 @@ class Bound(float):
         bound.name, bound.error = name, float(error)
         return bound
 
+    @property
+    def causal(self) -> bool:
+        """Whether it holds only for causal policies, which cannot foresee packets."""
+        return self.name in ("relaxed", "causal-optimum")
+
     def __getnewargs__(self) -> tuple[Any, ...]:
         return float(self), self.name, self.error
 
@@ -41,6 +48,10 @@ def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tupl
         "overshoot": lambda: (overshoot_bound(scenario), 0),
         "offline": lambda: offline_bound(scenario, effort, progress),
         "optimum": lambda: (threshold_cost(scenario, optimal_threshold(scenario)), 0),
+        "relaxed": lambda: not excess_size(scenario) and (relax(scenario).bound, 0),
+        "causal-optimum": lambda: (
+            scenario.is_network and is_small(scenario) and (causal_optimum(scenario).cost, 0)
+        ),
     }
     found = {name: methods[name]() for name in scenario.rules.bounds(scenario) if name in methods}
     return [(name, *bound) for name, bound in found.items() if bound]
@@ -71,5 +82,9 @@ def lower_bound(
 
 
 def best_of(bounds: dict[str, Bound]) -> Bound | None:
-    """The one whose interval begins highest, so that noise alone does not win. 0 is no bound."""
-    return max(filter(None, bounds.values()), key=lambda bound: bound - bound.error, default=None)
+    """The one whose interval begins highest, so that noise alone does not win.
+
+    A causal bound serves only where there is no other, and 0 is no bound.
+    """
+    positive = (bound for bound in bounds.values() if bound > 0)
+    return max(positive, key=lambda bound: (not bound.causal, bound - bound.error), default=None)

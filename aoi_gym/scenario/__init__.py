@@ -3,6 +3,7 @@
 from aoi_gym.scenario.files import ScenarioLike, load_scenario, save_scenario
 from aoi_gym.scenario.law import Law
 from aoi_gym.scenario.marking import Marking
+from aoi_gym.scenario.network import Battery, Link, Penalty
 from aoi_gym.scenario.parametric import (
     Deterministic,
     Exponential,
@@ -19,14 +20,17 @@ from aoi_gym.scenario.tabulated import Discrete, Empirical, Replay
 
 __all__ = [
     "PRESETS",
+    "Battery",
     "Deterministic",
     "Discrete",
     "Empirical",
     "Exponential",
     "Gamma",
     "Law",
+    "Link",
     "LogNormal",
     "Marking",
+    "Penalty",
     "Rayleigh",
     "Replay",
     "Scenario",

@@ -15,14 +15,15 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.scenario.fields import canonical, canonical_keys, explain
+from aoi_gym.scenario.fields import Table, canonical, canonical_keys, explain
 from aoi_gym.scenario.law import Law
 from aoi_gym.scenario.presets import PRESETS
 from aoi_gym.scenario.system import Scenario
 from aoi_gym.storage import check_free, decode, write_text
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
-VERSION = 1
+VERSION = 2
+"""It added the keys of networks. A scenario without them is written as version 1."""
 MAX_BYTES = 512 * 2**20
 _LONG_LIST = 2000
 """Longer lists are written to TOML as text, which parses far faster than an array."""
@@ -73,8 +74,10 @@ def _from_table(table: Any, name: str) -> Scenario:
     if not isinstance(table, Mapping):
         raise InputError('a scenario must be a table with a list of "sources"')
     table = {"name": name, **canonical_keys(table.items())}
-    if (version := table.pop("version", VERSION)) not in (VERSION, str(VERSION)):
-        raise InputError(f"version: this aoi-gym reads {VERSION}, not {version!r}; upgrade it")
+    if (version := table.pop("version", VERSION)) not in (1, 2, "1", "2"):
+        raise InputError(
+            f"version: this aoi-gym reads up to {VERSION}, not {version!r}; upgrade it"
+        )
     try:
         return TypeAdapter(Scenario).validate_python(table)
     except ValidationError as error:
@@ -86,7 +89,7 @@ def _fields(value: Any) -> dict[str, Any]:
     for field in dataclasses.fields(value):
         if (item := getattr(value, field.name)) is not None:
             table[field.name] = item
-    return {key: _fields(item) if isinstance(item, Law) else item for key, item in table.items()}
+    return {key: _fields(item) if isinstance(item, Table) else item for key, item in table.items()}
 
 
 def to_table(scenario: Scenario) -> dict[str, Any]:
@@ -95,7 +98,10 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
         _fields(source) | {"count": len(list(run))}
         for source, run in itertools.groupby(scenario.sources)
     ]
-    return {"version": VERSION, "name": scenario.name, "model": scenario.model, "sources": sources}
+    table = {"version": 1, "name": scenario.name, "model": scenario.model}
+    if scenario.is_network:
+        table |= {"version": VERSION, "channels": scenario.channels, "polled": scenario.polled}
+    return table | {"sources": sources}
 
 
 def as_argument(scenario: ScenarioLike) -> str | dict[str, Any]:

@@ -29,6 +29,8 @@ class Model:
 
     source_keys: ClassVar[tuple[str, ...]] = ("arrivals", "service")
     """The keys that give a source's timing. It must have these, and no others of that kind."""
+    optional_keys: ClassVar[tuple[str, ...]] = ()
+    """Which of the keys of networks a scenario or a source may have."""
     most_sources: ClassVar[int] = 2000
     source_fields: ClassVar[tuple[str, ...]] = ()
     """The observation's fields for each source, after the common four."""
@@ -47,6 +49,9 @@ class Model:
     def uninterrupted(self) -> bool:
         """Whether a transmission holds the channel for the whole of its service time."""
         return not (self.preempts or self.slots)
+
+    def check(self, scenario: "Scenario") -> None:
+        """Raise an ``InputError`` for a scenario that makes no sense in this model."""
 
     def action_count(self, scenario: "Scenario") -> int:
         """How many discrete actions there are, or 0 where the action is continuous."""
@@ -70,6 +75,10 @@ class Model:
     def memory(self, scenario: "Scenario") -> tuple[int, int]:
         """How many numbers of their own the dynamics keep for each lane, and for each source."""
         return 0, 0
+
+    def pictured(self, scenario: "Scenario") -> dict[str, int]:
+        """The rows of stamps that pictures show, besides the usual: began, chance and energy."""
+        return {}
 
     def bounds(self, scenario: "Scenario") -> tuple[str, ...]:
         """The lower bounds whose proofs in docs/bounds.md hold for this scenario."""

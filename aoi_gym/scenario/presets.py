@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aoi_gym.scenario.law import Law
+from aoi_gym.scenario.network import Battery, Link, Penalty
 from aoi_gym.scenario.parametric import Exponential, Gamma, LogNormal
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.system import Scenario
@@ -51,6 +52,42 @@ def slotted(rate: float) -> Scenario:
     )
 
 
+def _twelve(source: Callable[[int], dict], channels: int = 2, polled: bool = False) -> Scenario:
+    """A network of sources with weights 4, 2, 1, ... and success 0.9, 0.7, 0.5, 0.3, ... by turns.
+
+    ``source`` gives the keys in which the source with a number differs from that.
+    """
+    sources = []
+    for k in range(12):
+        keys: dict = {"weight": (4, 2, 1)[k % 3], "arrival_probability": 1} | source(k)
+        success = None if "link" in keys else (0.9, 0.7, 0.5, 0.3)[k % 4]
+        sources.append(Source(**keys, success_probability=success))
+    return Scenario(tuple(sources), "slotted", channels=channels, polled=polled)
+
+
+def _fading(k: int, seen: bool = True) -> dict:
+    recovery = 2.0 ** -(1 + k % 4)
+    return {"link": Link((0.9, 0.1), ((0.875, 0.125), (recovery, 1 - recovery)), seen)}
+
+
+def _deadline(k: int) -> dict:
+    return {"arrival_probability": 0.5, "penalty": Penalty("deadline", after=6 + 3 * (k % 3))}
+
+
+def _field(k: int) -> dict:
+    """Two of each of six kinds of sensor."""
+    k %= 6
+    penalties = Penalty(), Penalty("power", exponent=1.25), Penalty("deadline", after=12)
+    return _fading(k % 3, seen=False) | {
+        "weight": (2, 0.5, 20, 1, 1, 30)[k],
+        "cost": 2,
+        "arrival_probability": (0.8, 0.6)[k % 2],
+        "buffer": "none" if k == 4 else "newest",
+        "penalty": penalties[k % 3],
+        "battery": Battery(3, (0.25, 0.4)[k // 3]),
+    }
+
+
 def update_or_wait(service: Law) -> Scenario:
     return Scenario((Source(service=service),), "update-or-wait")
 
@@ -80,6 +117,21 @@ PRESETS: dict[str, tuple[str, Callable[[], Scenario]]] = {
     "update-or-wait": (
         "one source that generates at will, exponential service",
         partial(update_or_wait, Exponential(1)),
+    ),
+    "channels": ("twelve slotted sources on three channels", partial(_twelve, lambda k: {}, 3)),
+    "fading": ("twelve sources whose links fade, on two channels", partial(_twelve, _fading)),
+    "deadlines": ("twelve sources that pay only past a deadline", partial(_twelve, _deadline)),
+    "harvesting": (
+        "twelve sources with small batteries",
+        partial(_twelve, lambda k: {"battery": Battery(3, 0.2)}),
+    ),
+    "polled": (
+        "twelve sources whose packets the scheduler cannot see",
+        partial(_twelve, lambda k: {"arrival_probability": 0.25}, polled=True),
+    ),
+    "field": (
+        "twelve polled sources with unseen links, batteries and mixed penalties",
+        partial(_twelve, _field, polled=True),
     ),
 }
 """Each preset's description and its builder."""

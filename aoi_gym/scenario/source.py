@@ -1,6 +1,7 @@
 """One source of updates."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any
 
 from pydantic import PlainValidator, TypeAdapter
@@ -18,6 +19,7 @@ from aoi_gym.scenario.fields import (
     canonical_keys,
 )
 from aoi_gym.scenario.law import Law
+from aoi_gym.scenario.network import Battery, Link, Penalty
 
 FAMILIES: dict[str, type[Law]] = {
     law.family: law
@@ -56,6 +58,15 @@ def _as_name(value: Any) -> str | None:
     return None if value is None else str(value)
 
 
+def _as_buffer(value: Any) -> str | None:
+    if value is not None and canonical(value) not in ("newest", "none"):
+        raise unknown("buffer", value, ("newest", "none"))
+    return value and canonical(value)
+
+
+_LINEAR = Penalty()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Source(Table):
     """A source, or ``count`` identical ones.
@@ -67,6 +78,10 @@ class Source(Table):
         service: D, the law of its transmission times.
         arrival_probability: in slots, the chance of a new packet in each.
         success_probability: in slots, the chance that an attempt delivers.
+        buffer: in slots, "none" if a packet is lost after the slot of its arrival; or "newest".
+        link: in slots, a ``Link`` that fades, in place of ``success_probability``.
+        penalty: in slots, a ``Penalty`` that gives the cost of an age.
+        battery: in slots, a ``Battery`` that attempts draw on.
     """
 
     stated = "weight", "cost"
@@ -79,10 +94,16 @@ class Source(Table):
     service: Annotated[Law | None, PlainValidator(_as_law)] = None
     arrival_probability: Probability | None = None
     success_probability: Probability | None = None
+    buffer: Annotated[str | None, PlainValidator(_as_buffer)] = None
+    link: Link | None = None
+    penalty: Penalty | None = None
+    battery: Battery | None = None
 
     def __post_init__(self) -> None:
         if self.arrivals is not None and self.arrivals.mean == 0:
             raise InputError("arrivals: the mean gap must be above 0")
+        if self.link and self.success_probability:
+            raise InputError("link: it takes the place of success_probability; remove one of them")
         if isinstance(self.service, tabulated.Replay):
             raise InputError("service: only arrivals can be replayed; use the empirical family")
 
@@ -96,4 +117,21 @@ class Source(Table):
     @property
     def service_law(self) -> Law:
         """The channel time that a delivery takes in any model."""
-        return self.service or parametric.Geometric(self.success_probability or 1)
+        return self.service or parametric.Geometric(self.link_chain.mean_success)
+
+    @cached_property
+    def link_chain(self) -> Link:
+        """In slots, its link; a fixed chance of success is a link with one state."""
+        return self.link or Link((self.success_probability or 1,), ((1,),))
+
+    @property
+    def age_penalty(self) -> Penalty:
+        return self.penalty or _LINEAR
+
+    @property
+    def stall_rate(self) -> float:
+        """In slots, the least factor by which the chance of no delivery falls with each more slot."""
+        arrival, link = self.arrival_probability or 1, self.link_chain
+        failing = link.failure_rate(arrival if self.buffer == "none" else 1)
+        drained = 1 - self.battery.harvest_probability * max(link.success) if self.battery else 0
+        return max(1 - arrival, failing, drained)

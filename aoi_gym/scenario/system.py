@@ -12,13 +12,14 @@ from pydantic.dataclasses import dataclass
 
 from aoi_gym.errors import InputError, unknown
 from aoi_gym.observations import Layout
-from aoi_gym.scenario.fields import LARGEST, Table, canonical
+from aoi_gym.scenario.fields import LARGEST, Count, Table, canonical
 from aoi_gym.scenario.model import MODELS, Model
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
 from aoi_gym.text import html_table
 
 _TIMING_KEYS = "arrivals", "service", "arrival_probability", "success_probability"
+_NETWORK_KEYS = "link", "penalty", "battery", "buffer"
 MAX_EVENTS = 1e7
 """The most packets (or slots) that may pass within one ``settling_time``."""
 
@@ -42,11 +43,20 @@ class Scenario(Table):
 
     ``sources`` holds one entry for each source: a ``count`` is spelt out on construction.
     The arrays ``weight``, ``cost``, ``mean_gap`` and ``mean_service`` have shape (N,).
+
+    Attributes:
+        sources: the sources.
+        model: "nonpreemptive", "preemptive", "slotted", "update-or-wait" or one of your own.
+        name: its label in reports; by default, that of its file.
+        channels: in slots, how many sources may attempt at once.
+        polled: in slots, whether the scheduler cannot see packets arrive.
     """
 
     sources: tuple[Source, ...]
     model: Annotated[str, AfterValidator(_as_model)] = "nonpreemptive"
     name: str = dataclasses.field(default="custom", compare=False)
+    channels: Count = 1
+    polled: bool = False
 
     def __post_init__(self) -> None:
         total = sum(source.count for source in self.sources)
@@ -55,14 +65,28 @@ class Scenario(Table):
         expanded: list[Source] = []
         for index, source in enumerate(self.sources):
             self._check_timing(index, source)
-            expanded += [dataclasses.replace(source, count=1)] * source.count
+            plain: dict[str, Any] = {"buffer": None} if source.buffer == "newest" else {}
+            plain |= {"penalty": None} if source.age_penalty.family == "linear" else {}
+            expanded += [dataclasses.replace(source, count=1, **plain)] * source.count
         object.__setattr__(self, "sources", tuple(expanded))
+        self._check_optional("channels", self.channels > 1)
+        self._check_optional("polled", self.polled)
+        self.rules.check(self)
         self._check_limits()
+
+    def _check_optional(self, key: str, is_given: object, where: str = "") -> None:
+        if is_given and key not in self.rules.optional_keys:
+            raise InputError(
+                f"{where}{key}: the {self.model} model has none; remove it or change model"
+            )
 
     def _check_timing(self, index: int, source: Source) -> None:
         needed = self.rules.source_keys
+        for key in _NETWORK_KEYS:
+            self._check_optional(key, getattr(source, key), f"sources[{index}].")
         for key in _TIMING_KEYS:
-            if (getattr(source, key) is None) == (key in needed):
+            given = getattr(source, key) or (source.link if key == "success_probability" else None)
+            if (given is None) == (key in needed):
                 fix = "add it" if key in needed else "remove it or change model"
                 raise InputError(
                     f"sources[{index}].{key}: a {self.model} source has "
@@ -101,7 +125,7 @@ class Scenario(Table):
             cells = {key: getattr(source, key) for key in keys if getattr(source, key) is not None}
             rows.append({"source": self.names[first], "count": count} | cells)
             first += count
-        return html_table(f"{self.name}: {self.model}", rows)
+        return html_table(f"{self.name}: {self.description}", rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -116,9 +140,24 @@ class Scenario(Table):
         """Of its observations."""
         return self.rules.layout(self)
 
+    @cached_property
+    def is_network(self) -> bool:
+        """Whether it uses any of the slotted model's optional keys."""
+        in_sources = any(getattr(source, key) for source in self.sources for key in _NETWORK_KEYS)
+        return in_sources or self.polled or self.channels > 1
+
     @property
     def has_exponential_service(self) -> bool:
         return all(source.service_law.is_exponential for source in self.sources)
+
+    @property
+    def description(self) -> str:
+        """Its model, and what it has beyond that."""
+        return (
+            self.model
+            + f", {self.channels} channels" * (self.channels > 1)
+            + ", polled" * self.polled
+        )
 
     @property
     def names(self) -> list[str]:
@@ -176,7 +215,7 @@ class Scenario(Table):
     def turn(self, mean_service: np.ndarray) -> np.ndarray:
         """The best time between each source's updates on a full channel with these services."""
         share = np.sqrt(self.weight * mean_service)
-        return share / self.weight * share.sum()
+        return share / self.weight * share.sum() / self.channels
 
     @cached_property
     def cycle(self) -> np.ndarray:
@@ -184,9 +223,14 @@ class Scenario(Table):
 
         It is the longest of what its packets, its cost and the shared channel allow.
         """
-        return _column(
-            np.maximum.reduce([self.mean_gap, self.thrift, self.turn(self.mean_service)])
-        )
+        limits = [self.mean_gap, self.thrift, self.turn(self.mean_service)]
+        if self.is_network:  # a delivery may also need energy, and a packet in the very slot
+            harvests = [s.battery.harvest_probability if s.battery else 1 for s in self.sources]
+            gaps = [s.gap_law.mean if s.buffer == "none" else 1 for s in self.sources]
+            limits.append(
+                self.mean_service * np.maximum(np.reciprocal(harvests, dtype=float), gaps)
+            )
+        return _column(np.maximum.reduce(limits))
 
     @cached_property
     def time_scale(self) -> float:
@@ -196,12 +240,29 @@ class Scenario(Table):
     @cached_property
     def typical_cost(self) -> float:
         """Roughly what ages cost per unit time, or twice that, under a good policy."""
-        return float(np.mean(self.weight * self.cycle))
+        penalties = [
+            cycle
+            if not source.penalty
+            else 0.5
+            if source.penalty.after is not None
+            else source.penalty(cycle)
+            for source, cycle in zip(self.sources, self.cycle, strict=True)
+        ]
+        return float(np.mean(self.weight * penalties))
 
     @cached_property
     def settling_time(self) -> float:
         """Roughly how long the system remembers its state."""
-        return float(max(self.cycle.max(), self.covering_gap.max(), self.covering_service.max()))
+        return float(max(self.warming_time, self.covering_gap.max()))
+
+    @cached_property
+    def warming_time(self) -> float:
+        """The same, apart from long gaps between packets."""
+        slowest = max(self.cycle.max(), self.covering_service.max())
+        for source, cycle in zip(self.sources, self.cycle, strict=True) if self.is_network else ():
+            draining = source.battery.capacity * cycle / 4 if source.battery else 0
+            slowest = max(slowest, source.link_chain.memory, draining)
+        return float(slowest)
 
     @cached_property
     def event_rate(self) -> float:

@@ -32,7 +32,7 @@ class Budget(NamedTuple):
 def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget:
     """Fill in what the caller left open. Refuses a scenario whose warm-up could not be afforded."""
     # Long gaps need no warm-up, since the sources start as the long run would find them.
-    slowest = float(max(scenario.cycle.max(), scenario.covering_service.max()))
+    slowest = scenario.warming_time
     warm_up = 8 * slowest
     if lanes is None:
         events = slowest * scenario.event_rate
@@ -45,6 +45,7 @@ def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget
     rate = scenario.event_rate / (
         1 if scenario.rules.slots or scenario.rules.at_will else max(1, load)
     )
+    rate = 1 if scenario.rules.slots else rate  # a step is a slot
     needed = 10 * warm_up * rate
     if max_steps is None:
         if 2 * needed > MOST_STEPS:

@@ -100,7 +100,8 @@ class Driver:
 
     def _from_module(self, torch: Any) -> Callable[[np.ndarray], Any]:
         """The greedy policy of a network that gives a number for each action, or else the action."""
-        module, choices = self.policy, getattr(self.lanes.action_space, "n", None)
+        module, space = self.policy, self.lanes.action_space
+        counts = np.atleast_1d(getattr(space, "nvec", getattr(space, "n", -1))).tolist()
         like = next(module.parameters(), torch.zeros(()))
 
         def act(observations: np.ndarray) -> Any:
@@ -113,7 +114,9 @@ class Driver:
                 for part, training in modes:
                     part.training = training
             outputs = as_array(outputs[0] if isinstance(outputs, tuple) else outputs)
-            is_scores = outputs.dtype.kind == "f" and outputs.shape[-1:] == (choices,)
+            if len(counts) > 1 and outputs.shape[-1:] == (sum(counts),):  # one set for each channel
+                outputs = outputs.reshape(*outputs.shape[:-1], len(counts), -1)
+            is_scores = outputs.dtype.kind == "f" and outputs.shape[-1:] == (counts[0],)
             return outputs.argmax(axis=-1) if is_scores else outputs
 
         return act

@@ -13,7 +13,7 @@ from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.marking import MarkingLike
-from aoi_gym.scoring.budget import PACKETS_PER_STEP, Budget, plan
+from aoi_gym.scoring.budget import PACKETS_PER_STEP, plan
 from aoi_gym.scoring.driver import Driver
 from aoi_gym.scoring.ledger import FIRST_WINDOW, Ledger, Window
 from aoi_gym.scoring.score import Score
@@ -40,6 +40,7 @@ def evaluate(
     marking: MarkingLike = None,
     max_wait: float | None = None,
     wrappers: Any = None,
+    deadline: float | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Score:
     """Estimate a policy's long-run weighted sum cost.
@@ -60,13 +61,16 @@ def evaluate(
         wrappers: what stood between the environment and the policy in training: the wrapped
             environment itself, a function that wraps a single environment, a ``VecNormalize``
             or its file, or a list of these, innermost first. By default, the model's own.
+        deadline: also measure the share of time that each source's age is above this.
         progress: called now and then with the estimated share of the work done.
     """
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
     seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
     setting = setting_of(policy, scenario, marking, max_wait, wrappers)
     budget = plan(setting.scenario, lanes, max_steps)
-    evaluation = _Evaluation(policy, setting, budget, seed, precision, seconds, progress)
+    deadline = None if deadline is None else check_number("deadline", deadline, 0)
+    judge = Judge(setting.scenario, budget, precision, getattr(policy, "cost_error", 0.0), deadline)
+    evaluation = _Evaluation(policy, setting, judge, seed, seconds, progress)
     return evaluation.driver.drive(evaluation.run)
 
 
@@ -77,25 +81,23 @@ class _Evaluation:
         self,
         policy: Any,
         setting: Setting,
-        budget: Budget,
+        judge: Judge,
         seed: int,
-        precision: float,
         seconds: float,
         progress: Callable[[float], object] | None,
     ) -> None:
         self.scenario = scenario = setting.scenario
-        self.budget, self.seed, self.precision, self.progress = budget, seed, precision, progress
+        self.judge, self.budget, self.precision = judge, judge.budget, judge.precision
+        self.seed, self.progress = seed, progress
         self.seconds, self.began = seconds, time.monotonic()
         self.env = AoIVectorEnv(
-            budget.lanes,
+            self.budget.lanes,
             scenario,
             horizon=float(f"{MAX_HORIZON * scenario.time_scale / 10:.0e}"),
             marking=setting.marking,
             max_wait=setting.max_wait,
         )
         self.driver = Driver(policy, self.env, setting.wrappers, seed)
-        cost_error = getattr(policy, "cost_error", 0.0)
-        self.judge = Judge(scenario, precision, budget.warm_up, cost_error, budget.lanes)
 
     def _sits_through(self) -> bool:
         """Whether the policy lets a very long service hold the channel, if that could matter.
@@ -106,7 +108,7 @@ class _Evaluation:
         if not scenario.rules.preempts:
             return scenario.rules.uninterrupted
         total_time = 3 * budget.warm_up * budget.lanes
-        harm = self.judge.hazards.of_services(budget.warm_up, total_time, 1 / scenario.cycle)
+        harm = self.judge.hazards.of_stalls(budget.warm_up, total_time, 1 / scenario.cycle)
         if harm.unseen < self.precision * scenario.cycle.min() / 4:
             return True
         self.driver.reset(self.seed + 1)
@@ -126,7 +128,7 @@ class _Evaluation:
             simulator.open_with(
                 long_run_openings(self.scenario, budget.lanes, budget.warm_up, seed)
             )
-        ledger = Ledger(simulator, budget.warm_up, [self.seed, 1, number])
+        ledger = Ledger(simulator, budget.warm_up, [self.seed, 1, number], self.judge.deadline)
         self.driver.reset(None if number else self.seed)
         return ledger
 
@@ -170,7 +172,7 @@ class _Evaluation:
                     return score
                 if growing and due >= PATIENCE and step >= HOPELESS_STEPS:
                     return score
-                shortfall = (score.ci95[1] / score.cost - 1) / self.precision
+                shortfall = (score.ci95[1] - score.cost) / self.judge.tolerance(score.cost)
                 goal = simulated / clocks.size * max(1.4, shortfall**2)
                 if needs_lanes and due >= PATIENCE and step >= FEWEST_STEPS:
                     earlier, earlier_time = window, simulated

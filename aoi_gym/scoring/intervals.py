@@ -56,6 +56,11 @@ class Allowance(NamedTuple):
     noise: Any  # the least that the sampling error can be
     unseen: Any  # what the run may have left out altogether
 
+    def plus(self, other: "Allowance", times: Any = 1) -> "Allowance":
+        return Allowance(
+            np.hypot(self.noise, times * other.noise), self.unseen + times * other.unseen
+        )
+
     def widen(self, sampled: Any) -> Any:
         return np.hypot(np.maximum(sampled, self.noise), self.unseen)
 
@@ -90,7 +95,7 @@ def _allow(effects: np.ndarray, counts: np.ndarray, cut_short: np.ndarray) -> Al
 
 
 class Hazards:
-    """The long gaps and long services that a scenario's laws allow, and the harm they do a score."""
+    """The long gaps, services and fades that a scenario allows, and the harm they do a score."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, tail = scenario, cache(_tail)
@@ -99,50 +104,45 @@ class Hazards:
             [tail(source.service_law) for source in scenario.sources], 0, 1
         )
 
+        links = [source.link for source in scenario.sources if source.link]
+        leaving = np.concatenate([np.zeros(0), *(1 - np.diag(link.moves) for link in links)])
+        success = np.concatenate([np.zeros(0), *(link.success for link in links)])
+        self.fades = np.sqrt(2) / np.maximum(leaving + success, 1e-15)  # their root mean square
+        self.fade_rates = leaving * np.concatenate(
+            [np.zeros(0), *(link.stationary for link in links)]
+        )
+
     def longest_service(self, draws: np.ndarray) -> float:
         """The longest service time that has a chance in 1,000 among each source's ``draws``."""
-        return float(self.services[self.service_chances * draws[:, None] > 1e-3].max(initial=0))
+        possible = self.services[self.service_chances * draws[:, None] > 1e-3]
+        return float(max(possible.max(initial=0), 10 * self.fades.max(initial=0)))
 
-    def of_services(self, start: float, time: float, draw_rates: np.ndarray) -> Allowance:
-        """For any source's age. While the channel is held for D, every age gains an area of D²/2."""
-        services = self.services.ravel()
-        counts = (self.service_chances * draw_rates[:, None] * time).ravel()
-        cut_short = 1 - (start / np.maximum(services, max(start, 1e-300))) ** 2
-        return _allow(services**2 / 2 / time, counts, cut_short)
+    def of_stalls(
+        self, start: float, time: float, draw_rates: np.ndarray, power: int = 2
+    ) -> Allowance:
+        """For any source. A stall of length D adds D²/2 to the area of its age, and D to its lateness."""
+        lengths = np.append(self.services, self.fades)
+        counts = time * np.append(self.service_chances * draw_rates[:, None], self.fade_rates)
+        cut_short = 1 - (start / np.maximum(lengths, max(start, 1e-300))) ** power
+        return _allow(lengths**power / power / time, counts, cut_short)
 
-    def allowances(self, window: Window, draw_rates: np.ndarray) -> tuple[Allowance, Allowance]:
-        """For the cost, and for the (N,) ages. ``draw_rates`` counts the services sat through."""
-        scenario, time = self.scenario, window.lengths.sum()
-        lags = np.maximum(window.mean(window.lags).mean(axis=0), 0)
-        rates = window.mean(window.rates).mean(axis=0)
-        stakes = (scenario.weight * lags + scenario.cost * rates) / len(scenario)
+    def of_gaps(self, window: Window, stakes: np.ndarray, pooled: bool = False) -> Allowance:
+        """For (N,) quantities that stop during a source's long gap, or if ``pooled`` for their sum.
 
-        # During a long gap a source's lag and charges stop, and the others have more of the
-        # channel: half as much again. Without arrivals the gaps are 0 and have no effect.
-        effects = 1.5 * self.gaps / time
-        counts = self.gap_chances * time / np.maximum(scenario.mean_gap, 1e-300)[:, None]
-        counts *= effects > 0
-        cut_short = 1 - window.start / np.maximum(self.gaps, max(window.start, 1e-300))
-        cost_gaps = _allow((stakes[:, None] * effects).ravel(), counts.ravel(), cut_short.ravel())
-        age_gaps = _allow(lags[:, None] * effects, counts, cut_short)
-        services = self.of_services(window.start, time, draw_rates)
-
-        # A policy may be periodic. This is the first harmonic of its sawtooth of age and of its
-        # charges, times what is left of a harmonic once the marks are jittered.
-        periods = np.minimum(update_periods(window), window.duration)
-        turns = np.pi * JITTER * window.start / periods
-        left = 15 / np.maximum(turns, 15 ** (1 / 3)) ** 3 / window.duration
-        age_edges = left * np.minimum(periods, 2 * lags) ** 2 / (2 * np.pi**2)
-        cost_edges = np.mean(scenario.weight * age_edges + left * scenario.cost / np.pi)
-
-        def total(gaps: Allowance, weight: float, edges: Any) -> Allowance:
-            unseen = gaps.unseen + weight * services.unseen + edges
-            return Allowance(np.hypot(gaps.noise, weight * services.noise), unseen)
-
-        return total(cost_gaps, scenario.weight.mean(), cost_edges), total(age_gaps, 1, age_edges)
+        The other sources then have more of the channel, which is taken as half as much again.
+        """
+        time, start = window.lengths.sum(), window.start
+        effects = 1.5 * stakes[:, None] * self.gaps / time
+        counts = self.gap_chances * time / np.maximum(self.scenario.mean_gap, 1e-300)[:, None]
+        cut_short = 1 - start / np.maximum(self.gaps, max(start, 1e-300))
+        arrays = effects, counts * (effects > 0), cut_short
+        return _allow(*(array.ravel() if pooled else array for array in arrays))
 
 
-def update_periods(window: Window) -> np.ndarray:
-    """Roughly the time between two updates of each source, under the policy that was run."""
-    lags, rates = (window.mean(values).mean(axis=0) for values in (window.lags, window.rates))
-    return np.maximum(lags, 1 / np.maximum(rates, 1 / window.lengths.sum()))
+def edge_errors(window: Window, periods: np.ndarray) -> np.ndarray:
+    """For each source's count of updates per unit time, if its policy is periodic.
+
+    It is the first harmonic of that count, times what the jitter of the marks leaves of one.
+    """
+    turns = np.pi * JITTER * window.start / np.minimum(periods, window.duration)
+    return 15 / np.maximum(turns, 15 ** (1 / 3)) ** 3 / window.duration / np.pi

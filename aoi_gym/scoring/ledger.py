@@ -25,6 +25,7 @@ class Window(NamedTuple):
     lengths: np.ndarray  # (L, P)
     lags: np.ndarray  # (L, P, N) the mean age less the mean time since the source's last packet
     rates: np.ndarray  # (L, P, N) transmissions per unit time
+    means: np.ndarray  # (L, P, N, ENTRY) each of the ledger's totals per unit time
 
     @property
     def duration(self) -> float:
@@ -44,12 +45,14 @@ class Window(NamedTuple):
 class Ledger:
     """Has a simulator record its totals at the marks of one run, and reads windows from them."""
 
-    def __init__(self, simulator: Simulator, warm_up: float, seed: list[int]) -> None:
+    def __init__(
+        self, simulator: Simulator, warm_up: float, seed: list[int], deadline: float | None
+    ) -> None:
         self.simulator, self.times = simulator, warm_up * _MARKS
         # A bell-shaped spread evens out a period much sooner than a flat one would.
         stretch = 1 + JITTER * np.random.default_rng(seed).beta(3, 3, (simulator.lanes, 1))
         self.marks = simulator.scenario.round_up(self.times * stretch)
-        simulator.keep_ledger(self.marks)
+        simulator.keep_ledger(self.marks, np.inf if deadline is None else deadline)
 
     def last_mark(self) -> int:
         """The last mark that every lane has passed."""
@@ -63,4 +66,4 @@ class Ledger:
         lengths = np.diff(self.marks[:, marks])
         means = np.diff(self.simulator.state.ledger[:, marks], axis=1) / lengths[..., None, None]
         lags = means[..., AGE_AREA] - means[..., WAIT_AREA]
-        return Window(self.times[marks[0]], lengths, lags, means[..., STARTS])
+        return Window(self.times[marks[0]], lengths, lags, means[..., STARTS], means)

@@ -25,8 +25,14 @@ class Score:
         note: why not, if it was not.
         duration: the simulated time measured in each lane, after the warm-up.
         lane_costs: each lane's cost. Under one seed, lanes of two scores share their arrivals.
-        age_ci95: a 95% interval for each source's mean age.
+        age_ci95: a 95% interval for each source's mean age. It has no upper end, None, if the
+            policy has given up on a source with a deadline.
         unseen_error: the part of the interval that allows for what the lanes' spread cannot show.
+        peak_age: each source's mean age just before a delivery; None for one that had none.
+        peak_age_ci95: a 95% interval for each.
+        deadline: the one that ``evaluate`` was given, if any.
+        late_share: with a deadline, the share of time that each source's age is above it.
+        late_share_ci95: a 95% interval for each.
     """
 
     cost: float
@@ -38,8 +44,13 @@ class Score:
     duration: float
     lane_costs: tuple[float, ...] = field(repr=False)
     scenario: Scenario = field(repr=False)
-    age_ci95: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    age_ci95: tuple[tuple[float, float | None], ...] = field(default=(), repr=False)
     unseen_error: float = field(default=0.0, repr=False)
+    peak_age: tuple[float | None, ...] = field(default=(), repr=False)
+    peak_age_ci95: tuple[tuple[float, float] | None, ...] = field(default=(), repr=False)
+    deadline: float | None = field(default=None, repr=False)
+    late_share: tuple[float, ...] = field(default=(), repr=False)
+    late_share_ci95: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
     def ratio(self) -> float:
@@ -59,11 +70,11 @@ class Score:
     @property
     def age_cost(self) -> float:
         """The part of the cost that is due to age. The rest is due to transmissions."""
-        return float(np.mean(self.scenario.weight * self.age))
+        return max(0.0, self.cost - float(np.mean(self.scenario.cost * self.tx_rate)))
 
     def _repr_html_(self) -> str:
         """For notebooks: the cost, and a row for each source."""
-        highs = [high for _, high in self.age_ci95] or self.age
+        highs = [high or math.inf for _, high in self.age_ci95] or self.age
         rows = [
             {
                 "source": name,
@@ -81,7 +92,8 @@ class Score:
     def as_dict(self, *, ratio: bool = True) -> dict[str, Any]:
         """The score as plain data for JSON. Its ``ratio`` needs the lower bound, which may be slow."""
         names = "cost", "ci95", "age_cost", "age", "age_ci95", "tx_rate", "converged", "note"
-        found = {name: getattr(self, name) for name in names}
+        late = ("deadline", "late_share", "late_share_ci95") * (self.deadline is not None)
+        found = {name: getattr(self, name) for name in (*names, "peak_age", "peak_age_ci95", *late)}
         return with_ratio(found, best_of(lower_bounds(self.scenario))) if ratio else found
 
 

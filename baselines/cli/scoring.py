@@ -63,6 +63,9 @@ def compare(
             show_default="55, or no limit with --max-steps",
         ),
     ] = None,
+    deadline: Annotated[
+        float | None, typer.Option(help="Also give the share of time that each age is above this.")
+    ] = None,
     effort: Effort = 1,
     jobs: Jobs = None,
     as_json: AsJson = False,
@@ -89,6 +92,7 @@ def compare(
             precision=precision,
             max_steps=max_steps,
             max_seconds=max_seconds,
+            deadline=deadline,
             effort=effort,
             jobs=jobs,
             progress=progress,

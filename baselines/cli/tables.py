@@ -34,7 +34,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) 
 
 def _heading(report: dict[str, Any]) -> str:
     count = len(report["sources"])
-    return f"{report['scenario']}: {count} source{'s' * (count > 1)}, {report['model']}"
+    return f"{report['scenario']}: {count} source{'s' * (count > 1)}, {report['description']}"
 
 
 def _bound(report: dict[str, Any], name: str) -> str:
@@ -47,6 +47,25 @@ def _optimum(report: dict[str, Any]) -> list[str]:
     return [f"Causal optimum {report['causal_optimum']:.5g} (offline policies may do better)."]
 
 
+def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:
+    """If a deadline was given, the source that misses it most under each policy."""
+    rows = []
+    for result in (result for result in results if result.get("late_share")):
+        shares = result["late_share"]
+        worst = shares.index(max(shares))
+        share = with_error(shares[worst], result["late_share_ci95"][worst][1] - shares[worst])
+        rows.append(
+            (
+                policy_label(result),
+                report["sources"][worst],
+                share,
+                f"{sum(shares) / len(shares):.4f}",
+            )
+        )
+    headers = "policy", "latest source", "its share of time past the deadline", "mean share"
+    return [table(headers, rows, left=2)] if rows else []
+
+
 def show_comparison(report: dict[str, Any]) -> None:
     results = sorted(report["results"], key=rank)
     rows = [
@@ -57,7 +76,7 @@ def show_comparison(report: dict[str, Any]) -> None:
             if result["ratio"] and (result["converged"] or result["ratio"] >= 1)
             else "-",
             above_optimum(result),
-            f"{max(0, round(1 - result['age_cost'] / result['cost'], 12)) * result['cost']:.4g}",
+            f"{result['cost'] - result['age_cost']:.4g}",
         )
         for result in results
     ]
@@ -65,26 +84,31 @@ def show_comparison(report: dict[str, Any]) -> None:
     line = "No lower bound is known for this scenario."
     if best:
         line = f"Ratio is cost over the lower bound {_bound(report, best)} ({best})."
+    if report["against"] == "causal":
+        line += " It holds for causal policies, not for offline ones."
     if "paper" in report["bounds"]:
         line += f" The paper's bound is {_bound(report, 'paper')}."
     lines = [line, *_optimum(report)]
     if "optimum_between" in report:
         low, high = report["optimum_between"]
-        lines.insert(
-            0,
-            f"The offline optimum lies between {low:.4g} and {high:.4g} ({report['best_policy']}).",
-        )
+        between = f"between {low:.4g} and {high:.4g} ({report['best_policy']})"
+        lines.insert(0, f"The {report['against']} optimum lies {between}.")
     notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
     for words, option in [("time ran out", "--max-seconds"), ("budget ended", "--max-steps")]:
         if any(words in result["note"] for result in results):
             notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
     headers = "policy", "cost (95%)", "ratio (95%)", "above optimum", "charges"
-    show(_heading(report), table(headers, rows), *lines, *notes)
+    show(_heading(report), table(headers, rows), *_lateness(report, results), *lines, *notes)
 
 
 def show_bounds(report: dict[str, Any]) -> None:
     rows = [
-        (name + " (best)" * (name == report["lower_bound_name"]), _bound(report, name))
+        (
+            name
+            + " (best)" * (name == report["lower_bound_name"])
+            + ", for causal policies" * (name in report["causal_bounds"]),
+            _bound(report, name),
+        )
         for name in report["bounds"]
     ]
     lines = _optimum(report)

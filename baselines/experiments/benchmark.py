@@ -26,14 +26,16 @@ SUITE: dict[str, Any] = {
     "scenarios": [
         *("paper", "symmetric-10", "sparse", "bursty", "costly", "jittery"),
         *("preemptive", "slotted", "slotted-pair", "update-or-wait"),
+        *("channels", "fading", "deadlines", "harvesting", "polled", "field"),
     ],
 }
 
 
-def _entry(spec: str) -> tuple[str, str | None]:
-    """A user's policy with its path in full, and the only model that it suits, if it says."""
+def _entry(spec: str) -> tuple[str, tuple[str, bool] | None]:
+    """A user's policy with its path in full, and the model that it is for and whether for networks."""
     if (folder := Path(spec).expanduser()).is_dir():
-        return str(folder.resolve()), read_record(folder)["model"]
+        record = read_record(folder)
+        return str(folder.resolve()), (record["model"], record.get("network", False))
     if spec.endswith(".zip"):
         learning.load_model(folder)
         return str(folder.resolve()), None
@@ -71,7 +73,9 @@ def benchmark(
     for name, scenario in systems.items():
         suited = {policy: policy for policy in catalog.names(scenario)}
         suited |= {
-            spec: full for spec, (full, model) in entries.items() if model in (None, scenario.model)
+            spec: full
+            for spec, (full, model) in entries.items()
+            if model in (None, (scenario.model, scenario.is_network))
         }
         for policy, full in suited.items():
             plan[name, policy] = cells.Cell(

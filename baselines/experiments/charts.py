@@ -108,7 +108,10 @@ def plot_benchmark(report: Report, path: Path) -> None:
                 band = axes.axvspan(1, between[1] / between[0], **_OPTIMUM)
                 figure.legends = []
                 figure.legend(handles=[band], loc="outside upper right")
-            axes.set_title(label(name), loc="left")
+            causal = " (against causal policies)" * (
+                report["scenarios"][name]["against"] == "causal"
+            )
+            axes.set_title(label(name) + causal, loc="left")
             axes.margins(x=0.25)
         figure.supxlabel("cost over the lower bound, with 95% intervals", fontsize=10)
         save(figure, path, dpi=150)

@@ -24,7 +24,7 @@ from baselines.runner import Progress, Runner, report_share, silent
 FORMAT = 1
 _BOUNDS = ("lower", "bounds")
 """The key of that task, which no policy can have."""
-_SLOW = "learned", "index"
+_SLOW = "learned", "index", "whittle", "optimal"
 """These start first, so that no core is left to finish alone."""
 SECONDS = 55
 """How long a comparison may take, unless it is given a budget."""
@@ -38,10 +38,13 @@ def bound_report(scenario: Scenario, effort: float = 1) -> dict[str, Any]:
         "format": FORMAT,
         "scenario": scenario.name,
         "model": scenario.model,
+        "description": scenario.description,
         "sources": scenario.names,
         "lower_bound": best and float(best),
         "lower_bound_name": best and best.name,
         "lower_bound_error": best and best.error,
+        "against": best and ("causal" if best.causal else "offline"),
+        "causal_bounds": [name for name, bound in bounds.items() if bound.causal],
         "effort": effort,
         "bounds": {name: float(bound) for name, bound in bounds.items()},
         "bound_errors": {name: bound.error for name, bound in bounds.items()},
@@ -52,7 +55,9 @@ def bound_report(scenario: Scenario, effort: float = 1) -> dict[str, Any]:
         report["sr_exact_age"] = ages.tolist()
         report["sr_exact_age_cost"] = float(np.mean(scenario.weight * ages))
     if is_small(scenario):
-        report["causal_optimum"] = oracle.causal_optimum(scenario).cost
+        report["causal_optimum"] = Memo("optimum", fingerprint(scenario)).answer(
+            lambda: oracle.causal_optimum(scenario).cost
+        )
     return report
 
 
@@ -80,13 +85,13 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
 
 
 def _score(
-    spec: str, policy: Any, scenario: Scenario, deadline: float | None, turns: int, **settings: Any
+    spec: str, policy: Any, scenario: Scenario, ends: float | None, turns: int, **settings: Any
 ) -> dict[str, Any]:
     """One policy's score. ``turns`` counts it and those that must follow it on the same core."""
     with blamed_on(spec):
         policy = load_policy(spec, scenario) if policy is None else policy
-        if deadline is not None:  # it may take twice the time that each of the others is left
-            settings["max_seconds"] = max(0, deadline - time.time()) * 2 / (turns + 1)
+        if ends is not None:  # it may take twice the time that each of the others is left
+            settings["max_seconds"] = max(0, ends - time.time()) * 2 / (turns + 1)
         return evaluate(policy, scenario, **settings, progress=report_share).as_dict(ratio=False)
 
 
@@ -98,6 +103,7 @@ def compare(
     precision: float = 0.005,
     max_steps: int | None = None,
     max_seconds: float | None = None,
+    deadline: float | None = None,
     effort: float = 1,
     jobs: int | None = None,
     progress: Progress = silent,
@@ -105,9 +111,9 @@ def compare(
     """The bounds, and the score of each policy (by default, every baseline that suits)."""
     if max_seconds is None and max_steps is None:
         max_seconds = SECONDS
-    deadline = None
+    ends = None
     if max_seconds is not None:
-        deadline = time.time() + check_number("max_seconds", max_seconds, 0)
+        ends = time.time() + check_number("max_seconds", max_seconds, 0)
     check_number("effort", effort, *EFFORTS)
     plan(scenario, None, max_steps)  # refuses at once what could not be scored
     policies: dict[str, Any] = dict.fromkeys(specs or catalog.names(scenario))
@@ -119,7 +125,7 @@ def compare(
             progress(f"preparing {spec}", 0)
             with blamed_on(spec):
                 policies[spec] = load_policy(spec, scenario)
-    settings = {"seed": seed, "precision": precision, "max_steps": max_steps}
+    settings = {"seed": seed, "precision": precision, "max_steps": max_steps, "deadline": deadline}
     # A baseline's converged score depends on nothing else, so it is kept on disk.
     memos = {
         name: Memo("scores", [name, fingerprint(scenario), settings], Path(__file__).parents[1])
@@ -133,7 +139,7 @@ def compare(
     tasks: dict[Any, Any] = {_BOUNDS: partial(bound_report, scenario, effort)}
     for place, spec in enumerate(wanted):
         turns = math.ceil((len(wanted) - place) / runner.workers)
-        tasks[spec] = partial(_score, spec, policies[spec], scenario, deadline, turns, **settings)
+        tasks[spec] = partial(_score, spec, policies[spec], scenario, ends, turns, **settings)
     for spec, score in runner.run(tasks):
         scores[spec] = score
         if spec in memos and score["converged"]:

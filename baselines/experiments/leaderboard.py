@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.storage import write_text
-from aoi_gym.text import with_error
+from aoi_gym.text import printable, with_error
 from baselines.experiments.charts import plot_benchmark
 from baselines.experiments.formats import (
     above_optimum,
@@ -94,6 +94,15 @@ def _latex(summary: Table, results: Table) -> str:
     return "\n".join(f"\\begin{{center}}\n{table}\\end{{center}}\n" for table in tables)
 
 
+def _causal_note(report: dict[str, Any]) -> str:
+    names = [
+        printable(name)
+        for name, about in report["scenarios"].items()
+        if about["against"] == "causal"
+    ]
+    return f"For {', '.join(names)} both are of causal policies, not offline ones. " * bool(names)
+
+
 def write(report: dict[str, Any], out: Path) -> None:
     settings = report["settings"]
     caption = (
@@ -101,6 +110,7 @@ def write(report: dict[str, Any], out: Path) -> None:
         f"{settings['precision']:.2%}. Intervals are 95%; a ratio is cost over the lower bound. "
         "The optimum lies between that bound and the best cost, which gives the range by which "
         "each policy is above it. "
+        + _causal_note(report)
         + ", ".join(f"{package} {version}" for package, version in report["versions"].items())
     )
     tables = summary_table(report), _results_table(report)

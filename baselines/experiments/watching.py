@@ -55,7 +55,13 @@ def watch(
         duration = scenario.round_up(SPAN * scenario.time_scale)
     usual = [
         name
-        for name in ("sr", "index", "zero-wait", "optimal-wait")
+        for name in (
+            "sr",
+            "index",
+            "zero-wait",
+            "optimal-wait",
+            *("round-robin", "whittle") * scenario.is_network,
+        )
         if name in catalog.names(scenario)
     ]
     timelines = {}

@@ -7,7 +7,7 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import nn
 
-from aoi_gym import Scenario, action_masks, features, load_scenario
+from aoi_gym import Scenario, load_scenario
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.model import MODELS
 from baselines.learning.agent import Agent
@@ -15,10 +15,10 @@ from baselines.learning.inputs import Inputs
 from baselines.learning.network import forward, initial_weights, preferences
 
 
-def parameters(model: str, width: int) -> nn.ParameterDict:
+def parameters(model: str, width: int, network: bool = False) -> nn.ParameterDict:
     """A new network, drawn from torch's generator."""
     rng = np.random.default_rng(int(torch.randint(2**62, ())))
-    weights = initial_weights(model, width, rng)
+    weights = initial_weights(model, width, rng, network)
     return nn.ParameterDict({name: torch.from_numpy(array) for name, array in weights.items()})
 
 
@@ -38,15 +38,18 @@ class _Networks(nn.Module):
     def __init__(self, scenario: Scenario, width: int) -> None:
         super().__init__()
         self.model, self.inputs = scenario.model, Inputs(scenario)
-        self.actor, self.critic = parameters(self.model, width), parameters(self.model, width)
+        self.layout = scenario.layout
+        self.actor, self.critic = (
+            parameters(self.model, width, scenario.is_network) for _ in range(2)
+        )
 
     def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        array = observations.cpu().numpy()
-        inputs = self.inputs(features(np.asfortranarray(array)))
+        seen = self.layout.read(np.asfortranarray(observations.cpu().numpy()))
+        inputs = self.inputs(seen)
         tensor = torch.as_tensor(inputs, device=observations.device)
         outputs = preferences(self.actor, tensor, self.model, torch)  # type: ignore[arg-type]
         if not MODELS[self.model].at_will:
-            outputs = masked(outputs, action_masks(array))
+            outputs = masked(outputs, MODELS[self.model].useful_actions(seen))
         sources, channel = forward(self.critic, tensor, torch)  # type: ignore[arg-type]
         return outputs, sources[..., :1].mean(1) + channel[:, :1]
 
@@ -55,6 +58,36 @@ class _Networks(nn.Module):
 
     def forward_critic(self, observations: torch.Tensor) -> torch.Tensor:
         return self(observations)[1]
+
+
+class _OneByOne:
+    """Fills the channels in turn, each from the sources not yet chosen, or with the last action: none."""
+
+    def __init__(self, logits: torch.Tensor, channels: int) -> None:
+        self.logits, self.channels = logits, channels
+
+    def _without(self, logits: torch.Tensor, chosen: torch.Tensor) -> torch.Tensor:
+        taken = nn.functional.one_hot(chosen, logits.shape[1]).bool()
+        taken[:, -1] = False
+        return logits.masked_fill(taken, -1e4)
+
+    def get_actions(self, deterministic: bool = False) -> torch.Tensor:
+        logits, chosen = self.logits.detach(), []
+        for _ in range(self.channels):
+            noise = 0 if deterministic else -torch.empty_like(logits).exponential_().log()
+            chosen.append((logits + noise).argmax(dim=1))  # Gumbel noise makes that a draw
+            logits = self._without(logits, chosen[-1])
+        return torch.stack(chosen, dim=1)
+
+    def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
+        logits, parts = self.logits, []
+        for chosen in actions.long().T:
+            parts.append(logits.log_softmax(dim=1).gather(1, chosen[:, None]))
+            logits = self._without(logits, chosen)
+        return torch.cat(parts, dim=1).sum(dim=1)
+
+    def entropy(self) -> None:
+        """It has no closed form, so PPO estimates it."""
 
 
 class SharedPolicy(ActorCriticPolicy):
@@ -71,6 +104,11 @@ class SharedPolicy(ActorCriticPolicy):
         if self.scenario.rules.at_will:
             self.log_std = nn.Parameter(torch.full((1,), self.log_std_init))
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
+
+    def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
+        if self.scenario.channels > 1:
+            return _OneByOne(latent_pi, self.scenario.channels)
+        return super()._get_action_dist_from_latent(latent_pi)
 
     def start_from(self, agent: Agent) -> None:
         """Take an agent's weights. The critic takes all but its last layers, as a head start."""

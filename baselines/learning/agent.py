@@ -19,7 +19,8 @@ from baselines.learning.network import preferences, shapes
 from baselines.policies.base import SCHEDULED, Policy
 from baselines.versions import versions
 
-FORMAT = 1
+FORMAT = 2
+"""It added the key ``network``. Other agents are still written as format 1."""
 RECORD, WEIGHTS, CHECKPOINT = "agent.json", "agent.npz", "checkpoint.npz"
 MAX_BYTES = 64 * 2**20
 """Of the arrays in one file, once unpacked."""
@@ -40,6 +41,10 @@ class Agent(Policy):
         outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
         if self.scenario.rules.at_will:
             return outputs.clip(-1, 1)
+        if self.scenario.channels > 1:
+            return self.best(
+                outputs[:, :-1], self.ready(seen) & (outputs[:, :-1] > outputs[:, -1:])
+            )
         return np.where(self.scenario.rules.useful_actions(seen), outputs, -np.inf).argmax(axis=1)
 
     def check_fit(self, env: Any) -> None:
@@ -72,15 +77,21 @@ def load_agent(folder: str | os.PathLike[str], scenario: ScenarioLike | None = N
             f"the agent in {folder} was trained on the {record['model']} model, and scenario "
             f"{scenario.name!r} is {scenario.model}; train one on it with aoi-gym train"
         )
+    if record.get("network", False) != scenario.is_network:
+        raise InputError(
+            f"of the agent in {folder} and scenario {scenario.name!r}, only one is for a network, with "
+            "channels, polling, links, penalties or batteries; train an agent on this scenario"
+        )
     weights = read_arrays(folder / WEIGHTS)
-    wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())))
+    wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())), scenario.is_network)
     if {name: array.shape for name, array in weights.items()} != wanted:
         raise InputError(f"{folder / WEIGHTS} does not hold this agent's weights; restore the file")
     return Agent(scenario, weights)
 
 
-def write_record(folder: Path, model: str, **details: Any) -> None:
-    record = {"format": FORMAT, "model": model, "versions": versions(), **details}
+def write_record(folder: Path, model: str, network: bool = False, **details: Any) -> None:
+    record: dict[str, Any] = {"format": FORMAT, "network": True} if network else {"format": 1}
+    record |= {"model": model, "versions": versions(), **details}
     write_text(folder / RECORD, json.dumps(record, indent=1) + "\n")
 
 
@@ -93,9 +104,9 @@ def read_record(folder: Path) -> dict[str, Any]:
         version, _ = record["format"], record["model"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error!r}); restore it or train again") from None
-    if version != FORMAT:
+    if version not in (1, FORMAT):
         raise InputError(
-            f"{path} has format {version!r}, and this aoi-gym reads {FORMAT}; upgrade it"
+            f"{path} has format {version!r}, and this aoi-gym reads up to {FORMAT}; upgrade it"
         )
     return record
 

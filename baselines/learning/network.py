@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.scenario.model import MODELS
-from baselines.learning.inputs import FUTILE_RESUME, FUTILE_START, SENDING, input_size
+from baselines.learning.inputs import (
+    FUTILE_RESUME,
+    FUTILE_START,
+    NETWORK_SIZE,
+    SENDING,
+    WORTH,
+    input_size,
+)
 
 
-def shapes(model: str, width: int) -> dict[str, tuple[int, ...]]:
+def shapes(model: str, width: int, network: bool = False) -> dict[str, tuple[int, ...]]:
     layers = {
-        "encode": (input_size(model), width),
+        "encode": (input_size(model, network), width),
         "pool": (2 * width, width),
         "share": (width, width),
         "mix": (width, width),
@@ -25,10 +32,12 @@ def shapes(model: str, width: int) -> dict[str, tuple[int, ...]]:
     return layers | {f"{name}_bias": shape[1:] for name, shape in layers.items()}
 
 
-def initial_weights(model: str, width: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def initial_weights(
+    model: str, width: int, rng: np.random.Generator, network: bool = False
+) -> dict[str, np.ndarray]:
     """He's initialisation, with outputs near 0."""
     weights = {}
-    for name, shape in shapes(model, width).items():
+    for name, shape in shapes(model, width, network).items():
         size = 0 if name.endswith("bias") else 0.02 if name in ("source", "channel") else 1
         weights[name] = np.float32(size * (2 / shape[0]) ** 0.5) * rng.standard_normal(shape, "f4")
     return weights
@@ -64,6 +73,8 @@ def preferences(weights: Mapping[str, Any], inputs: Any, model: str, xp: Any = n
     if MODELS[model].at_will:
         return sources[..., 0] - 0.5
     wait = channel[:, :1]
+    if inputs.shape[-1] == NETWORK_SIZE:  # the outputs correct whittle's ranking
+        return 4 * xp.concatenate([sources[..., 0] + 4 * inputs[..., WORTH], wait], axis=1)
     if not MODELS[model].preempts:
         return 4 * xp.concatenate([sources[..., 0], wait], axis=1)
     sending = inputs[..., SENDING]

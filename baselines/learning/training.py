@@ -192,11 +192,15 @@ def train(
         keeper.history = checkpoint.restore(folder, model)
     elif start:
         model.policy.start_from(start)  # type: ignore[operator]
+    elif scenario.is_network:  # with no output of its own, the network is whittle
+        start = model.policy.agent()  # type: ignore[operator]
+        for name in ("source", "channel"):
+            start.weights[name][:] = 0
     # Arrivals of its own: not those that scores use, nor, when resumed, those it began with.
     model.set_random_seed(
         int(np.random.SeedSequence([plan["seed"], model.num_timesteps, 4]).generate_state(1)[0])
     )
-    write_record(folder, scenario.model, **plan, scenario=to_table(scenario))
+    write_record(folder, scenario.model, scenario.is_network, **plan, scenario=to_table(scenario))
     if start and not keeper.history:
         for name in (START, WEIGHTS):
             write_arrays(folder / name, start.weights)

@@ -19,8 +19,6 @@ class Policy:
     """A rule that sees only observations and the scenario's parameters. Subclasses write ``act``."""
 
     models: ClassVar[tuple[str, ...]] = SCHEDULED
-    limit: ClassVar[str] = ""
-    """What is wrong with a scenario of those models that ``suits`` refuses."""
     usual_sources: ClassVar[float] = math.inf
     """On more sources than this the policy runs only when asked for by name."""
     preempts: ClassVar[bool] = False
@@ -34,7 +32,17 @@ class Policy:
 
     @classmethod
     def suits(cls, scenario: Scenario) -> bool:
-        return scenario.model in cls.models
+        return not cls.why_not(scenario)
+
+    @classmethod
+    def why_not(cls, scenario: Scenario) -> str:
+        """What the scenario is, that this policy does not suit; or nothing."""
+        return cls.obstacle(scenario) if scenario.model in cls.models else scenario.model
+
+    @classmethod
+    def obstacle(cls, scenario: Scenario) -> str:
+        """The same, for a scenario of one of the policy's ``models``."""
+        return ""
 
     def reseed(self, seed: int) -> None:
         """Restart the policy's own randomness. ``evaluate`` calls this with its seed."""
@@ -50,7 +58,23 @@ class Policy:
         self.marking = Marking(least_gap=cycle / 200 * (self.scenario.mean_gap < cycle / 1000))
 
     def best(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-        """The eligible source of the highest priority (the first, of equals), or else wait."""
+        """The eligible source of the highest priority (the first, of equals), or else wait.
+
+        With several channels it is (L, C): the next best go on the other channels.
+        """
+        if self.scenario.channels == 1:
+            return self._best_one(priority, eligible)
+        chosen, sources = [], np.arange(self.wait)[:, None]
+        for _ in range(self.scenario.channels):
+            chosen.append(self._best_one(priority, eligible))
+            eligible = eligible & (sources != chosen[-1]).T
+        return np.column_stack(chosen)
+
+    def ready(self, seen: Features) -> np.ndarray:
+        """Which sources have a packet to send, as far as can be seen, and the energy for it."""
+        return seen.gain > 0 if seen.battery is None else (seen.gain > 0) & (seen.battery > 0)
+
+    def _best_one(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
         # A masked argmax, as arithmetic: over few sources NumPy's own is slower.
         priority = np.minimum(priority, (eligible - np.float32(0.5)) * np.inf)
         winners = eligible & (priority == priority.max(axis=1, keepdims=True))
@@ -95,7 +119,11 @@ class Policy:
 
     def check_fit(self, env: Any) -> None:
         """Refuse an environment in which this would silently be another policy."""
-        if env.scenario.sources != self.scenario.sources or not self.suits(env.scenario):
+        differs = any(
+            getattr(env.scenario, key) != getattr(self.scenario, key)
+            for key in ("sources", "channels", "polled")
+        )
+        if differs or env.scenario.model not in self.models:
             raise InputError(
                 f"this policy was made for scenario {self.scenario.name!r}, which differs from "
                 f"{env.scenario.name!r}; make it again for the scenario that it is to run on"
@@ -105,3 +133,11 @@ class Policy:
                 "the environment's marking rule is not this policy's; build the policy from the "
                 "scenario and use policy.make_env(), or pass marking=policy.marking to make()"
             )
+
+
+class PlainPolicy(Policy):
+    """A policy whose rule knows nothing of the features of networks."""
+
+    @classmethod
+    def obstacle(cls, scenario: Scenario) -> str:
+        return "a network" * scenario.is_network

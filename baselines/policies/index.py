@@ -11,7 +11,7 @@ from aoi_gym.cache import Memo
 from aoi_gym.observations import Features
 from aoi_gym.oracle.program import optimal_rates
 from aoi_gym.scenario.files import fingerprint
-from baselines.policies.base import Policy
+from baselines.policies.base import PlainPolicy, Policy
 from baselines.policies.outlook import TimeLeft, mean_overshoot
 from baselines.policies.search import search
 
@@ -37,7 +37,7 @@ _EAGER = Knobs(
 )  # max-weight, with preemption
 
 
-class Index(Policy):
+class Index(PlainPolicy):
     """Ours: weighs cost, knows when to wait, and under preemption when to restart or resume."""
 
     preempts = True

@@ -4,7 +4,6 @@ import numpy as np
 
 from aoi_gym import Marking, Scenario
 from aoi_gym.observations import Features
-from aoi_gym.oracle.optimum import causal_optimum, is_small, state_index
 from baselines.policies.base import CONTINUOUS, Policy
 
 
@@ -12,7 +11,7 @@ class RoundRobin(Policy):
     """A floor: sends the fresh source whose last transmission began longest ago."""
 
     def act(self, seen: Features) -> np.ndarray:
-        return self.best(seen.since_start, seen.gain > 0)
+        return self.best(seen.since_start, self.ready(seen))
 
 
 class Threshold(RoundRobin):
@@ -38,7 +37,10 @@ class MaxWeight(Policy):
         self.factor = np.sqrt(scenario.weight / service)
 
     def act(self, seen: Features) -> np.ndarray:
-        return self.best(self.factor * seen.gain, seen.gain > 0)
+        factor = (
+            self.factor if seen.success is None else np.sqrt(self.scenario.weight * seen.success)
+        )
+        return self.best(factor * seen.gain, self.ready(seen))
 
 
 class AlwaysPreempt(Policy):
@@ -50,24 +52,3 @@ class AlwaysPreempt(Policy):
     def act(self, seen: Features) -> np.ndarray:
         tie = self.scenario.resolution / self.scenario.time_scale
         return self.best(seen.since_start, (seen.since_packet <= tie) & (seen.gain > 0))
-
-
-class Optimal(Policy):
-    """The best causal policy of a small slotted system, by relative value iteration."""
-
-    models = ("slotted",)
-    limit = "too large to solve exactly"
-
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario)
-        self.optimum = causal_optimum(scenario)
-
-    @classmethod
-    def suits(cls, scenario: Scenario) -> bool:
-        return is_small(scenario)
-
-    def act(self, seen: Features) -> np.ndarray:
-        age, gain = (np.rint(x * self.scenario.time_scale).astype(int) for x in seen[:2])
-        capped = np.minimum(age, self.optimum.caps)
-        gain = np.maximum(gain - (age - capped), gain > 0)  # keep the packet's own age
-        return self.optimum.actions[tuple(state_index(capped, gain).T)]

@@ -8,10 +8,10 @@ from aoi_gym import Marking, Scenario
 from aoi_gym.observations import Features
 from aoi_gym.oracle import optimal_rates
 from aoi_gym.oracle.exact import marked_ages
-from baselines.policies.base import CONTINUOUS, SCHEDULED, Policy
+from baselines.policies.base import CONTINUOUS, SCHEDULED, PlainPolicy, Policy
 
 
-class StationaryRandomized(Policy):
+class StationaryRandomized(PlainPolicy):
     """The paper's π_sr: marks packets by lot, picks a source by lot, and idles if it has none."""
 
     k: ClassVar[float] = 2
@@ -68,7 +68,7 @@ class WorkConserving(StationaryRandomized):
         self.idles[:], self.cost_error = False, 0.0
 
 
-class RandomizedSlots(Policy):
+class RandomizedSlots(PlainPolicy):
     """Kadota and Modiano's π_rd: picks a source each slot in proportion to √(ρ/success)."""
 
     models = ("slotted",)
@@ -86,4 +86,8 @@ class Random(Policy):
     def act(self, seen: Features) -> np.ndarray:
         if self.scenario.rules.at_will:
             return self.rng.uniform(-1, 1, seen.age.shape).astype(np.float32)
-        return self.draw(np.column_stack([seen.gain > 0, np.ones(len(seen.gain))]))
+        odds, chosen = np.column_stack([self.ready(seen), np.ones(len(seen.gain))]), []
+        for _ in range(self.scenario.channels):
+            chosen.append(self.draw(odds))
+            odds[np.arange(len(odds)), chosen[-1]] = chosen[-1] == self.wait
+        return np.column_stack(chosen) if len(chosen) > 1 else chosen[0]

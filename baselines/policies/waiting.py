@@ -14,7 +14,6 @@ class ZeroWait(Policy):
     """Sends again as soon as the last packet is delivered."""
 
     models = ("update-or-wait",)
-    limit = "without service time, so that it would send for ever at one instant"
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -22,8 +21,9 @@ class ZeroWait(Policy):
         self.threshold = self.choose_threshold()
 
     @classmethod
-    def suits(cls, scenario: Scenario) -> bool:
-        return scenario.model in cls.models and bool(scenario.mean_service.any())
+    def obstacle(cls, scenario: Scenario) -> str:
+        instant = not scenario.mean_service.any()
+        return "without service time, so that it would send for ever at one instant" * instant
 
     def choose_threshold(self) -> float:
         return 0.0
@@ -51,8 +51,8 @@ class OptimalWait(ZeroWait):
     """The optimal policy of Sun and others: sends once the age reaches β."""
 
     @classmethod
-    def suits(cls, scenario: Scenario) -> bool:
-        return scenario.model in cls.models
+    def obstacle(cls, scenario: Scenario) -> str:
+        return ""
 
     def choose_threshold(self) -> float:
         return optimal_threshold(self.scenario)

@@ -35,7 +35,7 @@ class Design(NamedTuple):
 
 def settling(scenario: Scenario) -> float:
     """How long before the end of a path the end no longer matters."""
-    return 4 * float(max(scenario.cycle.max(), scenario.covering_service.max()))
+    return 4 * scenario.warming_time
 
 
 def is_dense(scenario: Scenario, grid: Grid) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""Kadota and Modiano's model, in which time passes in slots and an attempt may fail, and networks.
+
+A *network* is a slotted scenario with several channels, polling, or any source with a link, a
+penalty, a battery or no buffer.
+"""
+
+import math
+
+import numpy as np
+
+from aoi_gym.engine.state import BEGAN, OWN_LANES, OWN_STAMPS
+from aoi_gym.errors import InputError
+from aoi_gym.models.slotted import links, traits
+from aoi_gym.models.slotted.dynamics import DYNAMICS
+from aoi_gym.observations import COMMON_FIELDS, Features, Layout
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.model import Model
+
+
+class Slotted(Model):
+    """On each channel, action i attempts source i's packet for one slot, and N leaves it unused."""
+
+    name = "slotted"
+    env_id = "AoI/Slotted-v0"
+    preset = "slotted"
+    dynamics = DYNAMICS
+    source_keys = "arrival_probability", "success_probability"
+    optional_keys = "channels", "polled", "link", "penalty", "battery", "buffer"
+    channel_fields = ("failed",)
+    slots = True
+
+    def check(self, scenario: Scenario) -> None:
+        if scenario.channels > len(scenario):
+            raise InputError(
+                f"channels: {scenario.channels} are more than the {len(scenario)} sources can use; "
+                "give at most one for each source"
+            )
+        needed = 0.0  # the share of a channel that keeps every exponential penalty finite
+        for index, source in enumerate(scenario.sources):
+            if base := source.penalty and source.penalty.base:
+                if base * source.stall_rate >= 1:
+                    raise InputError(
+                        f"sources[{index}].penalty: it grows faster than long stalls grow rare, so every "
+                        f"policy's cost is infinite; make base less than {1 / source.stall_rate:.4g}"
+                    )
+                needed += math.log(base) / -math.log(
+                    max(1 - max(source.link_chain.success), 1e-300)
+                )
+        if needed >= scenario.channels:
+            raise InputError(
+                "penalty: after a run of failures the channels cannot keep up with all the "
+                "exponential penalties, so every policy's cost is infinite; lower their bases"
+            )
+
+    def layout(self, scenario: Scenario) -> Layout:
+        fields = [
+            "since_heard" if scenario.polled and f == "since_packet" else f for f in COMMON_FIELDS
+        ]
+        if states := traits.link_states(scenario):
+            fields += ["success", *["link"] * states]
+        if any(source.battery for source in scenario.sources):
+            fields += ["battery"]
+        layout = Layout(len(scenario), tuple(fields), self.channel_fields)
+        if layout.source_fields == COMMON_FIELDS:
+            return layout
+        # No plain layout has a size of 4k + 3, so `features` cannot mistake this for one.
+        return layout._replace(padding=(3 - layout.size) % 4)
+
+    def useful_actions(self, seen: Features) -> np.ndarray:
+        masks = super().useful_actions(seen)
+        if seen.battery is not None:
+            masks[..., :-1] &= seen.battery > 0
+        return masks
+
+    def traits(self, scenario: Scenario) -> np.ndarray:
+        return traits.traits(scenario)
+
+    def memory(self, scenario: Scenario) -> tuple[int, int]:
+        states = traits.link_states(scenario)
+        return links.LIKELIHOOD + states - OWN_LANES, links.BELIEF + states - OWN_STAMPS
+
+    def pictured(self, scenario: Scenario) -> dict[str, int]:
+        return (
+            {"began": BEGAN, "chance": links.CHANCE, "energy": links.ENERGY}
+            if scenario.is_network
+            else {}
+        )
+
+    def bounds(self, scenario: Scenario) -> tuple[str, ...]:
+        offline = () if scenario.is_network else ("paper", "path", "offline")
+        return *offline, "relaxed", "causal-optimum"
+
+    def delay(self, scenario: Scenario) -> np.ndarray:
+        return np.full(len(scenario), 0.5)
+
+    def delivery_cost(self, scenario: Scenario) -> np.ndarray:
+        return scenario.cost * scenario.mean_service  # every attempt is charged

@@ -1,0 +1,198 @@
+"""A slot: age is counted, and the named sources attempt. Then links move and energy is harvested."""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.engine import Dynamics, inlined
+from aoi_gym.engine.arrivals import kept
+from aoi_gym.engine.intrinsics import choose
+from aoi_gym.engine.lanes import each_lane, each_source, set_if
+from aoi_gym.engine.ledger import charge_for_age
+from aoi_gym.engine.observation import GAIN, OWN_FIELDS, SINCE_PACKET, field
+from aoi_gym.engine.randomness import exp, minus_log
+from aoi_gym.engine.state import (
+    ACTIVITY,
+    BEFORE,
+    BEGAN,
+    DELIVERED,
+    END,
+    FREE,
+    NOW,
+    OWNER,
+    PENALTY_AREA,
+    SENDING,
+    SPENT,
+)
+from aoi_gym.models.slotted import links, traits
+from aoi_gym.models.slotted.links import (
+    ATTEMPTED,
+    CHANCE,
+    DRAW,
+    ENERGY,
+    EXPECTED_GAIN,
+    FAILED,
+    HEARD,
+    SUCCEEDED,
+    luck,
+)
+from aoi_gym.scenario.network import LARGEST_PENALTY
+
+
+@inlined
+def _begin_episode(state: Any, lane: int) -> None:
+    for source in each_source(state):
+        state.stamps[ENERGY, source, lane] = max(state.traits[source, traits.CAPACITY], 1.0)
+        state.stamps[HEARD, source, lane] = -1
+        state.stamps[EXPECTED_GAIN, source, lane] = state.traits[source, traits.ARRIVAL]
+        links.start_link(state, source, lane)
+
+
+@inlined
+def _has_packet(packet: float, delivered: float, slot: float, keeps_packets: bool) -> bool:
+    """Whether a source's newest packet is fresh, and has not been lost for want of a buffer."""
+    return (packet > delivered) & (keeps_packets | (packet == slot))
+
+
+@inlined
+def _choose_attempts(state: Any, actions: np.ndarray, source: int) -> None:
+    """A source attempts if any channel names it, it has energy, and it has a packet or is polled."""
+    stamps, attempted, (newest, _) = (
+        state.stamps,
+        state.stamps[ATTEMPTED, source],
+        kept(state, source),
+    )
+    polled = state.traits[source, traits.POLLED] != 0
+    keeps = state.traits[source, traits.KEEPS_PACKETS] != 0
+    for lane in each_lane(state):
+        attempted[lane] = False
+    for first in range(0, actions.size, state.settings[0].lanes):
+        named = actions[first:]  # by one channel
+        for lane in each_lane(state):
+            fresh = _has_packet(
+                newest[lane], stamps[DELIVERED, source, lane], state.lanes[NOW, lane], keeps
+            )
+            can = (fresh | polled) & (stamps[ENERGY, source, lane] > 0)
+            set_if((named[lane] == source) & can, attempted, lane, True)
+
+
+@inlined
+def _decide(state: Any, actions: np.ndarray) -> None:
+    lanes, stamps = state.lanes, state.stamps
+    for lane in each_lane(state):
+        lanes[ACTIVITY, lane], lanes[FAILED, lane], lanes[END, lane] = (
+            FREE,
+            False,
+            lanes[NOW, lane] + 1,
+        )
+    for source in each_source(state):
+        _choose_attempts(state, actions, source)
+        cost, attempted = state.parameters[source].cost, stamps[ATTEMPTED, source]
+        for lane in each_lane(state):
+            works = luck(state, links.SUCCESS_LUCK + source, lane) < stamps[CHANCE, source, lane]
+            stamps[SUCCEEDED, source, lane] = attempted[lane] * works
+            set_if(attempted[lane] != 0, stamps[BEGAN, source], lane, lanes[NOW, lane])
+        for lane in each_lane(state):
+            lanes[SPENT, lane] += cost * attempted[lane]
+            set_if(attempted[lane] > stamps[SUCCEEDED, source, lane], lanes[FAILED], lane, True)
+            set_if(attempted[lane] != 0, lanes[ACTIVITY], lane, SENDING)
+            set_if(attempted[lane] != 0, lanes[OWNER], lane, source)
+
+
+@inlined
+def _charge(state: Any, source: int) -> None:
+    """The slot costs the source's weight times the penalty of its age."""
+    own, lanes, delivered = state.traits[source], state.lanes, state.stamps[DELIVERED, source]
+    exponent, log_base, after = own[traits.EXPONENT], own[traits.LOG_BASE], own[traits.AFTER]
+    penalty, weight = lanes[DRAW], state.parameters[source].weight
+    if own[traits.HAS_DEADLINE]:
+        for lane in each_lane(state):
+            penalty[lane] = lanes[BEFORE, lane] - delivered[lane] > after
+    elif exponent or log_base:
+        for lane in each_lane(state):
+            age = lanes[BEFORE, lane] - delivered[lane]
+            penalty[lane] = min(exp(log_base * age - exponent * minus_log(age)), LARGEST_PENALTY)
+    else:
+        charge_for_age(state, source)
+        return
+    for lane in each_lane(state):
+        lanes[SPENT, lane] += weight * penalty[lane]
+    if state.totals.size:
+        for lane in each_lane(state):
+            state.totals[PENALTY_AREA, source, lane] += penalty[lane]
+
+
+@inlined
+def _deliver(state: Any, source: int) -> None:
+    delivered, (newest, _) = state.stamps[DELIVERED, source], kept(state, source)
+    keeps = state.traits[source, traits.KEEPS_PACKETS] != 0
+    for lane in each_lane(state):
+        fresh = _has_packet(newest[lane], delivered[lane], state.lanes[BEFORE, lane], keeps)
+        set_if(fresh & (state.stamps[SUCCEEDED, source, lane] != 0), delivered, lane, newest[lane])
+
+
+@inlined
+def _update_expected_gain(state: Any, source: int) -> None:
+    """A new packet would gain the whole age. Otherwise an earlier one, not yet heard of, gains as before."""
+    stamps, arrival = state.stamps, state.traits[source, traits.ARRIVAL]
+    carried = (1 - arrival) * state.traits[source, traits.KEEPS_PACKETS]
+    expected = stamps[EXPECTED_GAIN, source]
+    for lane in each_lane(state):
+        heard = stamps[SUCCEEDED, source, lane] != 0
+        age = state.lanes[NOW, lane] - stamps[DELIVERED, source, lane]
+        expected[lane] = arrival * age + choose(heard, 0.0, carried * expected[lane])
+        set_if(heard, stamps[HEARD, source], lane, state.lanes[BEFORE, lane])
+
+
+@inlined
+def _spend_and_harvest(state: Any, source: int) -> None:
+    capacity, harvest = state.traits[source, traits.CAPACITY], state.traits[source, traits.HARVEST]
+    energy = state.stamps[ENERGY, source]
+    for lane in each_lane(state):
+        harvested = luck(state, links.HARVEST_LUCK + source, lane) < harvest
+        energy[lane] = min(
+            energy[lane] - state.stamps[ATTEMPTED, source, lane] + harvested, capacity
+        )
+
+
+@inlined
+def _conclude(state: Any) -> None:
+    for source in each_source(state):
+        own = state.traits[source]
+        _deliver(state, source)
+        if own[traits.POLLED]:
+            _update_expected_gain(state, source)
+        if own[traits.CAPACITY]:
+            _spend_and_harvest(state, source)
+        if own[traits.STATES]:
+            links.move_link(state, source)
+        if not own[traits.SEEN]:
+            links.update_belief(state, source)
+
+
+@inlined
+def _observe(state: Any) -> None:
+    lanes, stamps, unit = state.lanes, state.stamps, state.settings[0].per_scale
+    for source in each_source(state):
+        own, gain = state.traits[source], state.columns[field(state, GAIN, source)]
+        if own[traits.POLLED]:  # the two fields that would reveal packets are replaced
+            since_heard = state.columns[field(state, SINCE_PACKET, source)]
+            for lane in each_lane(state):
+                gain[lane] = stamps[EXPECTED_GAIN, source, lane] * unit
+                since_heard[lane] = (lanes[NOW, lane] - stamps[HEARD, source, lane]) * unit
+        elif not own[traits.KEEPS_PACKETS]:
+            newest, _ = kept(state, source)
+            for lane in each_lane(state):
+                gain[lane] *= newest[lane] == lanes[NOW, lane]
+        if own[traits.STATES]:
+            links.observe_link(state, source, field(state, OWN_FIELDS, source))
+        if own[traits.BATTERY_FIELD]:
+            battery = state.columns[field(state, int(own[traits.BATTERY_FIELD]), source)]
+            for lane in each_lane(state):
+                battery[lane] = stamps[ENERGY, source, lane]
+    failed = state.columns[field(state, int(state.traits[0, traits.CHANNEL_FIELD]), 0)]
+    for lane in each_lane(state):
+        failed[lane] = lanes[FAILED, lane]
+
+
+DYNAMICS = Dynamics(_decide, _charge, _conclude, _begin_episode, _observe)

@@ -1,0 +1,165 @@
+"""One slotted source alone, as a Markov decision process.
+
+Its state is its age, what is known of its packet, its link's state and its energy. Ages are not told
+apart beyond a cap, and an unseen link's state is revealed one slot late. Both only help the
+scheduler, so costs computed here are lower bounds.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.observations import Features
+from aoi_gym.scenario import Scenario, Source
+
+
+def usual_caps(scenario: Scenario, rarity: float) -> np.ndarray:
+    """For each source, an age that a good policy exceeds in about that share of slots."""
+    caps = []
+    for source, cycle in zip(scenario.sources, scenario.cycle, strict=True):
+        penalty, rate = source.age_penalty, source.stall_rate
+        stall = math.log(rarity) / math.log(rate * (penalty.base or 1)) if rate > 1e-9 else 0
+        cap = (
+            2 * cycle
+            + scenario.mean_service.sum() / scenario.channels
+            + stall * max(1, penalty.exponent or 0) ** 0.5
+        )
+        if penalty.base:  # larger numbers would drown the others in rounding
+            cap = min(cap, math.log(1e10) / math.log(penalty.base))
+        caps.append(math.ceil(cap) if penalty.after is None else math.floor(penalty.after) + 1)
+    return np.array(caps)
+
+
+def _oldest_packet(source: Source, polled: bool, cap: int) -> int:
+    """The cap on the second part of the state."""
+    if source.buffer == "none":
+        return int(not polled)
+    missing = 1 - 1 / source.gap_law.mean
+    return min(cap, math.ceil(math.log(1e-6) / math.log(missing))) if missing > 0 else 0
+
+
+def state_count(source: Source, polled: bool, cap: int) -> int:
+    oldest = _oldest_packet(source, polled, cap)
+    pairs = cap * (oldest + 1) - oldest * (oldest - 1) // 2
+    return (
+        pairs
+        * len(source.link_chain.success)
+        * (source.battery.capacity + 1 if source.battery else 1)
+    )
+
+
+class Chain:
+    """A source's states and how they move. Values are arrays whose first axis is the state.
+
+    The second part of the state is the age of the newest packet, which is the source's own age if
+    it has no fresh one. Without a buffer it is 0 with a packet, and otherwise 1. Under polling it
+    is the slots since the source was heard, less 1.
+    """
+
+    def __init__(self, source: Source, polled: bool, cap: int) -> None:
+        from scipy import sparse
+
+        self.source, self.polled, self.cap = source, polled, cap
+        self.oldest = _oldest_packet(source, polled, cap)
+        ages, seconds = np.indices((cap + 1, self.oldest + 1))
+        possible = (ages >= 1) & (seconds <= ages)
+        self.pairs = np.cumsum(possible).reshape(possible.shape) - 1
+        age, second = ages[possible], seconds[possible]
+        self.ageing, self.delivery = (
+            sparse.csr_array((chances, (rows, columns)), shape=(age.size, age.size))
+            for rows, columns, chances in (
+                self._after_no_success(age, second),
+                self._after_success(age, second),
+            )
+        )
+        link = source.link_chain
+        self.links, self.levels = (
+            len(link.success),
+            source.battery.capacity + 1 if source.battery else 1,
+        )
+        self.slot_costs = np.repeat(
+            source.weight * source.age_penalty(age), self.links * self.levels
+        )
+        empty = np.arange(self.levels) < bool(source.battery)
+        self.charges = np.tile(np.where(empty, np.inf, source.cost), age.size * self.links)
+        self.moves = self._link_and_battery_moves(link.moves)
+
+    def _next_slot(self, rows: np.ndarray, age: Any, second: Any, chance: Any = 1.0) -> np.ndarray:
+        """Entries of a matrix, from rows to where a pair is a slot later."""
+        arrival, age = 1 / self.source.gap_law.mean, np.minimum(age + 1, self.cap)
+        later = self.pairs[age, np.minimum(second + 1, np.minimum(age, self.oldest))]
+        if self.polled:  # arrivals are hidden
+            return np.array(np.broadcast_arrays(rows, later, chance))
+        outcomes = (self.pairs[age, 0], arrival), (later, 1 - arrival)
+        return np.hstack([np.broadcast_arrays(rows, to, chance * share) for to, share in outcomes])
+
+    def _after_no_success(self, age: np.ndarray, second: np.ndarray) -> tuple:
+        rows, columns, chances = self._next_slot(np.arange(age.size), age, second)
+        return rows.astype(int), columns.astype(int), chances
+
+    def _after_success(self, age: np.ndarray, second: np.ndarray) -> tuple:
+        rows, arrival = np.arange(age.size), 1 / self.source.gap_law.mean
+        unbuffered = self.source.buffer == "none"
+        if not self.polled:
+            entries = self._next_slot(rows, second * age if unbuffered else second, second)
+        else:  # the packet that is found may have arrived in any slot since the source was heard
+            pairs, found = np.nonzero(np.arange(self.oldest + 1) <= second[:, None])
+            chances = arrival * (1 - arrival) ** found
+            stale = (
+                age if unbuffered else np.where(second == self.oldest, np.minimum(second, age), age)
+            )
+            nothing_new = self._next_slot(rows, stale, -1, (1 - arrival) ** (second + 1))
+            entries = np.hstack([self._next_slot(pairs, found, -1, chances), nothing_new])
+        return entries[0].astype(int), entries[1].astype(int), entries[2]
+
+    def _link_and_battery_moves(self, moves: np.ndarray) -> list[Any]:
+        """How they move after a wait, a failure and a success, for every pair at once."""
+        from scipy import sparse
+
+        link, battery = self.source.link_chain, self.source.battery
+        success, levels = np.array(link.success), np.arange(self.levels)
+        success = (
+            success[:, None] if link.seen else success
+        )  # the state is the last slot's if unseen
+        harvest = battery.harvest_probability if battery else 0
+        resting = (1 - harvest) * np.eye(self.levels) + harvest * np.eye(self.levels)[
+            np.minimum(levels + 1, levels[-1])
+        ]
+        spending = resting[np.maximum(levels - 1, 0)]
+        parts = (moves, resting), (moves * (1 - success), spending), (moves * success, spending)
+        each_pair = sparse.eye_array(self.ageing.shape[0])
+        return [sparse.kron(each_pair, sparse.csr_array(np.kron(*part)), "csr") for part in parts]
+
+    def outcomes(
+        self, values: np.ndarray, moves: list[Any] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean value in the next slot, from each state, after a wait and after an attempt."""
+        waits, fails, succeeds = moves or self.moves
+        by_pair = values.reshape(self.ageing.shape[0], -1)
+        aged, delivered = (
+            (matrix @ by_pair).reshape(values.shape) for matrix in (self.ageing, self.delivery)
+        )
+        return waits @ aged, fails @ aged + succeeds @ delivered
+
+    def worths(self, values: np.ndarray) -> np.ndarray:
+        """How much an attempt saves, less its cost, by pair, present state of the link and energy."""
+        seen = self.source.link_chain.seen
+        waiting, attempting = self.outcomes(
+            values, None if seen else self._link_and_battery_moves(np.eye(self.links))
+        )
+        return (waiting - attempting - self.source.cost).reshape(-1, self.links, self.levels)
+
+    def locate(self, seen: Features, index: int, unit: float) -> tuple[np.ndarray, np.ndarray, Any]:
+        """From a batch of observations: the source's true age, its pair, and its energy."""
+        age = np.rint(seen.age[:, index] * unit).astype(int)
+        capped, gain = np.minimum(age, self.cap), seen.gain[:, index]
+        if self.polled:
+            second = np.minimum(np.rint(seen.since_heard[:, index] * unit).astype(int) - 1, capped)
+        elif self.source.buffer == "none":
+            second = 1 * (gain == 0)
+        else:  # beyond the cap a fresh packet still counts as fresh, unless it is past a deadline
+            counts = (gain > 0) & (self.source.age_penalty.after is None)
+            second = np.minimum(age - np.rint(gain * unit).astype(int), capped - counts)
+        energy = seen.battery[:, index].astype(int) if self.source.battery else 0
+        return age, self.pairs[capped, np.minimum(second, self.oldest)], energy

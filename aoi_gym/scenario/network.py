@@ -1,0 +1,158 @@
+"""What a slotted source may have besides its packets: a fading link, a penalty and a battery."""
+
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+from pydantic.dataclasses import dataclass
+
+from aoi_gym.errors import InputError, unknown
+from aoi_gym.scenario.fields import (
+    Count,
+    NonNegative,
+    Numbers,
+    Positive,
+    Probability,
+    Table,
+    canonical,
+)
+
+MOST_LINK_STATES, MOST_ENERGY = 16, 1000
+LARGEST_PENALTY = 1e30
+"""A slot's penalty stops growing here, so that rewards stay finite."""
+
+
+@dataclass(frozen=True)
+class Link(Table):
+    """A Markov chain that moves every slot, and whose state sets the chance that an attempt works.
+
+    Attributes:
+        success: that chance in each state.
+        transitions: row i has the chances of moving from state i to each state.
+        seen: whether the scheduler knows the state. If not, it learns from its own attempts.
+    """
+
+    success: Numbers
+    transitions: tuple[Numbers, ...]
+    seen: bool = True
+
+    def __post_init__(self) -> None:
+        count = len(self.success)
+        if count > MOST_LINK_STATES:
+            raise InputError(
+                f"success: a link may have {MOST_LINK_STATES} states; merge similar ones"
+            )
+        if max(self.success) > 1:
+            raise InputError(
+                f"success: {max(self.success):g} is no chance; use numbers from 0 to 1"
+            )
+        if [len(row) for row in self.transitions] != [count] * count:
+            raise InputError(f"transitions must be {count} rows of {count}: one for each success")
+        for row, total in enumerate(np.sum(self.transitions, axis=1)):
+            if abs(total - 1) > 1e-5:
+                raise InputError(f"transitions: row {row} sums to {total:g}; make it sum to 1")
+        reaches = np.linalg.matrix_power((self.moves > 0) | np.eye(count, dtype=bool), count)
+        if not reaches.all(axis=0).any():
+            raise InputError(
+                "transitions: the chain has no single stationary law, since some states can never "
+                "be left for others; give them a small chance of moving"
+            )
+        if self.mean_success < 1e-9:
+            raise InputError(
+                "success: it is 0 in every state that the link keeps visiting; raise one"
+            )
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        return np.array(self.transitions) / np.sum(self.transitions, axis=1, keepdims=True)
+
+    @cached_property
+    def stationary(self) -> np.ndarray:
+        """The long-run share of slots in each state."""
+        count = len(self.success)
+        balance = np.vstack([(self.moves.T - np.eye(count))[1:], np.ones(count)])
+        shares = np.maximum(np.linalg.solve(balance, np.eye(count)[-1]), 0)
+        return shares / shares.sum()
+
+    @property
+    def mean_success(self) -> float:
+        return min(1.0, float(self.stationary @ self.success))
+
+    @property
+    def memory(self) -> float:
+        """Roughly how many slots the link takes to forget its state."""
+        gaps = np.sort(np.abs(1 - np.linalg.eigvals(self.moves)))[1:]
+        return 1 / max(float(gaps.min(initial=1)), 1e-30)
+
+    def failure_rate(self, share: float = 1) -> float:
+        """The factor by which the chance of a run of failures falls with each further slot.
+
+        ``share`` is the chance that a slot has anything to send.
+        """
+        visited = self.stationary > 1e-15
+        failing = (self.moves * (1 - share * np.array(self.success)))[visited][:, visited]
+        return float(np.abs(np.linalg.eigvals(failing)).max())
+
+
+PENALTIES = {"linear": None, "power": "exponent", "exponential": "base", "deadline": "after"}
+"""Each family of penalties, and the key of its parameter."""
+
+
+def _as_family(name: str) -> str:
+    if canonical(name) not in PENALTIES:
+        raise unknown("penalty family", name, PENALTIES)
+    return canonical(name)
+
+
+@dataclass(frozen=True)
+class Penalty(Table):
+    """What a slot costs at a given age, before the weight.
+
+    Attributes:
+        family: ``linear`` (the age), ``power``, ``exponential`` or ``deadline``.
+        exponent: for ``power``, the cost is age ^ exponent.
+        base: for ``exponential``, it is base ^ age.
+        after: for ``deadline``, it is 1 if the age is above this, and otherwise 0.
+    """
+
+    family: Annotated[str, AfterValidator(_as_family)] = "linear"
+    exponent: Positive | None = None
+    base: Positive | None = None
+    after: NonNegative | None = None
+
+    def __post_init__(self) -> None:
+        for key in filter(None, PENALTIES.values()):
+            if (getattr(self, key) is None) == (key == PENALTIES[self.family]):
+                fix = "add it" if getattr(self, key) is None else "remove it"
+                wanted = PENALTIES[self.family] or "no parameter"
+                raise InputError(f"{key}: a {self.family} penalty has {wanted}; {fix}")
+        if self.base is not None and self.base <= 1:
+            raise InputError(
+                f"base must be above 1, or the cost would not grow; it is {self.base:g}"
+            )
+        if self.exponent is not None and self.exponent > 8:
+            raise InputError(f"exponent may be at most 8, not {self.exponent:g}; use a deadline")
+
+    def __call__(self, age: Any) -> Any:
+        if self.after is not None:
+            return 1.0 * (age > self.after)
+        logarithm = age * np.log(self.base) if self.base else np.log(age) * (self.exponent or 1)
+        return np.exp(np.minimum(logarithm, np.log(LARGEST_PENALTY)))
+
+
+@dataclass(frozen=True)
+class Battery(Table):
+    """It starts full, and each attempt takes one unit.
+
+    Attributes:
+        capacity: the most units that it holds.
+        harvest_probability: the chance that a slot brings one.
+    """
+
+    capacity: Count
+    harvest_probability: Probability
+
+    def __post_init__(self) -> None:
+        if self.capacity > MOST_ENERGY:
+            raise InputError(f"capacity may be at most {MOST_ENERGY}; lower it")
