@@ -10,7 +10,7 @@ from helpers import ROOT
 
 import aoi_gym
 from aoi_gym import InputError, load_scenario
-from aoi_gym.logs import table
+from aoi_gym.logs import files
 
 START = datetime(2026, 3, 13, 23, 59, 50, tzinfo=UTC)
 ROWS = [  # source, seconds, delay in ms
@@ -193,7 +193,7 @@ def test_an_unusable_log_is_explained(fit, data, options, message):
 
 
 def test_the_size_limit_holds_after_unzipping(fit, monkeypatch):
-    monkeypatch.setattr(table, "MAX_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_BYTES", 1000)
     for data in (log() * 10, gzip.compress(log().encode() * 10)):
         with pytest.raises(InputError, match="MiB"):
             fit(data)

@@ -1,60 +1,44 @@
-"""Which column is which, and what its name says of its unit."""
+"""Which column is which."""
 
 import re
+from collections.abc import Callable
 
 import polars as pl
 
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.logs.layout import is_value
-from aoi_gym.logs.table import Table
+from aoi_gym.logs.layout import CLOCK, DATE, is_value
+from aoi_gym.logs.questions import Question
+from aoi_gym.logs.table import JoinedTable, Table
+from aoi_gym.logs.units import FRACTION_DIGITS, parse_unit, words
 
-UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_SPELLINGS = {
-    "ns": "nsec|nanos|nanoseconds?",
-    "us": "[µμ]s|usec|micros|microseconds?",
-    "ms": "msecs?|millis|milliseconds?",
-    "s": "secs?|seconds?",
-    "min": "minutes?",
-    "h": "hours?",
-    "d": "days?",
-}
 _WORDS = {
     "time": {"time", "timestamp", "datetime", "date", "ts", "t", "epoch"},
     "delay": {"delay", "latency", "rtt"},
     "source": {"source", "sensor", "device", "node", "vehicle", "station", "host", "sender"},
+    "received": {"received", "recv", "rx", "arrived", "arrival"},
 }
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())
-
-
-def parse_unit(word: str) -> str | None:
-    word = word.strip().lower()
-    return next(
-        (unit for unit, rest in _SPELLINGS.items() if re.fullmatch(f"{unit}|{rest}", word)), None
-    )
-
-
-def unit_of(name: str, given: str | None, option: str, notes: list[str]) -> str | None:
-    """The unit that the user gave, or else the one that ends a column's name."""
-    if given is not None:
-        if (unit := parse_unit(given)) is None:
-            raise unknown(option, given, UNITS)
-        return unit
-    words = _words(name)
-    if len(words) < 2 or words[-1] in ("min", "d"):  # delay_min may be a minimum
-        return None
-    if unit := parse_unit(words[-1]):
-        notes.append(f"Guessed from its name that {name!r} is in {unit}; {option} overrides that.")
-    return unit
+_WEAKER_WORDS = {"time": {"sent", "tx", "generated", "stamp"}, "delay": {"airtime"}}
+_STATE_NAMES = {"state", "status", "value", "field", "level", "unit", "mode", "result"}
+_STATES = {
+    "on",
+    "off",
+    "true",
+    "false",
+    "yes",
+    "no",
+    "open",
+    "closed",
+    "unavailable",
+    "unknown",
+    "",
+}
 
 
 def find(table: Table, wanted: str | int, role: str) -> int:
     """The place of the column with this name (in any case or spacing) or number (from 1)."""
     wanted = str(wanted)
     places = [k for k, name in enumerate(table.names) if name == wanted]
-    places = places or [k for k, name in enumerate(table.names) if _words(name) == _words(wanted)]
+    places = places or [k for k, name in enumerate(table.names) if words(name) == words(wanted)]
     if len(places) > 1:
         raise InputError(
             f"{len(places)} columns are named {wanted!r}; give --{role} a number from 1"
@@ -63,34 +47,147 @@ def find(table: Table, wanted: str | int, role: str) -> int:
         return places[0]
     if wanted.isdecimal() and 1 <= int(wanted) <= len(table.names):
         return int(wanted) - 1
+    if inside := [name for name in table.names if name.startswith(f"{wanted}.")]:
+        raise Question(
+            f"{wanted!r} is an object; give --{role} one of {', '.join(inside[:9])}",
+            **{role: inside[0]},
+        )
     raise unknown(f"--{role} column", wanted, table.names[:50])
 
 
-def _holds_values(cells: list[str]) -> bool:
-    return sum(map(is_value, cells)) > sum(map(bool, cells)) / 2
+def _mostly(cells: list[str], matches: Callable[[str], object] = is_value) -> bool:
+    return sum(bool(matches(cell)) for cell in cells) > sum(map(bool, cells)) / 2
 
 
-def guess(table: Table, role: str, taken: list[int], notes: list[str]) -> int | None:
-    """The one column that can have this role, or None if none can."""
-    free = [k for k in range(len(table.names)) if k not in taken]
-    if role != "source":
-        free = [k for k in free if _holds_values(table.sample[k])]
-    places = [k for k in free if _WORDS[role] & set(_words(table.names[k]))]
-    if role == "time" and not places:
-        dated = [
-            k for k in free if any(re.search(r"\d:\d\d|^\d{10}", cell) for cell in table.sample[k])
-        ]
-        places = dated or free
-    if role == "source" and not places:
-        labels = [
-            k for k in free if not _holds_values(table.sample[k]) or "id" in _words(table.names[k])
-        ]
-        frame = table.read({str(k): k for k in labels}) if labels else pl.DataFrame()
-        places = [k for k in labels if 1 < frame[str(k)].n_unique() <= len(frame) / 2]
+def _named(table: Table, places: list[int], wanted: set[str]) -> list[int]:
+    """Those of the places whose names have a wanted word, best in the last part of a dotted name."""
+    last = [k for k in places if wanted & set(words(table.names[k].rpartition(".")[2]))]
+    return last or [k for k in places if wanted & set(words(table.names[k]))]
+
+
+def with_other_half(table: Table, place: int) -> tuple[int, ...]:
+    """A time's columns: a date and its time of day, or seconds and their fraction, or just one."""
+    everywhere = range(len(table.names))
+    dates, clocks = (
+        [k for k in everywhere if _mostly(table.sample[k], form.fullmatch)]
+        for form in (DATE, CLOCK)
+    )
+    pairs = [(date, clock) for date in dates for clock in clocks if clock == date + 1]
+    if not pairs and len(dates) == len(clocks) == 1:
+        is_related = clocks[0] + 1 == dates[0] or _named(table, clocks, _WORDS["time"])
+        pairs = [(dates[0], clocks[0])] if is_related else []
+    stems = [words(name)[:-1] for name in table.names]
+    units = [parse_unit("".join(words(name)[-1:])) for name in table.names]
+    for whole in (k for k in everywhere if units[k] == "s" and _has_digits(table.sample[k], 12)):
+        for part in (
+            k for k in everywhere if stems[k] == stems[whole] and units[k] in FRACTION_DIGITS
+        ):
+            # With more digits it would be the same time again, in a finer unit.
+            if _has_digits(table.sample[part], FRACTION_DIGITS[str(units[part])]):
+                pairs.append((whole, part))
+    return next((pair for pair in pairs if place in pair), (place,))
+
+
+def _has_digits(cells: list[str], most: int) -> bool:
+    return all(cell.isdecimal() and len(cell) <= most for cell in cells if cell[:1].isdecimal())
+
+
+def find_time(table: Table, wanted: str | int, role: str, notes: list[str]) -> tuple[int, ...]:
+    """As ``find``, but A+B names two columns, and half a time is made whole."""
+    if "+" in str(wanted) and wanted not in table.names:
+        return tuple(find(table, part.strip(), role) for part in str(wanted).split("+", 1))
+    places = with_other_half(table, find(table, wanted, role))
     if len(places) > 1:
-        names = " or ".join(repr(table.names[k]) for k in places)
+        notes.append(
+            f"{wanted!r} is half a time, so it is read as --{role} {label(table, places)}."
+        )
+    return places
+
+
+def label(table: Table, places: tuple[int, ...]) -> str:
+    """What a user would type for these columns."""
+    return "+".join(
+        str(k + 1) if table.names.count(table.names[k]) > 1 else table.names[k] for k in places
+    )
+
+
+def _time_candidates(table: Table, free: list[int]) -> list[int]:
+    dated = [
+        k for k in free if any(re.search(r"\d:\d\d|^\d{10}", cell) for cell in table.sample[k])
+    ]
+    halves = [k for k in free if len(with_other_half(table, k)) > 1] if len(free) < 100 else []
+    weaker = _named(table, free, _WEAKER_WORDS["time"])
+    return (
+        _named(table, free, _WORDS["time"])
+        or [k for k in weaker if k in dated]
+        or dated
+        or halves
+        or weaker
+        or free
+    )
+
+
+def names_a_sent_time(table: Table, received: tuple[int, ...]) -> bool:
+    """Whether, besides these columns, the name of one says that it is a time."""
+    others = [k for k in range(len(table.names)) if k not in received and _mostly(table.sample[k])]
+    return bool(_named(table, others, _WORDS["time"] | _WEAKER_WORDS["time"]))
+
+
+def _source_candidates(table: Table, free: list[int], notes: list[str]) -> list[int]:
+    named = _named(table, free, _WORDS["source"])
+    if isinstance(
+        table, JoinedTable
+    ):  # the files are the sources, unless a column tells them apart
+        named = [k for k in named if table.read([k])[str(k)].n_unique() > 1]
+        return named or [len(table.names) - 1]
+    if named:
+        return named
+    labels = [k for k in free if not _mostly(table.sample[k]) or "id" in words(table.names[k])]
+    frame, found = table.read(labels) if labels else pl.DataFrame(), []
+    for k in labels:
+        cells = frame[str(k)].unique()
+        if 1 < len(cells) <= len(frame) / 2:
+            if (
+                set(words(table.names[k])[-1:]) & _STATE_NAMES
+                or cells.str.to_lowercase().is_in(_STATES).all()
+            ):
+                notes.append(
+                    f"Took {table.names[k]!r} to hold states, not sources; --source overrides that."
+                )
+            else:
+                found.append(k)
+    return found
+
+
+def guess(table: Table, role: str, taken: list[int], notes: list[str]) -> tuple[int, ...]:
+    """The only columns that can have this role, or none. Only a time may have two."""
+    free = [k for k in range(len(table.names)) if k not in taken]
+    values = [k for k in free if _mostly(table.sample[k])]
+    if role == "source":
+        places = _source_candidates(table, free, notes)
+    elif role == "time":
+        places = _time_candidates(table, values)
+    else:
+        places = _named(table, values, _WORDS[role]) or _named(
+            table, values, _WEAKER_WORDS.get(role, set())
+        )
+    is_time = role in ("time", "received")
+    choices = list(
+        dict.fromkeys(with_other_half(table, k) if is_time else (k,) for k in places[:20])
+    )
+    if len(choices) > 1:
+        names = " or ".join(repr(label(table, choice)) for choice in choices)
         alone = " (--source none if there is only one)" * (role == "source")
-        raise InputError(f"the {role} could be in {names}; name its column with --{role}{alone}")
-    if places:
-        notes.append(f"Guessed that the {role} is in column {table.names[places[0]]!r}.")
-    return places[0] if places else None
+        alone += ", or if the lines are no table describe them with --pattern" * (
+            table.delimiter == " "
+        )
+        raise Question(
+            f"the {role} could be in {names}; name its column with --{role}{alone}",
+            **{role: label(table, choices[0])},
+        )
+    if choices:
+        what = "time of receipt" if role == "received" else role
+        notes.append(
+            f"Guessed that the {what} is in column {label(table, choices[0])!r}; --{role} overrides that."
+        )
+    return choices[0] if choices else ()

@@ -2,17 +2,23 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
-from aoi_gym.errors import InputError, check_number, unknown
-from aoi_gym.logs.reports import Reading, read_reports
+from aoi_gym.errors import InputError, unknown
+from aoi_gym.logs.files import open_table
+from aoi_gym.logs.options import Reading
+from aoi_gym.logs.questions import Question, Questions
+from aoi_gym.logs.reports import read_reports
 from aoi_gym.scenario import Scenario, load_scenario
 from aoi_gym.scenario.model import Model
 
+Log = str | os.PathLike[str]
 MAX_SOURCES = Model.most_sources
 
 
@@ -39,49 +45,99 @@ class Fit:
     @property
     def load(self) -> float:
         """The share of the channel's time that sending every packet would take."""
-        return float(np.sum(self.scenario.mean_service / self.scenario.mean_gap))
+        return self.scenario.load
 
 
-def fit(
-    log: str | os.PathLike[str],
-    *,
-    service_mean: float | None = None,
-    longest_gap: float | None = None,
-    replay: bool = False,
-    **reading: Any,
-) -> Fit:
+def fit(log: Log | Sequence[Log], **options: Any) -> Fit:
     """Fit a scenario with empirical laws to a log of reports. Weights are 1 and costs 0.
 
     Args:
-        service_mean: for a log without delays, the mean of an exponential service time.
-        longest_gap: leave out longer gaps, as outages. A replay skips only those that all sources
-            share, to keep the timing between them.
-        replay: play the recorded times in order, rather than drawing gaps independently.
-        reading: the fields of ``Reading``, such as ``source``, ``time`` and ``delay``.
+        log: a file, or several. Unless a column names the sources, each file is one.
+        options: the fields of ``Reading``, such as ``source``, ``time`` and ``delay``.
     """
-    path, names = Path(log).expanduser(), [field.name for field in fields(Reading)]
-    for key in reading.keys() - names:
+    given = [log] if isinstance(log, str | os.PathLike) else log
+    paths, names = (
+        [Path(each).expanduser() for each in given],
+        [field.name for field in fields(Reading)],
+    )
+    for key in options.keys() - names:
         raise unknown("option", key, names)
-    if service_mean is not None:
-        check_number("service_mean", service_mean, 0)
-        if reading.get("delay") is not None:
-            raise InputError("give --delay or --service-mean, not both")
-    longest = math.inf if longest_gap is None else check_number("longest_gap", longest_gap, 1e-30)
-    try:
-        return _fit(path, Reading(**reading), service_mean, longest, replay)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    if not paths or len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("log: give at least one file, and none twice")
+    reading = Reading(**options)
+    table = open_table(paths, reading.encoding, reading.delimiter, reading.pattern)
+    asked: list[str] = []
+    while True:  # after each question go on as if it were answered, so as to ask them all at once
+        notes: list[str] = []
+        try:
+            found = read_reports(table, Reading(**options), notes)
+            if not asked:
+                notes = list(dict.fromkeys([*table.notes, *notes]))
+                return _fit(paths[0].name.partition(".")[0] or "log", *found, reading, notes)
+        except InputError as error:
+            if isinstance(error, Question) and str(error) not in asked:
+                asked.append(str(error))
+                options = options | error.answer
+                continue
+            if not asked:
+                raise InputError(f"{paths[0]}: {error}") from None
+        raise Questions(paths, asked, table.preview, options)
+
+
+def _without_ties(reports: pl.DataFrame, merge: bool, notes: list[str]) -> pl.DataFrame:
+    merged = reports.group_by("source", "time", maintain_order=True).mean()
+    tied = len(reports) - len(merged)
+    if merge:
+        notes.append(f"Merged {tied:,} row(s) into others of the same source and time.")
+    elif tied > len(reports) / 4:
+        notes.append(
+            f"{tied / len(reports):.0%} of the rows have the same source and time as another, and count "
+            "as gaps of 0. If one report takes several rows, give --merge-ties; if the times are "
+            "rounded, give a finer --time."
+        )
+    return merged if merge else reports
+
+
+def _without_bursts(reports: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+    """A source's gaps are taken to go on for ever, so one brief burst could flood the channel."""
+    time = pl.col("time")
+    seen = reports.group_by("source", maintain_order=True).agg(
+        span=time.max() - time.min(), gaps=pl.len() - 1
+    )
+    seen = seen.filter(pl.col("span") > 0).with_columns(rate=pl.col("gaps") / pl.col("span"))
+    brief = seen["span"] < 0.01 * np.max(seen["span"].to_numpy(), initial=0)
+    floods = brief & (seen["rate"] > 10 * seen["rate"].filter(~brief).sum())
+    for which, outcome in [
+        (floods, "Dropped"),
+        (brief & ~floods, "Kept, as if they always reported,"),
+    ]:
+        if names := seen["source"].filter(which).to_list():
+            notes.append(
+                f"{outcome} {len(names)} source(s) seen for under 1% of the log: "
+                f"{', '.join(map(repr, names[:10]))}. --replay plays them as they were."
+            )
+    return reports.filter(~pl.col("source").is_in(seen["source"].filter(floods).to_list()))
 
 
 def _fit(
-    path: Path, reading: Reading, service_mean: float | None, longest: float, replay: bool
+    title: str,
+    reports: pl.DataFrame,
+    unit: str | None,
+    delay_size: float,
+    reading: Reading,
+    notes: list[str],
 ) -> Fit:
-    notes: list[str] = []
-    reports, unit, delay_size = read_reports(path, reading, service_mean is None, notes)
+    service_mean, replay, longest = (
+        reading.service_mean,
+        reading.replay,
+        reading.longest_gap or math.inf,
+    )
     if (count := reports["source"].n_unique()) > MAX_SOURCES:
         raise InputError(
             f"found {count:,} sources, and the limit is {MAX_SOURCES:,}; check --source"
         )
+    reports = _without_ties(reports, reading.merge_ties, notes)
+    reports = reports if replay else _without_bursts(reports, notes)
     # Differences of floats have noise in their last digits, which would hide equal gaps.
     digits = 14 - math.ceil(math.log10(max(reports["time"].to_numpy().max(), 1e-9)))
     sources, summaries, recorded, dropped, outages = [], [], [], [], 0
@@ -116,7 +172,8 @@ def _fit(
         )
     if dropped:
         notes.append(
-            f"Dropped {len(dropped)} source(s) with no gap or no delay: {', '.join(dropped[:10])}."
+            f"Dropped {len(dropped)} source(s) with no gap or no delay: "
+            f"{', '.join(dropped[:10])}; check --source."
         )
     if outages and not replay:
         notes.append(f"Left out {outages:,} gap(s) longer than {longest:g}.")
@@ -127,7 +184,7 @@ def _fit(
     if replay:
         laws = _replays(recorded, longest, digits, notes)
         sources = [source | {"arrivals": law} for source, law in zip(sources, laws, strict=True)]
-    scenario = load_scenario({"name": path.name.partition(".")[0] or "log", "sources": sources})
+    scenario = load_scenario({"name": title, "sources": sources})
     if not replay and np.any(scenario.covering_gap > 11 * scenario.mean_gap):
         notes.append("A few long gaps dominate the ages. If they are outages, give --longest-gap.")
     return Fit(scenario, tuple(summaries), unit and "s", tuple(notes))

@@ -3,6 +3,7 @@
 import polars as pl
 
 from aoi_gym.errors import InputError
+from aoi_gym.logs.questions import Question
 
 _MISSING = [
     "",
@@ -58,8 +59,9 @@ def plain_numbers(
             return cells.str.replace(",", ".", literal=True)
     commas = cells.filter(cells.str.contains(r"^\d+,\d+$"))
     if decimal is None and len(commas) and usual is None:
-        raise InputError(
-            f"{commas[0]!r} may have a decimal comma or be in the thousands; give --decimal"
+        raise Question(
+            f"{commas[0]!r} may have a decimal comma or be in the thousands; give --decimal",
+            decimal=",",
         )
     decimal = decimal or (usual if len(commas) else ".")
     group = "." if decimal == "," else ","

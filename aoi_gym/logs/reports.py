@@ -1,131 +1,246 @@
 """From a log's cells to clean reports: a source, a time and perhaps a delay."""
 
-from dataclasses import dataclass
-from pathlib import Path
+import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import polars as pl
 
 from aoi_gym.errors import InputError
-from aoi_gym.logs import columns
+from aoi_gym.logs import columns, order
 from aoi_gym.logs.numbers import count_unread, is_missing, plain_numbers
+from aoi_gym.logs.options import Reading
+from aoi_gym.logs.questions import Question
 from aoi_gym.logs.table import Table
-from aoi_gym.logs.times import read_clock
+from aoi_gym.logs.times import ZONED, Clock, join_halves, read_clock
+from aoi_gym.logs.units import UNITS, split_units, unit_of
+
+MOST_REPORTS = 50_000_000
+Places = dict[str, tuple[int, ...]]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """How to read a log. Whatever is None is guessed, if only one guess fits.
-
-    Attributes:
-        source: the column of source names, by name or by number from 1; "none" for one source.
-        time: the column of generation times.
-        delay: the column of transmission times.
-        time_unit: of numeric times: ns, us, ms, s, min, h or d.
-        delay_unit: likewise, of delays or of ``service_mean``.
-        since: the first time to use, as a date or in the unit of the log's times.
-        until: the last.
-        day_first: whether 01/02/2026 is in February.
-        timezone: of dates that have none, as in Europe/London. By default they are taken as UTC.
-        decimal: the decimal mark, "." or ",".
-        delimiter: the character between cells.
-        encoding: the file's, as in cp1251.
-    """
-
-    source: str | int | None = None
-    time: str | int | None = None
-    delay: str | int | None = None
-    time_unit: str | None = None
-    delay_unit: str | None = None
-    since: str | float | None = None
-    until: str | float | None = None
-    day_first: bool | None = None
-    timezone: str | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-
-
-def _places(table: Table, reading: Reading, with_delay: bool, notes: list[str]) -> dict[str, int]:
-    wanted = {"delay": reading.delay, "time": reading.time, "source": reading.source}
-    if not with_delay:
-        del wanted["delay"]
-    if reading.source == "none" and "none" not in table.names:
-        del wanted["source"]
-    places = {
-        role: columns.find(table, name, role) for role, name in wanted.items() if name is not None
-    }
+def _given_places(table: Table, reading: Reading, notes: list[str]) -> Places:
+    places: Places = {}
+    for role in ("delay", "received", "time", "source"):
+        wanted = getattr(reading, role)
+        if wanted is None or (role == "source" and wanted == "none" and "none" not in table.names):
+            continue
+        is_time = role in ("time", "received")
+        places[role] = (
+            columns.find_time(table, wanted, role, notes)
+            if is_time
+            else (columns.find(table, wanted, role),)
+        )
     if len(set(places.values())) < len(places):
-        raise InputError("--source, --time and --delay must name different columns")
-    for role in [role for role in wanted if role not in places]:
-        if (place := columns.guess(table, role, list(places.values()), notes)) is not None:
-            places[role] = place
-        elif role == "source":
-            notes.append(
-                "Found no column of sources, so all rows are one source; --source names one."
-            )
-        else:
-            other = ", or give --service-mean" * (role == "delay")
-            raise InputError(
-                f"name the column of {role}s with --{role}{other}. Columns: {', '.join(table.names[:50])}"
-            )
+        raise InputError("--source, --time, --delay and --received must name different columns")
     return places
 
 
+def _places(table: Table, reading: Reading, notes: list[str]) -> Places:
+    places, listing = _given_places(table, reading, notes), ", ".join(table.names[:50])
+
+    def guess(role: str, told: list[str] = notes) -> bool:
+        taken = [place for parts in places.values() for place in parts]
+        if role not in places and (found := columns.guess(table, role, taken, told)):
+            places[role] = found
+        return role in places
+
+    if reading.service_mean is None and not (
+        "received" in places or reading.wide or guess("delay")
+    ):
+        tentative: list[str] = []
+        if guess("received", tentative) and (
+            "time" in places or columns.names_a_sent_time(table, places["received"])
+        ):
+            notes += tentative
+        else:
+            places.pop("received", None)
+    if reading.service_mean is None and not places.keys() & {"delay", "received"}:
+        raise Question(
+            "name the column of delays with --delay, or that of times of receipt with --received, "
+            f"or give their mean in seconds with --service-mean. Columns: {listing}",
+            service_mean=0.1,
+        )
+    if not guess("time"):
+        raise InputError(
+            f"name the column of times with --time, or if the lines are no table describe them "
+            f"with --pattern. Columns: {listing}"
+        )
+    if not (reading.wide or reading.source == "none" or guess("source")):
+        wide = ", and --wide takes each other column as one" * (len(table.names) > len(places) + 1)
+        notes.append(
+            f"Found no column of sources, so all rows are one source; --source names one{wide}."
+        )
+    return places
+
+
+def _with_harmless_zone(
+    reading: Reading, times: pl.Series, sources: pl.Series, notes: list[str]
+) -> Reading:
+    """If only whole sources lack a zone, and only their gaps matter, any zone will do for them."""
+    if reading.timezone or reading.replay or reading.since is not None or reading.until is not None:
+        return reading
+    rows = pl.DataFrame({"source": sources, "zoned": times.str.contains(ZONED)}).filter(
+        times.str.contains(":")
+    )
+    kinds = rows.unique()
+    if kinds["zoned"].n_unique() < 2 or kinds["source"].is_duplicated().any():
+        return reading
+    notes.append(
+        "Some sources' times have no zone, and are taken as UTC; --timezone overrides that."
+    )
+    return dataclasses.replace(reading, timezone="UTC")
+
+
+def _with_sources(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+    names = frame["source"].set(is_missing(frame["source"]), None)
+    timed = frame["time"].is_not_null()
+    count_unread(
+        frame["source"].filter(timed),
+        names.filter(timed),
+        frame["line"].filter(timed),
+        "source",
+        "Dropped",
+        notes,
+    )
+    frame = frame.with_columns(
+        source=names.str.normalize("NFC").str.replace_all("\xa0", " ")
+    ).drop_nulls("source")
+    if not timed.all():
+        groups = frame.group_by("source").agg(pl.len(), pl.col("time").count()).sort("source")
+        if lost := groups.filter(pl.col("time") == 0, pl.col("len") > 1)["source"].to_list():
+            notes.append(
+                f"Lost {len(lost)} source(s) with no usable time: {lost[:10]}; check --time."
+            )
+    return frame
+
+
+def _unpivot(
+    frame: pl.DataFrame, cells: pl.DataFrame, table: Table, taken: set[str]
+) -> pl.DataFrame:
+    """In a wide table, each filled cell is a report of its column's source."""
+    filled = {
+        table.names[int(key)]: ~is_missing(cells[key]) for key in cells.columns if key not in taken
+    }
+    if not filled or sum(int(mask.sum()) for mask in filled.values()) > MOST_REPORTS:
+        raise InputError(
+            f"--wide needs columns besides the time, with at most {MOST_REPORTS:,} filled cells"
+        )
+    return pl.concat(
+        frame.filter(mask).with_columns(source=pl.lit(name)) for name, mask in filled.items()
+    )
+
+
+def _in_window(
+    frame: pl.DataFrame, clock: Clock, reading: Reading, notes: list[str]
+) -> pl.DataFrame:
+    slack = 1e-15 * abs(clock.origin)
+    start = -1.0 if reading.since is None else clock.offset_of(reading.since, "--since") - slack
+    end = 1e300 if reading.until is None else clock.offset_of(reading.until, "--until") + slack
+    inside = frame["time"].is_between(start, end)
+    if not inside.any():
+        raise InputError("no row lies between --since and --until; widen the window")
+    notes.append(f"Dropped {(~inside).sum():,} row(s) outside the window.")
+    return frame.filter(inside)
+
+
+def _delays(
+    cells: pl.Series,
+    name: str,
+    clock: Clock,
+    reading: Reading,
+    as_numbers: Callable,
+    notes: list[str],
+) -> pl.Series:
+    """In the unit of the clock. A unit inside a cell outranks that of the column."""
+    cells, own_units = split_units(cells)
+    numbers = as_numbers(cells).cast(pl.Float64, strict=False)
+    written = own_units.drop_nulls()
+    unit = unit_of(name, reading.delay_unit, "--delay-unit", notes)
+    if unit is None and written.n_unique() == 1:
+        unit = written[0]
+    if clock.unit and not unit and (numbers.is_not_null() & own_units.is_null()).any():
+        raise Question(
+            f"the unit of {name!r} is unknown; give --delay-unit (s, ms, us or ns)", delay_unit="ms"
+        )
+    _check_time_unit(unit or (written[0] if len(written) else None), clock)
+    return numbers * own_units.fill_null(unit or "s").replace_strict(UNITS, return_dtype=pl.Float64)
+
+
+def _check_time_unit(delay_unit: str | None, clock: Clock) -> None:
+    if delay_unit and not clock.unit:
+        raise Question(
+            f"delays are in {delay_unit}, but the times' unit is unknown; give --time-unit",
+            time_unit="s",
+        )
+
+
 def read_reports(
-    path: Path, reading: Reading, with_delay: bool, notes: list[str]
+    table: Table, reading: Reading, notes: list[str]
 ) -> tuple[pl.DataFrame, str | None, float]:
     """The reports, sorted; the unit of their times, if known; and the size of a delay's unit."""
-    table = Table(path, reading.encoding, reading.delimiter, notes)
-    places = _places(table, reading, with_delay, notes)
-    frame = table.read(places)
-    sample = pl.Series([cell for cells in table.sample for cell in cells], dtype=pl.String)
+    places = _places(table, reading, notes)
+    taken = sorted({place for parts in places.values() for place in parts})
+    cells = table.read(range(len(table.names)) if reading.wide else taken)
+    sample = pl.Series([cell for column in table.sample for cell in column], dtype=pl.String)
+    usual = "," if table.delimiter == ";" else None
+    as_numbers = partial(plain_numbers, others=sample, decimal=reading.decimal, usual=usual)
 
-    def as_numbers(cells: pl.Series) -> pl.Series:
-        return plain_numbers(
-            cells, sample, reading.decimal, "," if table.delimiter == ";" else None
-        )
-
-    windowed = reading.since is not None or reading.until is not None
-    unit = columns.unit_of(table.names[places["time"]], reading.time_unit, "--time-unit", notes)
-    clock = read_clock(
-        frame["time"], as_numbers, unit, reading.day_first, reading.timezone, windowed, notes
+    # Times of receipt are read together with the others, so that both get one reading.
+    roles = [role for role in ("time", "received") if role in places]
+    joined = [
+        join_halves([cells[str(k)] for k in places[r]], [table.names[k] for k in places[r]])
+        for r in roles
+    ]
+    texts, unit = [text for text, _ in joined], joined[0][1]
+    unit = unit or unit_of(table.names[places["time"][0]], reading.time_unit, "--time-unit", notes)
+    if "source" in places and len(roles) == 1:
+        reading = _with_harmless_zone(reading, texts[0], cells[str(places["source"][0])], notes)
+    clock = read_clock(pl.concat(texts), as_numbers, unit, reading, notes)
+    frame = cells.select(
+        "line", time=clock.offsets[: len(cells)], repeat=clock.repeats[: len(cells)]
     )
-    count_unread(frame["time"], clock.offsets, frame["line"], "time", "Dropped", notes)
-    frame = frame.with_columns(time=clock.offsets).drop_nulls("time")
-    if "source" in places:
-        names = frame["source"].set(is_missing(frame["source"]), None)
-        count_unread(frame["source"], names, frame["line"], "source", "Dropped", notes)
-        frame = frame.with_columns(
-            source=names.str.normalize("NFC").str.replace_all("\xa0", " ")
-        ).drop_nulls("source")
+    count_unread(texts[0], frame["time"], frame["line"], "time", "Dropped", notes)
+    if "received" in places:
+        delays = clock.offsets[len(cells) :] - frame["time"]
+        delays = (delays + 43200) % 86400 - 43200 if clock.is_time_of_day else delays
+        frame = frame.with_columns(delay=delays.round(9), written=texts[1])
+    elif "delay" in places:
+        frame = frame.with_columns(written=cells[str(places["delay"][0])])
+
+    if reading.wide:
+        frame = _unpivot(frame, cells, table, {*map(str, taken), "line"})
+    elif "source" in places:
+        frame = _with_sources(frame.with_columns(source=cells[str(places["source"][0])]), notes)
     else:
         frame = frame.with_columns(source=pl.lit("source"))
-    if windowed:
-        slack = 1e-15 * abs(clock.origin)
-        start = -1.0 if reading.since is None else clock.offset_of(reading.since, "--since") - slack
-        end = 1e300 if reading.until is None else clock.offset_of(reading.until, "--until") + slack
-        inside = frame["time"].is_between(start, end)
-        if not inside.any():
-            raise InputError("no row lies between --since and --until; widen the window")
-        notes.append(f"Dropped {(~inside).sum():,} row(s) outside the window.")
-        frame = frame.filter(inside)
+    frame = frame.drop_nulls("time")
+    if clock.is_time_of_day:
+        frame = order.unwrap_days(frame, notes)
+    elif frame["repeat"].sum():
+        frame = order.place_repeated_hour(frame, notes)
+    elif clock.is_local:
+        order.note_repeated_hour(frame, notes)
+    if reading.since is not None or reading.until is not None:
+        frame = _in_window(frame, clock, reading, notes)
 
-    name = table.names[places["delay"]] if with_delay else ""
-    delay_unit = columns.unit_of(name, reading.delay_unit, "--delay-unit", notes)
-    if delay_unit and not clock.unit:
-        raise InputError(
-            f"delays are in {delay_unit}, but the times' unit is unknown; give --time-unit"
+    size = 1.0
+    if "delay" in places:
+        name = table.names[places["delay"][0]]
+        frame = frame.with_columns(
+            delay=_delays(frame["written"], name, clock, reading, as_numbers, notes)
         )
-    if with_delay and clock.unit and not delay_unit:
-        raise InputError(f"the unit of {name!r} is unknown; give --delay-unit (s, ms, us or ns)")
+    elif "received" not in places:
+        _check_time_unit(given := unit_of("", reading.delay_unit, "--delay-unit", notes), clock)
+        size = UNITS[given or "s"]
     if not clock.unit:
         notes.append(
             "Times and delays are taken to be in one unit, the log's own; see --time-unit."
         )
-    size = columns.UNITS[delay_unit or "s"]
-    if with_delay:
-        delays = as_numbers(frame["delay"]).cast(pl.Float64, strict=False)
-        delays = delays.set(~delays.is_between(0, 1e30).fill_null(False), None)
-        count_unread(frame["delay"], delays, frame["line"], "delay", "Kept only the time of", notes)
-        frame = frame.with_columns(delay=(delays * size).round_sig_figs(14))
-    return frame.drop("line").sort(["source", "time", *["delay"] * with_delay]), clock.unit, size
+    if "delay" in frame.columns:
+        delays = frame["delay"].set(~frame["delay"].is_between(0, 1e30).fill_null(False), None)
+        what = "delay" if "delay" in places else "received"
+        count_unread(frame["written"], delays, frame["line"], what, "Kept only the time of", notes)
+        frame = frame.with_columns(delay=delays.round_sig_figs(14))
+    keys = [key for key in ("source", "time", "delay") if key in frame.columns]
+    return frame.select(keys).sort(keys), clock.unit, size

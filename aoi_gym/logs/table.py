@@ -1,154 +1,151 @@
-"""Reading a log's cells as text: CSV, TSV or JSON Lines, gzipped or not."""
+"""A log as a table of text, whatever its form, and the two forms that are read whole."""
 
-import csv
-import gzip
-import io
-import itertools
-import json
-import re
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import polars as pl
 
 from aoi_gym.errors import InputError
-from aoi_gym.logs.layout import find_layout
-from aoi_gym.storage import decode
 
-MAX_BYTES = 512 * 2**20
-"""Also after unzipping."""
-_SAMPLE = 200
-
-
-def _read_bytes(path: Path) -> bytes:
-    if not path.is_file():
-        raise InputError("there is no such file; check the path")
-    too_large = InputError(f"a log may hold {MAX_BYTES >> 20} MiB, unzipped; fit a part of it")
-    if path.stat().st_size > MAX_BYTES:
-        raise too_large
-    data = path.read_bytes()
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        with gzip.open(io.BytesIO(data)) as file:
-            file.seek(MAX_BYTES)  # measures it without holding it
-            if file.read(1):
-                raise too_large
-        return gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"the gzip file is damaged or cut short ({error}); copy it again"
-        ) from None
+SAMPLE = 200
+"""So many rows are looked at to make guesses."""
+PREVIEW = 4
+FILE = "file"
+"""The name of the column that says which of several files a row is from."""
 
 
 class Table:
-    """A log's column ``names``, a ``sample`` of its first rows, and a way to read whole columns."""
+    """A log's column ``names``, a ``sample`` of each column's first cells, and a way to read the rest."""
 
-    def __init__(
-        self, path: Path, encoding: str | None, delimiter: str | None, notes: list[str]
-    ) -> None:
-        text, assumed = decode(_read_bytes(path), encoding)
-        if assumed:
-            notes.append("Guessed the encoding Windows-1252; if names look wrong, give --encoding.")
-        if re.match(r"\s*\[\s*\{", text):
-            raise InputError("this is one JSON array; save it as JSON Lines, one object to a line")
-        self._data, self._notes = text.encode(), notes
-        lines = list(
-            itertools.islice(
-                ((n, line) for n, line in enumerate(self._lines()) if line.strip()), _SAMPLE
-            )
+    names: list[str]
+    sample: list[list[str]]
+    preview: list[str]  # the first lines, to show a person
+    size: int  # in bytes, as text
+    delimiter: str | None = None
+    notes: list[str]
+
+    def read(self, places: Sequence[int]) -> pl.DataFrame:
+        """The columns at these places as trimmed text, named by their places, and each row's ``line``."""
+        raise NotImplementedError
+
+
+class FrameTable(Table):
+    """Over a frame whose columns are text, but for ``line``."""
+
+    def __init__(self, frame: pl.LazyFrame, notes: list[str]) -> None:
+        head = frame.head(SAMPLE).drop("line").collect().fill_null("")
+        if head.is_empty():
+            raise InputError("the file has no rows")
+        self.frame, self.names, self.notes = frame, head.columns, notes
+        self.sample = [column.to_list() for column in head]
+        self.preview = [", ".join(row) for row in [head.columns, *head.head(PREVIEW).rows()]]
+
+    def read(self, places: Sequence[int]) -> pl.DataFrame:
+        columns = (
+            pl.nth(place + 1).fill_null("").str.strip_chars().alias(str(place)) for place in places
         )
-        if not lines:
-            raise InputError("the file is empty")
-        self.delimiter: str | None = None
-        if sum(line.lstrip().startswith("{") for _, line in lines) > len(lines) / 2:
-            objects = [_as_object(line) for _, line in lines]
-            self.names = list(dict.fromkeys(key for each in objects for key in each))
-            self._skip = 0
-        else:
-            self.delimiter, header, self.names = find_layout([line for _, line in lines], delimiter)
-            self._skip = 0 if header is None else lines[header][0] + 1
-            if header is None:
-                notes.append("Found no header, so the columns are named 1, 2 and so on.")
-            elif header:
-                notes.append(f"Skipped {header} line(s) above the header.")
-        rows = [cells for _, cells in itertools.islice(self._rows(), _SAMPLE)]
-        self.sample = [
-            [row[k].strip() for row in rows if k < len(row)] for k in range(len(self.names))
-        ]
-
-    def _lines(self) -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(self._data), encoding="utf-8", newline="\n")
-
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each row that is not blank, with the number of its line."""
-        lines = itertools.islice(self._lines(), self._skip, None)
-        if self.delimiter is None:
-            for number, line in enumerate(lines, start=1):
-                if line.strip():
-                    found = _as_object(line)
-                    yield number, [_as_text(found.get(name)) for name in self.names]
-            return
-        reader, last = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True), 0
-        try:
-            for cells in reader:
-                if reader.line_num > last + 1 and any(map(self._holds_rows, cells)):
-                    raise csv.Error("a quote is never closed")
-                last = reader.line_num
-                if "".join(cells).strip():
-                    yield self._skip + last, cells
-        except csv.Error as error:
-            raise InputError(
-                f"line {self._skip + last + 1}: {error}; mend that line's quotes"
-            ) from None
-
-    def _holds_rows(self, cell: str) -> bool:
-        return any(
-            line.count(str(self.delimiter)) >= len(self.names) - 1 for line in cell.split("\n")[1:]
-        )
-
-    def read(self, columns: dict[str, int]) -> pl.DataFrame:
-        """The columns at the given places as trimmed text, with each row's ``line``."""
-        rows, width, chunks, long = self._rows(), len(self.names), [], []
-        while chunk := list(itertools.islice(rows, 20_000)):
-            long += [
-                line
-                for line, cells in chunk
-                if len(cells) > width and "".join(cells[width:]).strip()
-            ]
-            data = {
-                key: [cells[k] if k < len(cells) else "" for _, cells in chunk]
-                for key, k in columns.items()
-            }
-            frame = pl.DataFrame(data).select(pl.all().str.strip_chars())
-            chunks.append(frame.with_columns(line=pl.Series([line for line, _ in chunk])))
-        if not chunks:
-            raise InputError("the file has a header but no rows")
-        frame = pl.concat(chunks)
-        if len(long) > len(frame) / 2:
-            raise InputError(
-                f"line {long[0]} and most others have more cells than the header; if numbers have "
-                "decimal commas, quote them or separate the cells by semicolons"
-            )
-        if long:
-            self._notes.append(
-                f"Ignored extra cells in {len(long):,} row(s), first on line {long[0]}."
-            )
-        return frame
+        return self.frame.select(*columns, "line").collect()
 
 
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+def _as_text(column: pl.Expr, kind: pl.DataType, name: str) -> Iterator[pl.Expr]:
+    """A struct gives a column for each of its fields. Lists and bytes give none."""
+    if isinstance(kind, pl.Struct):
+        for field in kind.fields:
+            yield from _as_text(column.struct[field.name], field.dtype, f"{name}.{field.name}")  # type: ignore[arg-type]
+    elif isinstance(kind, pl.Duration):
+        yield (column.dt.total_nanoseconds().cast(pl.String) + " ns").alias(name)
+    elif isinstance(kind, pl.Time):
+        yield column.dt.to_string("%H:%M:%S%.f").alias(name)
+    elif not kind.is_nested() and kind != pl.Binary:
+        yield column.cast(pl.String).alias(name + "_" * (name == "line"))
 
 
-def _as_object(line: str) -> dict[str, object]:
-    """A line of JSON with its numbers as written. A broken line has no cells."""
+def parquet_table(path: Path) -> Table:
     try:
-        found = _DECODER.decode(re.sub(r",\s*\}$", "}", line.strip().rstrip(",")))
-    except (ValueError, RecursionError):
-        return {}
-    return found if isinstance(found, dict) else {}
+        frame = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
+        kinds = enumerate(frame.collect_schema().items())
+        columns = [
+            part for place, (name, kind) in kinds for part in _as_text(pl.nth(place), kind, name)
+        ]
+        table = FrameTable(frame.select(columns).with_row_index("line", 1), [])
+        rows = frame.select(pl.len()).collect().item()
+    except pl.exceptions.PolarsError as error:
+        raise InputError(
+            f"the Parquet file is damaged ({str(error)[:100]}); copy it again"
+        ) from None
+    table.size = (
+        rows
+        * sum(len(cell) + 1 for cells in table.sample for cell in cells)
+        // len(table.sample[0])
+    )
+    return table
 
 
-def _as_text(value: object) -> str:
-    return "" if value is None else str(value).encode(errors="replace").decode()
+def pattern_table(text: str, pattern: str, notes: list[str]) -> Table:
+    """A row for each line that matches. Polars' regular expressions take linear time."""
+    lines = (
+        pl.Series([text]).str.split("\n").explode(empty_as_null=False) if text else pl.Series([""])
+    )
+    try:
+        groups = lines.str.extract_groups(pattern).struct.unnest()
+    except pl.exceptions.PolarsError as error:
+        reason = str(error).split("error: ")[-1].splitlines()[0]
+        raise InputError(
+            f"--pattern is not valid ({reason}); it may not look around or refer back"
+        ) from None
+    if "time" not in groups.columns:
+        raise InputError("--pattern needs a group named time, as in (?P<time>[\\d.]+)")
+    groups = groups.select(
+        name for name in groups.columns if name in ("time", "source", "delay", "received")
+    )
+    matched = groups["time"].is_not_null()
+    skipped = ~matched & (lines.str.strip_chars() != "")
+    if not matched.any():
+        raise InputError(
+            f"--pattern matches no line, such as {text.strip()[:80].partition(chr(10))[0]!r}"
+        )
+    if skipped.any():
+        notes.append(
+            f"Skipped {skipped.sum():,} line(s) that --pattern does not match, "
+            f"first line {skipped.arg_true()[0] + 1}."
+        )
+    return FrameTable(groups.with_row_index("line", 1).filter(matched).lazy(), notes)
+
+
+class JoinedTable(Table):
+    """Several files with the same columns, and one more column for the file's name."""
+
+    def __init__(self, paths: Sequence[Path], tables: Sequence[Table]) -> None:
+        first, self.tables = tables[0], tables
+        self.labels = [
+            path.name.removesuffix(".gz").rpartition(".")[0] or path.name for path in paths
+        ]
+        if len(set(self.labels)) < len(paths):
+            self.labels = list(map(str, paths))
+        self.names, self.sample = [*first.names, FILE], [*first.sample, self.labels]
+        self.preview, self.delimiter = first.preview, first.delimiter
+
+    @property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        return list(dict.fromkeys(note for table in self.tables for note in table.notes))
+
+    def read(self, places: Sequence[int]) -> pl.DataFrame:
+        frames, own = [], [place for place in places if place < len(self.names) - 1]
+        for label, table in zip(self.labels, self.tables, strict=True):
+            for name in (
+                self.names[place] for place in own if self.names[place] not in table.names
+            ):
+                raise InputError(
+                    f"{label} has no column {name!r}; give files with the same columns"
+                )
+            theirs = [
+                place if table.names == self.names[:-1] else table.names.index(self.names[place])
+                for place in own
+            ]
+            frame = table.read(theirs)
+            frame.columns = [*map(str, own), "line"]
+            frame = frame.with_columns(
+                pl.lit(label).alias(str(len(self.names) - 1)), pl.col("line").cast(pl.Int64)
+            )
+            frames.append(frame.select(*map(str, places), "line"))
+        return pl.concat(frames)

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from aoi_gym.errors import InputError
-from aoi_gym.logs.columns import UNITS
 from aoi_gym.logs.dates import parse_dates
+from aoi_gym.logs.layout import CLOCK
+from aoi_gym.logs.options import Reading
+from aoi_gym.logs.units import FRACTION_DIGITS, UNITS, parse_unit, split_units, words
 
 _EPOCH = 9.4e8, 4.1e9
 """Seconds from 1970 to the years 2000 and 2100."""
+ZONED = r"(?i)(Z|UTC|GMT|:\d\d.*[-+]\d\d(:?\d\d)?)$"
+_ANY_DAY = "2000-01-10 "
 _COMPACT_DATE = r"^(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d$"
 
 
@@ -20,36 +24,65 @@ class Clock:
 
     origin: float
     offsets: pl.Series  # from the origin; null where a cell is no time
+    repeats: pl.Series  # how much later each may be, if it is in an hour that the clocks repeat
     unit: str | None
-    day_first: bool | None
-    timezone: str | None
+    reading: Reading
+    is_time_of_day: bool = False  # the times have no dates
+    is_local: bool = False  # they are dates in no known zone
 
     def offset_of(self, moment: object, option: str) -> float:
         """The offset of a date, or of a number in the unit of the log's times."""
         cell = pl.Series([str(moment).strip()])
         if (number := cell.cast(pl.Float64, strict=False)[0]) is not None:
             return number * UNITS[self.unit or "s"] - self.origin
-        date = parse_dates(cell, self.day_first, self.timezone, absolute=True)[0]
+        date = parse_dates(_ANY_DAY + cell if self.is_time_of_day else cell, self.reading, [])[
+            "time"
+        ][0]
         if date is None or self.origin < 1e8:
             raise InputError(f"{option} must be written like the log's times, not {moment!r}")
         return date / 1e9 - self.origin
+
+
+def join_halves(parts: list[pl.Series], names: list[str]) -> tuple[pl.Series, str | None]:
+    """One column of times from one or two, and its unit if joining them settles that."""
+    if len(parts) == 1:
+        return parts[0], None
+    if parts[0].str.contains(":").sum() > parts[1].str.contains(":").sum():
+        parts = parts[::-1]
+    first, second = parts
+    if second.str.contains(":").any():
+        return first.str.replace(r"[ T]00:00(:00(\.0+)?)?$", "") + " " + second.set(
+            second == "", "?"
+        ), None
+    digits = FRACTION_DIGITS.get(parse_unit("".join(words(names[1])[-1:])) or "", 0)
+    if not digits or second.str.contains(rf"^\d{{{digits + 1}}}").any():
+        raise InputError(
+            f"{names[1]!r} is neither a time of day nor a fraction of a second; a column of "
+            "fractions must have a name that ends in ms, us or ns"
+        )
+    return first + "." + second.set(second == "", "?").str.zfill(digits), "s"
 
 
 def read_clock(
     cells: pl.Series,
     as_numbers: Callable[[pl.Series], pl.Series],
     unit: str | None,
-    day_first: bool | None,
-    timezone: str | None,
-    absolute: bool,
+    reading: Reading,
     notes: list[str],
 ) -> Clock:
     dated = cells.str.contains(
         rf"\d:\d\d|^\d+[-/]\w+[-/]\d|^\d\d?\.\d\d?\.\d{{4}}|^\d{{8}}T|{_COMPACT_DATE}"
     )
+    repeats, is_time_of_day, is_local = pl.zeros(len(cells), eager=True), False, False
     if dated.sum() > cells.str.contains(r"\d").sum() / 2:
-        ticks, unit, size = parse_dates(cells, day_first, timezone, absolute), "s", 1e-9
+        is_time_of_day = cells.str.contains(f"^{CLOCK.pattern}$").sum() > dated.sum() / 2
+        is_local = not (reading.timezone or cells.str.contains(ZONED).any())
+        ticks, later = parse_dates(_ANY_DAY + cells if is_time_of_day else cells, reading, notes)
+        repeats, unit, size = ((later - ticks) / 1e9).fill_null(0), "s", 1e-9
     else:
+        bare, written = split_units(cells)
+        if written.drop_nulls().n_unique() == 1:
+            cells, unit = bare, written.drop_nulls()[0]
         text = as_numbers(cells)
         rough = text.cast(pl.Float64, strict=False)
         usable = (rough.abs() < 1e27).fill_null(False)
@@ -74,9 +107,15 @@ def read_clock(
         size = UNITS[unit or "s"]
     first = ticks.drop_nulls().sort().head(1)
     if first.is_empty():
-        return Clock(0, ticks, unit, day_first, timezone)
+        return Clock(0, ticks.cast(pl.Float64), repeats, unit, reading)
     return Clock(
-        float(first[0]) * size, (ticks - first).cast(pl.Float64) * size, unit, day_first, timezone
+        float(first[0]) * size,
+        (ticks - first).cast(pl.Float64) * size,
+        repeats,
+        unit,
+        reading,
+        is_time_of_day,
+        is_local,
     )
 
 

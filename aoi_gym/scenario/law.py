@@ -1,7 +1,8 @@
 """What the rest of the package may ask of any distribution of gaps or service times."""
 
+import dataclasses
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -46,6 +47,14 @@ class Law(Table):
     @property
     def is_discrete(self) -> bool:
         return self.variance == 0
+
+    def scaled(self, factor: float) -> Self:
+        """The law of ``factor`` times this one's values."""
+        powers = {"variance": 2, "probabilities": 0}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return type(self)(
+            **{k: np.multiply(v, factor ** powers.get(k, 1)).tolist() for k, v in fields.items()}
+        )
 
     def quantile(self, log_odds: np.ndarray) -> np.ndarray:
         raise NotImplementedError

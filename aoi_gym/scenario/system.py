@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator
+from pydantic import AfterValidator, ValidationError
 from pydantic.dataclasses import dataclass
 
-from aoi_gym.errors import InputError, unknown
+from aoi_gym.errors import InputError, check_number, unknown
 from aoi_gym.observations import Layout
-from aoi_gym.scenario.fields import LARGEST, Count, Table, canonical
+from aoi_gym.scenario.fields import LARGEST, Count, Table, canonical, explain
 from aoi_gym.scenario.model import MODELS, Model
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
@@ -198,6 +198,33 @@ class Scenario(Table):
     def delivery_cost(self) -> np.ndarray:
         """The mean charge for one delivery: c, or c/success in slots."""
         return _column(self.rules.delivery_cost(self))
+
+    @property
+    def load(self) -> float:
+        """The share of the channel's time that sending every packet would take."""
+        return (
+            float(np.sum(self.mean_service / np.maximum(self.mean_gap, self.resolution)))
+            / self.channels
+        )
+
+    def at_load(self, load: float | None) -> "Scenario":
+        """The same sources, with service times scaled to give this ``load``. None changes nothing."""
+        if load is None:
+            return self
+        if not (self.sources[0].arrivals and self.load):
+            raise InputError(
+                "load: only sources with arrivals and service times can be scaled; leave it out"
+            )
+        factor = check_number("load", load, 1e-9, 1e6) / self.load
+        sources = (
+            dataclasses.replace(s, service=s.service_law.scaled(factor)) for s in self.sources
+        )
+        try:
+            return dataclasses.replace(
+                self, sources=tuple(sources), name=f"{self.name} at load {load:g}"
+            )
+        except ValidationError as error:
+            raise explain(error) from None
 
     def round_up(self, duration: Any) -> Any:
         """A length of time that the model allows: in slots, the next whole number."""

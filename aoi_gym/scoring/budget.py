@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario import Scenario
 
@@ -41,10 +39,7 @@ def plan(scenario: Scenario, lanes: int | None, max_steps: int | None) -> Budget
         )
         lanes += lanes == len(scenario)  # so that the axes of a batch can be told apart
     # A first score takes five warm-ups, and a policy about two steps for each packet it can send.
-    load = float(np.sum(scenario.mean_service / np.maximum(scenario.mean_gap, scenario.resolution)))
-    rate = scenario.event_rate / (
-        1 if scenario.rules.slots or scenario.rules.at_will else max(1, load)
-    )
+    rate = scenario.event_rate / (1 if scenario.rules.at_will else max(1, scenario.load))
     rate = 1 if scenario.rules.slots else rate  # a step is a slot
     needed = 10 * warm_up * rate
     if max_steps is None:

@@ -27,6 +27,12 @@ Jobs = Annotated[int | None, typer.Option(help="How many local cores to use.", s
 Effort = Annotated[
     float, typer.Option(help="How many times the usual work to spend on the bound, to tighten it.")
 ]
+Load = Annotated[
+    float | None,
+    typer.Option(
+        help="Scale service times so that all packets would take this share of the channel."
+    ),
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
@@ -65,5 +71,7 @@ def working() -> Iterator[Callable[[str, float], None]]:
         with bar, redirect_stdout(sys.stderr):
             yield progress
     except (InputError, OSError) as error:
-        say(f"error: {error}")
+        first, *rest = getattr(error, "lines", [error])
+        for line in (f"error: {first}", *rest):
+            say(line)
         raise typer.Exit(2) from None

@@ -9,6 +9,7 @@ from baselines.cli.common import (
     AsJson,
     Force,
     Jobs,
+    Load,
     OutFolder,
     Policies,
     ScenarioArgument,
@@ -84,8 +85,10 @@ def watch(
     scenario: ScenarioArgument = "paper",
     policy: Policies = None,
     duration: Annotated[
-        float | None, typer.Option(help="The simulated time to draw.", show_default="8 time scales")
+        float | None,
+        typer.Option(help="The simulated time to draw.", show_default="about 8 updates"),
     ] = None,
+    load: Load = None,
     seed: Seed = 0,
     force: Force = False,
 ) -> None:
@@ -95,7 +98,7 @@ def watch(
         from baselines.experiments.watching import watch
 
         watch(
-            load_scenario(scenario),
+            load_scenario(scenario).at_load(load),
             policy or (),
             out,
             duration=duration,

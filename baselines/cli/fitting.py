@@ -13,16 +13,30 @@ def _option(metavar: str, text: str) -> Any:
 
 
 def fit(
-    log: Annotated[Path, typer.Argument(help="CSV, TSV or JSON Lines, gzipped or not.")],
+    log: Annotated[
+        list[Path], typer.Argument(help="One or more files: text tables, JSON or Parquet.")
+    ],
     out: Annotated[Path, _option("FILE", "The scenario to write, as TOML or JSON.")],
     source: Annotated[
         str | None, _option("COLUMN", "Who reported: a name, a number from 1, or none.")
     ] = None,
-    time: Annotated[str | None, _option("COLUMN", "When each report was generated.")] = None,
+    time: Annotated[
+        str | None, _option("COLUMN", "When each report was generated; A+B joins two columns.")
+    ] = None,
     delay: Annotated[str | None, _option("COLUMN", "How long each took to send.")] = None,
+    received: Annotated[str | None, _option("COLUMN", "Or when each was received.")] = None,
     service_mean: Annotated[
         float | None, _option("X", "Without delays: their mean, in seconds.")
     ] = None,
+    wide: Annotated[
+        bool, typer.Option("--wide", help="Each column but the time is a source.")
+    ] = False,
+    pattern: Annotated[
+        str | None, _option("REGEX", "For any lines: has the named groups time, source and delay.")
+    ] = None,
+    merge_ties: Annotated[
+        bool, typer.Option("--merge-ties", help="A source's rows at one time are one report.")
+    ] = False,
     time_unit: Annotated[
         str | None, _option("UNIT", "Of numeric times: ns, us, ms, s, min, h, d.")
     ] = None,
@@ -36,12 +50,13 @@ def fit(
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")
     ] = None,
+    year_first: Annotated[bool, typer.Option("--year-first", help="26/01/02 is in 2026.")] = False,
     timezone: Annotated[
         str | None, _option("ZONE", "Of dates that have none, as in Europe/London.")
     ] = None,
     decimal: Annotated[str | None, _option("MARK", "The decimal mark: . or ,")] = None,
     delimiter: Annotated[
-        str | None, _option("MARK", "The character between cells, or tab.")
+        str | None, _option("MARK", "The character between cells, tab or space.")
     ] = None,
     encoding: Annotated[str | None, _option("NAME", "The file's, as in cp1251.")] = None,
     as_json: AsJson = False,
@@ -53,13 +68,18 @@ def fit(
     }
     with working():
         from aoi_gym import InputError, logs, save_scenario
+        from aoi_gym.logs.questions import Questions
         from aoi_gym.storage import check_free
         from baselines.cli.tables import show_fit
 
-        if out.resolve() == log.resolve():
+        if out.resolve() in map(Path.resolve, log):
             raise InputError("--out is the log itself; name a new .toml file")
         check_free(out, force)
-        found = logs.fit(**options)
+        try:
+            found = logs.fit(**options)
+        except Questions as questions:
+            questions.out = str(out)
+            raise
         save_scenario(found.scenario, out, overwrite=force)
     for note in found.notes:
         say(note)

@@ -11,6 +11,7 @@ from baselines.cli.common import (
     Effort,
     Force,
     Jobs,
+    Load,
     Policies,
     ScenarioArgument,
     Seed,
@@ -63,6 +64,7 @@ def compare(
             show_default="55, or no limit with --max-steps",
         ),
     ] = None,
+    load: Load = None,
     deadline: Annotated[
         float | None, typer.Option(help="Also give the share of time that each age is above this.")
     ] = None,
@@ -86,7 +88,7 @@ def compare(
 
             check_picture(plot, force)
         report = comparison.compare(
-            load_scenario(scenario),
+            load_scenario(scenario).at_load(load),
             policy or (),
             seed=seed,
             precision=precision,

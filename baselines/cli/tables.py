@@ -93,6 +93,13 @@ def show_comparison(report: dict[str, Any]) -> None:
         low, high = report["optimum_between"]
         between = f"between {low:.4g} and {high:.4g} ({report['best_policy']})"
         lines.insert(0, f"The {report['against']} optimum lies {between}.")
+    if report["nearly_idle"]:
+        lines.append(
+            f"Scheduling cannot help here: the channel is nearly idle (load {report['load']:.2g}), so all "
+            f"policies that send each packet at once tie. "
+            "That changes with slower service (try --load 0.8), more "
+            "sources, or a cost for each transmission."
+        )
     notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
     for words, option in [("time ran out", "--max-seconds"), ("budget ended", "--max-steps")]:
         if any(words in result["note"] for result in results):

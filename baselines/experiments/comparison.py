@@ -39,6 +39,7 @@ def bound_report(scenario: Scenario, effort: float = 1) -> dict[str, Any]:
         "scenario": scenario.name,
         "model": scenario.model,
         "description": scenario.description,
+        "load": None if scenario.rules.at_will else scenario.load,
         "sources": scenario.names,
         "lower_bound": best and float(best),
         "lower_bound_name": best and best.name,
@@ -82,6 +83,17 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
         result["least_ratio"] = result["cost"] / best["cost"]
     low, high = sorted((about["lower_bound"], best["cost"]))  # noise may swap two that are equal
     return {"optimum_between": (low, high), "best_policy": best["policy"]}
+
+
+def _is_nearly_idle(scenario: Scenario, results: list[dict[str, Any]]) -> bool:
+    """Whether sending each packet at once is almost optimal, as the channel is free and cheap."""
+    if (
+        scenario.is_network
+        or scenario.load > 0.2
+        or np.any(scenario.thrift > scenario.mean_gap / 2)
+    ):
+        return False
+    return any(result["ratio"] and result["ratio_ci95"][0] < 1.01 for result in results)
 
 
 def _score(
@@ -147,4 +159,5 @@ def compare(
     about = scores[_BOUNDS]
     results = [{"policy": spec} | with_ratio(scores[spec], best_bound(about)) for spec in policies]
     about |= bracket(about, results)
+    about["nearly_idle"] = _is_nearly_idle(scenario, results)
     return about | {"seed": seed, "precision": precision, "results": results}

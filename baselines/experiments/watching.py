@@ -14,6 +14,7 @@ from aoi_gym.envs.picture import draw
 from aoi_gym.envs.recording import Recorder, Timeline
 from aoi_gym.envs.rendering import SPAN
 from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.scenario import Law
 from aoi_gym.scoring.driver import Driver
 from aoi_gym.scoring.setting import setting_of
 from aoi_gym.storage import replacing
@@ -21,20 +22,60 @@ from baselines import catalog
 from baselines.loading import blamed_on, load_policy
 
 _FRAMES = 60
+_LANES = 7
+"""A few, so that a function of one observation can be told from a function of many."""
 
 
-def _timeline(policy: Any, scenario: Scenario, duration: float, seed: int) -> Timeline:
-    """Lane 0 of a small batch, so that a function of one observation is told from one of many."""
+def _typical_gap(law: Law) -> float:
+    """The mean gap or, if outages make up most of that, the mean of the others."""
+    values, probabilities = law.atoms
+    usual = (values > 0) & (np.cumsum(probabilities) - probabilities < 0.8)
+    typical = np.average(values[usual], weights=probabilities[usual]) if usual.any() else law.mean
+    return float(typical) if typical < law.mean / 4 else law.mean
+
+
+def _window(scenario: Scenario, duration: float | None, seed: int) -> tuple[float, int, int]:
+    """How long a stretch to draw, and which of how many lanes shows typical reports in it."""
+    gaps = np.array([_typical_gap(source.gap_law) for source in scenario.sources])
+    cycles = np.maximum.reduce([gaps, scenario.thrift, scenario.turn(scenario.mean_service)])
+    scale = float(np.quantile(cycles, 0.5, weights=scenario.weight, method="inverted_cdf"))
+    if duration is None:  # a few slow sources or long outages must not squeeze the rest into a line
+        is_misleading = scenario.sources[0].arrivals and scale < scenario.time_scale / 3
+        duration = scenario.round_up(SPAN * (scale if is_misleading else scenario.time_scale))
+    if np.array_equal(gaps, scenario.mean_gap):
+        return duration, 0, _LANES
+    env = AoIVectorEnv(9 * _LANES, scenario, horizon=duration, random_start=True)
+    env.reset(seed=seed)
+    silences, running = np.zeros((env.num_envs, len(scenario))), np.ones(env.num_envs, bool)
+    while running.any():
+        observations, _, _, ended, _ = env.step(np.full(env.num_envs, len(scenario)))
+        since = scenario.layout.read(observations).since_packet * scenario.time_scale
+        silences[running] = np.maximum(silences, since)[running]
+        running &= ~ended
+    in_outage = silences > np.minimum(3 * gaps, 0.99 * duration)
+    return duration, int(in_outage.sum(axis=1).argmin()), env.num_envs
+
+
+def _timeline(
+    policy: Any, scenario: Scenario, duration: float, lane: int, lanes: int, seed: int
+) -> Timeline:
     _, marking, max_wait, wrappers = setting_of(policy, scenario)
-    env = AoIVectorEnv(7, scenario, horizon=duration, marking=marking, max_wait=max_wait)
+    env = AoIVectorEnv(
+        lanes,
+        scenario,
+        horizon=duration,
+        marking=marking,
+        max_wait=max_wait,
+        random_start=lanes > _LANES,
+    )
     env.recorder = recorder = Recorder(env.simulator, memory=2**28)
     driver = Driver(policy, env, wrappers, seed)
 
     def run() -> Timeline:
         driver.reset(seed)
         while len(recorder.steps) != recorder.steps.maxlen:
-            if driver.step()[0]:
-                return recorder.timeline(0, duration)
+            if driver.step()[lane]:
+                return recorder.timeline(lane, duration)
         raise InputError(f"{len(recorder.steps):,} steps are too many to draw; shorten --duration")
 
     return driver.drive(run)
@@ -51,8 +92,7 @@ def watch(
 ) -> None:
     """Draw policies one above the other, as a picture or, if ``out`` ends in .gif, a film."""
     drawing.check_picture(out, overwrite, (*drawing.SUFFIXES, ".gif"))
-    if duration is None:
-        duration = scenario.round_up(SPAN * scenario.time_scale)
+    duration, lane, lanes = _window(scenario, duration, seed)
     usual = [
         name
         for name in (
@@ -67,7 +107,7 @@ def watch(
     timelines = {}
     for spec in specs or usual:
         with blamed_on(spec):
-            timeline = _timeline(load_policy(spec, scenario), scenario, duration, seed)
+            timeline = _timeline(load_policy(spec, scenario), scenario, duration, lane, lanes, seed)
         cost = timeline.steps["cost"][-1] / duration
         timelines[f"{drawing.label(spec, 50)}: cost {cost:.3g} over this stretch"] = timeline
     with drawing.style([*scenario.names, *specs]):

@@ -111,11 +111,18 @@ class SharedPolicy(ActorCriticPolicy):
         return super()._get_action_dist_from_latent(latent_pi)
 
     def start_from(self, agent: Agent) -> None:
-        """Take an agent's weights. The critic takes all but its last layers, as a head start."""
+        """Take an agent's weights. The critic takes all but its last layers, as a head start.
+
+        The actor's last layers are scaled down. Its greedy choices stay, but it explores again.
+        """
         networks: Any = self.mlp_extractor
         for name, array in agent.weights.items():
-            networks.actor[name].data.copy_(torch.from_numpy(array))
-            if not name.startswith(("source", "channel")):
+            is_last = name.startswith(("source", "channel"))
+            is_ranking = not (self.scenario.rules.at_will or self.scenario.is_network)
+            networks.actor[name].data.copy_(
+                torch.from_numpy(array) * (0.3 if is_last and is_ranking else 1)
+            )
+            if not is_last:
                 networks.critic[name].data.copy_(torch.from_numpy(array))
 
     def agent(self) -> Agent:

@@ -46,7 +46,7 @@ SETTINGS: dict[str, Any] = {
     "width": 32,
 }
 FINE_TUNING = {"learning_rate": 1.5e-3}
-"""What differs when a run starts from an agent, besides taking a fifth of the steps."""
+"""What differs when a run starts from an agent, besides taking a quarter of the steps."""
 EVALUATIONS = 6
 CHECKPOINT_SECONDS = 3
 START = "start.npz"
@@ -130,7 +130,7 @@ def _plan(
     if start:
         width = start.weights["encode_bias"].size
         plan |= {
-            "steps": default_steps(scenario) // 5,
+            "steps": default_steps(scenario) // 4,
             "settings": settings | FINE_TUNING | {"width": width},
         }
     is_used = folder.is_file() or (folder.exists() and any(folder.iterdir()))
