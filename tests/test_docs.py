@@ -27,22 +27,37 @@ def run_script(monkeypatch, *arguments):
     [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
     ids=lambda page: page.name,
 )
-def test_the_code_in_a_page_runs(page, cli, monkeypatch):
+def test_the_code_in_a_page_runs_and_prints_what_it_shows(page, cli, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", "examples")
+    names = {}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "toml":
             Path("scenario.toml").write_text(code, encoding="utf-8")
         elif language == "python":
-            exec(compile(code, page, "exec"), {})
+            exec(compile(code, page, "exec"), names)
         else:
             for program, *arguments in map(shlex.split, code.splitlines()):
                 assert program in ("aoi-gym", "python")
                 cli(*arguments) if program == "aoi-gym" else run_script(monkeypatch, *arguments)
+    if page.name == "tutorial.md":
+        shown = re.findall(
+            r"^```\n\n```text\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
+        )
+        printed, shown = (
+            re.findall(r"\d+\.\d+", text) for text in (capsys.readouterr().out, "".join(shown))
+        )
+        # Training differs a little between processors.
+        assert list(map(float, printed)) == pytest.approx(list(map(float, shown)), rel=0.015)
+
+
+def test_the_reference_is_what_the_code_says():
+    tool = runpy.run_path(str(ROOT / "tools/reference.py"))
+    assert tool["generate"]() == tool["PAGE"].read_text(encoding="utf-8"), "run tools/reference.py"
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 

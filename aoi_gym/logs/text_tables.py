@@ -37,6 +37,8 @@ class _RowTable(Table):
 
     def _take_sample(self) -> None:
         rows = [cells for _, cells in itertools.islice(self._rows(range(len(self.names))), SAMPLE)]
+        if not rows:
+            raise InputError("the file has a header but no rows")
         self.sample = [[row[place].strip() for row in rows] for place in range(len(self.names))]
 
     def read(self, places: Sequence[int]) -> pl.DataFrame:
@@ -47,8 +49,6 @@ class _RowTable(Table):
             chunks.append(
                 frame.select(pl.all().str.strip_chars()).with_columns(line=pl.Series(lines))
             )
-        if not chunks:
-            raise InputError("the file has a header but no rows")
         return pl.concat(chunks)
 
 
@@ -113,7 +113,7 @@ _LAST_COMMA = re.compile(r",\s*\}")
 
 def is_json(text: str) -> bool:
     lines = [line for line in text[:200_000].split("\n")[:SAMPLE] if line.strip()]
-    begins = re.match(r'\s*(\[\s*)?\{\s*"', text) is not None
+    begins = re.match(r'(\s*(```|//|#).*\n){0,20}\s*(\[\s*)?\{\s*"', text) is not None
     return begins or sum(line.lstrip().startswith("{") for line in lines) > len(lines) / 2
 
 
@@ -144,7 +144,7 @@ class JsonTable(_RowTable):
         super().__init__(text, notes)
         self._text = ""
         by_line = sum(bool(_as_object(line)) for _, line in self._first)
-        if by_line < 2 or by_line <= len(self._first) / 2 or text[:999].lstrip().startswith("["):
+        if by_line < 2 or by_line <= len(self._first) / 2 or re.search(r"(?m)^\[", text[:999]):
             self._text, self._data = text, b""
         found = (
             path for _, item in itertools.islice(self._objects(), SAMPLE) for path in _leaves(item)
@@ -185,7 +185,7 @@ class JsonTable(_RowTable):
             place = _BETWEEN.match(text, place).end()  # type: ignore[union-attr]
             if array and (more := re.compile(r"\]\s*,?\s*\[\s*").match(text, place)):
                 place = more.end()
-        if _ARRAY.search(text, place) or (place < len(text) and text[place] != "]"):
+        if _ARRAY.search(text, place) or (place < len(text) and text[place] not in "]`"):
             raise InputError(
                 f"after line {line} comes more than one list of reports; keep only one"
             )

@@ -14,6 +14,8 @@ from aoi_gym.scenario.law import Law
 
 @dataclass(frozen=True)
 class Exponential(Law):
+    """Memoryless, as the gaps of a Poisson process are."""
+
     family = "exponential"
     mean: NonNegative
 
@@ -31,6 +33,8 @@ class Exponential(Law):
 
 @dataclass(frozen=True)
 class Deterministic(Law):
+    """A constant. A service time may be 0."""
+
     family = "deterministic"
     mean: NonNegative
 
@@ -41,6 +45,8 @@ class Deterministic(Law):
 
 @dataclass(frozen=True)
 class Rayleigh(Law):
+    """Less variable than the exponential law."""
+
     family = "rayleigh"
     mean: NonNegative
 
@@ -75,6 +81,8 @@ class _TwoMoments(Law):
 
 @dataclass(frozen=True)
 class LogNormal(_TwoMoments):
+    """Heavy-tailed. Variance 0 is the constant."""
+
     family = "lognormal"
 
     @property
@@ -94,6 +102,8 @@ class LogNormal(_TwoMoments):
 
 @dataclass(frozen=True)
 class Gamma(_TwoMoments):
+    """From nearly constant to very erratic. Variance 0 is the constant."""
+
     family = "gamma"
 
     @property
@@ -108,6 +118,8 @@ class Gamma(_TwoMoments):
 
 @dataclass(frozen=True)
 class Weibull(_TwoMoments):
+    """Its tail is a stretched exponential. Variance 0 is the constant."""
+
     family = "weibull"
 
     @cached_property
@@ -128,6 +140,8 @@ class Weibull(_TwoMoments):
 
 @dataclass(frozen=True)
 class Uniform(Law):
+    """Even between two values."""
+
     family = "uniform"
     low: NonNegative
     high: NonNegative

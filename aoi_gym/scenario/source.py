@@ -72,6 +72,8 @@ class Source(Table):
     """A source, or ``count`` identical ones.
 
     Attributes:
+        name: its label in reports and pictures.
+        count: how many such sources there are.
         weight: ρ, what a unit of its age costs.
         cost: c, charged at the start of each transmission.
         arrivals: G, the law of the gaps between its packets.

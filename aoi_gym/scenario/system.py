@@ -45,7 +45,7 @@ class Scenario(Table):
     The arrays ``weight``, ``cost``, ``mean_gap`` and ``mean_service`` have shape (N,).
 
     Attributes:
-        sources: the sources.
+        sources: the sources, in a file as tables named [[sources]].
         model: "nonpreemptive", "preemptive", "slotted", "update-or-wait" or one of your own.
         name: its label in reports; by default, that of its file.
         channels: in slots, how many sources may attempt at once.
@@ -137,7 +137,7 @@ class Scenario(Table):
 
     @cached_property
     def layout(self) -> Layout:
-        """Of its observations."""
+        """The layout of its observations."""
         return self.rules.layout(self)
 
     @cached_property
@@ -166,22 +166,22 @@ class Scenario(Table):
 
     @cached_property
     def weight(self) -> np.ndarray:
-        """ρ."""
+        """Each source's weight, ρ."""
         return _column(source.weight for source in self.sources)
 
     @cached_property
     def cost(self) -> np.ndarray:
-        """c."""
+        """Each source's cost for a transmission, c."""
         return _column(source.cost for source in self.sources)
 
     @cached_property
     def mean_gap(self) -> np.ndarray:
-        """μ."""
+        """Each source's mean time between packets, μ."""
         return _column(source.gap_law.mean for source in self.sources)
 
     @cached_property
     def mean_service(self) -> np.ndarray:
-        """γ."""
+        """Each source's mean service time, γ."""
         return _column(source.service_law.mean for source in self.sources)
 
     @cached_property
@@ -191,7 +191,7 @@ class Scenario(Table):
 
     @cached_property
     def covering_service(self) -> np.ndarray:
-        """γ + ν²/γ."""
+        """γ + ν²/γ, where ν² is the variance: the mean length of the service under way."""
         return _column(source.service_law.covering_mean for source in self.sources)
 
     @cached_property
@@ -284,7 +284,7 @@ class Scenario(Table):
 
     @cached_property
     def warming_time(self) -> float:
-        """The same, apart from long gaps between packets."""
+        """Roughly how long it remembers its state, apart from long gaps between packets."""
         slowest = max(self.cycle.max(), self.covering_service.max())
         for source, cycle in zip(self.sources, self.cycle, strict=True) if self.is_network else ():
             draining = source.battery.capacity * cycle / 4 if source.battery else 0

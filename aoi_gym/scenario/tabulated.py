@@ -40,6 +40,8 @@ def _frequencies(samples: Any) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Discrete(Tabulated):
+    """Each value with its probability."""
+
     family = "discrete"
     values: Numbers
     probabilities: Numbers
@@ -71,7 +73,7 @@ class Empirical(Tabulated):
 
 @dataclass(frozen=True)
 class Replay(Tabulated):
-    """Recorded generation times, played in order and again after each ``period``."""
+    """For arrivals: recorded generation times, played in order and again after each ``period``."""
 
     family = "replay"
     times: Numbers
@@ -93,7 +95,7 @@ class Replay(Tabulated):
 
 @dataclass(frozen=True)
 class Quantiles(Tabulated):
-    """A continuous law, interpolated between its quantiles at ``LOG_ODDS``."""
+    """A continuous law, interpolated between 8,192 quantiles. A SciPy law is saved so."""
 
     family = "quantiles"
     values: Numbers

@@ -1,0 +1,33 @@
+site_name: aoi-gym
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from the network
+  navigation_depth: 2
+use_directory_urls: false
+extra_css: [site.css]
+hooks: [tools/site_hooks.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - aoi-gym: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - scenarios.md
+      - environments.md
+      - networks.md
+      - scoring.md
+      - learning.md
+      - logs.md
+      - benchmark.md
+  - Reference:
+      - reference.md
+      - leaderboard.md
+  - Background:
+      - paper.md
+      - bounds.md
+      - speed.md
+  - The project:
+      - upgrading.md
+      - contributing.md
