@@ -23,16 +23,16 @@ def run(preset, seed):
 
     def timed_step(self, actions):
         nonlocal in_env
-        start = time.perf_counter()
+        start = time.process_time()
         result = step(self, actions)
-        in_env += time.perf_counter() - start
+        in_env += time.process_time() - start
         return result
 
     AoIVecEnv.step = timed_step
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
+        start = time.process_time()
         agent = train(preset, folder, seed=seed)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     AoIVecEnv.step = step
     cost = aoi_gym.evaluate(agent, precision=0.0015).cost
     rivals = [name for name in baselines.names(preset) if name in WRITTEN]

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import COMMAND, ROOT
 
+import baselines
 from aoi_gym import save_scenario
 from baselines.experiments import benchmark
 
@@ -133,7 +134,10 @@ def test_a_cluster_that_loses_a_worker_and_a_killed_run_give_the_same_numbers(tm
         local = start(*COMMAND, *arguments, "local", "--jobs", "1")
         assert trap(local) == local.pid
         local.kill()
-        assert "reused 7 " in cli(*arguments, "local", "--jobs", 1).stderr
+        assert (
+            f"reused {len(baselines.names('slotted-pair'))} "
+            in cli(*arguments, "local", "--jobs", 1).stderr
+        )
 
         dask = [sys.executable, "-m", "dask"]
         loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -113,7 +113,7 @@ def test_fine_tuning_never_returns_a_worse_agent(tmp_path, monkeypatch):
     from baselines.learning import training
 
     monkeypatch.setitem(training.FINE_TUNING, "learning_rate", 1.0)  # which wrecks it
-    agent = train("paper", tmp_path, steps=1, start_from="learned")
+    agent = train("paper", tmp_path, steps=30_000, start_from="learned")
     start = load_agent(Learned.folder, "paper")
     assert all(np.array_equal(agent.weights[name], start.weights[name]) for name in start.weights)
     with pytest.raises(aoi_gym.InputError, match="trained on the nonpreemptive"):

@@ -113,5 +113,6 @@ def plot_benchmark(report: Report, path: Path) -> None:
             )
             axes.set_title(label(name) + causal, loc="left")
             axes.margins(x=0.25)
+            axes.set_xlim(left=min([1, *(result["ratio"] for result in results)]))
         figure.supxlabel("cost over the lower bound, with 95% intervals", fontsize=10)
         save(figure, path, dpi=150)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from aoi_gym import InputError, Scenario, load_scenario
 from aoi_gym.observations import Features
@@ -24,6 +25,7 @@ FORMAT = 2
 RECORD, WEIGHTS, CHECKPOINT = "agent.json", "agent.npz", "checkpoint.npz"
 MAX_BYTES = 64 * 2**20
 """Of the arrays in one file, once unpacked."""
+_THREAD_POOLS = ThreadpoolController()
 
 
 class Agent(Policy):
@@ -38,7 +40,9 @@ class Agent(Policy):
         self.max_wait = scenario.rules.default_max_wait(scenario)
 
     def act(self, seen: Features) -> np.ndarray:
-        outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
+        # Such small products gain nothing from threads, and wait for them on a busy machine.
+        with _THREAD_POOLS.limit(limits=1, user_api="blas"):
+            outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
         if self.scenario.rules.at_will:
             return outputs.clip(-1, 1)
         if self.scenario.channels > 1:

@@ -161,7 +161,7 @@ def _keep_start_unless_beaten(folder: Path, settings: dict[str, Any]) -> None:
     new, old = (evaluate(agent, **settings) for agent in (trained, start))
     difference, error = paired_difference((new.lane_costs, 0), (old.lane_costs, 0))
     if new.converged < old.converged or (
-        new.converged == old.converged and difference + error / 2 > 0
+        new.converged == old.converged and difference + error / 2 >= 0
     ):
         write_arrays(folder / WEIGHTS, start.weights)
 
