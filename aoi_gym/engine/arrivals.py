@@ -66,7 +66,7 @@ def arrive(state: Any) -> None:
     for source in each_source(state):
         upcoming, due = stamps[NEXT_GENERATED, source], np.uint64(0)
         for first in range(0, state.settings[0].lanes, 8):  # spare lanes are never due
-            due += list_due(upcoming[first:], now[first:], tie, first, state.pending[due:])
+            due += list_due(upcoming, now, tie, first, state.pending, due)
         _advance(state, source, state.pending[:due])
     if state.settings[0].marking:
         for source in each_source(state):

@@ -49,7 +49,7 @@ def _draw_services(state: Any, named: np.ndarray) -> None:
     for source in each_source(state):
         law, listed = state.laws[count + source], np.uint64(0)
         for first in range(0, named.size, 8):
-            listed += list_equal(padded[first:], source, first, state.pending[listed:])
+            listed += list_equal(padded, source, first, state.pending, listed)
         if listed:
             lanes = state.pending[:listed]
             for place, lane in enumerate(lanes):

@@ -91,7 +91,7 @@ def settle(state: Any, results: np.ndarray) -> int:
         lanes[ENDED, lane] = max(lanes[ENDED, lane], 1.0 * ends)
         results[REWARD, lane] = -lanes[SPENT, lane]
         results[DURATION, lane] = lanes[NOW, lane] - lanes[BEFORE, lane]
-        results[EPISODE_COST, lane] = lanes[COST, lane] / horizon
+        results[EPISODE_COST, lane] = ends * lanes[COST, lane] / horizon
         results[TRUNCATED, lane] = ends
         ended += ends
     return ended

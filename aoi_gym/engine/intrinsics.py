@@ -109,9 +109,9 @@ _PLACES = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, axis=1, kind=
 """For each byte, the places of its set bits first."""
 
 
-def _eight(context: Any, builder: Any, array: Any, value: Any) -> Any:
-    """A pointer to the first eight elements of an array."""
-    data = context.make_array(array)(context, builder, value).data
+def _eight(context: Any, builder: Any, array: Any, value: Any, first: Any) -> Any:
+    """A pointer to eight elements of an array, from ``first`` on."""
+    data = builder.gep(context.make_array(array)(context, builder, value).data, [first])
     return builder.bitcast(data, ir.VectorType(data.type.pointee, 8).as_pointer())
 
 
@@ -127,35 +127,32 @@ def _list(context: Any, builder: Any, chosen: Any, first: Any, out: Any) -> Any:
 
 
 @intrinsic
-def list_due(_typing: Any, times: Any, _clocks: Any, _tie: Any, _first: Any, out: Any) -> Any:
-    """List in ``out`` first + k, for each k below 8 with ``times[k] <= clocks[k] + tie``.
+def list_due(
+    _typing: Any, times: Any, _clocks: Any, _tie: Any, _first: Any, out: Any, _place: Any
+) -> Any:
+    """List in ``out``, from ``place`` on, each k with ``times[k] <= clocks[k] + tie``.
 
-    Returns how many. It may write to all of the first 8 places of ``out``.
+    It looks at eight values of k, from ``first`` on, and returns how many it lists. It may write
+    to eight places.
     """
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        due, now = (
-            builder.load(_eight(context, builder, times, a), align=8) for a in arguments[:2]
-        )
-        chosen = builder.fcmp_ordered(
-            "<=", due, builder.fadd(now, _repeated(builder, arguments[2], 8))
-        )
-        return _list(
-            context, builder, chosen, arguments[3], _eight(context, builder, out, arguments[4])
-        )
+        *arrays, tie, first, target, place = arguments
+        due, now = (builder.load(_eight(context, builder, times, a, first), align=8) for a in arrays)
+        chosen = builder.fcmp_ordered("<=", due, builder.fadd(now, _repeated(builder, tie, 8)))
+        return _list(context, builder, chosen, first, _eight(context, builder, out, target, place))
 
-    return uint64(times, times, float64, uint64, out), generate
+    return uint64(times, times, float64, uint64, out, uint64), generate
 
 
 @intrinsic
-def list_equal(_typing: Any, values: Any, _wanted: Any, _first: Any, out: Any) -> Any:
+def list_equal(_typing: Any, values: Any, _wanted: Any, _first: Any, out: Any, _place: Any) -> Any:
     """As ``list_due``, for each k with ``values[k] == wanted``."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        found = builder.load(_eight(context, builder, values, arguments[0]), align=8)
-        chosen = builder.fcmp_ordered("==", found, _repeated(builder, arguments[1], 8))
-        return _list(
-            context, builder, chosen, arguments[2], _eight(context, builder, out, arguments[3])
-        )
+        array, wanted, first, target, place = arguments
+        found = builder.load(_eight(context, builder, values, array, first), align=8)
+        chosen = builder.fcmp_ordered("==", found, _repeated(builder, wanted, 8))
+        return _list(context, builder, chosen, first, _eight(context, builder, out, target, place))
 
-    return uint64(values, float64, uint64, out), generate
+    return uint64(values, float64, uint64, out, uint64), generate

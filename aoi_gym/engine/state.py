@@ -77,7 +77,7 @@ SEED, EPISODE, KEY, DRAWN, MARKS_PASSED = COUNTERS = range(5)
 """The rows of `counters`: a lane's seed and the episodes begun on it; the key of its service times
 and how many have been used; and the marks at which the ledger has been written."""
 REWARD, DURATION, EPISODE_COST, TRUNCATED = RESULTS = range(4)
-"""A step's results. The episode's cost is per unit of time up to the horizon."""
+"""A step's results. The episode's cost is per unit of time, and is 0 before the horizon."""
 AGE_AREA, PENALTY_AREA, LATE, STARTS, DELIVERIES, DELAYS, WAIT_AREA = ENTRY = range(7)
 """A source's totals in the ledger: ∫ age dt; ∫ its penalty dt, if that is not the age itself;
 the time past the deadline; the transmissions begun; the fresh packets delivered, and the sum of

@@ -115,12 +115,13 @@ class AoIVectorEnv(Lanes, VectorEnv):
             self._record(self.recorder)
 
         never = np.zeros(self.num_envs, bool)
-        truncated = results[TRUNCATED] != 0 if ended else never.copy()
+        truncated = results[TRUNCATED].astype(bool) if ended else never.copy()
         info = {"duration": results[DURATION], "_duration": ~never}
         if self.full_info:
             info = _only(~never, self._full_info(results[DURATION], before))
         elif ended:
-            info |= _only(truncated, {"weighted_sum_cost": results[EPISODE_COST]})
+            info["weighted_sum_cost"] = results[EPISODE_COST]
+            info["_weighted_sum_cost"] = truncated.copy()
         if self.max_episode_steps:
             self._steps = np.where(restarting, 0, self._steps + 1)
             truncated |= self._steps >= self.max_episode_steps
