@@ -115,6 +115,21 @@ def scaling():
             )
 
 
+def network_scaling():
+    print(
+        "\n| sources like field's, on 1,024 lanes | ns a step and source | bytes a lane and source |"
+    )
+    field = aoi_gym.load_scenario("field")
+    scenarios = [
+        aoi_gym.Scenario(field.sources * k, "slotted", channels=field.channels * k, polled=True)
+        for k in (1, 10)
+    ]
+    envs, memory = zip(*(with_memory(scenario, 1024) for scenario in scenarios), strict=True)
+    found = np.median(rates(*(runner(env, 50_000) for env in envs)), axis=0)
+    for count, rate, size in zip(map(len, scenarios), found, memory, strict=True):
+        print(f"| {count} | {1e9 / rate / count:.1f} | {size / 1024 / count:.0f} |")
+
+
 def with_memory(scenario, lanes):
     """An environment, and the most bytes that making and starting it took."""
     tracemalloc.start()
@@ -138,4 +153,5 @@ if __name__ == "__main__":
     beside_peers()
     presets()
     scaling()
+    network_scaling()
     memory_over(float(sys.argv[1]) if sys.argv[1:] else 1e8)

@@ -138,7 +138,9 @@ def list_due(
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         *arrays, tie, first, target, place = arguments
-        due, now = (builder.load(_eight(context, builder, times, a, first), align=8) for a in arrays)
+        due, now = (
+            builder.load(_eight(context, builder, times, a, first), align=8) for a in arrays
+        )
         chosen = builder.fcmp_ordered("<=", due, builder.fadd(now, _repeated(builder, tie, 8)))
         return _list(context, builder, chosen, first, _eight(context, builder, out, target, place))
 
