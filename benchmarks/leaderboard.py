@@ -14,8 +14,10 @@ from baselines.runner import Runner
 ROOT = Path(__file__).parents[1]
 HEADING = """# Leaderboard
 
-Every baseline on every preset that it suits. [The benchmark](benchmark.md) explains the columns,
-and how to add a policy of your own. `python benchmarks/leaderboard.py` writes this page.
+Every [baseline](scoring.md#baselines) on every [preset](reference.md#presets) that it suits.
+[The benchmark](benchmark.md) explains the suite, the columns and how to add a policy of your own.
+[Bounds](bounds.md) explains the offline and causal optima.
+`python benchmarks/leaderboard.py` writes this page.
 
 ![Each policy's ratio to the lower bound on each preset](images/leaderboard.png)
 

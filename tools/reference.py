@@ -98,7 +98,7 @@ def members(kind):
 def commands():
     for name, command in typer.main.get_command(app).commands.items():
         rows = []
-        for option in command.params:
+        for option in sorted(command.params, key=lambda one: one.param_type_name != "argument"):
             is_argument = option.param_type_name == "argument"
             flags = [option.name.upper()] if is_argument else [*option.opts, *option.secondary_opts]
             default = (
