@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import minari
 import nbclient
 import nbformat
@@ -55,7 +56,10 @@ def test_a_notebook_shows_pictures_and_tables():
     assert "cost 26." in score[0]["text/html"]
 
 
-def test_a_model_of_rl_zoo_scores_as_through_its_own_environment(cli):
+def test_a_model_of_rl_zoo_scores_as_through_its_own_environment(cli, monkeypatch):
+    # Loading the model imports RL Zoo, which replaces TimeLimit. Later tests need Gymnasium's back.
+    for module in gym.wrappers, gym.wrappers.common:
+        monkeypatch.setattr(module, "TimeLimit", module.TimeLimit)
     options = (
         "--algo ppo --env AoI/Scheduling-v0 --gym-packages aoi_gym --eval-freq -1 -n 12000 --seed 0"
     )
