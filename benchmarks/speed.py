@@ -116,18 +116,18 @@ def scaling():
 
 
 def network_scaling():
-    print(
-        "\n| sources like field's, on 1,024 lanes | ns a step and source | bytes a lane and source |"
-    )
+    """Ten times the sources, and ten times the lanes, which outgrows the processor's cache as much."""
+    print("\n| lanes | sources like field's | ns a step and source | bytes a lane and source |")
     field = aoi_gym.load_scenario("field")
-    scenarios = [
-        aoi_gym.Scenario(field.sources * k, "slotted", channels=field.channels * k, polled=True)
-        for k in (1, 10)
-    ]
-    envs, memory = zip(*(with_memory(scenario, 1024) for scenario in scenarios), strict=True)
+    large = aoi_gym.Scenario(
+        field.sources * 10, "slotted", channels=field.channels * 10, polled=True
+    )
+    sizes = (field, 96), (large, 96), (field, 1024), (large, 1024), (field, 10_240)
+    envs, memory = zip(*(with_memory(*size) for size in sizes), strict=True)
     found = np.median(rates(*(runner(env, 50_000) for env in envs)), axis=0)
-    for count, rate, size in zip(map(len, scenarios), found, memory, strict=True):
-        print(f"| {count} | {1e9 / rate / count:.1f} | {size / 1024 / count:.0f} |")
+    for (scenario, lanes), rate, size in zip(sizes, found, memory, strict=True):
+        count = len(scenario)
+        print(f"| {lanes:,} | {count} | {1e9 / rate / count:.1f} | {size / lanes / count:.0f} |")
 
 
 def with_memory(scenario, lanes):

@@ -55,25 +55,30 @@ def _has_packet(packet: float, delivered: float, slot: float, keeps_packets: boo
 
 
 @inlined
-def _choose_attempts(state: Any, actions: np.ndarray, source: int) -> None:
-    """A source attempts if any channel names it, it has energy, and it has a packet or is polled."""
-    stamps, attempted, (newest, _) = (
-        state.stamps,
-        state.stamps[ATTEMPTED, source],
-        kept(state, source),
-    )
-    polled = state.traits[source, traits.POLLED] != 0
-    keeps = state.traits[source, traits.KEEPS_PACKETS] != 0
-    for lane in each_lane(state):
-        attempted[lane] = False
+def _name_sources(state: Any, actions: np.ndarray) -> None:
+    """Every source that some channel names is asked to attempt."""
+    attempted = state.stamps[ATTEMPTED]
+    for source in each_source(state):
+        for lane in each_lane(state):
+            attempted[source, lane] = False
     for first in range(0, actions.size, state.settings[0].lanes):
         named = actions[first:]  # by one channel
         for lane in each_lane(state):
-            fresh = _has_packet(
-                newest[lane], stamps[DELIVERED, source, lane], state.lanes[NOW, lane], keeps
-            )
-            can = (fresh | polled) & (stamps[ENERGY, source, lane] > 0)
-            set_if((named[lane] == source) & can, attempted, lane, True)
+            if named[lane] < len(state.parameters):  # otherwise the channel is unused
+                attempted[int(named[lane]), lane] = True
+
+
+@inlined
+def _keep_possible_attempts(state: Any, source: int) -> None:
+    """A named source attempts only if it has energy, and it has a packet or is polled."""
+    stamps, (newest, _) = state.stamps, kept(state, source)
+    polled = state.traits[source, traits.POLLED] != 0
+    keeps = state.traits[source, traits.KEEPS_PACKETS] != 0
+    for lane in each_lane(state):
+        fresh = _has_packet(
+            newest[lane], stamps[DELIVERED, source, lane], state.lanes[NOW, lane], keeps
+        )
+        stamps[ATTEMPTED, source, lane] *= (fresh | polled) & (stamps[ENERGY, source, lane] > 0)
 
 
 @inlined
@@ -85,8 +90,9 @@ def _decide(state: Any, actions: np.ndarray) -> None:
             False,
             lanes[NOW, lane] + 1,
         )
+    _name_sources(state, actions)
     for source in each_source(state):
-        _choose_attempts(state, actions, source)
+        _keep_possible_attempts(state, source)
         cost, attempted = state.parameters[source].cost, stamps[ATTEMPTED, source]
         for lane in each_lane(state):
             works = luck(state, links.SUCCESS_LUCK + source, lane) < stamps[CHANCE, source, lane]
