@@ -72,7 +72,8 @@ def study(seed):
         )
         halving = (finer - offline) / max(np.hypot(error, offline.error), 1e-6 * offline)
     cost = min(score.cost for score in scores)
-    row = len(scenario), cost / max(bounds.values()), cost / best, margin, halving, bool(offline)
+    before = max(bound for bound in bounds.values() if not bound.causal)
+    row = len(scenario), cost / before, cost / best, margin, halving, bool(offline)
     print(scenario.name, *(f"{x:.4g}" for x in row), file=sys.stderr, flush=True)
     return row
 
