@@ -120,7 +120,7 @@ class SharedPolicy(ActorCriticPolicy):
             is_last = name.startswith(("source", "channel"))
             is_ranking = not (self.scenario.rules.at_will or self.scenario.is_network)
             networks.actor[name].data.copy_(
-                torch.from_numpy(array) * (0.3 if is_last and is_ranking else 1)
+                torch.from_numpy(array) * (0.1 if is_last and is_ranking else 1)
             )
             if not is_last:
                 networks.critic[name].data.copy_(torch.from_numpy(array))

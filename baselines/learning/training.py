@@ -45,8 +45,10 @@ SETTINGS: dict[str, Any] = {
     "gae_lambda": 0.3,  # likewise
     "width": 32,
 }
-FINE_TUNING = {"learning_rate": 1.5e-3}
-"""What differs when a run starts from an agent, besides taking a quarter of the steps."""
+FINE_TUNING = {"learning_rate": 8e-3}
+"""What differs when a run starts from an agent, besides its length."""
+FINE_TUNING_SHARE = 0.28
+"""Its share of the usual steps. With its evaluations, that takes just under a third of the time."""
 EVALUATIONS = 6
 CHECKPOINT_SECONDS = 3
 START = "start.npz"
@@ -130,7 +132,7 @@ def _plan(
     if start:
         width = start.weights["encode_bias"].size
         plan |= {
-            "steps": default_steps(scenario) // 4,
+            "steps": round(FINE_TUNING_SHARE * default_steps(scenario)),
             "settings": settings | FINE_TUNING | {"width": width},
         }
     is_used = folder.is_file() or (folder.exists() and any(folder.iterdir()))
