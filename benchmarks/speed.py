@@ -104,30 +104,28 @@ def scaling():
     found = rates(*(runner(aoi_gym.make_vec("paper", lanes), 300 * lanes) for lanes in sizes))
     for lanes, rate in zip(sizes, np.median(found, axis=0), strict=True):
         print(f"| {lanes:,} | {1e9 / rate:.0f} |")
-    print("\n| lanes | sources | ns a step and source | bytes a lane and source |")
-    counts = 10, 100, 1000
     for lanes in (1, 32):
-        envs, memory = zip(*(with_memory(symmetric(count), lanes) for count in counts), strict=True)
-        found = rates(*(runner(env, 200_000 * lanes // len(env.scenario)) for env in envs))
-        for count, rate, size in zip(counts, np.median(found, axis=0), memory, strict=True):
-            print(
-                f"| {lanes} | {count:,} | {1e9 / rate / count:.1f} | {size / lanes / count:.0f} |"
-            )
-
-
-def network_scaling():
-    """Ten times the sources, and ten times the lanes, which outgrows the processor's cache as much."""
-    print("\n| lanes | sources like field's | ns a step and source | bytes a lane and source |")
+        cases = [(symmetric(count), lanes, 200_000 * lanes // count) for count in (10, 100, 1000)]
+        per_source("equal sources", cases)
     field = aoi_gym.load_scenario("field")
     large = aoi_gym.Scenario(
         field.sources * 10, "slotted", channels=field.channels * 10, polled=True
     )
-    sizes = (field, 96), (large, 96), (field, 1024), (large, 1024), (field, 10_240)
-    envs, memory = zip(*(with_memory(*size) for size in sizes), strict=True)
-    found = np.median(rates(*(runner(env, 50_000) for env in envs)), axis=0)
-    for (scenario, lanes), rate, size in zip(sizes, found, memory, strict=True):
+    # The last two need the same memory. If both are slow, the cause is the processor's cache.
+    pairs = (field, 96), (large, 96), (field, 1024), (large, 1024), (field, 10_240)
+    per_source("sources like field's", [(scenario, lanes, 50_000) for scenario, lanes in pairs])
+
+
+def per_source(label, cases):
+    """Prints the time and memory that one source takes, in each case of (scenario, lanes, steps)."""
+    print(f"\n| lanes | {label} | ns a step and source | bytes a lane and source |")
+    envs, memory = zip(*(with_memory(*case[:2]) for case in cases), strict=True)
+    found = rates(*(runner(env, steps) for env, (*_, steps) in zip(envs, cases, strict=True)))
+    for (scenario, lanes, _), rate, size in zip(
+        cases, np.median(found, axis=0), memory, strict=True
+    ):
         count = len(scenario)
-        print(f"| {lanes:,} | {count} | {1e9 / rate / count:.1f} | {size / lanes / count:.0f} |")
+        print(f"| {lanes:,} | {count:,} | {1e9 / rate / count:.1f} | {size / lanes / count:.0f} |")
 
 
 def with_memory(scenario, lanes):
@@ -153,5 +151,4 @@ if __name__ == "__main__":
     beside_peers()
     presets()
     scaling()
-    network_scaling()
     memory_over(float(sys.argv[1]) if sys.argv[1:] else 1e8)
