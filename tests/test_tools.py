@@ -57,7 +57,8 @@ def test_a_notebook_shows_pictures_and_tables():
 
 
 def test_a_model_of_rl_zoo_scores_as_through_its_own_environment(cli, monkeypatch):
-    # Loading the model imports RL Zoo, which replaces TimeLimit. Later tests need Gymnasium's back.
+    # Loading the model imports RL Zoo, which replaces Gymnasium's TimeLimit with its own.
+    # Setting it to itself here makes monkeypatch restore it for later tests.
     for module in gym.wrappers, gym.wrappers.common:
         monkeypatch.setattr(module, "TimeLimit", module.TimeLimit)
     options = (

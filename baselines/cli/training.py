@@ -14,7 +14,7 @@ def train(
         int | None, typer.Option(help="Steps in all.", show_default="a few minutes' worth")
     ] = None,
     seed: Annotated[
-        int | None, typer.Option(help="Fixes all that is random in the run.", show_default="0")
+        int | None, typer.Option(help="Seeds all randomness in the run.", show_default="0")
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
     start_from: Annotated[

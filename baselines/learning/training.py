@@ -46,9 +46,9 @@ SETTINGS: dict[str, Any] = {
     "width": 32,
 }
 FINE_TUNING = {"learning_rate": 8e-3}
-"""What differs when a run starts from an agent, besides its length."""
+"""The settings that differ in fine-tuning, which is a run that starts from an agent."""
 FINE_TUNING_SHARE = 0.28
-"""Its share of the usual steps. With its evaluations, that takes just under a third of the time."""
+"""Fine-tuning's share of the default steps, chosen to take under a third of the default time."""
 EVALUATIONS = 6
 CHECKPOINT_SECONDS = 3
 START = "start.npz"

@@ -56,13 +56,16 @@ def _has_packet(packet: float, delivered: float, slot: float, keeps_packets: boo
 
 @inlined
 def _name_sources(state: Any, actions: np.ndarray) -> None:
-    """Every source that some channel names is asked to attempt."""
+    """Set ATTEMPTED for every source that some channel's action names.
+
+    ``actions`` holds the first channel's action in every lane, then the second's, and so on.
+    """
     attempted = state.stamps[ATTEMPTED]
     for source in each_source(state):
         for lane in each_lane(state):
             attempted[source, lane] = False
     for first in range(0, actions.size, state.settings[0].lanes):
-        named = actions[first:]  # by one channel
+        named = actions[first:]
         for lane in each_lane(state):
             if named[lane] < len(state.parameters):  # otherwise the channel is unused
                 attempted[int(named[lane]), lane] = True
@@ -70,7 +73,7 @@ def _name_sources(state: Any, actions: np.ndarray) -> None:
 
 @inlined
 def _keep_possible_attempts(state: Any, source: int) -> None:
-    """A named source attempts only if it has energy, and it has a packet or is polled."""
+    """Clear ATTEMPTED where the source has no energy, or has no packet and is not polled."""
     stamps, (newest, _) = state.stamps, kept(state, source)
     polled = state.traits[source, traits.POLLED] != 0
     keeps = state.traits[source, traits.KEEPS_PACKETS] != 0
