@@ -16,10 +16,13 @@ from typing import Any
 
 import numpy as np
 
+FINGERPRINT_VERSION = 2
+"""Raised whenever the same code would get another digest. Version 1 left this out of records."""
 _OURS = "aoi_gym", "baselines"
 _BOOKKEEPING = (
     "_abc_impl", "__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__",
     "__annotations__", "__dataclass_fields__", "__dataclass_params__", "__firstlineno__",
+    "__annotate__", "__annotate_func__", "__annotations_cache__", "__static_attributes__",
 )  # fmt: skip
 
 
@@ -36,13 +39,17 @@ def names_in(function: types.FunctionType) -> list[str]:
     return sorted({name for code in codes_in(function.__code__) for name in code.co_names})
 
 
+@functools.lru_cache(maxsize=4096)
+def _instructions(code: types.CodeType, *kinds: str) -> list[Any]:
+    """The arguments of some kinds of instruction, in a function's code and all inside it."""
+    steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
+    return [step.argval for step in steps if step.opname in kinds]
+
+
 def outside_values(function: types.FunctionType) -> dict[str, Any]:
     """The values that a function takes from its module, and from the functions around it."""
-    found = {
-        name: function.__globals__[name]
-        for name in names_in(function)
-        if name in function.__globals__
-    }
+    names = sorted(set(_instructions(function.__code__, "LOAD_GLOBAL", "LOAD_NAME")))
+    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # it has no value yet
             found[name] = cell.cell_contents
@@ -63,19 +70,28 @@ def _is_installed(path: Path) -> bool:
     return bool({"site-packages", "dist-packages"} & set(path.parts))
 
 
+def _is_in_python(file: Path) -> bool:
+    is_built_in = file.name in ("", "built-in", "frozen")
+    return is_built_in or file.is_relative_to(Path(functools.__file__).parent)
+
+
 def is_standard(package: str) -> bool:
     """Whether a package comes with Python, and is not a user's file of the same name."""
-    file = _file_of(package)
-    in_python = not file.name or file.is_relative_to(Path(functools.__file__).parent)
-    return package in sys.stdlib_module_names and in_python
+    return package in sys.stdlib_module_names and _is_in_python(_file_of(package))
 
 
 class _Digest:
-    """Follows the user's code wherever it leads. A library is known by its name and version."""
+    """Follows the user's code wherever it leads. A library is known by its name and version.
+
+    A module of the user's may be passed anywhere, so it counts with each attribute that any of the
+    code names. The attributes are added last, once all of that code is known.
+    """
 
     def __init__(self, own_package: str) -> None:
         self.own_package, self.hash = own_package, hashlib.sha256()
-        self.visited: dict[tuple[int, tuple[str, ...]], tuple[Any, object]] = {}
+        self.visited: dict[int, tuple[Any, object]] = {}
+        self.modules: list[types.ModuleType] = []
+        self.names: set[str] = set()
 
     def note(self, *words: object) -> None:
         self.hash.update(repr(words).encode())
@@ -86,77 +102,109 @@ class _Digest:
             return True
         return package != self.own_package and _is_installed(_file_of(package))
 
-    def add(self, thing: Any, names: tuple[str, ...] = ()) -> None:
-        """``names`` are the attributes that may be read from it, if it is a module."""
+    def add(self, thing: Any) -> None:
+        if isinstance(thing, str) and thing.isidentifier():  # it may be given to getattr
+            self.names.add(thing)
         if isinstance(thing, str | bytes | int | float | complex | np.generic | range | None):
             return self.note(thing)
         if isinstance(thing, list | tuple | set | frozenset | dict):
-            return self.add_items(thing, names)
-        is_module = isinstance(thing, types.ModuleType)
-        if (key := (id(thing), names if is_module else ())) not in self.visited:
+            return self.add_items(thing)
+        if (key := id(thing)) not in self.visited:
             # Each thing has a digest of its own, so that equal things need not be one object.
             # Until that is known, a number stands for it. Keeping it stops its id from being reused.
             self.visited[key] = thing, len(self.visited)
             outer, self.hash = self.hash, hashlib.sha256()
-            self.add_contents(thing, names)
+            self.add_contents(thing)
             self.visited[key], self.hash = (thing, self.hash.digest()), outer
         self.note("a thing", self.visited[key][1])
 
-    def add_contents(self, thing: Any, names: tuple[str, ...]) -> None:
+    def add_named_attributes(self) -> None:
+        """Each may be code that names further attributes, or leads to further modules."""
+        added: set[tuple[int, str]] = set()
+        while named := [
+            (number, name)
+            for number, module in enumerate(self.modules)
+            for name in sorted(self.names & vars(module).keys())
+            if (number, name) not in added and name[:2] != "__"
+        ]:
+            added.update(named)
+            self.add([(*key, vars(self.modules[key[0]])[key[1]]) for key in named])
+
+    def add_contents(self, thing: Any) -> None:
         if isinstance(thing, np.ndarray):
             self.note(thing.dtype, thing.shape)
             self.add(thing.tolist() if thing.dtype.hasobject else thing.tobytes())
         elif isinstance(thing, types.CodeType):
             self.note(thing.co_code, thing.co_names, thing.co_varnames, thing.co_exceptiontable)
             self.add(thing.co_consts)
+            self.names.update(thing.co_names)
         elif isinstance(thing, types.FunctionType | types.ModuleType | type):
-            self.add_definition(thing, names)
+            self.add_definition(thing)
         else:
             self.add_object(thing)
 
-    def add_items(self, items: Any, names: tuple[str, ...]) -> None:
+    def add_items(self, items: Any) -> None:
         self.note(type(items).__name__, getattr(items, "_fields", ()), len(items))
         if isinstance(items, set | frozenset):
             items = sorted(items, key=repr)
         if isinstance(items, list | tuple) and set(map(type, items)) <= {int, float}:
             return self.note(items)
         for item in items.items() if isinstance(items, dict) else items:
-            self.add(item, names)
+            self.add(item)
+        if type(items) not in (list, tuple, set, frozenset, dict, type({}.items())):
+            self.add([type(items), getattr(items, "default_factory", None)])
 
-    def add_definition(self, thing: Any, names: tuple[str, ...]) -> None:
+    def add_definition(self, thing: Any) -> None:
         if self.is_library(thing):
             package = sys.modules.get(package_of(thing))
             version = vars(package).get("__version__") if package else None
             self.note(package_of(thing), getattr(thing, "__qualname__", thing.__name__), version)
             self.add([cell.cell_contents for cell in getattr(thing, "__closure__", None) or ()])
         elif isinstance(thing, types.ModuleType):
-            self.add({name: vars(thing)[name] for name in names if name in vars(thing)}, names)
+            self.note("module", len(self.modules))
+            self.modules.append(thing)
         elif isinstance(thing, type):
             own = {name: item for name, item in vars(thing).items() if name not in _BOOKKEEPING}
             own.pop("__repr__", None)
             self.add([thing.__bases__, dict(sorted(own.items()))])
         else:
-            self.add([thing.__code__, thing.__defaults__, thing.__kwdefaults__])
-            self.add(outside_values(thing), tuple(names_in(thing)))
-            self.add_imports(thing.__code__)
+            self.add([thing.__code__, thing.__defaults__, thing.__kwdefaults__, vars(thing)])
+            self.add(outside_values(thing))
+            self.add_imports(thing)
 
-    def add_imports(self, code: types.CodeType) -> None:
-        """The files of the user's modules that are imported inside a function."""
-        steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
-        for name in (step.argval for step in steps if step.opname == "IMPORT_NAME"):
-            with suppress(ImportError, ValueError, AttributeError, TypeError, OSError):
-                path = Path(importlib.util.find_spec(name).origin)  # type: ignore[union-attr,arg-type]
-                if not _is_installed(path):
-                    self.note(path.read_bytes())
+    def add_imports(self, function: types.FunctionType) -> None:
+        """The user's modules that are imported inside a function, whether or not that has run."""
+        package, code = function.__globals__.get("__package__"), function.__code__
+        parts = ["", *(f".{name}" for name in _instructions(code, "IMPORT_FROM"))]
+        for imported in _instructions(code, "IMPORT_NAME"):
+            # The import may be relative, and what it takes from a package may be a module too.
+            relative = [f"{package}.{imported}".rstrip(".")] if package else []
+            for name in (start + part for start in (imported, *relative) for part in parts):
+                if self.is_users_module(name):
+                    with suppress(Exception):  # the function then fails too, if it is ever run
+                        self.add(importlib.import_module(name))
+
+    def is_users_module(self, name: str) -> bool:
+        package = name.partition(".")[0]
+        with suppress(ImportError, ValueError, AttributeError):
+            spec: Any = importlib.util.find_spec(package)
+            place = Path(spec.origin or next(iter(spec.submodule_search_locations)))
+            is_other = package in _OURS or (is_standard(package) and _is_in_python(place))
+            return not is_other and (package == self.own_package or not _is_installed(place))
+        return False
 
     def add_object(self, thing: Any) -> None:
         self.add(type(thing))
-        wrapped = ("py_func", "__func__", "__wrapped__", "fget", "func")
-        if inner := [getattr(thing, name) for name in wrapped if hasattr(thing, name)]:
+        # A library's wrapper of a function stands for that function. A user's object may have
+        # attributes of the same names, and counts with all the others too.
+        wrapped = ("py_func", "__func__", "__wrapped__", "fget", "func", "pyfunc")
+        is_wrapper = self.is_library(type(thing)) and not isinstance(thing, types.SimpleNamespace)
+        is_wrapper &= package_of(type(thing)) not in _OURS
+        if is_wrapper and (inner := [getattr(thing, n) for n in wrapped if hasattr(thing, n)]):
             bound = [getattr(thing, name, None) for name in ("__self__", "args", "keywords")]
             return self.add([inner, bound])
         if isinstance(thing, np.ufunc | types.BuiltinFunctionType):
-            return self.note(thing.__name__)
+            return self.add([thing.__name__, getattr(thing, "__self__", None)])
         if type(thing).__module__.startswith("aoi_gym.scenario") and dataclasses.is_dataclass(
             thing
         ):
@@ -168,6 +216,8 @@ class _Digest:
                 return self.note(with_state)
             parts = with_state[1:]
             self.add([list(part) if isinstance(part, Iterator) else part for part in parts])
+            if not self.is_library(type(thing)):  # its pickle may leave out what its code reads
+                self.add(getattr(thing, "__dict__", None))
         except Exception:  # nothing tells when it changes, so no earlier result may be used
             self.note(uuid.uuid4())
 
@@ -179,4 +229,5 @@ def digest(thing: Any, own_package: str = "") -> str:
     """
     found = _Digest(own_package)
     found.add(thing)
+    found.add_named_attributes()
     return found.hash.hexdigest()

@@ -130,16 +130,34 @@ class Translator:
 _TRUSTING = Translator()
 
 
+def _files_reached(functions: list[Any]) -> set[Path]:
+    """The files of some functions, and of all of ours that they call or take from a module."""
+    things, files = list(functions), set()
+    for thing in things:  # the list grows as it is read
+        is_module = isinstance(thing, types.ModuleType)
+        files.add(Path(thing.__file__ if is_module else thing.__code__.co_filename))
+        for value in () if is_module else outside_values(thing).values():
+            named = [value]
+            if isinstance(value, types.ModuleType):
+                named += [getattr(value, name) for name in names_in(thing) if name in vars(value)]
+            for each in named:
+                is_code = isinstance(each, types.FunctionType | types.ModuleType)
+                if is_code and package_of(each) == "aoi_gym" and each not in things:
+                    things.append(each)
+    return files
+
+
 def _prepare(function: Function, label: str, helpers: dict[str, Any]) -> tuple[Any, bool]:
     """A copy of the function that calls the given helpers, and whether they are all ours.
 
     Numba notices a change to a cached function's own file, but not to its callees' files. Naming
-    the cache after all of their source keeps it from going stale. A kernel with a user's helpers
-    is not cached, and checks every index.
+    the cache after the source of all that it can reach keeps it from going stale. A kernel with a
+    user's helpers is not cached, and checks every index.
     """
     files = [Path(f.__code__.co_filename) for f in (function, *helpers.values())]
-    folders = [path.parent for path in files if path.is_relative_to(_ENGINE.parent)]
-    is_ours = len(folders) == len(files)
+    is_ours = all(path.is_relative_to(_ENGINE.parent) for path in files)
+    reached = _files_reached([function, *helpers.values()])
+    folders = [path.parent for path in reached if path.is_relative_to(_ENGINE.parent)]
     translator = _TRUSTING if is_ours else Translator("_checked", boundscheck=True)
     copy = translator.copy(function, **helpers)
     digest = hashlib.sha256(code_digest(*sorted({_ENGINE, *folders})).encode()).hexdigest()

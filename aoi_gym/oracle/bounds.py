@@ -1,5 +1,6 @@
 """Which lower bounds hold for a scenario, and the best of them."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -31,10 +32,17 @@ class Bound(float):
     @property
     def causal(self) -> bool:
         """Whether it holds only for causal policies, which cannot foresee packets."""
-        return self.name in ("relaxed", "causal-optimum", "own")
+        return self.name in ("relaxed", "causal-optimum", "all-seeing", "own")
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return float(self), self.name, self.error
+
+
+def warn_of_own_bound(name: str, claim: float, evidence: str) -> None:
+    warnings.warn(
+        f"the lower_bound() of {name!r}, {claim:.6g}, is set aside, since {evidence}. Check its proof",
+        stacklevel=3,
+    )
 
 
 def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tuple]:
@@ -84,7 +92,10 @@ def lower_bound(
 def best_of(bounds: dict[str, Bound]) -> Bound | None:
     """The one whose interval begins highest, so that noise alone does not win.
 
-    A causal bound serves only where there is no other, and 0 is no bound.
+    A causal bound serves only where there is no other above 0.
     """
-    positive = (bound for bound in bounds.values() if bound > 0)
-    return max(positive, key=lambda bound: (not bound.causal, bound - bound.error), default=None)
+    return max(
+        bounds.values(),
+        key=lambda bound: (bound > 0 and not bound.causal, bound - bound.error),
+        default=None,
+    )

@@ -5,24 +5,29 @@ sending. The indices are found in rising order: under the policy that is best at
 state's gain from resting is linear in the price, and the next index is where the first reaches 0.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.errors import InputError, check_integer
+from aoi_gym.oracle.capping import CappedProcess, first_caps
+from aoi_gym.oracle.finder import StateFinder
 from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.process import Process
-from aoi_gym.oracle.search import StateFinder, Unsolvable, search
-from aoi_gym.oracle.system_optimum import caps_for
+from aoi_gym.oracle.process import Process, closed_classes
+from aoi_gym.oracle.search import Unsolvable
+from aoi_gym.oracle.system_optimum import Solved
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.systems import SharedChannel
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.text import html_table
 
 MOST_STATES = 20_000
-_LEAK = 1e-11
-"""A slight discount, which keeps the equations solvable for a policy with several closed classes."""
+_SLIGHT = 1e-11
+"""A discount for each step, which only keeps the equations solvable."""
+_DISCOUNTS = 2e-5, 1e-5, 5e-6
+"""For a source with several closed classes. They are as small as rounding allows."""
 
 
 @dataclass(frozen=True)
@@ -51,31 +56,44 @@ class Indices:
         return html_table("Whittle indices" if self.indexable else "not indexable", self.rows())
 
 
-def _savings(process: Process, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _savings(process: Process, policy: np.ndarray, discount: float) -> tuple[np.ndarray, np.ndarray]:
     """Under a policy, resting once beats sending once by (price · work − saving) in each state."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
     moves, costs, _ = process.under(policy)
     # The first state has the value 0, and its column serves for the long-run cost.
-    system = (sparse.eye_array(process.size) - (1 - _LEAK) * moves).tocsc()
+    system = (sparse.eye_array(process.size) - (1 - discount) * moves).tocsc()
     system = sparse.hstack([sparse.csc_array(np.ones((process.size, 1))), system[:, 1:]], "csc")
     values = splu(system).solve(np.column_stack([costs, policy]))
     values[0] = 0
-    ahead = (process.moves @ values).reshape(-1, 2, 2)
+    ahead = (1 - discount) * (process.moves @ values).reshape(-1, 2, 2)
     difference = ahead[:, 1] - ahead[:, 0]
     return process.costs[:, 0] - process.costs[:, 1] - difference[:, 0], 1 + difference[:, 1]
 
 
-def indices_of(process: Process, wanted: np.ndarray, patience: Patience) -> np.ndarray | None:
-    """The indices, at least of the ``wanted`` states; None if the source is not indexable up to them."""
+class _NeedsDiscount(Exception):
+    """The long-run cost alone does not tell when to rest, as for a source that is frozen while it rests."""
+
+
+def _is_ambiguous(process: Process, policy: np.ndarray, work: np.ndarray) -> bool:
+    """Whether a policy has several closed classes, or a state where sending now only saves a later send."""
+    classes = closed_classes(process.under(policy)[0])
+    return np.unique(classes[classes >= 0]).size > 1 or bool(np.any(np.abs(work) <= 1e-9))
+
+
+def _discounted_indices(
+    process: Process, wanted: np.ndarray, patience: Patience, discount: float
+) -> np.ndarray | None:
     may_rest, may_send = np.isfinite(process.costs).T
     sends, free, price = may_send.astype(int), may_rest & may_send, -np.inf
     indices = np.where(may_send, np.inf, -np.inf)
     while np.any(wanted & free & (sends == 1)):
         if patience.is_over(f"indices up to {price:.4g}"):
             raise Unsolvable(f"its indices take over {patience.seconds:.3g} s")
-        savings, work = _savings(process, sends)
+        savings, work = _savings(process, sends, discount)
+        if discount == _SLIGHT and _is_ambiguous(process, sends, work[free]):
+            raise _NeedsDiscount
         rising = free & (sends == 1) & (work > 1e-9)
         crossings = np.where(rising, savings / np.where(rising, work, 1), np.inf)
         following = max(price, crossings.min())
@@ -92,29 +110,78 @@ def indices_of(process: Process, wanted: np.ndarray, patience: Patience) -> np.n
     return indices
 
 
+def _agree(first: np.ndarray, second: np.ndarray, share: float) -> bool:
+    """To a share of each index or, for one near 0, of a small part of the usual index."""
+    sizes = np.abs(first[np.isfinite(first) & (first != 0)])
+    return np.allclose(first, second, share, 1e-2 * share * np.median(sizes) if sizes.size else 0)
+
+
+def indices_of(process: Process, wanted: np.ndarray, patience: Patience) -> np.ndarray | None:
+    """The indices, at least of the ``wanted`` states; None if the source is not indexable up to them.
+
+    Where the long-run cost does not settle them, they are the limit as a discount vanishes.
+    """
+    try:
+        return _discounted_indices(process, wanted, patience, _SLIGHT)
+    except _NeedsDiscount:
+        found = [_discounted_indices(process, wanted, patience, each) for each in _DISCOUNTS]
+    tables = [table for table in found if table is not None]
+    if not tables:
+        return None
+    if len(tables) == len(found):
+        with np.errstate(invalid="ignore"):  # each is off in proportion to its discount
+            rough, fine = (np.where(a == b, b, 2 * b - a) for a, b in itertools.pairwise(tables))
+        if _agree(fine[wanted], rough[wanted], 1e-4):
+            return fine
+    raise Unsolvable("it has several closed classes, and its indices have no limit without a discount")
+
+
+def _caps_do_not_matter(capped: CappedProcess, indices: np.ndarray, patience: Patience) -> bool:
+    """Whether the capped source's optimum is the true one, at prices across its indices."""
+    finite = indices[np.isfinite(indices)]
+    processes = {id(each): each for each in (capped.process, capped.optimistic)}.values()
+    own_costs = [each.costs for each in processes]
+    try:
+        for price in np.unique(np.quantile(finite, [0.5, 1])) if finite.size else [0.0]:
+            for process, costs in zip(processes, own_costs, strict=True):
+                process.costs = costs + price * capped.actions[:, : costs.shape[1]]
+            if not Solved(capped, patience).is_optimum:
+                return False
+    finally:
+        for process, costs in zip(processes, own_costs, strict=True):
+            process.costs = costs
+    return True
+
+
+def _as_table(source: SystemScenario, rows: np.ndarray, indices: np.ndarray) -> Indices:
+    values, layout = source.values(rows), source.whole_layout
+    order = np.lexsort(values.T[::-1])
+    seen = layout.read(layout.observe(values[order]))
+    return Indices(True, {name: getattr(seen, name) for name in layout.names}, indices[order])
+
+
 def _table(source: SystemScenario, oldest: int) -> Indices:
-    """Raise the caps until the indices of the ages up to ``oldest`` have stopped moving."""
-    patience, cap, last = Patience(), 1.5 * oldest + 4, None
+    """Raise the caps until no age matters past them, or the indices up to ``oldest`` do not depend on it."""
+    patience, caps = Patience(), first_caps(source, np.ceil(1.5 * oldest + 4))
+    earlier: tuple[StateFinder, np.ndarray | None] | None = None
     while True:
-        caps = caps_for(source, cap)
-        process, rows = search(source, caps, patience, 300 * MOST_STATES)
-        values = source.values(rows)
-        wanted = np.all(values[:, source.all_ages] <= oldest, axis=1)
-        found = indices_of(process, wanted, patience)
-        is_exact = np.all(cap >= source.survey.age_limits)
-        if found is None and (is_exact or (last and last[1] is None)):
-            return Indices(False, {}, np.zeros(0))
-        if found is not None:
-            has_moved = not is_exact
-            if last and last[1] is not None:
-                before = last[1][last[0](rows[wanted])[:, 0]]
-                has_moved &= not np.allclose(before, found[wanted], rtol=1e-5, atol=1e-9)
-            if not has_moved:
-                order = np.flatnonzero(wanted)[np.lexsort(values[wanted].T[::-1])]
-                seen = source.whole_layout.read(source.whole_layout.observe(values[order]))
-                states = {name: getattr(seen, name) for name in source.whole_layout.names}
-                return Indices(True, states, found[order])
-        last, cap = (StateFinder(source, [(source, caps, rows)], [0]), found), np.ceil(1.5 * cap)
+        capped = CappedProcess(source, caps, patience, 300 * MOST_STATES)
+        wanted = np.all(source.values(capped.rows)[:, source.all_ages] <= oldest, axis=1)
+        rows, found = capped.rows[wanted], indices_of(capped.process, wanted, patience)
+        is_final = not capped.matters.any()
+        if found is None and earlier:
+            is_final |= earlier[1] is None
+        elif found is not None and earlier and earlier[1] is not None and not is_final:
+            places = earlier[0](rows)[:, 0]
+            is_still = places.min(initial=0) >= 0 and _agree(found[wanted], earlier[1][places], 1e-5)
+            is_final = is_still and _caps_do_not_matter(capped, found[wanted], patience)
+        if is_final:
+            source.recheck(capped.rows)
+            if found is None:
+                return Indices(False, {}, np.zeros(0))
+            return _as_table(source, rows, found[wanted])
+        earlier = StateFinder(source, [(source, caps, capped.rows)], [0]), found
+        caps = capped.raised_caps(capped.matters, 1.5)
 
 
 def whittle_indices(system: ScenarioLike, oldest: int = 20) -> list[Indices]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.process import Process
+from aoi_gym.oracle.process import Process, closed_classes
 
 MOST_FACTORED = 120_000
 """The most states for which a policy's equations are solved directly."""
@@ -42,19 +42,17 @@ def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, n
     Each closed class of states has a cost of its own. Other states have a mean of those.
     """
     from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
     from scipy.sparse.linalg import splu
 
     moves, costs, durations = process.under(policy)
-    moves.eliminate_zeros()
-    _, labels = connected_components(moves, connection="strong")
+    labels = closed_classes(moves)
+    passing = labels < 0
     sources, targets = np.repeat(np.arange(process.size), np.diff(moves.indptr)), moves.indices
-    passing = np.isin(labels, labels[sources[labels[sources] != labels[targets]]])
     firsts = np.flatnonzero(~passing)[np.unique(labels[~passing], return_index=True)[1]]
     states, is_free = np.arange(process.size), np.ones(process.size)
     is_free[firsts] = 0
     # The first state of each class has the value 0, and its column serves for the class's cost.
-    anchors = np.full(labels.max() + 1, firsts[0])
+    anchors = np.full(labels.max() + 2, firsts[0])  # the last is for the states in no class
     anchors[labels[firsts]] = firsts
     anchors = anchors[labels]
     entries = np.concatenate([is_free, -moves.data * is_free[targets], durations])
@@ -80,7 +78,7 @@ def _policy_iteration(process: Process, patience: Patience | None) -> tuple | No
             return None
         # An action is better if it leads to a lower long-run cost or, that being equal, costs less.
         worse = np.where(allowed, process.rises(gains) if np.ptp(gains) else 0.0, np.inf)
-        is_tied = worse <= worse.min(axis=1, keepdims=True) + 1e-11 * np.abs(gains).max()
+        is_tied = worse <= worse.min(axis=1, keepdims=True) + 1e-11 * np.abs(gains)[:, None]
         extra = process.costs - gains[:, None] * process.durations + process.rises(values)
         offers = np.where(is_tied, extra, np.inf)
         margin = 10 * _ROUNDING * np.abs(values) + 1e-10 * np.abs(gains)
@@ -157,7 +155,8 @@ def iterate(
     """
 
     def solution(low: Any, high: Any) -> Solution:
-        closed = high - low <= tolerance * (max(abs(low), abs(high)) + floor) < np.inf
+        # The ends cross if they were given more slack for rounding than the bracket is wide.
+        closed = abs(high - low) <= tolerance * (max(abs(low), abs(high)) + floor) < np.inf
         return Solution(float(min(low, high)), float(max(low, high)), bool(closed), values)
 
     review = plain_sweeps or min(60, values.size // 1000)
@@ -177,6 +176,7 @@ def iterate(
                 if exact := _policy_iteration(table, patience):
                     gains, values = exact
                     rates, slack = process.rates(values), _ROUNDING * np.abs(values)
+                    slack += _ROUNDING * np.abs(gains)
                     mean = gains[0] if not np.ptp(gains) else table.starts @ gains
                     found = solution(
                         mean + np.min(rates - gains + slack), mean + np.max(rates - gains - slack)

@@ -32,8 +32,10 @@ def _best_price(total: Callable[[float], float], guess: float) -> float:
     from scipy.optimize import minimize_scalar
 
     low, middle = 0.0, guess
-    for _ in range(60):
-        if total(middle / 3) > total(middle) and middle > 1e-4 * guess:
+    for _ in range(200):
+        gain = total(middle / 3) - total(middle)
+        # Far below the guess the best price is most likely 0, so only a clear gain leads on.
+        if gain > (0 if middle > 1e-4 * guess else TOLERANCE * abs(total(middle))):
             middle /= 3
         elif total(3 * middle) > total(middle) + TOLERANCE * abs(total(middle)):
             middle *= 3

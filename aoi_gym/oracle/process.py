@@ -1,11 +1,15 @@
 """A Markov decision process as a table: for each state and action, its outcomes and their chances."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.engine.compiler import kernel
+
+MOST_SOLVED_SHARES = 30_000
+"""A chain with more states gets its long-run shares from sweeps, and not from its equations."""
 
 
 @kernel
@@ -31,6 +35,41 @@ def _sweep(
         rates[state], best[state] = least, chosen
 
 
+def closed_classes(moves: Any) -> np.ndarray:
+    """For each state of a chain, a number for its *closed class*, or −1 if it is in none.
+
+    Such a class is a set of states that all lead to one another, and to no other.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    moves.eliminate_zeros()
+    _, labels = connected_components(moves, connection="strong")
+    sources, targets = np.repeat(labels, np.diff(moves.indptr)), labels[moves.indices]
+    return np.where(np.isin(labels, sources[sources != targets]), -1, labels)
+
+
+def long_run_shares(moves: Any, classes: np.ndarray) -> np.ndarray:
+    """For a chain of closed classes, numbered from 0: each state's share of its class's steps."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    backwards, shares = moves.T.tocsr(), 1 / np.bincount(classes)[classes]
+    is_large = classes.size > MOST_SOLVED_SHARES
+    for _ in range(600 if is_large else 40):
+        shares = 0.2 * shares + 0.8 * (backwards @ shares)  # damped, since it may be periodic
+    if is_large:
+        return shares
+    # Fix the share of each class's commonest state at 1, and solve for the others.
+    order = np.lexsort([-shares, classes])
+    is_fixed = np.zeros(classes.size)
+    is_fixed[order[np.unique(classes[order], return_index=True)[1]]] = 1
+    system = sparse.eye_array(classes.size) - sparse.diags_array(1 - is_fixed) @ backwards
+    with suppress(RuntimeError):  # a chance is too small to be told from 0
+        # Pivots on the diagonal subtract nothing from a share, so tiny ones come out right.
+        shares = np.abs(splu(system.tocsc(), diag_pivot_thresh=0).solve(is_fixed))
+    return shares / np.bincount(classes, shares)[classes]
+
+
 class Process:
     """S states and A actions.
 
@@ -53,6 +92,12 @@ class Process:
         arrays = moves.indptr, moves.indices, moves.data, self.costs, self.durations
         _sweep(*arrays, values, rates, self.best)
         return rates
+
+    def least_size(self) -> float:
+        """The smallest size of any cost per unit time, but for 0."""
+        sizes = np.abs(self.costs / self.durations)
+        least = float(np.min(sizes, where=sizes > 0, initial=np.inf))
+        return least if least < np.inf else 1.0
 
     def tabulated(self) -> "Process":
         return self

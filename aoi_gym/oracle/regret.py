@@ -4,6 +4,7 @@ Any policy's long-run cost is the least cost plus its regret per unit time. The 
 events and slow drains will cost, so this sum knows of them even if a run has met none.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -11,8 +12,8 @@ import numpy as np
 
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.process import Process
-from aoi_gym.oracle.search import StateFinder
-from aoi_gym.oracle.shared import lone_sources, try_to_relax
+from aoi_gym.oracle.finder import StateFinder
+from aoi_gym.oracle.shared import lone_sources, soft_caps, try_to_relax
 from aoi_gym.oracle.system_optimum import solve_capped
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -30,16 +31,26 @@ def _tables(process: Process, values: np.ndarray, least: float) -> np.ndarray:
     return np.where(allowed[..., None], tables, instead[:, None])
 
 
+@dataclass
 class Regrets:
-    """Looks up regrets. Unless ``is_exact``, they may be too low, as caps hide a part of the cost."""
+    """Looks up regrets. They are those of the capped process, which differ once an age passes a cap.
 
-    def __init__(
-        self, scenario: SystemScenario, index: StateFinder, tables: np.ndarray, least: float
-    ) -> None:
-        self.scenario, self.index, self.tables, self.least = scenario, index, tables, least
-        self.is_exact, self.price, self.soft_caps = False, 0.0, index.caps.copy()
-        is_at_limit = index.caps[scenario.all_ages] >= scenario.survey.age_limits
-        self.soft_caps[scenario.all_ages[is_at_limit]] = np.inf
+    Attributes:
+        least: the least cost, on top of which they come.
+        is_exact: whether that is the system's optimum.
+        is_bound: whether no policy can beat it. Regrets past the caps are then too low, if anything.
+        soft_caps: (W,) the caps of the ages that matter past them.
+        price: on a shared channel, that of the relaxed bound.
+    """
+
+    scenario: SystemScenario
+    index: StateFinder
+    tables: np.ndarray
+    least: float
+    is_exact: bool
+    is_bound: bool
+    soft_caps: np.ndarray
+    price: float = 0.0
 
     def __call__(self, rows: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, bool]:
         """Each step's regret and mean duration, and whether any state lay beyond the caps."""
@@ -60,21 +71,22 @@ def _of_sources(scenario: SystemScenario) -> Regrets | None:
     if has_many_kinds or isinstance(found := try_to_relax(scenario), str):
         return None
     sources, index = lone_sources(scenario)
-    leasts = [source.least_cost(found.price) for source in sources]
-    tables = [_tables(s.process, s.values, least) for s, least in zip(sources, leasts, strict=True)]
-    if any(np.isinf(source.sending_costs).any() for source in sources):
-        for source, table in zip(sources, tables, strict=True):  # a forbidden attempt pays no price
-            table[np.isinf(source.sending_costs), 1, 0] += found.price
-    regrets = Regrets(scenario, index, np.concatenate(tables), found.bound)
-    regrets.price = found.price
-    return regrets
+    tables = []
+    for source in sources:
+        may_not_rest, may_not_send = np.isinf(source.own_costs[:, :2]).T
+        if may_not_rest.any():  # it then takes a channel from another, which no table shows
+            return None
+        least = source.least_cost(found.price)
+        tables.append(_tables(source.process, source.values, least)[:, :2])
+        tables[-1][may_not_send, 1, 0] += found.price  # a forbidden attempt pays no price
+    is_bound = all(source.process is source.capped.process for source in sources)
+    caps = soft_caps(sources, index)
+    return Regrets(scenario, index, np.concatenate(tables), found.bound, False, is_bound, caps, found.price)
 
 
 @lru_cache(maxsize=4)
 def regrets_of(scenario: SystemScenario) -> Regrets | None:
     """Those of a system that is quick to solve, whole or source by source; else None."""
-    if not scenario.survey.is_monotone:
-        return None
     if scenario.is_shared:
         return _of_sources(scenario)
     patience = Patience()
@@ -82,9 +94,8 @@ def regrets_of(scenario: SystemScenario) -> Regrets | None:
     finding, found = solve_capped(
         scenario, patience, MOST_BYTES / (1 if scenario.is_compiled else 5)
     )
-    if found is None or not found.solution.closed:
+    if found is None:
         return None
-    tables = _tables(found.process, found.solution.values, found.cost)
-    regrets = Regrets(scenario, found.index, tables, found.cost)
-    regrets.is_exact = not finding.why_not
-    return regrets
+    tables = _tables(found.capped.process, found.values, found.cost)
+    caps = np.where(found.capped.matters, found.capped.caps, np.inf)
+    return Regrets(scenario, found.finder, tables, found.cost, not finding.why_not, found.is_bound, caps)

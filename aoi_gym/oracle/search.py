@@ -10,21 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.engine.compiler import inlined, steady_kernel
-from aoi_gym.engine.randomness import scramble
+from aoi_gym.oracle.finder import cap_and_key, slot_of
 from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.process import Process
 from aoi_gym.systems import chance
-from aoi_gym.systems.kernels import START, STEP, advance, value_of
+from aoi_gym.systems.kernels import MASK, START, STEP, advance, value_of
 from aoi_gym.systems.machine import Machine
 from aoi_gym.systems.scenario import SystemScenario
 
 MOST_BYTES = 1_000_000_000
 """For the states and their outcomes."""
 MOST_ACTIONS = 4096
-_PAUSED, _NEEDS_ROOM, _FAULT = range(3)
-_EXPANDED, _STATES, _INDEXED, _OUTCOMES = range(4)
-"""How far a search is: the states whose steps are listed (−1 before the starts are), the states
-that are found, those that are in the index, and the outcomes."""
+MOST_OUTCOMES = 20_000_000
+"""Of the steps from one state."""
+_DONE, _PAUSED, _NEEDS_ROOM, _FAULT = range(4)
+_FROM_START, _FROM_STATES, _FROM_OTHERS = range(3)
+"""Whose steps are listed: the start's; those of each state that is found; or those of some rows."""
+_FOUND, _INDEXED = range(2)
+"""How many states have been found, and how many of them are in the hash table."""
+_LISTED, _OUTCOMES = range(2)
+"""From how many rows the steps are listed, and how many outcomes they have."""
 
 
 class Unsolvable(Exception):
@@ -35,123 +39,120 @@ class TooLarge(Unsolvable):
     """Lower caps might do."""
 
 
-class _Lists(NamedTuple):
-    progress: np.ndarray
-    actions: np.ndarray  # (A, components)
+class _States(NamedTuple):
+    counts: np.ndarray  # _FOUND and _INDEXED
     caps: np.ndarray  # (W,)
     row: np.ndarray  # (W,) scratch space
     key: np.ndarray  # (W,) likewise
-    slots: np.ndarray  # an open-addressed index of the keys; 0 is empty, and k + 1 is key k
-    keys: np.ndarray  # (S, W) the rows, with real numbers as an observation would round them
+    slots: np.ndarray  # the hash table; 0 is empty, and k + 1 is state k
+    keys: np.ndarray  # (S, W)
     rows: np.ndarray  # (S, W)
-    costs: np.ndarray  # (S, A)
-    durations: np.ndarray  # (S, A)
-    firsts: np.ndarray  # (S·A + 1,) where each pair's outcomes begin, after those of the starts
-    targets: np.ndarray
+
+
+class Listed(NamedTuple):
+    """The steps from K rows, under A actions each. Pair k·A + a is row k with its action a."""
+
+    counts: np.ndarray  # _LISTED and _OUTCOMES
+    costs: np.ndarray  # (K, A) the means; infinite if a mask forbids it, and NaN if it fails
+    durations: np.ndarray  # (K, A)
+    firsts: np.ndarray  # (K·A + 1,) where each pair's outcomes begin
+    targets: np.ndarray  # for each outcome, the number of the next state
     chances: np.ndarray
+    growth: np.ndarray  # (W,) the most that each number rose in a step; not for found states
+
+    def moves(self, states: int) -> Any:
+        """A sparse (K·A, states) matrix of the chances. It shares their memory."""
+        from scipy import sparse
+
+        moves = sparse.csr_array((self.costs.size, states))
+        moves.data, moves.indices, moves.indptr = self.chances, self.targets, self.firsts
+        return moves
 
 
 @inlined
-def _cap_and_key(
-    gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray
-) -> None:
-    """Cap the columns of a row from ``first`` on, and write their key."""
-    for place in range(key.size):
-        column = first + place
-        value = min(value_of(gears, row, column), caps[column])
-        if gears.columns[column].real:
-            row[column] = np.float64(value).view(np.int64)
-            key[place] = np.float32(value + 0.0).view(np.int32)
-        else:
-            key[place] = row[column] = int(value)
-
-
-@inlined
-def _slot_of(slots: np.ndarray, keys: np.ndarray, key: np.ndarray) -> Any:
-    """The slot that holds a key, or else the empty one where it belongs."""
-    mixed = np.uint64(0)
-    for place in range(key.size):
-        mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key[place])
-    slot = np.int64(scramble(mixed) >> np.uint64(1)) & (slots.size - 1)
-    while slots[slot]:
-        same = True
-        for place in range(key.size):
-            same &= keys[slots[slot] - 1, place] == key[place]
-        if same:
-            break
-        slot = (slot + 1) & (slots.size - 1)
-    return slot
-
-
-@inlined
-def _note_outcome(lists: Any, first: int, probability: float) -> None:
+def _note_outcome(states: Any, listed: Any, first: int, probability: float) -> None:
     """Add the state in ``row`` to the outcomes that begin at ``first``, and to the states if it is new."""
-    progress, slot = lists.progress, _slot_of(lists.slots, lists.keys, lists.key)
-    if not lists.slots[slot]:
-        for column in range(lists.key.size):
-            lists.keys[progress[_STATES], column] = lists.key[column]
-            lists.rows[progress[_STATES], column] = lists.row[column]
-        lists.slots[slot] = progress[_INDEXED] = progress[_STATES] = progress[_STATES] + 1
-    target, end = lists.slots[slot] - 1, progress[_OUTCOMES]
-    for outcome in range(max(first, end - 32), end):
-        if lists.targets[outcome] == target:
-            lists.chances[outcome] += probability
+    counts, slot = states.counts, slot_of(states.slots, states.keys, states.key)
+    if not states.slots[slot]:
+        for column in range(states.key.size):
+            states.keys[counts[_FOUND], column] = states.key[column]
+            states.rows[counts[_FOUND], column] = states.row[column]
+        states.slots[slot] = counts[_INDEXED] = counts[_FOUND] = counts[_FOUND] + 1
+    target, end = states.slots[slot] - 1, listed.counts[_OUTCOMES]
+    for outcome in range(max(first, end - 32), end):  # a repeat further back does no harm
+        if listed.targets[outcome] == target:
+            listed.chances[outcome] += probability
             return
-    lists.targets[end], lists.chances[end], progress[_OUTCOMES] = target, probability, end + 1
-
-
-@inlined
-def _is_forbidden(gears: Any, action: np.ndarray) -> bool:
-    """Whether a mask made the last step take another action."""
-    differs = False
-    for k in range(action.size):
-        if not gears.rules[0].joined:
-            differs |= gears.chosen[k] != action[k]
-        elif action[k] < gears.chosen.size:
-            differs |= gears.chosen[int(action[k])] == 0
-    return differs
+    listed.targets[end], listed.chances[end] = target, probability
+    listed.counts[_OUTCOMES] = end + 1
 
 
 @steady_kernel
-def _explore(gears: Any, lists: Any, most_steps: int) -> int:
-    """List the steps of one state after another, until so many steps have been run."""
-    progress, luck, count = lists.progress, gears.luck[0], len(lists.actions)
-    for state in range(progress[_INDEXED], progress[_STATES]):
-        lists.slots[_slot_of(lists.slots, lists.keys, lists.keys[state])] = state + 1
-    progress[_INDEXED] = progress[_STATES]
-    while progress[_EXPANDED] < progress[_STATES] and most_steps > 0:
-        state = progress[_EXPANDED]
-        progress[_OUTCOMES] = lists.firsts[state * count] if state >= 0 else 0
-        for action in range(count if state >= 0 else 1):
-            first, mean_cost, mean_duration, more = progress[_OUTCOMES], 0.0, 0.0, True
+def _list_steps(
+    gears: Any,
+    states: Any,
+    listed: Any,
+    whose: int,
+    rows: np.ndarray,
+    actions: np.ndarray,
+    first_actions: np.ndarray,
+    most_steps: int,
+) -> int:
+    """Go on with one row after another, until all are done or so many steps have been run.
+
+    Row k takes the A ``actions`` from number ``first_actions[k]`` on or, if there are none, from 0.
+    """
+    luck, count, row = gears.luck[0], listed.costs.shape[1], states.row
+    for state in range(states.counts[_INDEXED], states.counts[_FOUND]):
+        states.slots[slot_of(states.slots, states.keys, states.keys[state])] = state + 1
+    states.counts[_INDEXED] = states.counts[_FOUND]
+    while listed.counts[_LISTED] < (states.counts[_FOUND] if whose == _FROM_STATES else len(rows)):
+        k = listed.counts[_LISTED]
+        if most_steps <= 0:
+            return _PAUSED
+        if k == len(listed.costs):
+            return _NEEDS_ROOM
+        listed.counts[_OUTCOMES] = listed.firsts[k * count]
+        # A row that was made up first needs its masks, which is the turn numbered −1.
+        for turn in range(-1 if whose == _FROM_OTHERS else 0, count):
+            action = actions[max(turn, 0) + (first_actions[k] if first_actions.size else 0)]
+            mode = MASK if turn < 0 else START if whose == _FROM_START else STEP
+            first, mean_cost, mean_duration, more = listed.counts[_OUTCOMES], 0.0, 0.0, True
             luck.length = 0
             while more:
-                is_full = progress[_STATES] == len(lists.rows)
-                if is_full or progress[_OUTCOMES] == lists.targets.size:
+                is_full = states.counts[_FOUND] == len(states.rows)
+                if is_full or listed.counts[_OUTCOMES] == listed.targets.size:
                     return _NEEDS_ROOM
-                if most_steps < -20_000_000:
+                if most_steps < -MOST_OUTCOMES:
                     luck.obstacle = chance.ENDLESS
                     return _FAULT
-                for column in range(lists.row.size):
-                    lists.row[column] = lists.rows[max(state, 0), column]
-                mode = STEP if state >= 0 else START
-                cost, duration = advance(gears, mode, lists.row, lists.actions[action])
-                if gears.rules[0].fault:
+                for column in range(row.size):
+                    row[column] = rows[k, column]
+                cost, duration = advance(gears, mode, row, action)
+                has_failed = gears.rules[0].fault != 0
+                if has_failed and (whose != _FROM_OTHERS or luck.obstacle):
                     return _FAULT
-                if state >= 0 and _is_forbidden(gears, lists.actions[action]):
-                    mean_cost, mean_duration = np.inf, np.inf
+                if mode == MASK:
+                    for column in range(row.size):
+                        rows[k, column] = row[column]
                     break
-                _cap_and_key(gears, lists.row, lists.caps, 0, lists.key)
-                _note_outcome(lists, first, luck.chance)
+                if has_failed or gears.rules[0].overruled:
+                    mean_cost = mean_duration = np.nan if has_failed else np.inf
+                    listed.counts[_OUTCOMES] = first
+                    break
+                for column in range(row.size if whose == _FROM_OTHERS else 0):
+                    rise = value_of(gears, row, column) - value_of(gears, rows[k], column)
+                    listed.growth[column] = max(listed.growth[column], rise)
+                cap_and_key(gears, row, states.caps, 0, states.key)
+                _note_outcome(states, listed, first, luck.chance)
                 mean_cost += luck.chance * cost
                 mean_duration += luck.chance * duration
                 more, most_steps = chance.next_script(luck), most_steps - 1
-            if state >= 0:
-                lists.costs[state, action] = mean_cost
-                lists.durations[state, action] = mean_duration
-            lists.firsts[max(0, state * count + action + 1)] = progress[_OUTCOMES]
-        progress[_EXPANDED] += 1
-    return _PAUSED
+            if turn >= 0:
+                listed.costs[k, turn], listed.durations[k, turn] = mean_cost, mean_duration
+                listed.firsts[k * count + turn + 1] = listed.counts[_OUTCOMES]
+        listed.counts[_LISTED] += 1
+    return _DONE
 
 
 def all_actions(scenario: SystemScenario) -> np.ndarray:
@@ -172,32 +173,6 @@ def all_actions(scenario: SystemScenario) -> np.ndarray:
     return np.array([[*some, *[sources] * (channels - len(some))] for some in senders])
 
 
-def _with_room(lists: _Lists, states: int, outcomes: int, has_reals: bool) -> _Lists:
-    """Larger lists. Pages that are never written to take no memory."""
-
-    def grown(array: np.ndarray, size: int, used: int) -> np.ndarray:
-        if size <= len(array):
-            return array
-        larger = np.zeros((size, *array.shape[1:]), array.dtype)
-        larger[:used] = array[:used]
-        return larger
-
-    found, count = lists.progress[_STATES], len(lists.actions)
-    if states > len(lists.rows):
-        lists = lists._replace(slots=np.zeros(1 << (2 * states - 1).bit_length(), np.int32))
-        lists.progress[_INDEXED] = 0
-    rows = grown(lists.rows, states, found)
-    return lists._replace(
-        rows=rows,
-        keys=grown(lists.keys, states, found) if has_reals else rows,
-        costs=grown(lists.costs, states, found),
-        durations=grown(lists.durations, states, found),
-        firsts=grown(lists.firsts, states * count + 1, found * count + 1),
-        targets=grown(lists.targets, outcomes, lists.progress[_OUTCOMES]),
-        chances=grown(lists.chances, outcomes, lists.progress[_OUTCOMES]),
-    )
-
-
 def _why_it_failed(machine: Machine, at_start: bool) -> Unsolvable:
     if (obstacle := machine.gears.luck["obstacle"][0]) == chance.CONTINUOUS:
         return Unsolvable("it makes continuous draws, where the solver needs flip and pick")
@@ -209,131 +184,109 @@ def _why_it_failed(machine: Machine, at_start: bool) -> Unsolvable:
     return Unsolvable(f"it fails in a state that the search reached: {error}")
 
 
-def search(
-    scenario: SystemScenario, caps: np.ndarray, patience: Patience, most_bytes: float = MOST_BYTES
-) -> tuple[Process, np.ndarray]:
-    """The process under (W,) caps, whose actions are ``all_actions``, and its states as rows."""
-    from scipy import sparse
-
-    machine, actions, width = Machine(scenario), all_actions(scenario), scenario.columns.size
-    machine.gears.luck["scripted"], has_reals = True, bool(scenario.columns["real"].any())
-    count, words = len(actions), np.zeros((0, width), np.int64)
-    lists = _Lists(
-        np.array([-1, 0, 0, 0]),
-        actions.astype(float),
-        caps.astype(float),
-        row=np.zeros(width, np.int64),
-        key=np.zeros(width, np.int64),
-        slots=np.zeros(0, np.int32),
-        keys=words,
-        rows=words,
-        costs=np.zeros((0, count)),
-        durations=np.zeros((0, count)),
-        firsts=np.zeros(1, np.int32),
-        targets=np.zeros(0, np.int32),
-        chances=np.zeros(0),
-    )
-    per_state = 8 * width * (1 + has_reals) + 20 * count + 80  # with the solver's own arrays
-    most_states, most_outcomes = int(most_bytes // per_state) + 1, int(most_bytes // 12) + 1
-    lists = _with_room(lists, min(2048, most_states), 16_384, has_reals)
-    batch = 500_000 // len(scenario.members) if scenario.is_compiled else 5000
-    while lists.progress[_EXPANDED] < lists.progress[_STATES]:
-        status = _explore(machine.gears, lists, batch)
-        states, outcomes = int(lists.progress[_STATES]), int(lists.progress[_OUTCOMES])
-        if status == _FAULT:
-            raise _why_it_failed(machine, lists.progress[_EXPANDED] < 0)
-        if states * per_state + 12 * outcomes > most_bytes:
-            raise TooLarge(
-                f"its states, over {states:,}, outgrow the limit of {most_bytes / 1e9:.2g} GB"
-            )
-        if patience.is_over(f"{states:,} states found"):
-            raise TooLarge(
-                f"its states, over {states:,}, take over {patience.seconds:.3g} s to solve"
-            )
-        if status == _NEEDS_ROOM:  # the last step is large, so that little is ever copied
-            more_states = 8 * states if states < 2e5 else most_states
-            more_outcomes = 8 * outcomes if outcomes < 2e6 else most_outcomes
-            is_full = states == len(lists.rows)
-            lists = _with_room(lists, more_states if is_full else 0, more_outcomes, has_reals)
-
-    firsts = lists.firsts[: states * count + 1]
-    costs, durations = lists.costs[:states], lists.durations[:states]
-    if not durations.all():
-        raise Unsolvable("some of its steps take no time")
-    durations[np.isinf(costs)] = durations.min()
-    begin = int(firsts[0])
-    starts = np.bincount(lists.targets[:begin], lists.chances[:begin], states)
-    moves = sparse.csr_array((states * count, states))  # given the arrays, it would copy them
-    moves.data, moves.indices = lists.chances[begin:outcomes], lists.targets[begin:outcomes]
-    moves.indptr = firsts - np.int32(begin)
-    return Process(moves, costs, durations, starts), lists.rows[:states]
+def _resize(array: np.ndarray, length: int) -> None:
+    """In place, so that no second copy of a large array is needed. No view of it may be in use."""
+    array.resize((length, *array.shape[1:]), refcheck=False)
 
 
-@steady_kernel
-def _look_up(
-    gears: Any,
-    slots: np.ndarray,
-    keys: np.ndarray,
-    parts: np.ndarray,
-    caps: np.ndarray,
-    rows: np.ndarray,
-    key: np.ndarray,
-    found: np.ndarray,
-    entered: int,
-) -> None:
-    """Find each part of each row. Or, if ``entered`` is not −1, enter them from that place on."""
-    for k in range(len(rows)):
-        for part in range(len(parts)):
-            for place in range(key.size):
-                key[place] = 0
-            _cap_and_key(gears, rows[k], caps, parts[part, 0], key[: parts[part, 1]])
-            key[key.size - 1] = parts[part, 2]
-            slot = _slot_of(slots, keys, key)
-            if entered >= 0:
-                slots[slot] = entered + k + 1
-                for place in range(key.size):
-                    keys[entered + k, place] = key[place]
-            found[k, part] = slots[slot] - 1
+def _longer(length: int) -> int:
+    return 4 * length if length < 100_000 else length * 5 // 4
 
 
-class StateFinder:
-    """Finds states among those of some searches, which are numbered on from one to the next.
+class Search:
+    """The states that have been found under some (W,) caps. Listing any steps may add to them."""
 
-    Args:
-        tables: each search's scenario, caps and rows.
-        parts: for each part of the scenario's state in turn, the number of its table.
-    """
+    def __init__(
+        self, scenario: SystemScenario, caps: np.ndarray, patience: Patience, most_bytes: float
+    ) -> None:
+        self.scenario, self.patience, self.most_bytes = scenario, patience, most_bytes
+        self.machine, self.actions = Machine(scenario), all_actions(scenario).astype(float)
+        self.machine.gears.luck["scripted"] = True
+        width, has_reals = scenario.columns.size, bool(scenario.columns["real"].any())
+        rows, scratch = np.zeros((256, width), np.int64), np.zeros((2, width), np.int64)
+        keys = rows.copy() if has_reals else rows
+        slots = np.zeros(2 * len(rows), np.int32)
+        self._states = _States(np.zeros(2, np.int64), caps.astype(float), *scratch, slots, keys, rows)
+        # The 80 are for the solver's own arrays.
+        self._bytes_per_state = 8 * width * (1 + has_reals) + 20 * len(self.actions) + 80
+        self._own = self._empty(16, len(self.actions))
 
-    def __init__(self, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> None:
-        self.gears = Machine(scenario).gears
-        widths = np.array([tables[part][2].shape[1] for part in parts])
-        self.parts = np.column_stack([np.cumsum(widths) - widths, widths, parts])
-        self.caps = np.concatenate([tables[part][1] for part in parts]).astype(float)
-        total, entered = sum(len(rows) for _, _, rows in tables), 0
-        self.slots = np.zeros(1 << (2 * total).bit_length(), np.int32)
-        self.keys = np.zeros((total, widths.max() + 1), np.int64)
-        for number, (own, caps, rows) in enumerate(tables):
-            gears = self.gears._replace(columns=own.columns.copy())
-            self._run(
-                gears, np.array([[0, rows.shape[1], number]]), caps.astype(float), rows, entered
-            )
-            entered += len(rows)
+    @property
+    def size(self) -> int:
+        return int(self._states.counts[_FOUND])
 
-    def _run(self, gears: Any, parts: Any, caps: Any, rows: np.ndarray, entered: int) -> np.ndarray:
-        found, key = np.empty((len(rows), len(parts)), np.int64), np.empty_like(self.keys[0])
-        _look_up(
-            gears,
-            self.slots,
-            self.keys,
-            parts,
-            caps,
-            np.array(rows, order="C"),
-            key,
-            found,
-            entered,
+    def rows(self, which: Any = slice(None)) -> np.ndarray:
+        """A copy of some states' rows."""
+        return np.array(self._states.rows[: self.size][which])
+
+    def _empty(self, rows: int, actions: int) -> Listed:
+        return Listed(
+            np.zeros(2, np.int64),
+            costs=np.zeros((rows, actions)),
+            durations=np.zeros((rows, actions)),
+            firsts=np.zeros(rows * actions + 1, np.int32),
+            targets=np.zeros(2 * rows * actions, np.int32),
+            chances=np.zeros(2 * rows * actions),
+            growth=np.zeros(self.scenario.columns.size),
         )
-        return found
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """(K, parts) the number of each part's state once it is capped, or −1 if there is none."""
-        return self._run(self.gears, self.parts, self.caps, rows, -1)
+    def _make_room(self, listed: Listed) -> None:
+        states = self._states
+        if self.size == len(states.rows):
+            for array in (states.keys, states.rows):
+                _resize(array, _longer(self.size))
+            if 2 * len(states.rows) > states.slots.size:  # the hash table stays half empty
+                slots = np.zeros(1 << (2 * len(states.rows)).bit_length(), np.int32)
+                self._states, states.counts[_INDEXED] = states._replace(slots=slots), 0
+        if listed.counts[_LISTED] == len(listed.costs):
+            for array in (listed.costs, listed.durations):
+                _resize(array, _longer(int(listed.counts[_LISTED])))
+            _resize(listed.firsts, listed.costs.size + 1)
+        if listed.counts[_OUTCOMES] == listed.targets.size:
+            for array in (listed.targets, listed.chances):
+                _resize(array, _longer(int(listed.counts[_OUTCOMES])))
+
+    def check_limits(self, more_bytes: float = 0) -> None:
+        used = self.size * self._bytes_per_state + 12 * self._own.counts[_OUTCOMES] + more_bytes
+        if used > self.most_bytes:
+            limit = f"{self.most_bytes / 1e9:.2g} GB"
+            raise TooLarge(f"its states, over {self.size:,}, outgrow the limit of {limit}")
+        if self.patience.is_over(f"{self.size:,} states found"):
+            seconds = f"{self.patience.seconds:.3g} s"
+            raise TooLarge(f"its states, over {self.size:,}, take over {seconds} to solve")
+
+    def _list(self, listed: Listed, whose: int, rows: np.ndarray, first_actions: Any = ()) -> Listed:
+        """Fill in the lists, and return the parts that are used."""
+        batch = 500_000 // len(self.scenario.members) if self.scenario.is_compiled else 5000
+        first_actions, status = np.array(first_actions, np.int64), _PAUSED
+        while status != _DONE:
+            arguments = self.machine.gears, self._states, listed, whose, rows
+            status = _list_steps(*arguments, self.actions, first_actions, batch)
+            if status == _FAULT:
+                raise _why_it_failed(self.machine, whose == _FROM_START)
+            for plain in self.machine.plain.values():
+                plain.raise_if_stopped()
+            self.check_limits(0 if listed is self._own else 12 * listed.counts[_OUTCOMES])
+            if status == _NEEDS_ROOM:
+                self._make_room(listed)
+        done, outcomes = listed.counts
+        return listed._replace(
+            costs=listed.costs[:done],
+            durations=listed.durations[:done],
+            firsts=listed.firsts[: done * listed.costs.shape[1] + 1],
+            targets=listed.targets[:outcomes],
+            chances=listed.chances[:outcomes],
+        )
+
+    def list_starts(self) -> Listed:
+        """The first states of an episode, as the outcomes of one step."""
+        return self._list(self._empty(1, 1), _FROM_START, np.zeros((1, self._states.row.size), int))
+
+    def list_states(self) -> Listed:
+        """The steps of all the states, and so all that they lead to. An earlier result is then void."""
+        return self._list(self._own, _FROM_STATES, self._states.rows)
+
+    def list_rows(self, rows: np.ndarray, actions: np.ndarray | None = None) -> Listed:
+        """The steps from any rows: under every action, or under the one that each is given."""
+        listed = self._empty(len(rows), len(self.actions) if actions is None else 1)
+        return self._list(listed, _FROM_OTHERS, rows, () if actions is None else actions)

@@ -7,25 +7,26 @@ import numpy as np
 
 from aoi_gym.cache import Memo
 from aoi_gym.errors import InputError
+from aoi_gym.oracle.capping import CappedProcess, first_caps
+from aoi_gym.oracle.finder import StateFinder
 from aoi_gym.oracle.iteration import iterate
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.pricing import TOLERANCE, Relaxation, highest_bound
-from aoi_gym.oracle.search import StateFinder, TooLarge, Unsolvable, search
-from aoi_gym.oracle.system_optimum import caps_for
-from aoi_gym.systems.scenario import SystemScenario
+from aoi_gym.oracle.search import TooLarge, Unsolvable
+from aoi_gym.systems.scenario import CHECKED_MEMBERS, SystemScenario
 
 MOST_BYTES = 6e7
 """For the states and outcomes of one source: about 300,000 states."""
 
 
 class LoneSource:
-    """A source that may rest or send, with every age capped at ``cap``."""
+    """A source that may rest or send, under (W,) caps. Its costs are those of the optimistic process."""
 
-    def __init__(self, scenario: SystemScenario, cap: float, patience: Patience) -> None:
-        self.scenario, self.cap, self.patience = scenario, cap, patience
-        self.caps = caps_for(scenario, cap)
-        self.process, self.rows = search(scenario, self.caps, patience, MOST_BYTES)
-        self.sending_costs = self.process.costs[:, 1].copy()
+    def __init__(self, scenario: SystemScenario, caps: np.ndarray, patience: Patience) -> None:
+        self.scenario, self.patience = scenario, patience
+        self.capped = CappedProcess(scenario, caps, patience, MOST_BYTES)
+        self.process = self.capped.optimistic
+        self.own_costs, self.floor = self.process.costs.copy(), 1e-7 * self.process.least_size()
         self.values = np.zeros(self.process.size)
         self.solved: tuple[float, float] | None = None
 
@@ -33,26 +34,26 @@ class LoneSource:
         if not self.solved or self.solved[0] != price:
             if self.patience.is_over("source by source"):
                 raise TooLarge(f"its sources take over {self.patience.seconds:.3g} s to solve")
-            self.process.costs[:, 1] = self.sending_costs + price
-            floor = 1e-7 * self.scenario.survey.typical_cost
+            self.process.costs[:] = self.own_costs + price * self.capped.actions
             found = iterate(
-                self.process, self.values, TOLERANCE / 100, floor, patience=self.patience
+                self.process, self.values, TOLERANCE / 100, self.floor, patience=self.patience
             )
             self.values, self.solved = found.values, (price, found.low)
         return self.solved[1]
 
     def larger(self) -> "LoneSource | None":
-        if np.all(self.cap >= self.scenario.survey.age_limits) or self.cap > 1e5:
+        capped = self.capped
+        if not 0 < capped.caps[capped.matters].max(initial=-1) + 1 <= 1e5:
             return None
         try:
-            return LoneSource(self.scenario, np.ceil(1.5 * self.cap), self.patience)
+            return LoneSource(self.scenario, capped.raised_caps(capped.matters, 1.5), self.patience)
         except Unsolvable:
             return None
 
     def worths(self, price: float) -> np.ndarray:
         """For each state: how much sending saves, less its own cost, when it is charged a price."""
         self.least_cost(price)
-        resting, sending = (self.process.costs + self.process.rises(self.values)).T
+        resting, sending = (self.process.costs + self.process.rises(self.values))[:, :2].T
         return np.nan_to_num(resting - sending + price, posinf=1e30, neginf=-1e30)
 
 
@@ -66,15 +67,18 @@ def _relax(scenario: SystemScenario, patience: Patience) -> Relaxation:
     for source in counts:
         limits = source.survey.age_limits
         deadline = limits[limits < 2000 ** (1 / max(limits.size, 1))].max(initial=0)
-        kinds.append(LoneSource(source, max(np.ceil(2 * turn + 8), deadline), patience))
+        caps = first_caps(source, max(np.ceil(2 * turn + 8), deadline))
+        kinds.append(LoneSource(source, caps, patience))
     bound, price = highest_bound(
         kinds, list(counts.values()), scenario.channels, scenario.typical_cost
     )
-    return Relaxation(bound, price, [float(kind.cap) for kind in kinds])
+    for kind in kinds[:: -(-len(kinds) // CHECKED_MEMBERS)]:
+        kind.scenario.recheck(kind.capped.rows)
+    return Relaxation(bound, price, [kind.capped.caps.tolist() for kind in kinds])
 
 
 def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
-    """The relaxation, which has a cap for each distinct source; or why there is none."""
+    """The relaxation, which has the caps of each distinct source; or why there is none."""
     if not scenario.is_shared:
         return "it is no SharedChannel"
     memo, patience = Memo("relaxed", scenario.fingerprint), Patience()
@@ -90,37 +94,23 @@ def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
     return saved[0] if isinstance(saved[0], str) else Relaxation(*saved[0])
 
 
-def caps_do_no_harm(scenario: SystemScenario, relaxation: Relaxation) -> bool:
-    """A cap can only lower the cost of a source that is never cheaper for being older.
-
-    Any other is solved again with a higher cap, and must cost no less.
-    """
-    if scenario.survey.is_monotone:
-        return True
-    patience = Patience()
-    try:
-        for source, cap in zip(_kinds(scenario), relaxation.caps, strict=True):
-            if not source.survey.is_monotone:
-                lone = LoneSource(source, cap, patience)
-                larger = LoneSource(source, np.ceil(1.5 * cap), patience)
-                cost = lone.least_cost(relaxation.price)
-                if larger.least_cost(relaxation.price) < cost - TOLERANCE / 10 * abs(cost):
-                    return False
-    except Unsolvable:
-        return False
-    return True
-
-
 def lone_sources(scenario: SystemScenario) -> tuple[list[LoneSource], StateFinder]:
     """Each distinct source under the relaxation's caps, and what finds their states."""
     if isinstance(relaxation := try_to_relax(scenario), str):
         raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
     patience, kinds = Patience(), list(_kinds(scenario))
     patience.seconds = np.inf
-    lone = [LoneSource(*pair, patience) for pair in zip(kinds, relaxation.caps, strict=True)]
+    pairs = zip(kinds, relaxation.caps, strict=True)
+    lone = [LoneSource(kind, np.array(caps), patience) for kind, caps in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
     parts = [numbers[source] for source in scenario.survey.sources]
-    return lone, StateFinder(scenario, [(s.scenario, s.caps, s.rows) for s in lone], parts)
+    return lone, StateFinder(scenario, [(s.scenario, s.capped.caps, s.capped.rows) for s in lone], parts)
+
+
+def soft_caps(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:
+    """(W,) the caps of all the sources' ages that matter past them, and infinity for the rest."""
+    matters = np.concatenate([lone[kind].capped.matters for kind in finder.parts[:, 2]])
+    return np.where(matters, finder.caps, np.inf)
 
 
 class SharedWorths:
@@ -132,9 +122,7 @@ class SharedWorths:
         # A state that no search found is far out, where sending is the safe choice.
         worths = np.concatenate([source.worths(self.price) for source in lone])
         self.table = np.append(worths, worths[worths < 1e30].max(initial=1))
-        self.soft_caps = np.where(
-            self.index.caps < caps_for(scenario, np.inf), self.index.caps, np.inf
-        )
+        self.soft_caps = soft_caps(lone, self.index)
 
     def __call__(self, seen: Any) -> Any:
         scenario = self.scenario

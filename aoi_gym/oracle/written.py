@@ -5,8 +5,9 @@ from numbers import Real
 from typing import Any
 
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.optimum import find_optimum
-from aoi_gym.oracle.shared import caps_do_no_harm, try_to_relax
+from aoi_gym.oracle.bounds import warn_of_own_bound
+from aoi_gym.oracle.optimum import CAP_TOLERANCE, find_optimum
+from aoi_gym.oracle.shared import try_to_relax
 from aoi_gym.oracle.system_optimum import solve
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -29,11 +30,20 @@ def own_bound(scenario: SystemScenario) -> float | None:
 
 
 def bounds(scenario: SystemScenario, effort: float, progress: Any) -> list[tuple]:
-    found = {"own": own_bound(scenario), "causal-optimum": find_optimum(scenario).low}
-    relaxation = try_to_relax(scenario)
-    if not isinstance(relaxation, str) and caps_do_no_harm(scenario, relaxation):
+    finding, claim = find_optimum(scenario), own_bound(scenario)
+    if claim is not None and finding.high is not None and claim > finding.high + _slack(finding.high):
+        warn_of_own_bound(scenario.name, claim, f"the solver's policy costs {finding.high:.6g}")
+        claim = None
+    sees_all = not (scenario.agents or scenario.has_hidden_fields)
+    found = {"own": claim, "causal-optimum" if sees_all else "all-seeing": finding.low}
+    if not isinstance(relaxation := try_to_relax(scenario), str):
         found["relaxed"] = relaxation.bound
     return [(name, value, 0) for name, value in found.items() if value is not None]
+
+
+def _slack(cost: float) -> float:
+    """By how much the solver's cost may be off."""
+    return 2 * CAP_TOLERANCE * abs(cost)
 
 
 def facts(scenario: SystemScenario) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class SystemMeter(Meter):
         rows, actions = simulator.state.rows[lanes], scenario.actions.sample(rng, lanes.size)
         actions[::2] = scenario.actions.low.reshape(scenario.actions.shape)
         for _ in range(int(3 * turn)):
-            costs, _, faults = simulator.machine.run(STEP, rows, actions, int(rng.integers(2**62)))
+            costs, _, faults, _ = simulator.machine.run(STEP, rows, actions, int(rng.integers(2**62)))
             if faults.any():
                 return
             if np.abs(costs).max() > too_dear:

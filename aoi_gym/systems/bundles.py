@@ -1,7 +1,7 @@
 """Objects that compiled code can use as ``self`` and ``chance``, with attributes and methods.
 
 A *bundle*'s attributes are read from a block of 8-byte words, so the same machine code serves any
-values of the same types. A number is one word, an array its address and then its shape, and a
+values of the same types. A number is one word (a complex one two), an array its address and then its shape, and a
 record lies in the block itself. All of this uses Numba's extension interface.
 """
 
@@ -42,7 +42,7 @@ def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
         return builder.bitcast(words, context.get_value_type(kind)), kind.size // 8
     if not isinstance(kind, types.Array):
         pointer = builder.bitcast(words, context.get_data_type(kind).as_pointer())
-        return context.unpack_value(builder, kind, pointer), 1
+        return context.unpack_value(builder, kind, pointer), 1 + isinstance(kind, types.Complex)
     array = context.make_array(kind)(context, builder)
     shape = [word(1 + axis) for axis in range(kind.ndim)]
     strides = [ir.IntType(64)(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]

@@ -26,6 +26,7 @@ LUCK = np.dtype(
         ("key", "u8"),  # of the stream
         ("position", "i8"),  # of its next draw
         ("tilt", "f8"),  # if above 0: the chance of every uncertain flip, and picks are even
+        ("odds", "f8"),  # under a tilt, a sum that changes with any chance that it replaced
         ("used", "i8"),  # whether any draw has been uncertain
         ("scripted", "i8"),
         ("obstacle", "i8"),  # CONTINUOUS or ENDLESS, once one is met
@@ -101,6 +102,8 @@ def flip(luck: Any, p: float) -> bool:
         raise ValueError("flip needs a probability from 0 to 1")
     is_certain = p <= 0 or p >= 1
     if not luck.scripted:
+        if luck.tilt:
+            luck.odds = 0.9 * luck.odds + math.log(max(p, 1e-300))
         return _next(luck, not is_certain) < (luck.tilt if luck.tilt and not is_certain else p)
     if is_certain:
         return p >= 1
@@ -136,6 +139,8 @@ def pick(luck: Any, probabilities: Any) -> int:
         if probabilities[outcome] > 0 and left >= 0:
             picked = outcome
             left -= 1 / possible if luck.tilt else probabilities[outcome] / total
+        if luck.tilt:
+            luck.odds = 0.9 * luck.odds + math.log(max(probabilities[outcome], 1e-300))
     return picked
 
 

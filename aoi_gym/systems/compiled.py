@@ -21,8 +21,11 @@ from aoi_gym.errors import InputError, unknown
 from aoi_gym.scenario import Law
 from aoi_gym.systems import bundles
 from aoi_gym.systems import chance as draws
+from aoi_gym.systems.compiled_state import UnknownField, close_state, state_opener
 from aoi_gym.systems.kernels import FINE, RAISED, START, STEP
+from aoi_gym.systems.meaning import RealPowers, WholePowers
 from aoi_gym.systems.member import MASKS, RUN, Member, place_of
+from aoi_gym.systems.powers import has_powers
 
 _SIGNATURE = numba.intp(numba.intp, *[numba.types.voidptr] * 5)
 _CHECKED = {"boundscheck": True, "error_model": "python"}
@@ -37,12 +40,12 @@ read_action: Any = None
 step: Any = None
 start: Any = None
 write_masks: Any = None
-RECORD: Any = None
+open_state: Any = None
 AGENTS = 0
 
 
 def _run(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> None:
-    system, state, chance = read_self(block), numba.carray(row, 1, RECORD)[0], read_chance(luck)
+    system, state, chance = read_self(block), open_state(row), read_chance(luck)
     if mode == STEP:
         outcome = numba.carray(out, 2 + AGENTS, np.float64)
         cost, outcome[1] = step(system, state, read_action(action), chance)
@@ -50,6 +53,7 @@ def _run(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> N
     elif mode == START:
         start(system, state, chance)
     write_masks(system, state)
+    close_state(state)
 
 
 def _door(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> int:
@@ -148,9 +152,10 @@ class CompiledMember:
         shape = member.record.descr, member.actions.shape, member.actions.dtype.str, member.agents
         ours = code_digest(Path(__file__).parents[1])
         identity = member.digest_of([ours, code, shape, str(self.kinds), self.constants])[:20]
+        self.identity = identity
         with _lock:
             if identity not in _doors:
-                _doors[identity] = self._compile(identity)
+                _doors[identity] = self._compile_or_report()
         self.address = _doors[identity]
 
     def _sort(self, name: str, value: Any) -> None:
@@ -164,43 +169,51 @@ class CompiledMember:
             self.values[name] = draws.pack_laws(value, self.tables)
         elif is_list and {int, float} >= set(map(type, value)):
             self.values[name] = np.array(value, float)
-        elif isinstance(value, int | float | np.number | np.bool_ | np.ndarray):
-            if (array := np.asarray(value)).dtype.kind in "biufc" and array.dtype != np.float16:
+        elif isinstance(value, int | float | complex | np.ndarray):
+            # Any other kind, such as a whole number beyond 64 bits, leaves it to plain Python.
+            if (array := np.asarray(value)).dtype.kind in "bifc":
                 self.values[name] = array
         else:
             self.constants[name] = value
 
-    def _compile(self, identity: str) -> int:
-        member, translator = self.member, Translator(f"_{identity}", **_CHECKED)
+    def _compile_or_report(self) -> int:
+        ways = [RealPowers, WholePowers] if any(map(has_powers, self.member.reach[0])) else [RealPowers]
+        for way in ways:
+            try:
+                return self._compile(way)
+            except Exception as error:  # Numba has many kinds, and plain Python may well cope
+                failure = error
+        self._report(failure)
+        return 0
+
+    def _compile(self, way: type[RealPowers]) -> int:
+        label, options = f"_{self.identity}_{way.__name__}", _CHECKED | {"pipeline_class": way}
+        member, translator = self.member, Translator(label, **options)
         constants = {name: translator.translate(v, []) for name, v in self.constants.items()}
         methods = {name: translator.copy(method) for name, method in self.methods.items()}
         step, start, masks = map(member.method, RUN)
         run = translator.copy(
             _run,
-            read_self=bundles.define(f"Self_{identity}", self.kinds, constants, methods, _CHECKED),
+            read_self=bundles.define(f"Self{label}", self.kinds, constants, methods, options),
             read_chance=_chance_reader(),
             read_action=_action_reader(member.actions.shape, member.actions.dtype),
             step=step,
             start=start or _no_start,
             write_masks=_masks_writer(masks) if masks else _no_masks,
-            RECORD=member.record,
+            open_state=state_opener(member.record),
             AGENTS=member.agents,
             _team_cost=None,
         )
         run.__globals__["_team_cost"] = _team_cost
         door = translator.copy(_door, _run=None)
         door.__globals__["_run"] = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(run)
-        try:
-            return address_of_copy(door, _SIGNATURE)
-        except Exception as error:  # Numba has many kinds, and plain Python may well cope
-            self._report(error)
-            return 0
+        return address_of_copy(door, _SIGNATURE)
 
     def _report(self, error: Exception) -> None:
         """Refuse a misspelt field. For anything else, say once that the system will be slow."""
         member, message = self.member, re.sub(r"\x1b\[\d*m", "", str(error))
         fields = [name for name in member.fields if name != MASKS]
-        if isinstance(error, KeyError) and (place := member.place_of_attribute(error.args[0])):
+        if isinstance(error, UnknownField) and (place := member.place_of_attribute(error.args[0])):
             raise InputError(f"{member.title} ({place}): {unknown('field', error.args[0], fields)}")
         files = {Path(inspect.getfile(function)).name for function in member.reach[0]}
         places = re.findall(r'([^\s"(/\\]+)(?:", line | \()(\d+)', message)

@@ -95,8 +95,6 @@ class AgeCosts:
             least_age: the age that an update leaves at best.
             counted: the chance that a slot's age is charged for, if only an update can answer that.
         """
-        from scipy import optimize, sparse
-
         updates, count = np.atleast_2d(updates), self.weight.size
         longest = 8 * count / updates.max(axis=0).clip(1e-6).min() + 8 * count
         ages = np.arange(least_age, least_age + int(min(max(longest, self.after.max() + 2), 1e5)))
@@ -112,14 +110,43 @@ class AgeCosts:
             .astype(int)
             .clip(0, ages.size - 1),
         )
-        kept = kept[costs[kept].max(axis=1) < 1e9 * self.weight.max()]
-        # The variables: the shares of the ways, the rates of the sources, and their costs.
-        ways, each = len(updates), sparse.vstack([sparse.eye_array(count)] * kept.size)
-        lines = [None, -sparse.diags_array(savings[kept].ravel()) @ each, -each]
-        rates = [-sparse.csr_array(updates.T), sparse.eye_array(count), None]
-        solution = optimize.linprog(
-            np.r_[np.broadcast_to(charges, ways), np.zeros(count), np.full(count, 1 / count)],
-            sparse.block_array([lines, rates, [np.ones((1, ways)), None, None]]),
-            np.r_[-(counted * costs[kept]).ravel(), np.zeros(count), 1],
-        )
-        return float(solution.fun) * (1 - 1e-7) if solution.success else 0.0
+        # Each line is a source's cost at a rate of 0, and what a unit of its rate takes off that.
+        # The weights are the program's unit, and lines too steep for it are left out.
+        heights, slopes = counted * costs[kept], savings[kept]
+        unit = float(costs[0].max() or self.weight.max())
+        places, sources = np.nonzero(costs[kept] <= 1e9 * unit)
+        lines = sources, heights[places, sources] / unit, slopes[places, sources] / unit
+        return unit * _least_mean(updates, np.broadcast_to(charges, len(updates)) / unit, *lines)
+
+
+def _least_mean(
+    updates: np.ndarray,
+    charges: np.ndarray,
+    sources: np.ndarray,
+    heights: np.ndarray,
+    slopes: np.ndarray,
+) -> float:
+    """A lower bound on the charges plus the mean cost of the sources, each of which is above its lines.
+
+    A linear program finds how much to weigh each line. The bound is computed from those weights, and
+    holds for any, so the program's tolerances cannot make it too high.
+    """
+    from scipy import optimize, sparse
+
+    (ways, count), lines = updates.shape, np.arange(sources.size)
+    of_source = sparse.csr_array((np.ones(lines.size), (lines, sources)), (lines.size, count))
+    # The variables: the shares of the ways, the rates of the sources, and their costs.
+    above_lines = [None, -sparse.diags_array(slopes) @ of_source, -of_source]
+    rates = [-sparse.csr_array(updates.T), sparse.eye_array(count), None]
+    solution = optimize.linprog(
+        np.r_[charges, np.zeros(count), np.full(count, 1 / count)],
+        sparse.block_array([above_lines, rates, [np.ones((1, ways)), None, None]]),
+        np.r_[-heights, np.zeros(count), 1],
+    )
+    weights = np.zeros(lines.size)
+    if solution.success:
+        weights = np.maximum(-solution.ineqlin.marginals[: lines.size], 0)
+        weights /= np.maximum(1, count * (weights @ of_source))[sources]  # each source's sum to 1/N
+    best_way = np.min(charges - updates @ ((weights * slopes) @ of_source), initial=0)
+    bound = float(weights @ heights + best_way)
+    return max(bound - 1e-7 * abs(bound), float(charges.min(initial=0)))

@@ -15,16 +15,16 @@ from aoi_gym.engine.randomness import bits
 
 STEP, START, MASK = range(3)
 """What a member is asked to do. It also renews its masks each time; MASK does only that."""
-FINE, RAISED, OUT_OF_RANGE, BAD_COST, BAD_DURATION, NOT_WHOLE, NOT_ONE, STALLED, BAD_ACTION = range(
-    9
-)
+FINE, RAISED, OUT_OF_RANGE, BAD_COST, BAD_DURATION, NOT_WHOLE, NOT_ONE, STALLED, CROWDED = range(9)
 """How a step went."""
 
 RULES = np.dtype(
     [
         ("joined", "i8"),  # whether the action names the members that are to send
+        ("channels", "i8"),  # and if so, how many of them may
         ("whole_actions", "i8"),
         ("whole_durations", "i8"),
+        ("overruled", "i8"),  # whether a mask made the last step take another action
         ("fault", "i8"),  # how the last step went, and if badly, where and with which value
         ("member", "i8"),
         ("column", "i8"),
@@ -57,27 +57,50 @@ def value_of(gears: Any, row: np.ndarray, column: int) -> float:
 
 
 @inlined
+def _must_take(component: Any, row: np.ndarray, option: int) -> bool:
+    """Whether a source's mask allows this one of resting and sending, and not the other."""
+    return component.mask >= 0 and row[component.mask + option] > row[component.mask + 1 - option]
+
+
+@inlined
+def _choose_senders(gears: Any, row: np.ndarray, action: np.ndarray) -> int:
+    """Set ``chosen`` on a shared channel. Sources that may not rest come first, and then those named."""
+    chosen, rules = gears.chosen, gears.rules[0]
+    free = rules.channels
+    for source in range(chosen.size):
+        chosen[source] = _must_take(gears.components[source], row, 1)
+        free -= chosen[source]
+    forced, forced_and_named = rules.channels - free, 0
+    for k in range(action.size):
+        source = int(action[k])
+        if source == chosen.size:  # it names none
+            continue
+        if _must_take(gears.components[source], row, 1):
+            forced_and_named += 1
+        elif _must_take(gears.components[source], row, 0) or not (free > 0 or chosen[source]):
+            rules.overruled = True
+        elif not chosen[source]:
+            chosen[source], free = 1, free - 1
+    rules.overruled |= forced_and_named < forced
+    return CROWDED if free < 0 else FINE
+
+
+@inlined
 def _choose(gears: Any, row: np.ndarray, action: np.ndarray) -> None:
     """Set ``chosen``. A value that the mask forbids gives way to the first that it allows."""
     chosen, rules = gears.chosen, gears.rules[0]
-    if rules.joined:
-        for k in range(chosen.size):
-            chosen[k] = 0
-        for k in range(action.size):
-            if action[k] < chosen.size:
-                chosen[int(action[k])] = 1
     for k in range(chosen.size):
         component = gears.components[k]
-        if not rules.whole_actions:
+        if rules.whole_actions:
+            chosen[k] = int(action[k])
+        else:
             clipped = min(max(action[k], component.low), component.high)
             chosen[k] = np.float64(clipped).view(np.int64)
-        elif not rules.joined:
-            chosen[k] = int(action[k])
         first = component.mask - int(component.low)
         if component.mask >= 0 and not row[first + chosen[k]]:
             for option in range(int(component.high), int(component.low) - 1, -1):
                 if row[first + option]:
-                    chosen[k] = option
+                    chosen[k], rules.overruled = option, True
 
 
 @inlined
@@ -104,8 +127,12 @@ def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple
     for column in range(row.size):
         word = gears.before[column] = row[column]
         row[column] = gears.columns[column].start if mode == START else word
-    if mode == STEP:
+    rules.overruled = False
+    if mode == STEP and not rules.joined:
         _choose(gears, row, action)
+    elif mode == STEP and _choose_senders(gears, row, action) == CROWDED:
+        rules.fault, rules.member = CROWDED, 0
+        return 0.0, 0.0
     luck.depth, luck.chance = 0, 1.0
     for number in range(gears.members.size):
         member, luck.position = gears.members[number], number << 40  # each has its own draws
@@ -144,10 +171,10 @@ def advance_each(
     tilts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``advance`` each row, on the numbered stream of ``key``. Writes (cost, duration, fault)."""
+    """``advance`` each row, on the numbered stream of ``key``. Writes its ``Steps``."""
     luck = gears.luck[0]
     for k in range(len(rows)):
-        luck.key, luck.tilt = bits(key, streams[k]), tilts[k]
+        luck.key, luck.tilt, luck.odds = bits(key, streams[k]), tilts[k], 0.0
         out[0, k], out[1, k] = advance(gears, mode, rows[k], actions[k])
-        out[2, k] = gears.rules[0].fault
+        out[2, k], out[3, k] = gears.rules[0].fault, luck.odds
     luck.tilt = 0.0

@@ -2,7 +2,7 @@
 
 import io
 from contextlib import redirect_stdout
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from aoi_gym.systems.scenario import SystemScenario
 
 MOST_STALLS = 10_000
 """So many steps in a row may take no time."""
+
+
+class Steps(NamedTuple):
+    """What came of one step from each of some rows."""
+
+    costs: np.ndarray
+    durations: np.ndarray
+    faults: np.ndarray  # whether it failed, and left its row as it was
+    odds: np.ndarray  # under a tilt, a number that differs between steps whose chances differ
 
 
 class Machine:
@@ -36,6 +45,7 @@ class Machine:
             table[number] = address, block, scenario.first_columns[number], member.width
         rules = np.zeros(1, kernels.RULES)
         rules["joined"], rules["whole_durations"] = scenario.is_shared, scenario.has_slots
+        rules["channels"] = scenario.channels
         rules["whole_actions"] = scenario.actions.options is not None
         components = self._components()
         self.gears = kernels.Gears(
@@ -67,12 +77,12 @@ class Machine:
         key: int = 0,
         streams: Any = None,
         tilts: Any = 0.0,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Change (K, W) rows in place. Returns their costs and durations, and which had a fault.
+    ) -> Steps:
+        """Change (K, W) rows in place.
 
         Rows with the same key and stream meet the same luck. The user's prints are not shown.
         """
-        count, out = len(rows), np.empty((3, len(rows)))
+        count, out = len(rows), np.empty((4, len(rows)))
         given = np.empty((count, self.scenario.actions.size))
         given[:] = np.reshape(actions, (count, -1)) if np.ndim(actions) else actions
         streams = np.arange(count) if streams is None else np.array(streams, np.int64)
@@ -81,15 +91,14 @@ class Machine:
         with redirect_stdout(io.StringIO()):
             kernels.advance_each(self.gears, mode, rows, given, int(key), streams, tilts, out)
         for plain in self.plain.values():
-            if plain.error and not isinstance(plain.error, Exception):  # Ctrl-C
-                raise plain.explained()
-        return out[0], out[1], out[2] != kernels.FINE
+            plain.raise_if_stopped()
+        return Steps(out[0], out[1], out[2] != kernels.FINE, out[3])
 
     def run_or_raise(
         self, mode: int, rows: np.ndarray, actions: Any = 0, key: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same, where a fault is the user's to mend."""
-        costs, durations, faults = self.run(mode, rows, actions, key)
+        costs, durations, faults, _ = self.run(mode, rows, actions, key)
         for k in np.flatnonzero(faults)[:1]:
             action = np.asarray(actions)[k : k + 1] if np.ndim(actions) else actions
             self.run(mode, rows[k : k + 1], action, key, [k])
@@ -116,6 +125,11 @@ class Machine:
                 f"{member.title}.{doer} made state.{name} {value:g}, but state() declares it "
                 f"{field.range}; mend one or the other"
             )
+        if rules["fault"] == kernels.CROWDED:
+            return InputError(
+                f"{member.title}.action_masks forbids more sources to rest than there are "
+                "channels; let a source rest unless it already holds a channel"
+            )
         what = {
             kernels.BAD_COST: f"the cost {value}; a cost must be finite",
             kernels.BAD_DURATION: f"the duration {value:g}; it must be finite, and not negative",
@@ -132,12 +146,12 @@ class Machine:
         gears, member = self.gears, self.scenario.members[number]
         plain, first = PlainMember(member, gears.luck), self.scenario.first_columns[number]
         row = gears.columns["start"] if mode == kernels.START else gears.before
-        plain.memory.view(np.int64)[:] = row[first : first + member.width]
+        plain.load(row[first : first + member.width])
         plain.action.ravel().view(np.int64)[:] = gears.chosen[number:][: plain.action.size]
         gears.luck["position"], gears.luck["depth"] = number << 40, 0
         plain.error = InputError(
             f"{member.title} ({member.step_place}): step failed when compiled, most likely by "
-            "dividing by 0. Set compiled = False in the class to look into it"
+            "dividing by 0, or by a power that had to be whole. Set compiled = False in the class to look into it"
         )
         try:
             with redirect_stdout(io.StringIO()), np.errstate(divide="raise", invalid="raise"):

@@ -16,6 +16,7 @@ from aoi_gym.errors import InputError, check_integer
 from aoi_gym.identity import codes_in, digest, is_standard, names_in, outside_values, package_of
 from aoi_gym.scenario import Law
 from aoi_gym.systems.fields import Age, Count, Field
+from aoi_gym.systems.kernels import COLUMN
 from aoi_gym.systems.spaces import Actions
 from aoi_gym.systems.system import System
 
@@ -28,9 +29,17 @@ RUN = "step", "start", "action_masks"
 _GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
 
 
+_WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
+"""The type that each kind of NumPy number is given, so that no sum wraps or rounds early."""
+
+
 def as_parameter(value: Any) -> Any:
-    """A list or a tuple of numbers as an array, and any array as one that cannot be changed."""
-    if not isinstance(value, list | tuple | range | np.ndarray) or hasattr(value, "_fields"):
+    """A parameter as a step sees it, compiled or not.
+
+    One NumPy number becomes Python's own. Several numbers become an array that cannot be changed.
+    """
+    kinds = list | tuple | range | np.ndarray | np.generic
+    if not isinstance(value, kinds) or hasattr(value, "_fields"):
         return value
     if isinstance(value, tuple) and {int, float} <= set(map(type, value)):
         return value  # its whole numbers may be meant as indices
@@ -38,11 +47,11 @@ def as_parameter(value: Any) -> Any:
         array = np.array(value, order="C")
     except ValueError:  # its rows differ in length
         return value
-    if array.dtype.kind not in "biufc":
+    if array.dtype.kind not in _WIDEST or (array.dtype.kind == "u" and np.any(array >= 2**63)):
         return value
-    array = array.astype({"i": np.int64, "f": float}.get(array.dtype.kind, array.dtype))
+    array = array.astype(_WIDEST[array.dtype.kind])
     array.flags.writeable = False
-    return array
+    return array if array.ndim else array.item()
 
 
 def place_of(code: types.CodeType, line: int | None) -> str:
@@ -110,6 +119,13 @@ class Member:
     @property
     def ages(self) -> list[str]:
         """The fields whose means and peaks are reported: ``age`` or, without one, every ``Age``."""
+        if isinstance(self.fields.get("age"), Age | Count):
+            return ["age"]
+        return self.declared_ages
+
+    @property
+    def declared_ages(self) -> list[str]:
+        """The ``Age`` fields that set the length of an episode: ``age`` or, without one, all."""
         names = [name for name, field in self.fields.items() if isinstance(field, Age)]
         return ["age"] if "age" in names else names
 
@@ -117,6 +133,17 @@ class Member:
         """Where a field's numbers lie in a state, in the field's shape."""
         field, first = self.fields[name], self.record.fields[name][1] // 8  # type: ignore[index]
         return np.arange(first, first + field.size).reshape(field.shape)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """A ``COLUMN`` for each number of the state."""
+        parts = []
+        for field in self.fields.values():
+            part = np.zeros(field.size, COLUMN)
+            part["low"], part["high"], part["real"] = field.low, field.high, not field.whole
+            part["start"] = field.start.astype("i8" if field.whole else "f8").ravel().view("i8")
+            parts.append(part)
+        return np.concatenate(parts)
 
     def column_name(self, column: int) -> tuple[str, Field]:
         """As in ``age[2]``, and its field."""
@@ -194,6 +221,11 @@ class Member:
 
     def digest_of(self, thing: Any) -> str:
         return digest(thing, package_of(type(self.system)))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of its code and its parameters."""
+        return self.digest_of(self.system)
 
     @property
     def laws(self) -> list[Law]:

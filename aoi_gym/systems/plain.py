@@ -10,38 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.errors import InputError, unknown
+from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
 from aoi_gym.systems.kernels import FINE, RAISED, START, STEP
 from aoi_gym.systems.member import MASKS, Member, as_parameter
+from aoi_gym.systems.plain_state import FieldError, PlainState
+from aoi_gym.systems.powers import PythonsPowers
 
-_DOOR = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 5)
+ENTRY_POINT = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 5)
+"""It takes a mode, and the addresses of the parameters, the row, the action, the luck and the outcome."""
 _PACKAGE = Path(__file__).parents[1]
-
-
-def _state_over(memory: np.ndarray, names: list[str]) -> Any:
-    """An object whose attributes are the fields of the one record in ``memory``."""
-
-    def field(view: np.ndarray) -> property:
-        array = view[0, ...]
-        return property(
-            (lambda _: array) if array.ndim else (lambda _: array.item()),
-            lambda _, value: view.__setitem__(0, value),
-        )
-
-    def missing(_self: Any, name: str) -> None:
-        raise AttributeError(str(unknown("field", name, names)))
-
-    def assign(self: Any, name: str, value: Any) -> None:
-        if name not in names:
-            missing(self, name)
-        object.__setattr__(self, name, value)
-
-    def show(self: Any) -> str:
-        return f"State({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
-
-    methods = {"__getattr__": missing, "__setattr__": assign, "__repr__": show}
-    return type("State", (), {name: field(memory[name]) for name in names} | methods)()
 
 
 def _read_only(system: Any) -> Any:
@@ -51,7 +29,8 @@ def _read_only(system: Any) -> Any:
         raise AttributeError(f"self.{name} is shared by all lanes; keep what changes in the state")
 
     twin, kind = copy.copy(system), type(system)
-    shared = {k: v for k in dir(kind) if isinstance(v := getattr(kind, k, None), np.ndarray | list)}
+    of_class = {name: getattr(kind, name, None) for name in dir(kind) if name[:2] != "__"}
+    shared = {k: v for k, v in of_class.items() if as_parameter(v) is not v}
     vars(twin).update({k: as_parameter(value) for k, value in (shared | vars(system)).items()})
     frozen = type(kind.__name__, (kind,), {"__setattr__": refuse, "__slots__": ()})
     object.__setattr__(twin, "__class__", frozen)
@@ -69,13 +48,19 @@ class PlainMember:
     def __init__(self, member: Member, luck: np.ndarray) -> None:
         self.member, self.system, self.chance = member, _read_only(member.system), Chance(luck)
         self.memory = np.zeros(1, member.record)
-        self.state = _state_over(self.memory, [name for name in member.fields if name != MASKS])
+        self.state = PlainState(self.memory, [name for name in member.fields if name != MASKS])
         self.action = np.zeros(member.actions.shape, member.actions.dtype)
         self.outcome = np.full(2 + member.agents, np.nan)
         self.places = [array.ctypes.data for array in (self.memory, self.action, self.outcome)]
         self.error: BaseException | None = None
-        self.calls, self.door = 0, _DOOR(self._enter)
-        self.address = ctypes.cast(self.door, ctypes.c_void_p).value
+        self.calls, self.powers = 0, PythonsPowers(member.reach[0])
+        self.entry_point = ENTRY_POINT(self._enter)
+        self.address = ctypes.cast(self.entry_point, ctypes.c_void_p).value
+
+    def load(self, row: np.ndarray) -> None:
+        """Make a row its state."""
+        self.memory.view(np.int64)[:] = row
+        self.state._open()
 
     def _enter(self, mode: int, _block: Any, row: int, action: int, _luck: Any, out: int) -> int:
         own_row, own_action, own_outcome = self.places
@@ -92,6 +77,12 @@ class PlainMember:
 
     def run(self, mode: int) -> None:
         """Do what a compiled member does, to the state in ``memory``."""
+        self.state._open()
+        with self.powers:
+            self._run_methods(mode)
+        self.state._close()
+
+    def _run_methods(self, mode: int) -> None:
         member, system = self.member, self.system
         self.calls += 1
         # Reading the code finds most foreign draws. This finds those inside libraries.
@@ -124,6 +115,11 @@ class PlainMember:
             )
         self.outcome[:2] = outcome
 
+    def raise_if_stopped(self) -> None:
+        """Pass on a Ctrl-C, which could not be raised through a kernel."""
+        if self.error and not isinstance(self.error, Exception):
+            raise self.explained()
+
     def explained(self) -> BaseException:
         """The last error, in one line that begins with the user's own."""
         error, self.error = self.error, None
@@ -135,15 +131,18 @@ class PlainMember:
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [frame for frame in frames if frame.filename in own_files] or frames
         theirs = [f for f in theirs if not Path(f.filename).is_relative_to(_PACKAGE)] or theirs
-        frame, what = theirs[-1], str(error)
-        if "read-only" in what:
+        frame, what = theirs[-1], f"{type(error).__name__}: {error}"
+        if isinstance(error, FieldError):
+            what = str(error)
+        elif "read-only" in what:
             what = "a parameter is shared by all lanes; keep what changes in the state"
-        elif "Cannot cast ufunc" in what:
-            what = "a whole field cannot hold a fraction; declare it Age(slots=False) or Real()"
-        line = f" in `{frame.line}`" if frame.line else ""
-        explained = InputError(
-            f"{self.member.title} ({Path(frame.filename).name}, line {frame.lineno}){line}: "
-            f"{type(error).__name__}: {what}"
-        )
+        elif "negative integer powers" in what:
+            what += " Write the base as a float, as in 2.0 ** -age"
+        place = f"({Path(frame.filename).name}, line {frame.lineno})"
+        if frame.filename not in own_files:  # it was found once the step had returned
+            place = f"({self.member.step_place})"
+        elif frame.line:
+            place += f" in `{frame.line}`"
+        explained = InputError(f"{self.member.title} {place}: {what}")
         explained.__cause__ = error
         return explained

@@ -1,22 +1,23 @@
 """A system with its parameters fixed, as the rest of the package sees it."""
 
-import copy
 import itertools
 import pickle
+import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from aoi_gym.errors import InputError
-from aoi_gym.identity import package_of
+from aoi_gym.identity import FINGERPRINT_VERSION, package_of
 from aoi_gym.importing import allow_imports, folder_of
 from aoi_gym.scenario.fields import as_plain_data
 from aoi_gym.scenario.files import SYSTEMS, VERSION
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.systems import kernels
+from aoi_gym.systems import crosscheck
+from aoi_gym.systems.arguments import copy_with_arguments
 from aoi_gym.systems.compiled import CompiledMember
 from aoi_gym.systems.fields import Age
 from aoi_gym.systems.layout import StateLayout, lay_out
@@ -26,6 +27,17 @@ from aoi_gym.systems.system import Rule, SharedChannel, System
 from aoi_gym.text import html_table
 
 ENV_ID = "AoI/System-v0"
+CHECKED_MEMBERS = 16
+"""Of the different sources on a shared channel, so many are run both compiled and plain."""
+
+
+def _some(items: list[Any]) -> list[Any]:
+    return items[:: -(-len(items) // CHECKED_MEMBERS) or 1]
+
+
+@cache
+def _say_once(notice: str) -> None:
+    print(notice, file=sys.stderr)
 
 
 def _unpickle(folders: list[str], system: bytes, name: str) -> "SystemScenario":
@@ -50,7 +62,7 @@ class SystemScenario(Problem):
         kind = type(system)
         if kind.step is System.step and not isinstance(system, SharedChannel):
             system.step(None, None, None)  # says that it is missing
-        self.system = system = copy.deepcopy(system)
+        self.system = system = copy_with_arguments(system)
         if kind is SharedChannel and len(kinds := set(map(type, system._members()))) == 1:
             kind = kinds.pop() if kinds <= set(SYSTEMS.values()) else kind  # then it is that model
         self.model = next((key for key, known in SYSTEMS.items() if known is kind), kind.__name__)
@@ -112,13 +124,36 @@ class SystemScenario(Problem):
 
     @cached_property
     def doors(self) -> dict[int, CompiledMember]:
-        """The members that compile, by their ids."""
+        """The members that compile, and then do what they do in plain Python, by their ids."""
         doors, (_, codes) = {}, self._prepared
         for member in self.distinct_members:
             member.check_randomness()
             if getattr(member.system, "compiled", True):
                 doors[id(member)] = CompiledMember(member, codes[type(member.system)])
-        return {key: door for key, door in doors.items() if door.address}
+        by_code: dict[str, list[CompiledMember]] = {}
+        for door in (door for door in doors.values() if door.address):
+            by_code.setdefault(door.identity, []).append(door)
+        trusted = {}
+        for alike in by_code.values():
+            if difference := next(filter(None, map(crosscheck.first_difference, _some(alike))), ""):
+                _say_once(
+                    f"{alike[0].member.title} runs as plain Python, many times slower, since "
+                    f"{difference}. Check that the plain result is the one that you mean."
+                )
+            else:
+                trusted |= {id(door.member): door for door in alike}
+        return trusted
+
+    def recheck(self, rows: np.ndarray) -> None:
+        """Refuse a result that rests on these (K, W) states, if compiled code differs in them."""
+        for member in _some([each for each in self.distinct_members if id(each) in self.doors]):
+            first = self.first_columns[self.members.index(member)]
+            own = rows[:, first : first + member.width]
+            if difference := crosscheck.difference_in(self.doors[id(member)], own):
+                raise InputError(
+                    f"{member.title} gets no result, since {difference}. Write that step in "
+                    "another way, or set compiled = False in the class"
+                )
 
     @property
     def is_compiled(self) -> bool:
@@ -127,6 +162,7 @@ class SystemScenario(Problem):
     def to_table(self) -> dict[str, Any]:
         if not self.is_loadable:
             about = {"name": self.name, "system": self.model, "fingerprint": self.fingerprint}
+            about |= {"fingerprint_version": FINGERPRINT_VERSION}
             return {"version": VERSION, **about, "parameters": as_plain_data(self.system)}
         table = {"version": VERSION, "name": self.name, "model": self.model}
         if not self.is_shared:
@@ -144,13 +180,7 @@ class SystemScenario(Problem):
     @cached_property
     def columns(self) -> np.ndarray:
         """A ``COLUMN`` for each number of the state."""
-        parts = []
-        for field in (field for member in self.members for field in member.fields.values()):
-            part = np.zeros(field.size, kernels.COLUMN)
-            part["low"], part["high"], part["real"] = field.low, field.high, not field.whole
-            part["start"] = field.start.astype("i8" if field.whole else "f8").ravel().view("i8")
-            parts.append(part)
-        return np.concatenate(parts)
+        return np.concatenate([member.columns for member in self.members])
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """The numbers of some rows, all as floats."""
@@ -183,7 +213,11 @@ class SystemScenario(Problem):
 
     @cached_property
     def has_slots(self) -> bool:
-        return self.is_shared or not self.columns["real"][self.reported_ages].all()
+        return self.is_shared or not self.columns["real"][self.declared_ages].all()
+
+    @cached_property
+    def declared_ages(self) -> np.ndarray:
+        return self._columns_where(lambda member, name: name in member.declared_ages)
 
     @cached_property
     def fresh_ages(self) -> tuple[np.ndarray, np.ndarray] | None:

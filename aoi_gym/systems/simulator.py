@@ -41,7 +41,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         width, layout, actions = scenario.columns.size, scenario.layout, scenario.actions
         self.lanes = lanes = check_integer("num_envs", lanes, 1, MAX_SIZE // (width + layout.size))
         self.random_start, self.seeded = bool(random_start), False
-        usual = 100.0 * max(10, len(scenario))
+        usual = 100.0 * max(10, scenario.declared_ages.size)
         self.horizon: Any = usual if scenario.has_slots else None  # other units of time are unknown
         if horizon is not None:
             self.horizon = check_number("horizon", horizon, 1e-30)

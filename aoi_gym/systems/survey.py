@@ -33,7 +33,7 @@ class Survey:
         rows, met, costs, durations = self.machine.starts(LANES, SEED), [], [], []
         for step in range(1, steps + 1):
             # A fault is not raised here: it may be one that only random actions lead to.
-            cost, duration, _ = self.machine.run(STEP, rows, self.actions(LANES), SEED + step)
+            cost, duration, *_ = self.machine.run(STEP, rows, self.actions(LANES), SEED + step)
             costs.append(cost)
             durations.append(duration)
             if step % (steps // 16) == 0:
@@ -67,7 +67,7 @@ class Survey:
             values[:, column] = np.tile(ladder, samples)
             rows = scenario.rows(values)
             self.machine.run(MASK, rows)
-            outcomes = self.machine.run(STEP, rows, actions, SEED, streams, 0.5)
+            outcomes = self.machine.run(STEP, rows, actions, SEED, streams, 0.5)[:3]
             costs, durations, faults = (part.reshape(samples, -1) for part in outcomes)
             after = scenario.values(rows).reshape(samples, ladder.size, -1)
             # An age that grew on, in its own place or copied to another, counts as no change.

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium import spaces
@@ -11,6 +11,7 @@ from gymnasium import spaces
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario.fields import canonical_keys, check_keys
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.systems.arguments import remember
 from aoi_gym.systems.fields import Field
 from aoi_gym.systems.parameters import numbers
 
@@ -34,6 +35,14 @@ class System:
     """
 
     # Those are not defined here, since a dataclass would take them for its fields' defaults.
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        system, has_arguments = super().__new__(cls), bool(arguments or keywords)
+        if has_arguments and cls.__init__ is object.__init__:
+            raise TypeError(f"{cls.__name__} takes no parameters; put @dataclass above the class")
+        if hasattr(cls, "__post_init__") and not issubclass(cls, SharedChannel):
+            remember(system, (arguments, keywords))
+        return system
 
     def state(self) -> dict[str, Field]:
         """The fields of the state, by name: each an ``Age``, ``Count``, ``Choice`` or ``Real``."""

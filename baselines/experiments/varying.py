@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import difflib
+import inspect
 import itertools
 import math
 import re
@@ -15,8 +16,10 @@ from pydantic import ValidationError
 
 from aoi_gym import InputError, Source, load_scenario
 from aoi_gym.errors import check_integer
+from aoi_gym.identity import digest, package_of
 from aoi_gym.importing import describe_failure
 from aoi_gym.scenario.fields import explain
+from aoi_gym.systems.arguments import arguments_of, copy_with_arguments
 
 MOST_VALUES = 200
 
@@ -113,8 +116,55 @@ def _with(thing: Any, path: list[str], value: float) -> Any:
         return _with_records(thing, path, value)
     if not path or path[0] not in (members := _members(thing)):
         raise KeyError(path)
-    change = {path[0]: _with(members[path[0]], path[1:], value)}
-    return members | change if isinstance(thing, Mapping) else dataclasses.replace(thing, **change)
+    if isinstance(thing, Mapping):
+        return members | {path[0]: _with(members[path[0]], path[1:], value)}
+    failure: Exception = InputError(
+        f"{type(thing).__name__}.__post_init__ changes its fields, and the arguments that it was "
+        "made with are unknown; give sweep a function from the value to the system"
+    )
+    for arguments in _recipes(thing, path[0]):
+        try:
+            change = {path[0]: _with(arguments[path[0]], path[1:], value)}
+        except KeyError as error:  # as when one number was given for an array
+            failure = error
+        else:
+            return _made(thing, arguments | change)
+    raise failure
+
+
+def _made(like: Any, arguments: dict[str, Any]) -> Any:
+    """A new one of the same class. It gets copies, since it may change its arguments in place."""
+    may_change = package_of(type(like)) != "aoi_gym"
+    return type(like)(**(copy_with_arguments(arguments) if may_change else arguments))
+
+
+def _recipes(thing: Any, name: str) -> Iterator[dict[str, Any]]:
+    """The arguments that make a dataclass again just as it is. The field ``name`` is to be changed.
+
+    Its fields will not do if its ``__post_init__`` has converted them.
+    """
+    fields, kind = _members(thing), type(thing)
+    if package_of(kind) == "aoi_gym" or not hasattr(kind, "__post_init__"):
+        yield fields
+        return
+    candidates = [fields]
+    with contextlib.suppress(TypeError):  # a copy that the user made has no arguments
+        positional, keywords = arguments_of(thing) or ((), {})
+        given = inspect.signature(kind).bind(*positional, **keywords).arguments
+        usual = {f.name: f.default for f in dataclasses.fields(thing)}[name]
+        as_given = {name: fields[name] if usual is dataclasses.MISSING else usual} | given
+        candidates = [as_given, given | {name: fields[name]}, fields]
+
+    def state_of(made: Any) -> str:
+        return digest([getattr(made, field.name, None) for field in dataclasses.fields(made)])
+
+    for arguments in candidates:
+        try:
+            is_same = state_of(_made(thing, arguments)) == state_of(thing)
+        except Exception:  # it does not take what it made
+            continue
+        if is_same:
+            yield arguments
 
 
 def varied(scenario: Any, key: str, value: float) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym.identity import FINGERPRINT_VERSION
 from aoi_gym.observations import Features
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.files import from_table
@@ -86,9 +87,14 @@ def is_for(record: Mapping[str, Any], scenario: Any) -> bool:
 
 def is_run_on(record: Mapping[str, Any], scenario: Any) -> bool:
     """Whether the agent was trained on just this scenario."""
-    if "fingerprint" in record["scenario"]:
-        return bool(record["scenario"]["fingerprint"] == scenario.fingerprint)
-    return bool(from_table(record["scenario"], "") == scenario)
+    table = record["scenario"]
+    if "fingerprint" not in table:
+        return bool(from_table(table, "") == scenario)
+    if table.get("fingerprint_version") == FINGERPRINT_VERSION:
+        return bool(table["fingerprint"] == scenario.fingerprint)
+    # An earlier kind of fingerprint cannot be taken again, so the class and parameters must do.
+    now = json.loads(json.dumps(scenario.to_table()))
+    return is_for(record, scenario) and table.get("parameters") == now.get("parameters")
 
 
 def _home(folder: Path, record: Mapping[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """A system's own rules as baselines."""
 
+import copy
 import inspect
 from contextlib import suppress
 from typing import Any
@@ -23,12 +24,28 @@ class OwnRule(Policy):
         self.draws = "rng" in inspect.signature(self.rule.function).parameters
         self.actions = scenario.members[0].own_actions if scenario.agents else scenario.actions
         self.numbers = {key: values[0] for key, values in self.rule.candidates.items()}
-        self.takes_batches = self.draws or self._takes_batches()
+        self.takes_batches = self._takes_batches()
+        self.reseed(0)
         self.numbers = tuned(self, name, self.rule.candidates) if numbers is None else numbers
 
-    def _ask(self, observation: np.ndarray) -> Any:
-        extra = {"rng": self.rng} if self.draws else {}
+    def reseed(self, seed: int) -> None:
+        super().reseed(seed)
+        self.calls = self.next_check = 0
+
+    def _ask(self, observation: np.ndarray, rng: np.random.Generator | None = None) -> Any:
+        extra = {"rng": rng or self.rng} if self.draws else {}
         return self.rule.function(self.scenario.read(observation), **self.numbers, **extra)
+
+    def _keeps_rows_apart(self, batch: np.ndarray) -> bool:
+        """Whether, on the same draws, half of a batch keeps its answers when the rest is changed."""
+        half, answers = len(batch) // 2, []
+        totals = batch.sum(axis=1)
+        for others in (batch[half:], batch[totals.argmin()], batch[totals.argmax()]):
+            changed = batch.copy()
+            changed[half:] = others
+            answer = self._ask(changed, copy.deepcopy(self.rng))
+            answers.append(np.reshape(answer, (len(batch), -1))[:half].astype(float))
+        return all(np.allclose(answer, answers[0]) for answer in answers[1:])
 
     def _takes_batches(self) -> bool:
         """A rule that was written for one observation may accept a batch, and answer it wrongly."""
@@ -43,10 +60,13 @@ class OwnRule(Policy):
                     checked(observations[:251])
         except Exception as error:
             raise InputError(f"the rule {self.name!r}: {describe_failure(error)}") from error
-        return checked.batched
+        return checked.batched and self._keeps_rows_apart(observations)
 
     def act(self, seen: Any) -> np.ndarray:
-        batch = seen._observation
+        batch, self.calls = seen._observation, self.calls + 1
+        if self.takes_batches and self.calls > self.next_check and len(batch) > 1:
+            self.next_check = 2 * self.calls  # a fault may show only in the states of a long run
+            self.takes_batches = self._keeps_rows_apart(batch)
         answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
         answers = np.reshape(answers, (len(batch), *self.actions.shape))
         return answers.astype(np.int64) if answers.dtype == bool else answers
