@@ -46,7 +46,7 @@ def draw(figure: Figure, timelines: Mapping[str, SystemTimeline], start: float, 
 
 
 def _draw_falls(axes: Axes, timeline: SystemTimeline, shown: int) -> None:
-    fell = np.diff(timeline.stamps, axis=0) > 1e-9 * timeline.times[-1]
+    fell = timeline.updates
     for row in range(shown):
         times = timeline.times[1:][fell[:, row]]
         axes.plot(times, np.full(times.size, row), "o", color=COLOURS[row], markersize=3.5)

@@ -26,6 +26,14 @@ class SystemTimeline:
         return self.times[:, None] - self.values[:, self.scenario.reported_ages]
 
     @property
+    def updates(self) -> np.ndarray:
+        """(K, N) which steps updated each reported age."""
+        ages, times = self.values[:, self.scenario.reported_ages], self.times[:, None]
+        return self.scenario.survey.habits.updates(
+            ages[:-1], ages[1:], np.diff(times, axis=0), times[1:]
+        )
+
+    @property
     def states(self) -> Any:
         """All fields, the hidden ones too, with a first axis for the moments."""
         layout = self.scenario.whole_layout

@@ -1,7 +1,7 @@
 """Which lower bounds hold for a scenario, and the best of them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from aoi_gym.cache import Memo
@@ -13,6 +13,7 @@ from aoi_gym.oracle.path import path_bound
 from aoi_gym.oracle.program import paper_lower_bound
 from aoi_gym.oracle.relaxed import excess_size, relax
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario.problem import Problem
 
 Progress = Callable[[float], object] | None
 EFFORTS = 0.01, 1000
@@ -60,10 +61,19 @@ def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tupl
     return [(name, *bound) for name, bound in found.items() if bound]
 
 
+def bounds_memo(scenario: Scenario, effort: float) -> Memo:
+    return Memo("bounds", [scenario.fingerprint, float(effort), scenario.rules.bounds(scenario)])
+
+
 def claimed_bounds(scenario: Scenario, effort: float, progress: Progress) -> list[tuple]:
     """The same, kept on disk."""
-    question = [scenario.fingerprint, effort, scenario.rules.bounds(scenario)]
-    return Memo("bounds", question).answer(lambda: _compute(scenario, effort, progress))
+    return bounds_memo(scenario, effort).answer(lambda: _compute(scenario, effort, progress))
+
+
+def known_bounds(scenario: Problem) -> dict[str, Bound]:
+    """The proved bounds that need no work: those that are on disk, or have a formula."""
+    found = scenario.part("oracle").known_bounds(scenario)
+    return {name: Bound(value, name, error) for name, value, error in found}
 
 
 def lower_bounds(
@@ -89,7 +99,7 @@ def lower_bound(
     return best
 
 
-def best_of(bounds: dict[str, Bound]) -> Bound | None:
+def best_of(bounds: Mapping[str, Bound]) -> Bound | None:
     """The one whose interval begins highest, so that noise alone does not win.
 
     A causal bound serves only where there is no other above 0.

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle.bounds import claimed_bounds
+from aoi_gym.oracle.bounds import bounds_memo, claimed_bounds
 from aoi_gym.oracle.exact import sr_ages
 from aoi_gym.oracle.network_optimum import is_small, solve
-from aoi_gym.oracle.optimum import find_optimum
-from aoi_gym.oracle.program import guarantees, paper_upper_bounds
+from aoi_gym.oracle.optimum import find_optimum, known_optimum
+from aoi_gym.oracle.program import guarantees, paper_lower_bound, paper_upper_bounds
 from aoi_gym.scenario import Scenario
 
 __all__ = ["bounds", "facts", "may_be_solved", "solve"]
@@ -23,6 +23,12 @@ def bounds(scenario: Scenario, effort: float, progress: Any) -> list[tuple]:
     if is_solvable and (low := find_optimum(scenario).low) is not None:
         return [*found, ("causal-optimum", low, 0)]
     return found
+
+
+def known_bounds(scenario: Scenario) -> list[tuple]:
+    found = {"paper": paper_lower_bound(scenario), "causal-optimum": known_optimum(scenario).low}
+    sure = [(name, value, 0) for name, value in found.items() if value is not None]
+    return [*sure, *(bounds_memo(scenario, 1).read() or ())]
 
 
 def facts(scenario: Scenario) -> dict[str, Any]:

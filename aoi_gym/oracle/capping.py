@@ -102,7 +102,10 @@ class CappedProcess:
     def at_caps(self, states: Any) -> np.ndarray:
         """(K, ages) which of ``all_ages`` are at their caps, in some states."""
         ages, words = self.scenario.all_ages, self.search.rows(states)[:, self.scenario.all_ages]
-        return np.where(self.scenario.columns["real"][ages], words.view(float), words) >= self.caps[ages]
+        return (
+            np.where(self.scenario.columns["real"][ages], words.view(float), words)
+            >= self.caps[ages]
+        )
 
     def older(self, states: np.ndarray, raised: np.ndarray, rises: np.ndarray) -> np.ndarray:
         """The rows of some states, each with its (K, ages) ``raised`` ages higher by its rise."""
@@ -119,7 +122,9 @@ class CappedProcess:
         rungs = ladder(self.scenario, steps)
         for number, column in enumerate(ages):
             alone = capped[capped[:, number]] & (ages == column)
-            self.matters[column] |= self._differs(own, states[capped[:, number]], alone, rungs).any()
+            self.matters[column] |= self._differs(
+                own, states[capped[:, number]], alone, rungs
+            ).any()
         together = capped[has_several]
         differs = self._differs(own, states[has_several], together, rungs)
         is_unexplained = differs & ~(together & self.matters[ages]).any(axis=1)
@@ -131,7 +136,9 @@ class CappedProcess:
         for first in range(0, states * rungs, size):
             yield np.divmod(np.arange(first, min(first + size, states * rungs)), rungs)
 
-    def _differs(self, own: Listed, states: np.ndarray, raised: np.ndarray, rungs: np.ndarray) -> Any:
+    def _differs(
+        self, own: Listed, states: np.ndarray, raised: np.ndarray, rungs: np.ndarray
+    ) -> Any:
         """Whether each state has a variant that differs. Keeps those that may be better."""
         differs, count = np.zeros(states.size, bool), len(self.search.actions)
         for which, rung in self._batches(states.size, rungs.size):
@@ -171,7 +178,10 @@ class CappedProcess:
             return table
 
         empty_row, pairs = sparse.csr_array((1, size)), size * count
-        own_rows, variant_rows = np.arange(pairs).reshape(size, count), pairs + np.arange(columns.size)
+        own_rows, variant_rows = (
+            np.arange(pairs).reshape(size, count),
+            pairs + np.arange(columns.size),
+        )
         order = widened(own_rows, variant_rows, pairs + columns.size).ravel()
         optimistic = Process(
             sparse.vstack([process.moves, found.moves, empty_row], "csr")[order],

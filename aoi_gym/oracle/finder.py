@@ -15,9 +15,7 @@ from aoi_gym.systems.scenario import SystemScenario
 
 
 @inlined
-def cap_and_key(
-    gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray
-) -> None:
+def cap_and_key(gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray) -> None:
     """Cap the columns of a row from ``first`` on, and write their key."""
     for place in range(key.size):
         column = first + place

@@ -23,7 +23,7 @@ from aoi_gym.systems import SharedChannel
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.text import html_table
 
-MOST_STATES = 20_000
+MOST_STATES, MOST_BYTES = 20_000, 1e8
 _SLIGHT = 1e-11
 """A discount for each step, which only keeps the equations solvable."""
 _DISCOUNTS = 2e-5, 1e-5, 5e-6
@@ -37,7 +37,7 @@ class Indices:
     Attributes:
         indexable: whether it has one. If not, the rest is empty.
         states: for each field, its value in each row of the table.
-        indices: each row's index. It is infinite where a mask leaves no choice.
+        indices: each row's index. It is infinite where no price changes what is best.
     """
 
     indexable: bool
@@ -56,7 +56,9 @@ class Indices:
         return html_table("Whittle indices" if self.indexable else "not indexable", self.rows())
 
 
-def _savings(process: Process, policy: np.ndarray, discount: float) -> tuple[np.ndarray, np.ndarray]:
+def _savings(
+    process: Process, policy: np.ndarray, discount: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Under a policy, resting once beats sending once by (price · work − saving) in each state."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
@@ -116,6 +118,14 @@ def _agree(first: np.ndarray, second: np.ndarray, share: float) -> bool:
     return np.allclose(first, second, share, 1e-2 * share * np.median(sizes) if sizes.size else 0)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
+def _limit(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of indices under a discount and under half of it. Each is off in proportion to that, or has no end."""
+    doubles = np.abs(second / first - 2) < 0.05
+    finite = np.where(first == second, second, 2 * second - first)
+    return np.where(doubles, np.inf * np.sign(second), finite)
+
+
 def indices_of(process: Process, wanted: np.ndarray, patience: Patience) -> np.ndarray | None:
     """The indices, at least of the ``wanted`` states; None if the source is not indexable up to them.
 
@@ -129,11 +139,12 @@ def indices_of(process: Process, wanted: np.ndarray, patience: Patience) -> np.n
     if not tables:
         return None
     if len(tables) == len(found):
-        with np.errstate(invalid="ignore"):  # each is off in proportion to its discount
-            rough, fine = (np.where(a == b, b, 2 * b - a) for a, b in itertools.pairwise(tables))
+        rough, fine = (_limit(*pair) for pair in itertools.pairwise(tables))
         if _agree(fine[wanted], rough[wanted], 1e-4):
             return fine
-    raise Unsolvable("it has several closed classes, and its indices have no limit without a discount")
+    raise Unsolvable(
+        "it has several closed classes, and its indices have no limit without a discount"
+    )
 
 
 def _caps_do_not_matter(capped: CappedProcess, indices: np.ndarray, patience: Patience) -> bool:
@@ -165,7 +176,9 @@ def _table(source: SystemScenario, oldest: int) -> Indices:
     patience, caps = Patience(), first_caps(source, np.ceil(1.5 * oldest + 4))
     earlier: tuple[StateFinder, np.ndarray | None] | None = None
     while True:
-        capped = CappedProcess(source, caps, patience, 300 * MOST_STATES)
+        capped = CappedProcess(source, caps, patience, MOST_BYTES)
+        if capped.process.size > MOST_STATES:
+            raise Unsolvable(f"it has over {MOST_STATES:,} states")
         wanted = np.all(source.values(capped.rows)[:, source.all_ages] <= oldest, axis=1)
         rows, found = capped.rows[wanted], indices_of(capped.process, wanted, patience)
         is_final = not capped.matters.any()
@@ -173,7 +186,9 @@ def _table(source: SystemScenario, oldest: int) -> Indices:
             is_final |= earlier[1] is None
         elif found is not None and earlier and earlier[1] is not None and not is_final:
             places = earlier[0](rows)[:, 0]
-            is_still = places.min(initial=0) >= 0 and _agree(found[wanted], earlier[1][places], 1e-5)
+            is_still = places.min(initial=0) >= 0 and _agree(
+                found[wanted], earlier[1][places], 1e-5
+            )
             is_final = is_still and _caps_do_not_matter(capped, found[wanted], patience)
         if is_final:
             source.recheck(capped.rows)

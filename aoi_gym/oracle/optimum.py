@@ -51,6 +51,12 @@ def _solve_and_keep(scenario: Problem, memo: Memo, patience: Patience) -> Findin
     return finding
 
 
+def known_optimum(scenario: Problem) -> Finding:
+    """What an earlier solution found, if there has been one."""
+    saved = Memo("optimum", scenario.fingerprint).read()
+    return Finding(*saved[0]) if saved else Finding("it has not been solved")
+
+
 def find_optimum(scenario: Problem) -> Finding:
     """Solve it, unless that has been done, or has been tried for as long as is now allowed."""
     memo, patience = Memo("optimum", scenario.fingerprint), Patience()

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.engine.compiler import kernel
 
-MOST_SOLVED_SHARES = 30_000
+MOST_SOLVED_SHARES = 3000
 """A chain with more states gets its long-run shares from sweeps, and not from its equations."""
 
 
@@ -55,7 +55,7 @@ def long_run_shares(moves: Any, classes: np.ndarray) -> np.ndarray:
 
     backwards, shares = moves.T.tocsr(), 1 / np.bincount(classes)[classes]
     is_large = classes.size > MOST_SOLVED_SHARES
-    for _ in range(600 if is_large else 40):
+    for _ in range(400 if is_large else 40):
         shares = 0.2 * shares + 0.8 * (backwards @ shares)  # damped, since it may be periodic
     if is_large:
         return shares

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.oracle.finder import StateFinder
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.process import Process
-from aoi_gym.oracle.finder import StateFinder
 from aoi_gym.oracle.shared import lone_sources, soft_caps, try_to_relax
 from aoi_gym.oracle.system_optimum import solve_capped
 from aoi_gym.systems.scenario import SystemScenario
@@ -81,7 +81,9 @@ def _of_sources(scenario: SystemScenario) -> Regrets | None:
         tables[-1][may_not_send, 1, 0] += found.price  # a forbidden attempt pays no price
     is_bound = all(source.process is source.capped.process for source in sources)
     caps = soft_caps(sources, index)
-    return Regrets(scenario, index, np.concatenate(tables), found.bound, False, is_bound, caps, found.price)
+    return Regrets(
+        scenario, index, np.concatenate(tables), found.bound, False, is_bound, caps, found.price
+    )
 
 
 @lru_cache(maxsize=4)
@@ -98,4 +100,6 @@ def regrets_of(scenario: SystemScenario) -> Regrets | None:
         return None
     tables = _tables(found.capped.process, found.values, found.cost)
     caps = np.where(found.capped.matters, found.capped.caps, np.inf)
-    return Regrets(scenario, found.finder, tables, found.cost, not finding.why_not, found.is_bound, caps)
+    return Regrets(
+        scenario, found.finder, tables, found.cost, not finding.why_not, found.is_bound, caps
+    )

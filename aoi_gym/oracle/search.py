@@ -206,7 +206,9 @@ class Search:
         rows, scratch = np.zeros((256, width), np.int64), np.zeros((2, width), np.int64)
         keys = rows.copy() if has_reals else rows
         slots = np.zeros(2 * len(rows), np.int32)
-        self._states = _States(np.zeros(2, np.int64), caps.astype(float), *scratch, slots, keys, rows)
+        self._states = _States(
+            np.zeros(2, np.int64), caps.astype(float), scratch[0], scratch[1], slots, keys, rows
+        )
         # The 80 are for the solver's own arrays.
         self._bytes_per_state = 8 * width * (1 + has_reals) + 20 * len(self.actions) + 80
         self._own = self._empty(16, len(self.actions))
@@ -255,7 +257,9 @@ class Search:
             seconds = f"{self.patience.seconds:.3g} s"
             raise TooLarge(f"its states, over {self.size:,}, take over {seconds} to solve")
 
-    def _list(self, listed: Listed, whose: int, rows: np.ndarray, first_actions: Any = ()) -> Listed:
+    def _list(
+        self, listed: Listed, whose: int, rows: np.ndarray, first_actions: Any = ()
+    ) -> Listed:
         """Fill in the lists, and return the parts that are used."""
         batch = 500_000 // len(self.scenario.members) if self.scenario.is_compiled else 5000
         first_actions, status = np.array(first_actions, np.int64), _PAUSED

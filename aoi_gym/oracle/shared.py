@@ -104,7 +104,9 @@ def lone_sources(scenario: SystemScenario) -> tuple[list[LoneSource], StateFinde
     lone = [LoneSource(kind, np.array(caps), patience) for kind, caps in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
     parts = [numbers[source] for source in scenario.survey.sources]
-    return lone, StateFinder(scenario, [(s.scenario, s.capped.caps, s.capped.rows) for s in lone], parts)
+    return lone, StateFinder(
+        scenario, [(s.scenario, s.capped.caps, s.capped.rows) for s in lone], parts
+    )
 
 
 def soft_caps(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:

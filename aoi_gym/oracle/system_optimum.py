@@ -38,6 +38,8 @@ class Solved:
         policy: the number of the best action in each state.
     """
 
+    values: np.ndarray
+
     def __init__(
         self, capped: CappedProcess, patience: Patience, earlier: "Solved | None" = None
     ) -> None:
@@ -105,7 +107,9 @@ def _starting_caps(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
         raise Unsolvable(f"its {ages.size} ages have far too many combinations")
     modest = np.minimum(usual, max(3, math.floor(5000 ** (1 / max(ages.size, 1)))))  # 5,000 states
     hoped = np.where(np.isfinite(limits), limits, modest)
-    is_affordable = np.log(hoped.clip(1)).sum() < math.log(most_bytes / 600)  # a usual state's bytes
+    is_affordable = np.log(hoped.clip(1)).sum() < math.log(
+        most_bytes / 600
+    )  # a usual state's bytes
     return first_caps(scenario, hoped if is_affordable else modest)
 
 
@@ -146,10 +150,11 @@ def solve_capped(
         while True:
             found = Solved(CappedProcess(scenario, caps, patience, most_bytes), patience, last)
             if np.isfinite(found.low):
-                low = found.low if found.is_closed or low is None else max(low, found.low)
+                low = found.low if low is None else max(low, found.low)
             if not found.is_closed:
                 raise TooLarge(why_open(patience))
-            last, is_known, high = found, found.is_optimum, found.true_cost()
+            last, is_known = found, False  # trying its tails may yet pass a limit
+            is_known, high = found.is_optimum, found.true_cost()
             if is_known and not _is_worth_extending(found):
                 break
             caps = _next_caps(found, most_bytes)

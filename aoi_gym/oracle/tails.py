@@ -63,7 +63,11 @@ class Tails:
         classes = closed_classes(moves)
         self.states = states = np.flatnonzero(capped.process.reached(moves) & (classes >= 0))
         self.classes = np.unique(classes[states], return_inverse=True)[1]
-        self.moves, self.actions, self.totals = moves[states][:, states], policy[states], totals[states]
+        self.moves, self.actions, self.totals = (
+            moves[states][:, states],
+            policy[states],
+            totals[states],
+        )
         self.shares = long_run_shares(self.moves, self.classes)
         self.shares /= np.bincount(self.classes, self.shares * durations[states])[self.classes]
         self.shortest = durations[states].min()
@@ -98,14 +102,20 @@ class Tails:
             excess += self._mean(ending, raised[ending], stays)
         return excess, bool(endless.size)
 
-    def _excesses(self, some: np.ndarray, raised: np.ndarray, rises: np.ndarray) -> tuple[Any, float]:
+    def _excesses(
+        self, some: np.ndarray, raised: np.ndarray, rises: np.ndarray
+    ) -> tuple[Any, float]:
         """(rises, K) for some states; NaN where it is unknown. Also the most that the ages grew."""
         capped, count = self.capped, rises.size
         rows = capped.older(
-            np.tile(self.states[some], count), np.tile(raised, (count, 1)), np.repeat(rises, some.size)
+            np.tile(self.states[some], count),
+            np.tile(raised, (count, 1)),
+            np.repeat(rises, some.size),
         )
         listed = capped.search.list_rows(rows, np.tile(self.actions[some], count))
-        values = np.pad(self.values, (0, capped.search.size - self.values.size), constant_values=np.nan)
+        values = np.pad(
+            self.values, (0, capped.search.size - self.values.size), constant_values=np.nan
+        )
         with np.errstate(invalid="ignore"):  # a mask may forbid the action there
             totals = listed.costs - self.cost * listed.durations
         totals = totals.ravel() + listed.moves(values.size) @ values
@@ -118,7 +128,9 @@ class Tails:
     def _most(self, some: np.ndarray, raised: np.ndarray) -> float:
         """For a stay that never ends: the largest excess per unit time, at any age."""
         excesses, _ = self._excesses(some, raised, self._rungs(np.repeat(some, 4)))
-        return float(np.nan_to_num(np.abs(excesses), nan=np.inf, posinf=np.inf).max() / self.shortest)
+        return float(
+            np.nan_to_num(np.abs(excesses), nan=np.inf, posinf=np.inf).max() / self.shortest
+        )
 
     def _mean(self, some: np.ndarray, raised: np.ndarray, stays: _Stays) -> float:
         """For stays that end. Those with a length between two rungs count as the longer."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.bounds import warn_of_own_bound
-from aoi_gym.oracle.optimum import CAP_TOLERANCE, find_optimum
+from aoi_gym.oracle.optimum import CAP_TOLERANCE, find_optimum, known_optimum
 from aoi_gym.oracle.shared import try_to_relax
 from aoi_gym.oracle.system_optimum import solve
 from aoi_gym.systems.scenario import SystemScenario
@@ -31,14 +31,27 @@ def own_bound(scenario: SystemScenario) -> float | None:
 
 def bounds(scenario: SystemScenario, effort: float, progress: Any) -> list[tuple]:
     finding, claim = find_optimum(scenario), own_bound(scenario)
-    if claim is not None and finding.high is not None and claim > finding.high + _slack(finding.high):
+    if (
+        claim is not None
+        and finding.high is not None
+        and claim > finding.high + _slack(finding.high)
+    ):
         warn_of_own_bound(scenario.name, claim, f"the solver's policy costs {finding.high:.6g}")
         claim = None
-    sees_all = not (scenario.agents or scenario.has_hidden_fields)
-    found = {"own": claim, "causal-optimum" if sees_all else "all-seeing": finding.low}
+    found = {"own": claim, _solvers_name(scenario): finding.low}
     if not isinstance(relaxation := try_to_relax(scenario), str):
         found["relaxed"] = relaxation.bound
     return [(name, value, 0) for name, value in found.items() if value is not None]
+
+
+def known_bounds(scenario: SystemScenario) -> list[tuple]:
+    low = known_optimum(scenario).low
+    return [] if low is None else [(_solvers_name(scenario), low, 0)]
+
+
+def _solvers_name(scenario: SystemScenario) -> str:
+    """That of the solver's bound. Its scheduler sees every field, and acts for all agents."""
+    return "all-seeing" if scenario.agents or scenario.has_hidden_fields else "causal-optimum"
 
 
 def _slack(cost: float) -> float:

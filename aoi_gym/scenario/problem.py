@@ -79,9 +79,9 @@ class Problem:
         """Plain data that describes it. ``load_scenario`` reads that back if ``is_loadable``."""
         raise NotImplementedError
 
-    def charges(self, rates: Any) -> float:
-        """The part of the cost that is due to transmissions at these rates, as far as is known."""
-        return 0.0
+    def charges(self, rates: Any) -> float | None:
+        """The part of the cost that is due to transmissions at these rates; None if it is unknown."""
+        raise NotImplementedError
 
     def at_load(self, load: float | None) -> "Problem":
         if load is not None:

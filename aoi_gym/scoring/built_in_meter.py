@@ -97,7 +97,8 @@ class BuiltInMeter(Meter):
         scenario, lags = self.scenario, means[..., AGE_AREA] - means[..., WAIT_AREA]
         ages, rates = lags + scenario.covering_gap / 2, means[..., STARTS]
         penalties = np.where(self.is_linear, ages, means[..., PENALTY_AREA])
-        return (penalties * scenario.weight + rates * scenario.cost).mean(axis=2), ages, lags, rates
+        costs = (penalties * scenario.weight + rates * scenario.cost).mean(axis=2)
+        return costs, ages, lags, rates, means, lags
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
         scenario, hazards, time = self.scenario, self.hazards, window.lengths.sum()
@@ -115,6 +116,7 @@ class BuiltInMeter(Meter):
         return Blind(
             cost,
             ages=hazards.of_gaps(window, lags).plus(stalls),
+            rates=hazards.of_gaps(window, rates),
             peaks=hazards.of_gaps(window, peaks),
             lateness=lateness.plus(hazards.of_stalls(window.start, time, draw_rates, power=1)),
             longest_stall=hazards.longest_service(draw_rates * time),

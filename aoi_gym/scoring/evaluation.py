@@ -9,16 +9,19 @@ import numpy as np
 
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
+from aoi_gym.oracle.bounds import known_bounds
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.marking import MarkingLike
+from aoi_gym.scoring import checks
 from aoi_gym.scoring.budget import PACKETS_PER_STEP, plan
 from aoi_gym.scoring.driver import Driver, owner_of
 from aoi_gym.scoring.ledger import FIRST_WINDOW, Ledger, Window
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
-from aoi_gym.scoring.verdict import LATE_ON, Judge
+from aoi_gym.scoring.status import Limit
+from aoi_gym.scoring.verdict import Request, Verdict
 
-PATIENCE = FIRST_WINDOW + 4
+SETTLED_MARK = FIRST_WINDOW + 4
 """The mark, at 16 warm-ups, from which a run may be given up or begun again with new lanes."""
 FEWEST_STEPS = 256
 """However fast its time passes, a policy is watched for so many steps before it is believed."""
@@ -73,11 +76,13 @@ def evaluate(
     budget = plan(setting.scenario, lanes, max_steps)
     deadline = None if deadline is None else check_number("deadline", deadline, 0)
     meter = setting.scenario.part("meter")(setting.scenario)
-    judge = Judge(meter, budget, precision, getattr(policy, "cost_error", 0.0), deadline)
+    request = Request(meter, budget, precision, getattr(policy, "cost_error", 0.0), deadline)
     evaluation = _Evaluation(
-        policy, setting, judge, seed, seconds, progress, deterministic, central
+        policy, setting, request, seed, seconds, progress, deterministic, central
     )
-    return evaluation.driver.drive(evaluation.run)
+    score = evaluation.driver.drive(evaluation.run)
+    meter.finish()
+    return score.checked_against(known_bounds(setting.scenario))
 
 
 class _Evaluation:
@@ -87,7 +92,7 @@ class _Evaluation:
         self,
         policy: Any,
         setting: Setting,
-        judge: Judge,
+        request: Request,
         seed: int,
         seconds: float,
         progress: Callable[[float], object] | None,
@@ -95,8 +100,8 @@ class _Evaluation:
         central: bool | None,
     ) -> None:
         self.scenario = scenario = setting.scenario
-        self.judge, self.budget, self.precision = judge, judge.budget, judge.precision
-        self.meter, self.seed, self.progress = judge.meter, seed, progress
+        self.request, self.budget, self.precision = request, request.budget, request.precision
+        self.meter, self.seed, self.progress = request.meter, seed, progress
         self.seconds, self.began = seconds, time.monotonic()
         self.meter.stop_at = self.began + seconds
         self.env = AoIVectorEnv(
@@ -110,7 +115,7 @@ class _Evaluation:
 
     def _begin(self, number: int) -> Ledger:
         seed = [self.seed, number]
-        return Ledger(self.meter, self.driver, self.budget.warm_up, seed, self.judge.deadline)
+        return Ledger(self.meter, self.driver, self.budget.warm_up, seed, self.request.deadline)
 
     def _share_spent(self, step: int, simulated: float) -> float:
         """Of the budget of steps, or that of packets if more."""
@@ -127,7 +132,7 @@ class _Evaluation:
         clocks = self.env.simulator.clocks
         ledger, runs, due, earlier_time = self._begin(0), 1, FIRST_WINDOW, 0.0
         earlier: Window | None = None
-        goal, score, late, are_alike = 1.4 * ledger.times[due], None, False, True
+        goal, verdict, late, are_alike = 1.4 * ledger.times[due], None, False, True
 
         for step in range(1, self.budget.steps + 1):
             self.meter.step(self.driver)
@@ -148,24 +153,29 @@ class _Evaluation:
                 window = ledger.window(due)
                 if earlier is not None:
                     window = earlier.beside(window)
-                score, give_up_from, needs_lanes = self.judge(window, are_alike)
-                if score.converged and step >= FEWEST_STEPS:
-                    return score
-                if step >= give_up_from and (due >= PATIENCE or give_up_from == LATE_ON):
-                    return score
-                promised = max(self.precision * abs(score.cost), 1e-100)
-                shortfall = (score.ci95[1] - score.cost) / promised
+                verdict = Verdict(self.request, window, are_alike)
+                if _is_final(verdict, step, due):
+                    return verdict.score()
+                shortfall = verdict.error / max(verdict.tolerance, 1e-100)
                 goal = simulated / clocks.size * max(1.4, shortfall**2)
-                if needs_lanes and due >= PATIENCE and step >= FEWEST_STEPS:
+                if verdict.needs_lanes and due >= SETTLED_MARK and step >= FEWEST_STEPS:
                     earlier, earlier_time = window, simulated
                     ledger, runs = self._begin(runs), runs + 1
                 else:
                     earlier, due = None, due + 1
 
-        if score is None or (earlier is None and ledger.last_mark() >= due):
+        if verdict is None or (earlier is None and ledger.last_mark() >= due):
             if ledger.last_mark() < 1:
                 raise InputError(
                     f"almost no time passed in {step} steps; raise max_steps or max_wait"
                 )
-            score = self.judge(ledger.window(ledger.last_mark()), are_alike).score
-        return score.out_of_time() if late else score
+            verdict = Verdict(self.request, ledger.window(ledger.last_mark()), are_alike)
+        return verdict.score(Limit.SECONDS if late else Limit.STEPS)
+
+
+def _is_final(verdict: Verdict, step: int, mark: int) -> bool:
+    """Whether the score has converged, or has a fault that is not worth waiting out."""
+    if not verdict.faults:
+        return step >= FEWEST_STEPS
+    has_had_time = mark >= SETTLED_MARK or verdict.give_up_after == checks.LATE
+    return step >= verdict.give_up_after and has_had_time

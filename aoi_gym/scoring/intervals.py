@@ -9,6 +9,9 @@ from scipy.special import stdtrit
 
 from aoi_gym.scoring.ledger import JITTER, Window
 
+RESOLUTION = 1e-6
+"""Instants that differ by this share count as one, so no figure is known better than that."""
+
 
 def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
     """Half of a 95% interval for the mean of independent samples, along the first axis.
@@ -71,10 +74,25 @@ class Allowance(NamedTuple):
         return np.hypot(np.maximum(sampled, self.noise), self.unseen)
 
 
-def edge_errors(window: Window, periods: np.ndarray) -> np.ndarray:
-    """For each source's count of updates per unit time, if its policy is periodic.
+class Edges(NamedTuple):
+    """A periodic policy leaves an error at the two ends of a window, which cut its periods short."""
 
-    It is the first harmonic of that count, times what the jitter of the marks leaves of one.
-    """
-    turns = np.pi * JITTER * window.start / np.minimum(periods, window.duration)
-    return 15 / np.maximum(turns, 15 ** (1 / 3)) ** 3 / window.duration / np.pi
+    periods: np.ndarray  # each source's time between updates
+    of_counts: np.ndarray  # the error in its count of updates per unit time
+    of_ages: np.ndarray  # and in its mean age
+    share_of_cost: float
+
+
+def measure_edges(window: Window, longest_periods: np.ndarray) -> Edges:
+    """Each error is the first harmonic of a saw-tooth, times what the marks' jitter leaves of one."""
+    ages, lags, rates = map(window.overall, (window.ages, window.lags, window.rates))
+    periods = np.maximum(lags, 1 / np.maximum(rates, 1 / window.lengths.sum()))
+    periods = np.minimum(periods, longest_periods)
+    # The jitter's bell leaves at most 15/x³ of a wave, where x is half the phase that it spans.
+    phases = np.pi * JITTER * window.start / np.minimum(periods, window.duration)
+    of_counts = 15 / np.maximum(phases, 15 ** (1 / 3)) ** 3 / window.duration / np.pi
+    swings = np.minimum(np.minimum(periods, window.duration), 2 * lags)
+    of_ages = of_counts * swings**2 / (2 * np.pi)
+    of_rates = of_counts * periods * (rates > 0) / (2 * np.pi)
+    shares = np.maximum(of_ages / np.maximum(ages, 1e-300), of_rates)
+    return Edges(periods, of_counts, of_ages, float(np.mean(shares)) if shares.size else 0.0)

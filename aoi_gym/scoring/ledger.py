@@ -28,6 +28,7 @@ class Window(NamedTuple):
     lags: np.ndarray  # (L, P, N) the part of an age that is the policy's doing
     rates: np.ndarray  # (L, P, N) transmissions per unit time
     means: np.ndarray  # (L, P, N, ENTRY) each of the ledger's totals per unit time
+    watched: np.ndarray  # (L, P, M) the lags, and then the means of ages that are not reported
 
     @property
     def duration(self) -> float:
@@ -76,4 +77,4 @@ class Ledger:
         lengths = np.diff(self.marks[:, marks])
         means = np.diff(self.simulator.ledger[:, marks], axis=1) / lengths[..., None, None]
         readings = self.meter.read(self.simulator, marks, lengths, means)
-        return Window(self.times[marks[0]], lengths, self.starts, *readings, means)  # type: ignore[call-arg]
+        return Window(self.times[marks[0]], lengths, self.starts, *readings)

@@ -24,16 +24,30 @@ class Blind(NamedTuple):
 
     cost: Allowance = NOTHING
     ages: Allowance = NOTHING
+    rates: Allowance = NOTHING
     peaks: Allowance = NOTHING
     lateness: Allowance = NOTHING
     longest_stall: float = 0.0  # for which bad luck alone could have held up all updates
+
+
+class Doubt(NamedTuple):
+    """Why some figures of some sources are not certain, and so are not given."""
+
+    sources: np.ndarray = np.zeros((), bool)
+    reason: str = ""
+
+
+class Doubts(NamedTuple):
+    updates: Doubt = Doubt()  # of the figures that count updates
+    ages: Doubt = Doubt()  # of those that follow an age through a step
 
 
 class Meter:
     """Serves the runs of one policy.
 
     Attributes:
-        age_limits: for each source, the age from which being older costs no more, or infinity.
+        watched_names: a label for each age that is watched for starvation. The sources' come first.
+        age_limits: for each of those, the age from which being older costs no more, or infinity.
         resolution: instants this close are one.
         horizon: a time that no run reaches.
         stop_at: when, by ``time.monotonic``, the policy's time is up.
@@ -45,7 +59,22 @@ class Meter:
     stop_at = np.inf
 
     def __init__(self, scenario: Any) -> None:
-        self.scenario = scenario
+        self.scenario, self.watched_names = scenario, scenario.names
+
+    def limits_of(self, neglected: np.ndarray) -> np.ndarray:
+        """``age_limits``, once those of the ages that a run neglects have been looked at again."""
+        return self.age_limits
+
+    def longest_periods(self) -> np.ndarray:
+        """For each source, a time between updates that counts as long as any longer one."""
+        has_limit = self.age_limits[: len(self.scenario)] < np.inf
+        return np.where(has_limit, self.scenario.cycle, np.inf)
+
+    def doubts(self) -> Doubts:
+        return Doubts()
+
+    def finish(self) -> None:
+        """Raise an ``InputError`` if what the runs met shows that there can be no score."""
 
     def demands(self) -> Demands:
         raise NotImplementedError
@@ -66,7 +95,7 @@ class Meter:
     def read(
         self, simulator: Any, marks: np.ndarray, lengths: np.ndarray, means: np.ndarray
     ) -> tuple:
-        """A ``Window``'s costs, ages, lags and rates, from the ledger's means between some marks."""
+        """A ``Window``'s fields from its costs on, given the ledger's means between some marks."""
         raise NotImplementedError
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:

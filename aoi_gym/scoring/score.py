@@ -1,15 +1,23 @@
-"""The result of an evaluation."""
+"""The result of an evaluation, and how it stands to the lower bounds."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from aoi_gym.oracle import Bound, lower_bound, lower_bounds
-from aoi_gym.oracle.bounds import best_of
+from aoi_gym.errors import InputError
+from aoi_gym.oracle import Bound, lower_bounds
+from aoi_gym.oracle.bounds import best_of, warn_of_own_bound
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.statistics import STATISTICS
+from aoi_gym.scoring.status import Limit, Status
 from aoi_gym.text import html_table, with_error
 
 CONTRADICTION = 1.6
 """In half-widths. A cost that equals its bound is this far below it by chance once in 1,000 scores."""
+Interval = tuple[float, float]
+Plain = dict[str, Any]
+"""A score as ``Score.as_dict`` gives it."""
 
 
 @dataclass(frozen=True)
@@ -34,101 +42,165 @@ class Score:
         late_share: with a deadline, the share of time that each source's age is above it.
         late_share_ci95: a 95% interval for each.
         warmed_up: if not, the numbers say nothing of the long run, and reports leave them out.
+        tx_rate_ci95: a 95% interval for each source's ``tx_rate``.
+        status: "converged", or the gravest check that it fails, as one word for programs.
+        stopped_by: "max_steps" or "max_seconds", if raising that is likely to let it converge.
+        omitted: for each figure that is None for some source because it is not certain, the reason.
     """
 
     cost: float
-    ci95: tuple[float, float]
-    age: tuple[float, ...]
-    tx_rate: tuple[float, ...]
+    ci95: Interval
+    age: tuple[float | None, ...]
+    tx_rate: tuple[float | None, ...]
     converged: bool
     note: str
     duration: float
     lane_costs: tuple[float, ...] = field(repr=False)
-    scenario: Any = field(repr=False)
-    age_ci95: tuple[tuple[float, float | None], ...] = field(default=(), repr=False)
+    scenario: Problem = field(repr=False)
+    age_ci95: tuple[tuple[float, float | None] | None, ...] = field(default=(), repr=False)
     unseen_error: float = field(default=0.0, repr=False)
     peak_age: tuple[float | None, ...] = field(default=(), repr=False)
-    peak_age_ci95: tuple[tuple[float, float] | None, ...] = field(default=(), repr=False)
+    peak_age_ci95: tuple[Interval | None, ...] = field(default=(), repr=False)
     deadline: float | None = field(default=None, repr=False)
-    late_share: tuple[float, ...] = field(default=(), repr=False)
-    late_share_ci95: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    late_share: tuple[float | None, ...] = field(default=(), repr=False)
+    late_share_ci95: tuple[Interval | None, ...] = field(default=(), repr=False)
     warmed_up: bool = field(default=True, repr=False)
+    tx_rate_ci95: tuple[Interval | None, ...] = field(default=(), repr=False)
+    status: Status = field(default=Status.CONVERGED, repr=False)
+    stopped_by: Limit | None = field(default=None, repr=False)
+    omitted: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        """A score that an earlier version pickled lacks the later fields."""
+        status = Status.CONVERGED if saved["converged"] else Status.IMPRECISE
+        vars(self).update({"omitted": {}, "status": status} | saved)
 
     @property
     def ratio(self) -> float:
         """Cost over the best valid lower bound: an upper estimate of the competitive ratio."""
-        return self.cost / lower_bound(self.scenario)
+        return self._ratio()[0]
 
     @property
-    def ratio_ci95(self) -> tuple[float, float]:
+    def ratio_ci95(self) -> Interval:
         """A 95% interval for the ratio, from the errors of the cost and of the bound."""
-        return _ratio(self.cost, self.ci95[1] - self.cost, lower_bound(self.scenario))[1]
+        return self._ratio()[1]
+
+    def _ratio(self) -> tuple[float, Interval]:
+        if not (best := _positive(self._bounds())):
+            raise InputError(f"no lower bound above 0 is known for scenario {self.scenario.name!r}")
+        return _ratio(self.cost, self.ci95[1] - self.cost, best)
+
+    def _bounds(self) -> dict[str, Bound]:
+        bounds = standing(lower_bounds(self.scenario), [self._plain()], self.scenario.name)
+        # A bound that was too slow for ``evaluate`` may show only now that the run missed something.
+        vars(self).update(vars(self.checked_against(bounds)))
+        return bounds
+
+    def checked_against(self, bounds: Mapping[str, Bound]) -> "Score":
+        """The same score, but not converged if it lies below one of the bounds."""
+        changes = _contradiction(self._plain(), bounds)
+        return replace(self, **changes) if changes else self
 
     def out_of_time(self) -> "Score":
         """This score as the result of a run that a time limit stopped, which never converges."""
-        note = self.note.replace("the budget ended", "time ran out") or "time ran out"
-        return replace(self, converged=False, note=note)
+        status = Status.TOO_SHORT if self.converged else self.status
+        note = self.note or "time ran out"
+        return replace(self, converged=False, note=note, status=status, stopped_by=Limit.SECONDS)
 
     @property
-    def age_cost(self) -> float:
-        """The part of the cost that is due to age. The rest is due to transmissions."""
-        charges = self.scenario.charges(self.tx_rate)
+    def age_cost(self) -> float | None:
+        """The part of the cost that is due to age, and not to transmissions.
+
+        It is None for a ``System``, whose step gives one cost and does not say what for.
+        """
+        if (charges := self.scenario.charges(self.tx_rate)) is None:
+            return None
         return max(0.0, self.cost - charges) if charges else self.cost
 
     def _repr_html_(self) -> str:
         """For notebooks: the cost, and a row for each source."""
-        highs = [high or math.inf for _, high in self.age_ci95] or self.age
-        rows = [
-            {
-                "source": name,
-                "mean age": with_error(age, high - age),
-                "transmissions per unit time": rate,
-            }
-            for name, age, high, rate in zip(
-                self.scenario.names, self.age, highs, self.tx_rate, strict=True
-            )
-        ]
         if not self.warmed_up:
             return html_table(f"no cost on {self.scenario.name}: {self.note}", [])
+        rows = [{"source": name} for name in self.scenario.names]
+        for name, statistic in STATISTICS.items():
+            values, intervals = getattr(self, name), getattr(self, f"{name}_ci95")
+            for row, value, interval in zip(rows, values, intervals, strict=False):
+                high = math.inf if not interval or interval[1] is None else interval[1]
+                row[statistic.label] = "-" if value is None else with_error(value, high - value)
         cost = with_error(self.cost, self.ci95[1] - self.cost)
         state = "converged" if self.converged else f"not converged: {self.note}"
         return html_table(f"cost {cost} on {self.scenario.name} ({state})", rows)
 
-    def as_dict(self, *, ratio: bool = True) -> dict[str, Any]:
+    def _plain(self) -> Plain:
+        asked = [name for name in STATISTICS if name != "late_share" or self.deadline is not None]
+        names = ["cost", "ci95", "age_cost", *(key for n in asked for key in (n, f"{n}_ci95"))]
+        found = {name: getattr(self, name) if self.warmed_up else None for name in names}
+        found |= {"converged": self.converged, "note": self.note, "status": str(self.status)}
+        found |= {
+            "stopped_by": self.stopped_by and str(self.stopped_by),
+            "omitted": dict(self.omitted),
+        }
+        return found if self.deadline is None else found | {"deadline": self.deadline}
+
+    def as_dict(self, *, ratio: bool = True) -> Plain:
         """The score as plain data for JSON. Its ``ratio`` needs the lower bound, which may be slow."""
-        names = "cost", "ci95", "age_cost", "age", "age_ci95", "tx_rate", "converged", "note"
-        late = () if self.deadline is None else ("late_share", "late_share_ci95")
-        found = {name: getattr(self, name) for name in (*names, "peak_age", "peak_age_ci95", *late)}
-        if not self.warmed_up:
-            found = dict.fromkeys(found) | {"converged": False, "note": self.note}
-        if late:
-            found["deadline"] = self.deadline
-        return against_bounds(found, lower_bounds(self.scenario)) if ratio else found
+        if not ratio:
+            return self._plain()
+        bounds = self._bounds()
+        return against_bounds(self._plain(), bounds)
 
 
-def _ratio(cost: float, error: float, bound: Bound) -> tuple[float, tuple[float, float]]:
+def _positive(bounds: Mapping[str, Bound]) -> Bound | None:
+    """The best bound, if a cost can be divided by it."""
+    best = best_of(bounds)
+    return best if best is not None and best > 0 else None
+
+
+def _ratio(cost: float, error: float, bound: Bound) -> tuple[float, Interval]:
     ratio = cost / bound
     error = math.hypot(error, ratio * bound.error) / bound
     return ratio, (max(0.0, ratio - error), ratio + error)
 
 
-def against_bounds(score: dict[str, Any], bounds: dict[str, Bound]) -> dict[str, Any]:
+def _is_below(score: Plain, bound: Bound) -> bool:
+    """Whether by more than chance explains."""
+    if (cost := score["cost"]) is None:
+        return False
+    chance = CONTRADICTION * math.hypot(score["ci95"][1] - cost, bound.error)
+    return bound - cost > chance + 1e-12 * abs(bound)
+
+
+def _contradiction(score: Plain, bounds: Mapping[str, Bound]) -> Plain:
+    """What changes in a score that lies below a bound; nothing if it does not, or says so already."""
+    above = [bound for bound in bounds.values() if _is_below(score, bound)]
+    if not above or score.get("status") == Status.BELOW_BOUND:
+        return {}
+    note = (
+        f"its cost lies below the lower bound {max(above):.6g} ({max(above).name}), so the run has "
+        "missed something costly, or the bound is wrong"
+    )
+    note = "; ".join(filter(None, [score["note"], note]))
+    return {"converged": False, "status": Status.BELOW_BOUND, "note": note}
+
+
+def standing(bounds: Mapping[str, Bound], scores: Iterable[Plain], name: str) -> dict[str, Bound]:
+    """The bounds, without the one that a system declares if a converged score lies below it."""
+    proved = {key: bound for key, bound in bounds.items() if key != "own"}
+    for score in scores if "own" in bounds else ():
+        is_achieved = score.get("converged") and not _contradiction(score, proved)
+        if is_achieved and _is_below(score, bounds["own"]):
+            evidence = f"a policy scores {score['cost']:.6g}, unless its run missed a rare event"
+            warn_of_own_bound(name, bounds["own"], evidence)
+            return proved
+    return dict(bounds)
+
+
+def against_bounds(score: Plain, bounds: Mapping[str, Bound]) -> Plain:
     """``Score.as_dict`` with the ratio to the best bound and its interval; None for both without one.
 
     A cost that lies below any of the bounds, by more than chance explains, has not converged.
     """
-    score = score | {"ratio": None, "ratio_ci95": None}
-    if (cost := score["cost"]) is None:
-        return score
-    error = score["ci95"][1] - cost
-    for bound in sorted(bounds.values(), reverse=True):
-        if bound - cost > CONTRADICTION * math.hypot(error, bound.error) + 1e-12 * abs(bound):
-            note = (
-                f"its cost lies below the lower bound {bound:.6g} ({bound.name}), so the run has "
-                "missed something costly, or the bound is wrong"
-            )
-            score |= {"converged": False, "note": "; ".join(filter(None, [score["note"], note]))}
-            break
-    if best := best_of(bounds):
-        score["ratio"], score["ratio_ci95"] = _ratio(cost, error, best)
+    score = score | _contradiction(score, bounds) | {"ratio": None, "ratio_ci95": None}
+    if (cost := score["cost"]) is not None and (best := _positive(bounds)):
+        score["ratio"], score["ratio_ci95"] = _ratio(cost, score["ci95"][1] - cost, best)
     return score

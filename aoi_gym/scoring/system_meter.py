@@ -10,8 +10,8 @@ from aoi_gym.errors import InputError
 from aoi_gym.oracle.regret import regrets_of
 from aoi_gym.scoring.intervals import Allowance, half_width
 from aoi_gym.scoring.ledger import Window
-from aoi_gym.scoring.meter import Blind, Demands, Meter
-from aoi_gym.systems import Count
+from aoi_gym.scoring.meter import Blind, Demands, Doubt, Doubts, Meter
+from aoi_gym.systems import Count, ledger
 from aoi_gym.systems.kernels import STEP
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -20,6 +20,10 @@ OWN, UNLUCKY, LUCKY, STUBBORN = range(4)
 in ten, or nine times in ten, whatever their chances; or one action is taken over and over."""
 _STARTS = np.array([OWN, UNLUCKY, LUCKY, OWN, STUBBORN])
 _TILTS = np.array([0, 0.1, 0.9, 0])
+_UNKNOWN_UPDATES = (
+    "the age does not always grow with time, so an update cannot be told from a pause"
+)
+_UNKNOWN_COURSE = "the age does not always grow with time, so its course within a step is unknown"
 
 
 class SystemMeter(Meter):
@@ -29,8 +33,43 @@ class SystemMeter(Meter):
         super().__init__(scenario)
         self.survey = survey = scenario.survey
         self.horizon = float(f"{1e14 * survey.step_time:.0e}")
-        reported = np.searchsorted(scenario.all_ages, scenario.reported_ages)
-        self.age_limits = survey.age_limits[reported]
+        others = scenario.watched_ages[len(scenario) :]
+        self.watched_names = [*scenario.names, *map(scenario.label_of, others)]
+        self.age_limits = self._watched(survey.age_limits)
+
+    def _watched(self, limits: np.ndarray) -> np.ndarray:
+        """From the limits of ``all_ages``. A ``Count`` cannot grow for ever, and a clock is meant to."""
+        scenario, by_column = self.scenario, np.zeros(self.scenario.columns.size)
+        by_column[scenario.all_ages] = limits
+        limits = by_column[scenario.watched_ages]
+        if scenario.watched_ages.size > len(scenario):
+            limits[len(scenario) :][self.survey.habits.never_falls[len(scenario) :]] = 0
+        return limits
+
+    def limits_of(self, neglected: np.ndarray) -> np.ndarray:
+        """An age may matter only in states that the survey never met, such as those of a late mode."""
+        is_excused = np.any(neglected & np.isfinite(self.age_limits))
+        if is_excused and not self.scenario.is_shared:
+            states = self.scenario.values(self.simulator.state.rows[:16])
+            found = self._watched(self.survey.age_limits_in(states))
+            self.age_limits = np.maximum(self.age_limits, found)
+        return self.age_limits
+
+    def doubts(self) -> Doubts:
+        count = len(self.scenario)
+        seen = self.simulator.books.oddities[:count]
+        is_held = seen[:, ledger.STOOD]
+        if is_held.any():
+            pauses, has_ceiling, _ = (part[:count] for part in self.survey.habits)
+            is_held = (is_held & pauses) | (seen[:, ledger.STOOD_HIGH] & has_ceiling)
+        is_uneven = (is_held | seen[:, ledger.LEAPT]) & seen[:, ledger.LONG_STEP]
+        return Doubts(
+            Doubt(is_held | seen[:, ledger.LEAPT], _UNKNOWN_UPDATES),
+            Doubt(is_uneven, _UNKNOWN_COURSE),
+        )
+
+    def finish(self) -> None:
+        self.scenario.recheck(self.simulator.state.rows)
 
     def demands(self) -> Demands:
         rate = 1 / self.survey.step_time
@@ -77,7 +116,9 @@ class SystemMeter(Meter):
         rows, actions = simulator.state.rows[lanes], scenario.actions.sample(rng, lanes.size)
         actions[::2] = scenario.actions.low.reshape(scenario.actions.shape)
         for _ in range(int(3 * turn)):
-            costs, _, faults, _ = simulator.machine.run(STEP, rows, actions, int(rng.integers(2**62)))
+            costs, _, faults, _ = simulator.machine.run(
+                STEP, rows, actions, int(rng.integers(2**62))
+            )
             if faults.any():
                 return
             if np.abs(costs).max() > too_dear:
@@ -98,9 +139,10 @@ class SystemMeter(Meter):
     def read(
         self, simulator: Any, marks: np.ndarray, lengths: np.ndarray, means: np.ndarray
     ) -> tuple:
+        watched, means = means[..., AGE_AREA], means[:, :, : len(self.scenario)]
         ages = means[..., AGE_AREA]
         costs = np.diff(simulator.books.costs[:, marks]) / lengths
-        return costs, ages, ages, means[..., DELIVERIES]
+        return costs, ages, ages, means[..., DELIVERIES], means, watched
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
         """A second estimate of the cost knows of every rare event. Where it differs, one was missed."""
@@ -108,7 +150,10 @@ class SystemMeter(Meter):
         if self.regrets is not None and self.regret_sums[1].all():
             estimates = self.regrets.least + self.regret_sums[0] / self.regret_sums[1]
             gap = float(estimates.mean()) - cost
-            gap = abs(gap) if self.regrets.is_exact and not self.has_passed_caps else gap
+            if self.regrets.is_exact and not self.has_passed_caps:
+                gap = abs(gap)
+            elif self.has_passed_caps and not self.regrets.is_bound:
+                gap = 0.0
             if gap > 1.3 * np.hypot(half_width(estimates), sampled_error):
                 missed = gap
         if not window.costs.any():  # up to three costly steps may have been due

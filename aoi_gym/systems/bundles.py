@@ -1,8 +1,8 @@
 """Objects that compiled code can use as ``self`` and ``chance``, with attributes and methods.
 
 A *bundle*'s attributes are read from a block of 8-byte words, so the same machine code serves any
-values of the same types. A number is one word (a complex one two), an array its address and then its shape, and a
-record lies in the block itself. All of this uses Numba's extension interface.
+values of the same types. A number is one word (a complex one two), an array its address and then its
+shape, and a record lies in the block itself. All of this uses Numba's extension interface.
 """
 
 import functools

@@ -194,9 +194,8 @@ def draw(luck: Any, law: Any) -> float:
     return below + (place - int(place)) * (above - below)
 
 
-_flip, _pick, _uniform, _normal, _exponential, _draw = map(
-    steady_kernel, (flip, pick, uniform, normal, exponential, draw)
-)
+_SIMPLE_DRAWS = flip, pick, uniform, normal, exponential
+_KERNELS, _draw = tuple(map(steady_kernel, _SIMPLE_DRAWS)), steady_kernel(draw)
 
 
 class Chance:
@@ -204,14 +203,18 @@ class Chance:
 
     # This class serves plain Python. Compiled code has a twin, which calls the same functions.
 
-    def __init__(self, luck: np.ndarray) -> None:
-        self._luck = luck[0]
+    def __init__(self, luck: np.ndarray, is_brief: bool = False) -> None:
+        """If it ``is_brief``, it makes too few draws to be worth compiling them."""
+        self._luck = luck.view(np.recarray)[0] if is_brief else luck[0]
+        self._record = luck[0]
+        draws = _SIMPLE_DRAWS if is_brief else _KERNELS
+        self._flip, self._pick, self._uniform, self._normal, self._exponential = draws
         self._laws: dict[int, tuple[Law, Any, list[np.ndarray]]] = {}
 
     def flip(self, p: float) -> bool:
         """True with probability p."""
         try:
-            return _flip(self._luck, float(p))
+            return bool(self._flip(self._luck, float(p)))
         except (TypeError, ValueError) as error:
             raise ValueError(f"flip needs one probability from 0 to 1, not {p}") from error
 
@@ -221,21 +224,21 @@ class Chance:
         if numbers.ndim != 1:
             raise ValueError(f"pick needs one row of probabilities, not the shape {numbers.shape}")
         try:
-            return _pick(self._luck, numbers)
+            return self._pick(self._luck, numbers)
         except ValueError as error:
             raise ValueError(f"{error}; it got {numbers}, with the sum {numbers.sum():g}") from None
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:
         """Even between two numbers."""
-        return _uniform(self._luck, float(low), float(high))
+        return float(self._uniform(self._luck, float(low), float(high)))
 
     def normal(self, mean: float = 0.0, deviation: float = 1.0) -> float:
         """Normal, with a mean and a standard deviation."""
-        return _normal(self._luck, float(mean), float(deviation))
+        return self._normal(self._luck, float(mean), float(deviation))
 
     def exponential(self, mean: float = 1.0) -> float:
         """Exponential, with this mean."""
-        return _exponential(self._luck, float(mean))
+        return self._exponential(self._luck, float(mean))
 
     def draw(self, law: Law) -> float:
         """A draw from one of ``aoi_gym.scenario``'s laws. It compiles if the law is a parameter."""
@@ -246,4 +249,4 @@ class Chance:
                 self._laws.clear()
             tables: list[np.ndarray] = []
             self._laws[id(law)] = law, pack_laws([law], tables)[0], tables
-        return _draw(self._luck, self._laws[id(law)][1])
+        return _draw(self._record, self._laws[id(law)][1])

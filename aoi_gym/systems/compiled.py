@@ -177,7 +177,11 @@ class CompiledMember:
             self.constants[name] = value
 
     def _compile_or_report(self) -> int:
-        ways = [RealPowers, WholePowers] if any(map(has_powers, self.member.reach[0])) else [RealPowers]
+        ways = (
+            [RealPowers, WholePowers]
+            if any(map(has_powers, self.member.reach[0]))
+            else [RealPowers]
+        )
         for way in ways:
             try:
                 return self._compile(way)

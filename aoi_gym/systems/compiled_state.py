@@ -179,7 +179,9 @@ def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -
         size = builder.call(builder.module.declare_intrinsic("llvm.fabs", [value.type]), [value])
         is_fraction = builder.fcmp_unordered("!=", value, floor)
         is_huge = builder.fcmp_unordered(">=", size, value.type(2.0**63))
-        raise_if(context, builder, builder.or_(is_fraction, is_huge), "a whole field got a fraction")
+        raise_if(
+            context, builder, builder.or_(is_fraction, is_huge), "a whole field got a fraction"
+        )
     return converted
 
 

@@ -53,7 +53,7 @@ class TwoWays:
     def __init__(self, compiled: CompiledMember) -> None:
         self.member, self.compiled = compiled.member, compiled
         self.luck, self.rng = np.zeros(1, LUCK), np.random.default_rng(0)
-        self.plain = PlainMember(self.member, self.luck)
+        self.plain = PlainMember(self.member, self.luck, is_brief=True)
         self.columns = self.member.columns
         self.row = np.zeros(self.member.width, np.int64)
         self.action = np.zeros(self.member.actions.size, self.member.actions.dtype)
@@ -79,7 +79,9 @@ class TwoWays:
 
     def some_action(self, row: np.ndarray) -> np.ndarray:
         masks = row[self.member.columns_of(MASKS)] if MASKS in self.member.fields else None
-        return self.member.actions.sample(self.rng, 1, None if masks is None else masks.reshape(1, -1)).ravel()
+        return self.member.actions.sample(
+            self.rng, 1, None if masks is None else masks.reshape(1, -1)
+        ).ravel()
 
     def _key(self) -> int:
         return int(self.rng.integers(2**62))
@@ -91,7 +93,9 @@ class TwoWays:
         """
         trial = _Trial(START, self.columns["start"], self.action.copy(), self._key(), tilt)
         yield trial
-        chosen = set(np.geomspace(1, 8 * compared, compared).astype(int)) | set(range(compared // 2))
+        chosen = set(np.geomspace(1, 8 * compared, compared).astype(int)) | set(
+            range(compared // 2)
+        )
         has_masks = MASKS in self.member.fields
         actions = self.member.actions.sample(self.rng, 8 * compared + 1)
         for step in range(8 * compared + 1):
@@ -171,7 +175,9 @@ class TwoWays:
                 self.plain.raise_if_stopped()
                 if compiled.numbers is not None and plain.numbers is not None:
                     pairs.append((trial, compiled.numbers, plain.numbers))
-                elif compiled.numbers is not plain.numbers and (how := self._failure(trial, compiled)):
+                elif compiled.numbers is not plain.numbers and (
+                    how := self._failure(trial, compiled)
+                ):
                     return f"its {self._place(trial)} {how}"
         return self._unequal(pairs) if pairs else ""
 

@@ -57,32 +57,29 @@ def value_of(gears: Any, row: np.ndarray, column: int) -> float:
 
 
 @inlined
-def _must_take(component: Any, row: np.ndarray, option: int) -> bool:
-    """Whether a source's mask allows this one of resting and sending, and not the other."""
-    return component.mask >= 0 and row[component.mask + option] > row[component.mask + 1 - option]
-
-
-@inlined
 def _choose_senders(gears: Any, row: np.ndarray, action: np.ndarray) -> int:
-    """Set ``chosen`` on a shared channel. Sources that may not rest come first, and then those named."""
-    chosen, rules = gears.chosen, gears.rules[0]
+    """Set ``chosen`` on a shared channel, and return how many channels are left.
+
+    Sources that may not rest come first, and then those that are named.
+    """
+    chosen, rules, components = gears.chosen, gears.rules[0], gears.components
     free = rules.channels
     for source in range(chosen.size):
-        chosen[source] = _must_take(gears.components[source], row, 1)
+        mask = components[source].mask
+        chosen[source] = (mask >= 0) & (row[mask + 1] > row[mask])
         free -= chosen[source]
-    forced, forced_and_named = rules.channels - free, 0
+    unnamed = rules.channels - free  # of those that must send
     for k in range(action.size):
         source = int(action[k])
-        if source == chosen.size:  # it names none
-            continue
-        if _must_take(gears.components[source], row, 1):
-            forced_and_named += 1
-        elif _must_take(gears.components[source], row, 0) or not (free > 0 or chosen[source]):
-            rules.overruled = True
-        elif not chosen[source]:
-            chosen[source], free = 1, free - 1
-    rules.overruled |= forced_and_named < forced
-    return CROWDED if free < 0 else FINE
+        if source < chosen.size:
+            mask = components[source].mask
+            lean = (mask >= 0) * (row[mask + 1] - row[mask])  # 1 if it must send, −1 if it may not
+            begins = (chosen[source] == 0) & (lean == 0) & (free > 0)
+            chosen[source] += begins
+            free, unnamed = free - begins, unnamed - (lean > 0)
+            rules.overruled |= chosen[source] == 0
+    rules.overruled |= unnamed > 0
+    return free
 
 
 @inlined
@@ -130,7 +127,7 @@ def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple
     rules.overruled = False
     if mode == STEP and not rules.joined:
         _choose(gears, row, action)
-    elif mode == STEP and _choose_senders(gears, row, action) == CROWDED:
+    elif mode == STEP and _choose_senders(gears, row, action) < 0:
         rules.fault, rules.member = CROWDED, 0
         return 0.0, 0.0
     luck.depth, luck.chance = 0, 1.0

@@ -7,9 +7,14 @@ import numpy as np
 from aoi_gym.engine.compiler import inlined, steady_kernel
 from aoi_gym.engine.state import AGE_AREA, DELAYS, DELIVERIES, DURATION, ENTRY, LATE, REWARD
 
+STOOD, STOOD_HIGH, LEAPT, LONG_STEP = ODDITIES = range(4)
+"""What a run has seen of an age: a step in which it neither fell nor grew by the time that passed;
+the same, at a value too high for a packet made in that step; one in which it grew by more than the
+time; and one in which its course is not told by its first value alone."""
+
 
 class Books(NamedTuple):
-    """For L lanes, N reported ages and K marks."""
+    """For L lanes, N watched ages and K marks."""
 
     marks: np.ndarray  # (L, K + 1); the last is infinite
     slots: np.ndarray  # (N,) 1 for an age that holds for a whole slot, 0 for one that rises
@@ -18,6 +23,7 @@ class Books(NamedTuple):
     totals: np.ndarray  # (L, N, ENTRY) so far
     entries: np.ndarray  # (L, K, N, ENTRY) at each mark
     costs: np.ndarray  # (L, K) at each mark
+    oddities: np.ndarray  # (N, ODDITIES) whether each was seen
 
 
 def open_books(marks: np.ndarray, slots: np.ndarray, deadline: float) -> Books:
@@ -30,6 +36,7 @@ def open_books(marks: np.ndarray, slots: np.ndarray, deadline: float) -> Books:
         totals=np.zeros((len(marks), *entries)),
         entries=np.zeros((*marks.shape, *entries)),
         costs=np.zeros(marks.shape),
+        oddities=np.zeros((slots.size, len(ODDITIES)), bool),
     )
 
 
@@ -62,7 +69,12 @@ def enter_step(
             passed[lane] += 1
         _add_ageing(books, totals, before[lane], duration)
         for source in range(len(totals)):
-            if after[lane, source] < (before[lane, source] + duration) * (1 - 1e-9):
+            old, new, seen = before[lane, source], after[lane, source], books.oddities[source]
+            if new < (old + duration) * (1 - 1e-9):
                 totals[source, DELIVERIES] += 1
-                totals[source, DELAYS] += after[lane, source] - books.slots[source]
+                totals[source, DELAYS] += new - books.slots[source]
+                seen[STOOD] |= new >= old
+                seen[STOOD_HIGH] |= new >= old and new > duration * (1 + 1e-9)
+            seen[LEAPT] |= new > (old + duration) * (1 + 1e-9)
+            seen[LONG_STEP] |= duration > books.slots[source]
         books.running[lane, 0], books.running[lane, 1] = now + duration, spent + cost

@@ -151,7 +151,8 @@ class Machine:
         gears.luck["position"], gears.luck["depth"] = number << 40, 0
         plain.error = InputError(
             f"{member.title} ({member.step_place}): step failed when compiled, most likely by "
-            "dividing by 0, or by a power that had to be whole. Set compiled = False in the class to look into it"
+            "dividing by 0, or by a power that had to be whole. Set compiled = False in the class "
+            "to look into it"
         )
         try:
             with redirect_stdout(io.StringIO()), np.errstate(divide="raise", invalid="raise"):

@@ -40,7 +40,9 @@ def _whole_base(base: Any, exponent: Any) -> Any:
 @extending.overload(_whole_base, strict=False)
 def _compiled_whole_base(base: Any, exponent: Any) -> Any:
     def checked(base: Any, exponent: Any) -> Any:
-        if np.any(np.asarray(exponent < 0)) or np.any(np.asarray(np.abs(1.0 * base) ** exponent > 9e18)):
+        if np.any(np.asarray(exponent < 0)) or np.any(
+            np.asarray(np.abs(1.0 * base) ** exponent > 9e18)
+        ):
             raise ValueError("a power that must be whole is a fraction, or too large")
         return base
 
@@ -95,9 +97,9 @@ class _Rewriter:
         written = self._definition(exponent)
         if isinstance(written, ir.Const) and is_small_exponent(written.value):
             return
-        is_negated = getattr(written, "fn", None) is operator.neg or (
-            isinstance(written, ir.Const) and written.value < 0
-        )
+        is_unary = isinstance(written, ir.Expr) and written.op == "unary"
+        is_negated = is_unary and written.fn is operator.neg
+        is_negated |= isinstance(written, ir.Const) and written.value < 0
         convert = _whole_base if self.whole_powers and not is_negated else _real_base
         yield from self._call(convert, [base, exponent], power.loc)
 
@@ -109,8 +111,8 @@ class _Rewriter:
                 yield statement
                 value.lhs = statement.target
         elif kind == "call" and len(value.args) == 2:
-            called = getattr(self._definition(value.func), "value", None)
-            if any(called is power for power in _POWERS):
+            called = self._definition(value.func)
+            if isinstance(called, ir.Global) and any(called.value is each for each in _POWERS):
                 for statement in self._with_power(value, *value.args):
                     yield statement
                     value.args = [statement.target, value.args[1]]
@@ -126,23 +128,23 @@ class _Rewriter:
         yield from self._call(field_assigner(statement.attr), [statement.target, value], loc)
 
     def _rewritten(self, statement: Any) -> Iterator[Any]:
-        loc, target = statement.loc, getattr(statement, "target", None)
+        loc = statement.loc
         is_assignment = isinstance(statement, ir.Assign)
         read = statement.list_vars()
         if is_assignment:
-            read.remove(target)
+            read.remove(statement.target)
         for name in sorted({variable.name for variable in read} & self.flags.keys()):
             yield from self._call(_require_set, [self.flags[name]], loc)
         if isinstance(statement, ir.SetAttr):
             yield from self._assignment(statement)
             return
         if isinstance(statement, ir.SetItem):
-            yield from self._call(check_items, [target, statement.value], loc)
+            yield from self._call(check_items, [statement.target, statement.value], loc)
         if is_assignment:
             yield from self._powers(statement.value)
         yield statement
-        if is_assignment and target.name in self.flags:
-            yield ir.Assign(ir.Const(True, loc), self.flags[target.name], loc)
+        if is_assignment and statement.target.name in self.flags:
+            yield ir.Assign(ir.Const(True, loc), self.flags[statement.target.name], loc)
 
     def run(self) -> None:
         self.function._definitions = ir_utils.build_definitions(self.function.blocks)

@@ -45,8 +45,12 @@ def _global_generators() -> Any:
 class PlainMember:
     """Kernels call ``address`` as they call a compiled member's. What it raises is kept in ``error``."""
 
-    def __init__(self, member: Member, luck: np.ndarray) -> None:
-        self.member, self.system, self.chance = member, _read_only(member.system), Chance(luck)
+    def __init__(self, member: Member, luck: np.ndarray, is_brief: bool = False) -> None:
+        """One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
+        self.member, self.system = member, _read_only(member.system)
+        self.chance = Chance(luck, is_brief)
+        # So many first calls are watched for draws that do not come from chance; later, only a few.
+        self.watched_calls = 0 if is_brief else 200
         self.memory = np.zeros(1, member.record)
         self.state = PlainState(self.memory, [name for name in member.fields if name != MASKS])
         self.action = np.zeros(member.actions.shape, member.actions.dtype)
@@ -86,7 +90,11 @@ class PlainMember:
         member, system = self.member, self.system
         self.calls += 1
         # Reading the code finds most foreign draws. This finds those inside libraries.
-        before = _global_generators() if self.calls < 200 or self.calls % 101 == 0 else None
+        before = (
+            _global_generators()
+            if self.calls < self.watched_calls or self.calls % 101 == 0
+            else None
+        )
         if mode == STEP:
             action = self.action.copy() if self.action.ndim else self.action.item()
             self._take_outcome(system.step(self.state, action, self.chance))

@@ -60,7 +60,9 @@ def _rewritten(source: str, file: str) -> dict[types.CodeType, types.CodeType]:
     try:
         tree = ast.parse(source)
         old = compile(tree, file, "exec", dont_inherit=True)
-        new = compile(ast.fix_missing_locations(_CallPower().visit(tree)), file, "exec", dont_inherit=True)
+        new = compile(
+            ast.fix_missing_locations(_CallPower().visit(tree)), file, "exec", dont_inherit=True
+        )
         return dict(zip(codes_in(old), codes_in(_with_power(new)), strict=True))
     except (SyntaxError, ValueError):  # as in a notebook's cell with a magic command
         return {}

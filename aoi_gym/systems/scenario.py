@@ -133,7 +133,7 @@ class SystemScenario(Problem):
         by_code: dict[str, list[CompiledMember]] = {}
         for door in (door for door in doors.values() if door.address):
             by_code.setdefault(door.identity, []).append(door)
-        trusted = {}
+        trusted: dict[int, CompiledMember] = {}
         for alike in by_code.values():
             if difference := next(filter(None, map(crosscheck.first_difference, _some(alike))), ""):
                 _say_once(
@@ -212,6 +212,18 @@ class SystemScenario(Problem):
         return self._columns_where(lambda member, name: isinstance(member.fields[name], Age))
 
     @cached_property
+    def watched_ages(self) -> np.ndarray:
+        """The columns that a score watches for starvation: the reported ages, and then all others."""
+        others = self.all_ages[~np.isin(self.all_ages, self.reported_ages)]
+        return np.append(self.reported_ages, others)
+
+    def label_of(self, column: int) -> str:
+        """As in ``state.age[2]``, with its source on a shared channel."""
+        number = int(np.searchsorted(self.first_columns, column, side="right")) - 1
+        name = self.members[number].column_name(column - self.first_columns[number])[0]
+        return f"source {number}'s state.{name}" if self.is_shared else f"state.{name}"
+
+    @cached_property
     def has_slots(self) -> bool:
         return self.is_shared or not self.columns["real"][self.declared_ages].all()
 
@@ -262,6 +274,9 @@ class SystemScenario(Problem):
     @property
     def senders(self) -> int:
         return len(self.members) if self.is_shared else len(self)
+
+    def charges(self, rates: Any) -> None:
+        """A step gives one cost, and does not say what for."""
 
     def round_up(self, duration: Any) -> Any:
         return np.ceil(duration) if self.has_slots else duration

@@ -94,23 +94,25 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         array = np.asarray(actions).reshape(self.last_actions.shape)
         return array.astype(np.int8) if array.dtype == bool else array
 
-    def ages(self) -> np.ndarray:
-        """(L, N) the reported ages."""
-        columns = self.scenario.reported_ages
+    def ages(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """(L, N) the reported ages, or those in some columns."""
+        columns = self.scenario.reported_ages if columns is None else columns
         words = self.state.rows.take(columns, axis=1)
         return np.where(self.scenario.columns["real"][columns], words.view(float), words)
 
     def snapshot(self) -> np.ndarray:
-        """(L, N) when each source's packet at the monitor was generated."""
-        return self.clocks[:, None] - self.ages()
+        """(L, 1 + N) the clock and the ages."""
+        return np.column_stack([self.clocks, self.ages()])
 
     def details(self, before: np.ndarray | None) -> dict[str, np.ndarray]:
-        stamps, clocks = self.snapshot(), self.clocks[:, None]
-        fresher = stamps > (stamps if before is None else before) + 1e-9 * clocks
-        return {"age": clocks - stamps, "delivered": fresher & (clocks > 0)}
+        ages, clocks = self.ages(), self.clocks[:, None]
+        if before is None:
+            return {"age": ages, "delivered": np.zeros(ages.shape, bool)}
+        habits, durations = self.scenario.survey.habits, clocks - before[:, :1]
+        return {"age": ages, "delivered": habits.updates(before[:, 1:], ages, durations, clocks)}
 
     def keep_ledger(self, marks: np.ndarray, deadline: float = math.inf) -> None:
-        is_real = self.scenario.columns["real"][self.scenario.reported_ages]
+        is_real = self.scenario.columns["real"][self.scenario.watched_ages]
         self.books = open_books(marks, is_real == 0, deadline)
 
     @property
@@ -121,7 +123,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         self.last_actions[:] = actions
         observations = np.empty((self.lanes, self.scenario.layout.size), np.float32)
         results = np.zeros((len(state.RESULTS), self.lanes))
-        before = self.ages() if self.books else None
+        before = self.ages(self.scenario.watched_ages) if self.books else None
         ended = memory.step_lanes(
             self.machine.gears, self.state, self.last_actions, observations, results, mode
         )
@@ -132,7 +134,8 @@ class SystemSimulator(Batch[memory.SystemLanes]):
                 kernels.START if ended == memory.FAULTY_START else kernels.STEP
             )
         if self.books and mode == ACT:
-            enter_step(self.books, self.counter(state.MARKS_PASSED), before, self.ages(), results)
+            after = self.ages(self.scenario.watched_ages)
+            enter_step(self.books, self.counter(state.MARKS_PASSED), before, after, results)
         return observations, results, ended
 
     @property

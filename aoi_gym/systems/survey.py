@@ -1,18 +1,45 @@
-"""What short, seeded trials show of a system, whose code says nothing of its scales."""
+"""What short, seeded trials show of a system, whose code says nothing of its scales.
+
+A trial proves nothing. The solver takes from it only where to start.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym.systems.kernels import MASK, STEP
-from aoi_gym.systems.machine import Machine
+from aoi_gym.systems.machine import Machine, Steps
 from aoi_gym.systems.scenario import SystemScenario
 
 SEED = 2**40
 """Far from the seeds that policies are scored on."""
 LANES = 16
+EVEN = 0.5
+"""The tilt that makes every flip even, so that rare events are met."""
+MOST_WORK = 3e7
+"""Numbers of the state that one trial may write: about a second."""
 _LADDER = np.unique(np.r_[0:33, np.geomspace(32, 1e7, 48).round()])
 """The ages at which a step is tried."""
+_FAR, _TRIES = 1e6, 24
+"""An age that no update leaves, and how many actions and draws are tried from a state with it."""
+
+
+class Habits(NamedTuple):
+    """For each watched age, how it was seen to depart from one that grows until it is updated."""
+
+    pauses: np.ndarray  # it stands still with no update, as the age of incorrect information does
+    has_ceiling: np.ndarray  # there is a value that it never passes
+    never_falls: np.ndarray  # it is a clock
+
+    def updates(
+        self, old: np.ndarray, new: np.ndarray, durations: np.ndarray, clocks: np.ndarray
+    ) -> np.ndarray:
+        """Which of the (K, N) reported ages some steps updated. One that may just be held was not."""
+        count = old.shape[1]
+        is_at_ceiling = self.has_ceiling[:count] & (new > durations)
+        is_held = (new >= old) & (self.pauses[:count] | is_at_ceiling)
+        return (new < old + durations - 1e-9 * clocks) & ~is_held & (clocks > 0)
 
 
 class Survey:
@@ -27,81 +54,136 @@ class Survey:
 
     def __init__(self, scenario: SystemScenario) -> None:
         self.scenario, self.machine = scenario, Machine(scenario)
-        self.rng = np.random.default_rng(SEED)
         turn = max(4, len(scenario) / scenario.channels)
-        steps = int(min(max(64, 4 * turn), 2000))
-        rows, met, costs, durations = self.machine.starts(LANES, SEED), [], [], []
-        for step in range(1, steps + 1):
-            # A fault is not raised here: it may be one that only random actions lead to.
-            cost, duration, *_ = self.machine.run(STEP, rows, self.actions(LANES), SEED + step)
-            costs.append(cost)
-            durations.append(duration)
-            if step % (steps // 16) == 0:
-                met.append(scenario.values(rows))
-        self.values = np.concatenate(met)
+        self.steps = int(min(max(64, 4 * turn), 2000))
+        self.values, costs, durations = self._walk(tilt=0.0)
         self.step_time = float(np.mean(durations)) or 1.0
         self.pace = turn * self.step_time
         early = np.abs(costs)[: int(2 * turn)].mean() or np.abs(costs).mean()
         self.typical_cost = float(early / self.step_time) or 1.0
 
-    def actions(self, count: int) -> np.ndarray:
-        return self.scenario.actions.sample(self.rng, count)
+    def _walk(self, tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states at 16 moments, and every step's cost and duration."""
+        scenario, rng = self.scenario, np.random.default_rng(SEED)
+        rows, met, taken = self.machine.starts(LANES, SEED), [], []
+        for step in range(1, self.steps + 1):
+            # A fault is not raised here: it may be one that only random actions lead to.
+            actions = scenario.actions.sample(rng, LANES)
+            taken.append(self.machine.run(STEP, rows, actions, SEED + step, tilts=tilt)[:2])
+            if step % (self.steps // 16) == 0:
+                met.append(scenario.values(rows))
+        costs, durations = np.swapaxes(taken, 0, 1)
+        return np.concatenate(met), costs, durations
 
     @cached_property
-    def _trials(self) -> tuple[np.ndarray, bool]:
-        """Raise one age at a time, in states that were met, and see what that changes."""
-        scenario = self.scenario
-        ages, limits, is_monotone = scenario.all_ages, [], True
-        slowness = 1 if scenario.is_compiled else 30
-        size = len(ages) * _LADDER.size * scenario.columns.size * slowness
-        samples = int(min(len(self.values), 3e7 // max(size, 1)))
-        if samples < 4:
-            return np.full(len(ages), np.inf), True
-        chosen = self.rng.permutation(len(self.values))[:samples]
-        actions = np.repeat(self.actions(samples), _LADDER.size, axis=0)
-        streams = np.repeat(np.arange(samples), _LADDER.size)
-        copied_to = []
-        for column in ages:
-            ladder = _LADDER + scenario.columns["low"][column]
-            values = np.repeat(self.values[chosen], ladder.size, axis=0)
-            values[:, column] = np.tile(ladder, samples)
-            rows = scenario.rows(values)
-            self.machine.run(MASK, rows)
-            outcomes = self.machine.run(STEP, rows, actions, SEED, streams, 0.5)[:3]
-            costs, durations, faults = (part.reshape(samples, -1) for part in outcomes)
-            after = scenario.values(rows).reshape(samples, ladder.size, -1)
-            # An age that grew on, in its own place or copied to another, counts as no change.
-            alike = after == after[:, -1:]
-            alike[..., ages] |= np.minimum(after, after[:, -1:])[..., ages] >= ladder[:, None]
-            same = (costs == costs[:, -1:]) & (durations == durations[:, -1:]) & alike.all(axis=2)
-            differs = np.flatnonzero(~(same & ~faults).all(axis=0))
-            first_same = differs[-1] + 1 if differs.size else 0
-            limits.append(ladder[first_same] if first_same < ladder.size - 1 else np.inf)
-            copied_to.append((after[:, -1, ages] >= ladder[-1]).any(axis=0))
-            comparable = (np.diff(durations) == 0) & ~faults[:, 1:] & ~faults[:, :-1]
-            is_monotone &= not np.any(comparable & (np.diff(costs) < -1e-9 * np.abs(costs[:, 1:])))
-        # An age matters for as long as any other that it may become.
-        found, before = np.array(limits), None
-        while not np.array_equal(found, before):  # type: ignore[arg-type]
-            before = found
-            found = np.array(
-                [before[to].max(initial=own) for to, own in zip(copied_to, before, strict=True)]
-            )
-        return found, is_monotone
+    def _varied_values(self) -> np.ndarray:
+        """States from luck as it is, and from even luck, in a random order."""
+        both = np.concatenate([self.values, self._walk(EVEN)[0]])
+        return np.random.default_rng(SEED).permutation(both)
+
+    def _affordable(self, steps_per_state: float) -> int:
+        """From how many states so many steps each can be tried."""
+        slowness = 1 if self.scenario.is_compiled else 30
+        return int(MOST_WORK // max(steps_per_state * self.scenario.columns.size * slowness, 1))
+
+    def _step_from(
+        self,
+        values: np.ndarray,
+        actions: np.ndarray,
+        streams: np.ndarray,
+        tilts: np.ndarray | float,
+    ) -> tuple[Steps, np.ndarray]:
+        """One step from each of some made-up states, and the states after it."""
+        rows = self.scenario.rows(values)
+        self.machine.run(MASK, rows)
+        return self.machine.run(STEP, rows, actions, SEED, streams, tilts), self.scenario.values(
+            rows
+        )
+
+    def _climb(self, column: int, states: np.ndarray) -> tuple[float, np.ndarray]:
+        """Raise one age in some states. From where does that change nothing, and which ages take it on?"""
+        scenario, ages, count = self.scenario, self.scenario.all_ages, len(states)
+        ladder = _LADDER + scenario.columns["low"][column]
+        values = np.repeat(states, ladder.size, axis=0)
+        values[:, column] = np.tile(ladder, count)
+        streams = np.repeat(np.arange(count), ladder.size)
+        actions = scenario.actions.sample(np.random.default_rng(SEED), count)[streams]
+        steps, after = self._step_from(values, actions, streams, EVEN)
+        after = after.reshape(count, ladder.size, -1)
+        # An age that grew on, in its own place or copied to another, counts as no change.
+        alike = after == after[:, -1:]
+        alike[..., ages] |= np.minimum(after, after[:, -1:])[..., ages] >= ladder[:, None]
+        same = alike.all(axis=2) & ~steps.faults.reshape(count, -1)
+        for numbers in (steps.costs, steps.durations, steps.odds):
+            same &= numbers.reshape(count, -1) == numbers.reshape(count, -1)[:, -1:]
+        differs = np.flatnonzero(~same.all(axis=0))
+        first_same = differs[-1] + 1 if differs.size else 0
+        limit = ladder[first_same] if first_same < ladder.size - 1 else np.inf
+        return limit, (after[:, -1, ages] >= ladder[-1]).any(axis=0)
+
+    def age_limits_in(self, states: np.ndarray) -> np.ndarray:
+        """For each of ``all_ages``, the age from which being older changed nothing, or infinity."""
+        ages = self.scenario.all_ages
+        count = self._affordable(ages.size * _LADDER.size)
+        if count < 4 or not ages.size:
+            return np.full(ages.size, np.inf)
+        own, copied_to = zip(*(self._climb(column, states[:count]) for column in ages), strict=True)
+        limits = np.array(own)
+        while True:  # an age matters for as long as any other that it may become
+            higher = np.maximum(limits, [limits[to].max(initial=0) for to in copied_to])
+            if np.array_equal(higher, limits):
+                return limits
+            limits = higher
 
     @cached_property
     def age_limits(self) -> np.ndarray:
-        """For each of ``all_ages``, the age from which being older changes nothing, or infinity."""
-        if not self.scenario.is_shared:
-            return self._trials[0]
-        return np.concatenate([source.survey.age_limits for source in self.sources])
+        """Those in the survey's own states."""
+        if self.scenario.is_shared:
+            return np.concatenate([source.survey.age_limits for source in self.sources])
+        return self.age_limits_in(self._varied_values[: len(self.values)])
 
     @cached_property
-    def is_monotone(self) -> bool:
-        """Whether being older never made a step cheaper."""
-        if not self.scenario.is_shared:
-            return self._trials[1]
-        return all(source.survey.is_monotone for source in self.sources)
+    def habits(self) -> Habits:
+        """From steps that are run twice on the same luck: as they are, and with far higher ages."""
+        scenario = self.scenario
+        if scenario.is_shared:
+            parts = [source.survey.habits for source in self.sources]
+            reported = np.concatenate(
+                [
+                    np.arange(len(p.pauses)) < len(s)
+                    for p, s in zip(parts, self.sources, strict=True)
+                ]
+            )
+            order = np.argsort(~reported, kind="stable")  # the reported ones come first
+            return Habits(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+        watched, count = scenario.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48))
+        states = np.vstack(
+            [scenario.values(self.machine.starts(1, SEED)), self._varied_values[:count]]
+        )
+        near = np.repeat(states, _TRIES, axis=0)
+        streams = np.arange(len(near))
+        actions = scenario.actions.sample(np.random.default_rng(SEED), len(near))
+        tilts = EVEN * (streams % 2)
+        steps, after = self._step_from(near, actions, streams, tilts)
+        before, after = near[:, watched], after[:, watched]
+        stands = (before <= after) & (after < (before + steps.durations[:, None]) * (1 - 1e-9))
+        stays_far, falls = np.zeros((2, *before.shape), bool)
+        is_reported = np.arange(watched.size) < len(scenario)
+        for raised in (
+            is_reported,
+            ~is_reported,
+        ):  # an update may copy one kind of age to the other
+            far = near.copy()
+            far[:, watched[raised]] = np.minimum(_FAR, scenario.columns["high"][watched[raised]])
+            far_steps, far_after = self._step_from(far, actions, streams, tilts)
+            is_far = far_after[:, watched[raised]] > _FAR / 2
+            stays_far[:, raised], falls[:, raised] = is_far & ~far_steps.faults[:, None], ~is_far
+        is_count = ~np.isin(watched, scenario.all_ages)
+        return Habits(
+            pauses=(stands & stays_far).any(axis=0) | is_count,
+            has_ceiling=(~stays_far).reshape(len(states), _TRIES, -1).all(axis=1).any(axis=0),
+            never_falls=~falls.any(axis=0) & ~(after < before).any(axis=0),
+        )
 
     @cached_property
     def sources(self) -> list[SystemScenario]:

@@ -49,6 +49,8 @@ def _bound(report: dict[str, Any], name: str) -> str:
 
 
 def _optimum(report: dict[str, Any]) -> list[str]:
+    if report["lower_bound_name"] == "optimum":
+        return ["That bound is the exact optimum."]
     if "causal_optimum" in report:
         return [f"Causal optimum {report['causal_optimum']:.5g} (offline policies may do better)."]
     if "no_optimum" not in report:
@@ -66,8 +68,9 @@ def _optimum(report: dict[str, Any]) -> list[str]:
 def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:
     """If a deadline was given, the source that misses it most under each policy."""
     rows = []
-    for result in (result for result in results if result.get("late_share")):
-        shares = result["late_share"]
+    for result in results:
+        if not (shares := result.get("late_share")) or None in shares:
+            continue
         worst = shares.index(max(shares))
         share = with_error(shares[worst], result["late_share_ci95"][worst][1] - shares[worst])
         rows.append(
@@ -84,7 +87,7 @@ def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Tab
 
 def show_comparison(report: dict[str, Any]) -> None:
     results = sorted(report["results"], key=rank)
-    has_charges, rows = any(r["cost"] != r["age_cost"] for r in results), []
+    has_charges, rows = any(r["age_cost"] not in (None, r["cost"]) for r in results), []
     for result in results:
         is_telling = result["converged"] or (result["ratio"] or 0) >= 1
         ratio = shown(result["ratio"], result["ratio_ci95"]) if is_telling else "-"
@@ -103,6 +106,8 @@ def show_comparison(report: dict[str, Any]) -> None:
     line = "No lower bound is known for this scenario."
     if best:
         line = f"Ratio is cost over the lower bound {_bound(report, best)} ({best})."
+        if report["lower_bound"] <= 0:
+            line = f"The lower bound is {_bound(report, best)} ({best}), which gives no ratio."
     if report["against"] == "causal":
         line += " It holds for causal policies, not for offline ones."
     if "paper" in report["bounds"]:
@@ -120,9 +125,11 @@ def show_comparison(report: dict[str, Any]) -> None:
             "sources, or a cost for each transmission."
         )
     notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
-    for words, option in [("time ran out", "--max-seconds"), ("budget ended", "--max-steps")]:
-        if any(words in result["note"] for result in results):
-            notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
+    for limit in sorted({result["stopped_by"] for result in results} - {None}):
+        option = "--" + limit.replace("_", "-")
+        notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
+    if any(reason := result["omitted"].get("late_share") for result in results):
+        notes.append(f"There is no share of time past the deadline, as {reason}.")
     headers = "policy", "cost (95%)", "ratio (95%)", "above optimum", "charges"
     show(
         _heading(report),

@@ -16,7 +16,7 @@ from aoi_gym.scoring.intervals import paired_difference
 from aoi_gym.scoring.score import against_bounds
 from baselines import catalog
 from baselines.experiments import cells, leaderboard, standings
-from baselines.experiments.comparison import bound_report, bounds_in, bracket
+from baselines.experiments.comparison import bound_report, bounds_in, bracket, in_view_of
 from baselines.experiments.formats import rank
 from baselines.experiments.lessons import Lesson, find_learner
 from baselines.learning.agent import is_for, read_record
@@ -106,6 +106,9 @@ def benchmark(
     done, reused = cells.run_all(plan, store, runner)
 
     about, results, learned = {name: found[name][0] for name in systems}, [], []
+    for name in systems:
+        scores = (cell["score"] for key, cell in done.items() if key[0] == name and "score" in cell)
+        about[name] = in_view_of(about[name], scores)
     for cell_key, cell in done.items():
         if "score" in cell:
             cell["score"] = against_bounds(cell["score"], bounds_in(about[cell_key[0]]))

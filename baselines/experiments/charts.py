@@ -35,7 +35,8 @@ def _names(report: Report) -> list[str]:
 def plot_comparison(report: Report, path: Path) -> None:
     """Each policy's cost, split into age and transmissions, against the lower bound."""
     results = sorted((r for r in report["results"] if r["cost"] is not None), key=rank)
-    cost, age = (np.array([result[key] for result in results]) for key in ("cost", "age_cost"))
+    cost = np.array([result["cost"] for result in results])
+    age = np.array([r["cost"] if r["age_cost"] is None else r["age_cost"] for r in results])
     rows, errors = range(len(results)), [result["ci95"][1] - result["cost"] for result in results]
     with style([report["scenario"], *_names(report)]):
         figure = Figure((6.4, 1.4 + 0.3 * len(results)))
@@ -44,7 +45,8 @@ def plot_comparison(report: Report, path: Path) -> None:
         charges = "transmissions" if np.any(cost > age) else None
         bars = axes.barh(rows, cost - age, left=age, xerr=errors, color=COLOURS[4], label=charges)
         if report["lower_bound"]:
-            axes.bar_label(bars, [f"{result['ratio']:.2f}×" for result in results], padding=3)
+            ratios = [f"{result['ratio']:.2f}×" if result["ratio"] else "" for result in results]
+            axes.bar_label(bars, ratios, padding=3)
             bound = f"lower bound ({report['lower_bound_name']})"
             axes.axvline(report["lower_bound"], color="black", linestyle="--", label=bound)
         if "optimum_between" in report:
@@ -97,7 +99,7 @@ def plot_benchmark(report: Report, path: Path) -> None:
             axes = figure.add_subplot(math.ceil(len(names) / columns), columns, place)
             about = report["scenarios"][name]
             key, interval, left = "cost", "ci95", 0
-            if about["lower_bound"]:
+            if (about["lower_bound"] or 0) > 0:
                 key, interval, left = "ratio", "ratio_ci95", 1
             bars = axes.barh(
                 range(len(results)),

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from aoi_gym.oracle.patience import SECONDS as SOLVING_SECONDS
 from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.score import against_bounds
+from aoi_gym.scoring.score import against_bounds, standing
 from baselines import catalog
 from baselines.experiments.formats import is_against_optimum
 from baselines.loading import blamed_on, load_policy
@@ -31,24 +31,34 @@ SECONDS = 55
 """How long a comparison's scores may take, unless it is given a budget."""
 
 
+def _about_bounds(bounds: dict[str, oracle.Bound]) -> dict[str, Any]:
+    about = {
+        "causal_bounds": [name for name, bound in bounds.items() if bound.causal],
+        "bounds": {name: float(bound) for name, bound in bounds.items()},
+        "bound_errors": {name: bound.error for name, bound in bounds.items()},
+    }
+    names = "lower_bound", "lower_bound_name", "lower_bound_error", "against"
+    if (best := best_of(bounds)) is None:
+        return dict.fromkeys(names) | about
+    facts = float(best), best.name, best.error, "causal" if best.causal else "offline"
+    return dict(zip(names, facts, strict=True)) | about
+
+
+def in_view_of(about: dict[str, Any], scores: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """A ``bound_report`` without a declared bound that one of these scores disproves."""
+    return about | _about_bounds(standing(bounds_in(about), scores, about["scenario"]))
+
+
 def bound_report(scenario: Problem, effort: float = 1) -> dict[str, Any]:
     """All that the oracle knows of a scenario. What does not hold for it is left out."""
-    bounds = oracle.lower_bounds(scenario, effort=effort, progress=report_share)
-    best = best_of(bounds)
     report = {
         "format": FORMAT,
         "scenario": scenario.name,
         "model": scenario.model,
         "description": scenario.description,
         "sources": scenario.names,
-        "lower_bound": best and float(best),
-        "lower_bound_name": best and best.name,
-        "lower_bound_error": best and best.error,
-        "against": best and ("causal" if best.causal else "offline"),
-        "causal_bounds": [name for name, bound in bounds.items() if bound.causal],
         "effort": effort,
-        "bounds": {name: float(bound) for name, bound in bounds.items()},
-        "bound_errors": {name: bound.error for name, bound in bounds.items()},
+        **_about_bounds(oracle.lower_bounds(scenario, effort=effort, progress=report_share)),
     }
     oracle_of_kind = scenario.part("oracle")
     report |= oracle_of_kind.facts(scenario)
@@ -87,7 +97,7 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
         return {}
     best = min(converged, key=lambda result: result["cost"])
     reached = about["lower_bound"] if is_against_optimum(about) else best["cost"]
-    for result in converged:
+    for result in converged if about["lower_bound"] > 0 else ():
         result["least_ratio"] = max(1.0, result["cost"] / reached) if reached > 0 else 1.0
     # A converged cost is below the bound by noise at most, and the optimum then is the bound.
     between = about["lower_bound"], max(about["lower_bound"], reached)
@@ -186,6 +196,7 @@ def compare(
             scores[spec] = score
             if spec in memos and score["converged"]:
                 memos[spec].write(score)
+    about = in_view_of(about, scores.values())
     results = [
         {"policy": spec} | against_bounds(scores[spec], bounds_in(about)) for spec in policies
     ]

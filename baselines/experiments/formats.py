@@ -42,9 +42,11 @@ def policy_label(result: dict[str, Any]) -> str:
 
 def is_against_optimum(about: dict[str, Any]) -> bool:
     """Whether a report's lower bound is the exact optimum that it measures against."""
+    if about.get("lower_bound_name") == "optimum":
+        return True
     if about.get("against") != "causal" or "causal_optimum" not in about:
         return False
-    return math.isclose(about["lower_bound"], about["causal_optimum"], rel_tol=1e-3)
+    return math.isclose(about["lower_bound"], about["causal_optimum"], rel_tol=1e-3, abs_tol=1e-300)
 
 
 def above_optimum(result: dict[str, Any]) -> str:

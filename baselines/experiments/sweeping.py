@@ -24,7 +24,7 @@ from aoi_gym.storage import write_text
 from aoi_gym.text import with_error
 from baselines import catalog
 from baselines.experiments import cells
-from baselines.experiments.comparison import bound_report, bounds_in
+from baselines.experiments.comparison import bound_report, bounds_in, in_view_of
 from baselines.experiments.formats import as_csv, as_latex
 from baselines.experiments.lessons import Lesson
 from baselines.experiments.varying import MOST_VALUES, varied
@@ -236,6 +236,9 @@ def sweep(
                 for at, point in points.items()
             }
         done, _ = cells.run_all(wanted, store, runner)
+    for at, (report, suited_here) in about.items():
+        scores = (cell["score"] for key, cell in done.items() if key[:-1] == at and "score" in cell)
+        about[at] = in_view_of(report, scores), suited_here
     keys, order = list(vary), [*named, "trained"]
     columns = [
         key if key not in ("policy", "cost", "age", "ratio", "error", "note") else f"{key} (varied)"

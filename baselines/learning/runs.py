@@ -18,6 +18,7 @@ from aoi_gym.oracle import lower_bounds
 from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scoring.intervals import paired_difference
+from aoi_gym.scoring.status import Status
 from baselines.learning import general_training, training
 from baselines.learning.agent import (
     CHECKPOINT,
@@ -74,7 +75,7 @@ def _keep_start_unless_beaten(folder: Path, scenario: Any, settings: dict[str, A
     old = evaluate(load_agent(folder, scenario, START), **settings)
     difference, error = paired_difference((new.lane_costs, 0), (old.lane_costs, 0))
     doubt = max(0.0, new.unseen_error - old.unseen_error)  # as when it may be neglecting a source
-    if difference + error / 2 + doubt >= 0 or (old.converged and "keeps growing" in new.note):
+    if difference + error / 2 + doubt >= 0 or (old.converged and new.status is Status.STARVED):
         write_arrays(folder / WEIGHTS, read_arrays(folder / START))
         return False
     return True

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle.optimum import find_optimum, optimum_arrays
 from aoi_gym.oracle.finder import StateFinder
+from aoi_gym.oracle.optimum import find_optimum, optimum_arrays
 from aoi_gym.oracle.shared import SharedWorths, try_to_relax
 from aoi_gym.systems.scenario import SystemScenario
 from baselines.policies.base import Policy

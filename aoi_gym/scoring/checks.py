@@ -1,0 +1,140 @@
+"""The checks that a window of a run must pass before its cost is called converged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.scoring.intervals import half_width
+from aoi_gym.scoring.ledger import PARTS, Window
+from aoi_gym.scoring.status import Fault, Status
+
+FEWEST_UPDATES = 6
+"""The warm-up must hold about so many updates of every source."""
+SOON, LATE, NEVER = 3000, 40_000, np.inf
+"""After how many steps a run with some fault is given up. It is not at once, since a policy may have
+a long period of its own. It is late where a slow drain may yet bring the lanes together."""
+_EARLY_HALF, _LATE_HALF = slice(PARTS // 2), slice(PARTS // 2, None)
+
+
+class Drift(NamedTuple):
+    """How the cost moved from the first half of a window to the second."""
+
+    size: float = 0.0  # 0 if noise explains it
+    lanes_persist: bool = False  # whether each lane keeps a cost of its own
+
+
+def measure_drift(window: Window) -> Drift:
+    early, late = window.mean(window.costs, _EARLY_HALF), window.mean(window.costs, _LATE_HALF)
+    size = abs(float(np.mean(late - early)))
+    is_real = size > 1.5 * half_width(late - early)  # three standard errors
+    # This holds when a lane's two halves have a correlation above 0.6.
+    lanes_persist = bool(np.var(late - early) < np.var(late + early) / 4)
+    return Drift(size if is_real else 0.0, lanes_persist)
+
+
+class StartGap(NamedTuple):
+    """How far the lanes of some other start are from those of the system's own."""
+
+    size: float = 0.0  # 0 if noise explains it
+    clear_costs: tuple[float, float] | None = None  # of the two starts, if they are beyond doubt
+
+
+def measure_start_gap(window: Window) -> StartGap:
+    costs, gap = window.mean(window.costs), StartGap()
+    own = costs[window.starts == 0]
+    for kind in range(1, window.starts.max() + 1):
+        if (other := costs[window.starts == kind]).size < 2:
+            continue
+        size = float(abs(other.mean() - own.mean()))
+        noise = np.hypot(half_width(own), half_width(other, own.var()))
+        # A gap a little beyond the noise widens the interval. One of twice the noise is named.
+        if size > max(gap.size, 1.2 * noise):
+            gap = StartGap(
+                size, (own.mean(), other.mean()) if size > 2 * noise else gap.clear_costs
+            )
+    return gap
+
+
+class Neglect(NamedTuple):
+    """For each age that is watched."""
+
+    growing: np.ndarray  # whether it rises in all lanes together
+    stalled: np.ndarray  # in how many lanes it had no update in all of the window's last part
+
+    @property
+    def found(self) -> np.ndarray:
+        return self.growing | (self.stalled > 0)
+
+    def only(self, chosen: np.ndarray) -> "Neglect":
+        return Neglect(self.growing & chosen, self.stalled * chosen)
+
+
+def measure_neglect(window: Window, resolution: float) -> Neglect:
+    lags = window.watched
+    # An age that is never updated more than doubles between the halves. A tenth is no growth.
+    rise = window.mean(lags, _LATE_HALF) - 1.1 * window.mean(lags, _EARLY_HALF)
+    growing = rise.mean(axis=0) > 2 * half_width(rise) + resolution
+    return Neglect(growing, np.sum(lags[:, -1] > window.lengths[:, -1:], axis=0))
+
+
+def check_warm_up(is_warm: bool) -> Fault | None:
+    if is_warm:
+        return None
+    return Fault(Status.WARMING_UP, "during the warm-up, before the cost could settle", True)
+
+
+def check_start(gap: StartGap, tolerance: float) -> Fault | None:
+    if not gap.clear_costs or gap.size <= tolerance:
+        return None
+    own, other = gap.clear_costs
+    words = (
+        f"the start matters: lanes cost {own:.4g} from the usual one, and {other:.4g} from another"
+    )
+    return Fault(Status.START_MATTERS, words, give_up_after=LATE)
+
+
+def check_starvation(
+    neglect: Neglect, names: list[str], lanes: int, is_hopeless: bool
+) -> Fault | None:
+    """``is_hopeless`` says that neither bad luck nor a deadline that is yet to come can explain it."""
+    if neglect.growing.any():
+        words = f"the age of {names[neglect.growing.argmax()]} keeps growing, and the cost with it"
+    elif (stalled := neglect.stalled.max(initial=0)) > 0:
+        words = f"in {stalled} of {lanes} lanes the age of {names[neglect.stalled.argmax()]} keeps growing"
+        if stalled < lanes:
+            words += ", so the start matters, or luck"
+        words += "; if the policy has given it up there, the cost is infinite"
+    else:
+        return None
+    return Fault(Status.STARVED, words, give_up_after=SOON if is_hopeless else NEVER)
+
+
+def check_updates(periods: np.ndarray, warm_up: float, names: list[str]) -> Fault | None:
+    if FEWEST_UPDATES * periods.max(initial=0) <= warm_up:
+        return None
+    words = f"before {names[periods.argmax()]} had been updated often enough"
+    return Fault(Status.FEW_UPDATES, words, needs_time=True)
+
+
+def check_drift(drift: Drift, cost: float, tolerance: float) -> Fault | None:
+    if drift.size <= tolerance:
+        return None
+    is_runaway = drift.size > 0.2 * abs(cost)  # a cost that is settling moves by less
+    words = "while the cost was still drifting"
+    return Fault(Status.DRIFTING, words, True, LATE if is_runaway else NEVER)
+
+
+def check_costly_events(window: Window, is_certain: bool) -> Fault | None:
+    if window.costs.any() or is_certain:
+        return None
+    words = "no costly event was met, and yet one may be possible"
+    return Fault(Status.NO_COSTLY_EVENT, words, give_up_after=SOON)
+
+
+def check_precision(error: float, cost: float, tolerance: float, lacks_rare: bool) -> Fault | None:
+    if error <= tolerance:
+        return None
+    words = f"at a precision of {error / max(abs(cost), 1e-300):.2%}"
+    if lacks_rare:
+        words += ", having met too few of some rare and costly events"
+    return Fault(Status.IMPRECISE, words, needs_time=True)

@@ -1,0 +1,47 @@
+"""Whether a score can be trusted and, if not, why."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Status(StrEnum):
+    """``Score.status``. Each but the first is the gravest check that the score fails."""
+
+    CONVERGED = "converged"
+    WARMING_UP = "warming-up"  # the run ended before the system had forgotten its start
+    START_MATTERS = "start-matters"  # lanes that began far apart still differ
+    STARVED = "starved"  # an age keeps growing
+    FEW_UPDATES = "few-updates"  # the warm-up held too few updates of some source
+    DRIFTING = "drifting"  # the cost moved between the two halves of the run
+    NO_COSTLY_EVENT = "no-costly-event"  # the cost was 0, and that is not certain
+    IMPRECISE = "imprecise"  # the interval is wider than was asked for
+    TOO_SHORT = "too-short"  # nothing was wrong yet, but time ran out before the run was done
+    BELOW_BOUND = "below-bound"  # the cost is lower than any policy's can be
+
+
+class Limit(StrEnum):
+    """``Score.stopped_by``: what to raise, to let a run go on that more of it would help."""
+
+    STEPS = "max_steps"
+    SECONDS = "max_seconds"
+
+
+_ENDINGS = {Limit.STEPS: "the budget ended", Limit.SECONDS: "time ran out"}
+
+
+class Fault(NamedTuple):
+    """A check that a run fails.
+
+    Attributes:
+        words: the note. If the fault ``needs_time``, they follow "the budget ended".
+        needs_time: whether a longer run is likely to mend it.
+        give_up_after: after so many steps, a run that still has it is not worth going on with.
+    """
+
+    status: Status
+    words: str
+    needs_time: bool = False
+    give_up_after: float = float("inf")
+
+    def note(self, limit: Limit) -> str:
+        return f"{_ENDINGS[limit]} {self.words}".strip() if self.needs_time else self.words
