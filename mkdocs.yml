@@ -36,3 +36,4 @@ nav:
   - The project:
       - upgrading.md
       - contributing.md
+      - code.md

@@ -1,8 +1,8 @@
 """Gymnasium environments, scoring and lower bounds for Age-of-Information scheduling."""
 
-from importlib import import_module as _import_module
 from typing import Any
 
+from aoi_gym import gallery as _gallery
 from aoi_gym.envs.registry import make, make_parallel, make_vec, register_model
 from aoi_gym.envs.wrappers import CenteredReward, VectorCenteredReward
 from aoi_gym.errors import InputError
@@ -38,7 +38,7 @@ __all__ = [
 
 for _model in _BUILT_IN:
     register_model(_model)
-_import_module("aoi_gym.gallery").register()  # last, since it uses the names above
+_gallery.register()
 
 
 def __getattr__(name: str) -> Any:

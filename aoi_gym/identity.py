@@ -205,9 +205,7 @@ class _Digest:
             return self.add([inner, bound])
         if isinstance(thing, np.ufunc | types.BuiltinFunctionType):
             return self.add([thing.__name__, getattr(thing, "__self__", None)])
-        if type(thing).__module__.startswith("aoi_gym.scenario") and dataclasses.is_dataclass(
-            thing
-        ):
+        if package_of(type(thing)) in _OURS and hasattr(thing, "__pydantic_config__"):
             # A law's other attributes are caches, which fill as it is used.
             return self.add([getattr(thing, field.name) for field in dataclasses.fields(thing)])
         try:

@@ -10,14 +10,14 @@ if TYPE_CHECKING:
 
 __all__ = ["Policy", "action_map", "index_map", "make", "names", "sweep"]
 _HOMES = {
-    "action_map": "experiments.mapping",
-    "index_map": "experiments.mapping",
-    "sweep": "experiments.sweeping",
+    "action_map": "baselines.experiments.mapping",
+    "index_map": "baselines.experiments.mapping",
+    "sweep": "baselines.experiments.sweeping",
 }
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `aoi-gym --help` need not load Numba.
     if name in __all__:
-        return getattr(import_module(f"baselines.{_HOMES.get(name, 'catalog')}"), name)
+        return getattr(import_module(_HOMES.get(name, "baselines.catalog")), name)
     raise AttributeError(f"module 'baselines' has no attribute {name!r}")

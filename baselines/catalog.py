@@ -15,11 +15,10 @@ from baselines.learning.agent import Learned
 from baselines.policies import (
     cycles,
     deadlines,
-    general,
     index,
     priority,
     randomized,
-    slotted,
+    solved,
     waiting,
 )
 from baselines.policies.base import Policy
@@ -35,17 +34,18 @@ FORMS: dict[str, tuple[type[Policy], ...]] = {
     "index": (index.Index,),
     "learned": (Learned,),
     "always-preempt": (priority.AlwaysPreempt,),
-    "whittle": (slotted.Whittle, general.SharedWhittle),
+    "whittle": (solved.Whittle,),
     "earliest-deadline": (deadlines.EarliestDeadline,),
-    "cycle": (cycles.Cycle, cycles.SystemCycle),
-    "optimal": (slotted.Optimal, general.SystemOptimal),
+    "cycle": (cycles.Cycle,),
+    "optimal": (solved.Optimal,),
     "sd": (waiting.StationaryDeterministic,),
     "optimal-wait": (waiting.OptimalWait,),
     "zero-wait": (waiting.ZeroWait,),
     "round-robin": (priority.RoundRobin, cycles.InTurn),
-    "random": (randomized.Random, general.AnyAction),
+    "random": (randomized.Random,),
 }
-"""A baseline may have several forms. A scenario gets the first whose needs it meets."""
+"""A scenario gets the first form whose needs it meets. Round robin has two: where packets can be seen
+it passes over a source that has none, and elsewhere it keeps a strict order."""
 POLICIES = {name: forms[0] for name, forms in FORMS.items()}
 
 
@@ -59,7 +59,8 @@ def models_of(name: str) -> list[str]:
         model: load_scenario(rules.preset) for model, rules in MODELS.items() if rules.preset
     }
     found = [model for model, preset in presets.items() if not POLICIES[name].lacks(preset)]
-    return [*found, "System"] if len(FORMS[name]) > 1 else found
+    channel = load_scenario("harq")  # a system that has every trait that a system can have
+    return found if _form(name, channel).lacks(channel) else [*found, "System"]
 
 
 def is_baseline(name: str, scenario: Problem) -> bool:
@@ -90,7 +91,7 @@ def lookup(name: str, scenario: ScenarioLike) -> Callable[[Any], Policy]:
     return _form(name, scenario)
 
 
-def make(name: str, scenario: ScenarioLike = "paper") -> Policy:
+def make(name: str, scenario: ScenarioLike | gym.Env | gym.vector.VectorEnv = "paper") -> Policy:
     """A baseline for a scenario, or for an environment that has the baseline's marking rule."""
     if isinstance(scenario, gym.Env | gym.vector.VectorEnv):
         env = scenario.unwrapped

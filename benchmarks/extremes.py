@@ -245,9 +245,10 @@ def study(number, with_bounds=True, **limits):
     else:
         if score.converged:  # by how many half-widths it misses
             found["miss"] = abs(score.cost - case.cost) / (score.ci95[1] - score.cost or 1e-300)
-    if with_bounds:
+    if with_bounds or "miss" not in found:  # so that every system checks some number
         least = case.optimum or case.cost
         bounds = oracle.lower_bounds(case.system, effort=0.1).values()
+        found["bounds"] = len(bounds)
         found["high bounds"] = [b.name for b in bounds if b - 2 * b.error > least * (1 + 1e-6)]
         try:
             optimum = oracle.causal_optimum(case.system).cost

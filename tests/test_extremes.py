@@ -28,6 +28,7 @@ def test_a_sample_of_the_study(number):
     found = EXTREMES["study"](
         number, with_bounds=number % 11 in (0, 1, 4, 7, 8, 9), max_steps=3000, lanes=127
     )
+    assert "miss" in found or found["bounds"]
     assert found.get("miss", 0) < 3
     assert not found.get("high bounds") and not found.get("wrong optimum")
 

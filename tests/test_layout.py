@@ -1,4 +1,8 @@
 import ast
+import graphlib
+import re
+import subprocess
+import sys
 from collections import Counter
 
 from helpers import ROOT
@@ -7,12 +11,19 @@ from aoi_gym.scenario.system import MODELS
 
 LAYERS = [
     ["aoi_gym.errors", "aoi_gym.identity"],
-    ["aoi_gym.storage", "aoi_gym.text", "aoi_gym.observations", "aoi_gym.importing"],
+    [
+        "aoi_gym.storage",
+        "aoi_gym.text",
+        "aoi_gym.observations",
+        "aoi_gym.actions",
+        "aoi_gym.importing",
+    ],
     ["aoi_gym.scenario", "aoi_gym.drawing", "aoi_gym.cache"],
     ["aoi_gym.engine", "aoi_gym.logs"],
     ["aoi_gym.models", "aoi_gym.systems"],
     ["aoi_gym.envs", "aoi_gym.oracle"],
     ["aoi_gym.scoring"],
+    ["aoi_gym.gallery"],
     ["aoi_gym"],
     ["baselines.policies", "baselines.systems", "baselines.versions", "baselines.runner"],
     ["baselines.learning"],
@@ -30,14 +41,67 @@ def part_of(name):
     return next((part for part in (".".join([first, *rest[:1]]), first) if part in HEIGHT), None)
 
 
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = [*ROOT.glob("aoi_gym/**/*.py"), *ROOT.glob("baselines/**/*.py")]
+MODULES = set(map(module_of, FILES))
+
+
+def imported_by(code):
+    """Our modules that some code imports: at its top, inside a function, or by a name in a string."""
+    names = []
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names += [prefix + alias.name for alias in node.names]
+        elif isinstance(node, ast.Constant) and re.fullmatch(
+            r"\w+(\.\w+)+(:\w+)?", str(node.value)
+        ):
+            names.append(str(node.value).partition(":")[0])
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(
+            ("import_module", "resolve_name")
+        ):
+            assert not isinstance(node.args[0], ast.JoinedStr | ast.BinOp), "write the name in full"
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names} & MODULES
+
+
+IMPORTS = {module_of(path): imported_by(path.read_bytes()) - {module_of(path)} for path in FILES}
+
+
+def test_the_layout_test_sees_every_form_of_import():
+    code = "def f():\n from aoi_gym.systems import plain, Age\n load('aoi_gym.cache:Memo')"
+    assert imported_by(code) == {"aoi_gym.systems.plain", "aoi_gym.systems", "aoi_gym.cache"}
+
+
 def test_imports_run_one_way():
-    for path in [*ROOT.glob("aoi_gym/**/*.py"), *ROOT.glob("baselines/**/*.py")]:
-        own = part_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
-        for node in ast.walk(ast.parse(path.read_bytes())):  # the gallery counts as aoi_gym itself
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for other in {part_of(prefix + alias.name) for alias in node.names} - {None, own}:
-                    assert HEIGHT[other] < HEIGHT[own], f"{path} imports {other}"
+    for module, imported in IMPORTS.items():
+        own = part_of(module)
+        for other in set(map(part_of, imported)) - {own}:
+            assert HEIGHT[other] < HEIGHT[own], f"{module} imports {other}"
+
+
+def test_no_files_import_one_another_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+def test_no_scenario_is_untyped():
+    assert [path.name for path in FILES if b"scenario: Any" in path.read_bytes()] == []
+
+
+def test_mypy_finds_a_misspelt_attribute_of_a_problem(tmp_path):
+    holders = "aoi_gym.load_scenario()", "env.scenario", "policy.scenario", "score.scenario"
+    (tmp_path / "misspelt.py").write_text(
+        "import aoi_gym\nfrom aoi_gym.envs.single import AoIEnv\nfrom baselines.policies.base import Policy\n"
+        "def f(env: AoIEnv, policy: Policy, score: aoi_gym.Score) -> None:\n"
+        + "".join(f"    print({holder}.chanels, {holder}.channels)\n" for holder in holders)
+    )
+    command = [sys.executable, "-m", "mypy", tmp_path / "misspelt.py"]
+    said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False).stdout
+    assert (
+        said.count('"Problem" has no attribute "chanels"') == said.count("error:") == len(holders)
+    )
 
 
 def test_the_rest_asks_a_model_and_does_not_test_its_name():

@@ -227,9 +227,12 @@ def test_on_random_networks_lanes_are_single_environments_and_no_policy_beats_a_
     for _ in range(40):
         actions = many.action_space.sample()
         assert data_equivalence(one.step(actions[0])[0], many.step(actions)[0][0], exact=True)
-    for name in baselines.names(scenario):
-        found = score(name, scenario, precision=0.02, max_steps=3000)
-        assert found.cost + 2 * error(found) >= aoi_gym.lower_bound(scenario) or not found.converged
+    scores = [
+        score(name, scenario, precision=0.02, max_steps=3000) for name in baselines.names(scenario)
+    ]
+    assert any(found.converged for found in scores)
+    for found in scores:
+        assert found.cost + 2 * error(found) >= aoi_gym.lower_bound(scenario)
 
 
 @pytest.mark.parametrize("preset", ["channels", "field"])

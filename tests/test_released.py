@@ -1,11 +1,13 @@
 """Files as released versions wrote them. They must open in every later version: never edit one."""
 
+import dataclasses
 import pickle
 import shutil
 
 import numpy as np
 import pytest
 from helpers import ROOT
+from toys import COURIER
 
 import aoi_gym
 from aoi_gym.engine import state
@@ -27,11 +29,30 @@ def test_an_agent_of_format_1_is_as_good_as_it_was():
     )
 
 
-def test_a_run_of_format_1_resumes(tmp_path):
-    folder = shutil.copytree(FIRST / "agent", tmp_path / "agent")
-    steps = int(read_arrays(folder / "checkpoint.npz")["steps"])
-    train("preemptive", folder, steps=steps + 1, resume=True)
-    assert read_arrays(folder / "checkpoint.npz")["steps"] > steps
+@pytest.mark.parametrize(
+    ("name", "scenario"),
+    [
+        ("1", "preemptive"),
+        ("network", "channels"),
+        ("system", "random-access"),
+        ("courier", COURIER),
+    ],
+)
+def test_a_run_of_each_format_resumes_from_its_weights(tmp_path, name, scenario):
+    """The courier's record has the first kind of fingerprint."""
+    folder = shutil.copytree(FIRST.with_name(name) / "agent", tmp_path / "agent")
+    before = read_arrays(folder / "checkpoint.npz")
+    train(scenario, folder, steps=int(before["steps"]) + 1, resume=True)
+    after = read_arrays(folder / "checkpoint.npz")
+    assert after["steps"] > before["steps"] and len(after["history"]) == len(before["history"]) + 1
+    for key in (key for key in before if key.endswith("/value")):  # the last round's step is tiny
+        assert after[key] == pytest.approx(before[key], abs=1e-3)
+
+
+def test_a_released_run_of_ones_own_system_does_not_resume_on_other_parameters(tmp_path):
+    folder = shutil.copytree(FIRST.with_name("courier") / "agent", tmp_path / "agent")
+    with pytest.raises(aoi_gym.InputError, match="another scenario"):
+        train(dataclasses.replace(COURIER.system, success=[1, 1, 1]), folder, resume=True)
 
 
 @pytest.mark.parametrize("layout", [1, 2])

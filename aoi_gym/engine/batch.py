@@ -9,7 +9,9 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_gym.engine import kernels, state
+from aoi_gym.engine.record import Shapes, StepRecord
 from aoi_gym.errors import InputError, check_integer
+from aoi_gym.scenario.problem import Problem
 
 
 class _Counted(Protocol):
@@ -24,7 +26,7 @@ class Batch(Generic[Memory]):
     """Independent lanes of one system, stepped together."""
 
     # Each kind provides these, as attributes or as properties.
-    scenario: Any
+    scenario: Problem
     lanes: int
     horizon: Any
     marking: Any
@@ -39,6 +41,7 @@ class Batch(Generic[Memory]):
     whole_actions: Any  # whether actions are whole numbers
     action_size: Any  # how many numbers an action has
     wanted_action: Any  # what one must be, in words
+    shapes: Shapes  # those of the named quantities of its steps
 
     def spaces(self) -> tuple[spaces.Box, spaces.Space]:
         """One lane's observation and action spaces."""
@@ -48,8 +51,8 @@ class Batch(Generic[Memory]):
         """All lanes' actions in the order that ``step`` takes them."""
         raise NotImplementedError
 
-    def step(self, actions: Any, mode: int = kernels.ACT) -> tuple[np.ndarray, np.ndarray, int]:
-        """Returns new arrays of observations and ``RESULTS``, and how many episodes have ended."""
+    def step(self, actions: Any, mode: int = kernels.ACT) -> StepRecord:
+        """The record's arrays are new."""
         raise NotImplementedError
 
     def snapshot(self) -> np.ndarray:
@@ -131,7 +134,7 @@ class Batch(Generic[Memory]):
 
     def restart_ended(self) -> np.ndarray:
         """Start the next episode in the lanes that have ended. Returns all observations."""
-        return self.step(0, kernels.RESTART)[0]
+        return self.step(0, kernels.RESTART).observations
 
     def observe(self) -> np.ndarray:
-        return self.step(0, kernels.OBSERVE)[0]
+        return self.step(0, kernels.OBSERVE).observations

@@ -1,5 +1,6 @@
 """A batch of lanes of one scenario."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,10 +9,11 @@ from gymnasium import spaces
 
 from aoi_gym.engine import kernels, state
 from aoi_gym.engine.batch import Batch
+from aoi_gym.engine.record import StepRecord
 from aoi_gym.engine.sampling import pack
 from aoi_gym.engine.upgrade import layout_2_from_1, resume_layout_2
 from aoi_gym.errors import InputError, check_integer, check_number
-from aoi_gym.scenario import ScenarioLike, load_built_in
+from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
 
 MAX_HORIZON = 1e15
@@ -23,6 +25,8 @@ _ARGUMENTS = "scenario", "lanes", "horizon", "marking", "max_wait", "random_star
 
 class Simulator(Batch[state.State]):
     """Independent lanes of one scenario, stepped together. See ``AoIEnv`` for the arguments."""
+
+    scenario: Scenario
 
     def __init__(
         self,
@@ -46,7 +50,7 @@ class Simulator(Batch[state.State]):
         self.state = self._allocate()
         self._actions = np.zeros(scenario.channels * lanes)  # channel after channel
         self._step: Any = None
-        self.seeded = False
+        self.seeded, self.shapes = False, {}
 
     def _allocate(self) -> state.State:
         scenario, model, count = self.scenario, self.scenario.rules, len(self.scenario)
@@ -113,11 +117,7 @@ class Simulator(Batch[state.State]):
 
     def spaces(self) -> tuple[spaces.Box, spaces.Space]:
         observations = spaces.Box(0, 2 * MAX_HORIZON, (self.observation_size,), np.float32)
-        if self.scenario.channels > 1:
-            return observations, spaces.MultiDiscrete([self.actions] * self.scenario.channels)
-        if self.actions:
-            return observations, spaces.Discrete(self.actions)
-        return observations, spaces.Box(-1, 1, (1,))
+        return observations, copy.deepcopy(self.scenario.actions.space)
 
     def flat_actions(self, actions: Any) -> np.ndarray:
         return np.asarray(actions).reshape(self.lanes, self.scenario.channels).T.ravel()
@@ -185,7 +185,7 @@ class Simulator(Batch[state.State]):
             return np.zeros(count)
         return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
 
-    def step(self, actions: Any, mode: int = kernels.ACT) -> tuple[np.ndarray, np.ndarray, int]:
+    def step(self, actions: Any, mode: int = kernels.ACT) -> StepRecord:
         self._actions[:] = actions
         observations = np.empty((self.lanes, self.observation_size), np.float32)
         results = np.empty((len(state.RESULTS), self.lanes))
@@ -203,7 +203,7 @@ class Simulator(Batch[state.State]):
             ) from None
         if ended == kernels.INVALID:
             raise self.bad_action(actions)
-        return observations, results, ended
+        return StepRecord(observations, results, ended, self.shapes)
 
     @property
     def wanted_action(self) -> str:

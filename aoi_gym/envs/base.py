@@ -11,6 +11,7 @@ from gymnasium.error import ResetNeeded
 from aoi_gym.engine.batch import Batch
 from aoi_gym.envs import rendering
 from aoi_gym.envs.allowance import allowance_in_force
+from aoi_gym.envs.kinds import recorder_for, simulator_for
 from aoi_gym.envs.recording import Memory
 from aoi_gym.errors import InputError, unknown
 from aoi_gym.scenario import Marking, ScenarioLike, load_scenario
@@ -67,9 +68,10 @@ class PlainSpec:
 class Lanes(PlainSpec):
     """A simulator with spaces. See ``AoIEnv`` for the arguments."""
 
-    scenario, horizon, marking, max_wait = map(
-        _read_only, ("scenario", "horizon", "marking", "max_wait")
-    )
+    scenario: Problem = _read_only("scenario")
+    horizon: float | None = _read_only("horizon")
+    marking: Marking | None = _read_only("marking")
+    max_wait: float | None = _read_only("max_wait")
     # Environments from earlier versions are unpickled without these.
     full_info = False
     allowance: Any = None
@@ -99,10 +101,10 @@ class Lanes(PlainSpec):
             raise unknown("render_mode", render_mode, METADATA["render_modes"])
         self.render_mode, self.full_info = render_mode, bool(full_info)
         self._given = {"horizon": horizon, "marking": marking, "max_wait": max_wait}
-        self.simulator: Batch = scenario.part("simulator")(
+        self.simulator: Batch = simulator_for(
             scenario, lanes, **self._given, random_start=random_start
         )
-        self.recorder = scenario.part("recorder")(self.simulator) if render_mode else None
+        self.recorder = recorder_for(self.simulator) if render_mode else None
         self._running, self.allowance = False, allowance_in_force()
 
     def _check_same_spaces(self, scenario: Problem) -> None:
@@ -122,9 +124,7 @@ class Lanes(PlainSpec):
             self._given or {key: getattr(old, key) for key in ("horizon", "marking", "max_wait")}
         )
         given["horizon"] = options.get("horizon", given["horizon"])
-        self.simulator = scenario.part("simulator")(
-            scenario, old.lanes, **given, random_start=old.random_start
-        )
+        self.simulator = simulator_for(scenario, old.lanes, **given, random_start=old.random_start)
         self.simulator.take_seeds(old)
         self._given = given
         if self.recorder:
@@ -156,6 +156,12 @@ class Lanes(PlainSpec):
             "weighted_sum_cost": simulator.episode_costs / np.where(clocks > 0, clocks, 1),
             **simulator.details(before),
         }
+
+    def _first_info(self) -> dict[str, np.ndarray]:
+        """Each lane's, for a reset. Its quantities are 0, so that every info has them."""
+        lanes, shapes = self.simulator.lanes, self.simulator.shapes
+        zeros = {name: np.zeros((lanes, *shape)) for name, shape in shapes.items()}
+        return self._full_info() | zeros if self.full_info else zeros
 
     def _record(self, recorder: Memory) -> None:
         recorder.record()

@@ -13,6 +13,7 @@ from aoi_gym.envs.single import AoIEnv
 from aoi_gym.envs.wrappers import Centering
 from aoi_gym.errors import InputError, unknown
 from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.systems.scenario import SystemScenario
 
 
 class AoIParallelEnv(ParallelEnv):
@@ -37,11 +38,12 @@ class AoIParallelEnv(ParallelEnv):
         centered: bool = False,
         **kwargs: Any,
     ) -> None:
-        self.scenario = scenario = load_scenario(scenario)
-        if not scenario.agents:
+        scenario = load_scenario(scenario)
+        if not (isinstance(scenario, SystemScenario) and scenario.agents):
             raise InputError(f"scenario {scenario.name!r} has no agents; use aoi_gym.make")
         if reward not in ("team", "own"):
             raise unknown("reward", reward, ("team", "own"))
+        self.scenario = scenario
         self.central, self.reward = AoIEnv(scenario, **kwargs), reward
         self.centering = Centering(self.central) if centered else None
         self.render_mode = self.central.render_mode
@@ -72,14 +74,15 @@ class AoIParallelEnv(ParallelEnv):
         """Of the ``options`` it knows ``horizon``, and passes over any other."""
         known = {key: value for key, value in (options or {}).items() if key == "horizon"}
         self.agents = list(self.possible_agents)
-        return self._by_agent(self.central.reset(seed=seed, options=known)[0], {"duration": 0.0})
+        observation, info = self.central.reset(seed=seed, options=known)
+        return self._by_agent(observation, {"duration": 0.0} | info)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         names = self.possible_agents
         if self.agents and (missing := [name for name in names if name not in actions]):
             raise InputError(f"every agent must act, and there is no action for {missing[0]}")
         joint = [actions[name] for name in self.agents]
-        observation, team_reward, _, truncated, info = self.central.step(np.array(joint))
+        observation, team_reward, terminated, truncated, info = self.central.step(np.array(joint))
         rewards = np.full(len(names), team_reward)
         if self.reward == "own":
             rewards = -self.central.simulator.machine.gears.outcome[2:]  # type: ignore[attr-defined]
@@ -89,10 +92,10 @@ class AoIParallelEnv(ParallelEnv):
             centred = self.centering(team_reward, info["duration"])
             shift = centred - team_reward / self.centering.unit
             rewards = rewards / self.centering.unit + shift
-        if truncated:
+        if terminated or truncated:
             self.agents = []
         observations, infos = self._by_agent(observation, info)
-        ends = dict.fromkeys(names, False), dict.fromkeys(names, truncated)
+        ends = dict.fromkeys(names, terminated), dict.fromkeys(names, truncated)
         return observations, dict(zip(names, rewards.tolist(), strict=True)), *ends, infos
 
     def state(self) -> np.ndarray:

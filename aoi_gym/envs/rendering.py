@@ -26,10 +26,11 @@ def render(recorder: Memory, row: int, mode: str, fps: float) -> np.ndarray | st
     from matplotlib.figure import Figure
 
     from aoi_gym import drawing
+    from aoi_gym.envs.painting import paint
 
     with drawing.style(scenario.names):
         figure = Figure(dpi=100)
-        scenario.part("painter")(figure, {title: timeline}, start, start + span)
+        paint(figure, {title: timeline}, start, start + span)
         frame = drawing.pixels(figure)
     if mode == "rgb_array":
         return frame

@@ -6,10 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD
+from aoi_gym.engine.record import of_first_lane
+from aoi_gym.engine.state import DURATION, REWARD
 from aoi_gym.envs.base import METADATA, Lanes
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario.problem import Problem
 
 _INTEGERS = {int, np.int64, np.int32}
 Scenarios = Sequence[ScenarioLike] | Callable[[np.random.Generator], ScenarioLike]
@@ -25,7 +27,7 @@ def checked_scenarios(scenarios: Scenarios) -> Scenarios:
     return list(map(load_scenario, scenarios))
 
 
-def draw_scenario(scenarios: Scenarios, rng: np.random.Generator) -> Any:
+def draw_scenario(scenarios: Scenarios, rng: np.random.Generator) -> Problem:
     return load_scenario(
         scenarios(rng) if callable(scenarios) else scenarios[int(rng.integers(len(scenarios)))]
     )
@@ -95,11 +97,7 @@ class AoIEnv(Lanes, gym.Env):
         if self.scenarios is not None:
             options = {"scenario": draw_scenario(self.scenarios, self.np_random)} | (options or {})
         observation = self._reset(seed, options)[0]
-        return observation, self._own_info() if self.full_info else {}
-
-    def _own_info(self, *step: Any) -> dict[str, Any]:
-        info = self._full_info(*step)
-        return {key: value[0] if value.ndim > 1 else value.item() for key, value in info.items()}
+        return observation, of_first_lane(self._first_info())
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -109,16 +107,19 @@ class AoIEnv(Lanes, gym.Env):
         if self.allowance:
             self.allowance.spend(1)
         before = self.simulator.snapshot() if self.full_info else None
-        observations, results, ended = self.simulator.step(action)
+        step = self.simulator.step(action)
         if self.recorder:
             self._record(self.recorder)
-        info = {"duration": results.item(DURATION)}
-        if ended:
-            info["weighted_sum_cost"] = results.item(EPISODE_COST)
-            self._running = False
+        # One number at a time from the table is quicker than the record's arrays.
+        info, terminated, truncated = {"duration": step.table.item(DURATION)}, False, False
+        if step.ended:
+            terminated, truncated = (bool(lanes[0]) for lanes in step.endings())
+            info["weighted_sum_cost"], self._running = step.episode_costs.item(), False
         if self.full_info:
-            info = self._own_info(results[DURATION], before)
-        return observations[0], results.item(REWARD), False, ended > 0, info
+            info = of_first_lane(self._full_info(step.durations, before))
+        if step.shapes:
+            info |= of_first_lane(step.quantities())
+        return step.observations[0], step.table.item(REWARD), terminated, truncated, info
 
     def render(self) -> Any:
         return self._render(0)

@@ -1,7 +1,7 @@
 """The native vector environment."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers import TimeLimit
 
-from aoi_gym.engine.state import DURATION, EPISODE_COST, REWARD, TRUNCATED
 from aoi_gym.envs.base import METADATA, Lanes, PlainSpec
 from aoi_gym.envs.single import AoIEnv
 from aoi_gym.errors import InputError, check_integer, unknown
@@ -79,6 +78,10 @@ class AoIVectorEnv(Lanes, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
+    @cached_property
+    def _everywhere(self) -> np.ndarray:
+        return np.ones(self.num_envs, bool)
+
     def reset(
         self,
         *,
@@ -100,7 +103,7 @@ class AoIVectorEnv(Lanes, VectorEnv):
     def _began(self, lanes: np.ndarray) -> Info:
         if self.max_episode_steps:
             self._steps[lanes] = 0
-        return _only(lanes, self._full_info()) if self.full_info else {}
+        return _only(lanes, self._first_info())
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
         simulator = self.simulator
@@ -112,28 +115,32 @@ class AoIVectorEnv(Lanes, VectorEnv):
             self.allowance.spend(self.num_envs)
         before = self.simulator.snapshot() if self.full_info else None
         restarting = simulator.ended != 0 if self.max_episode_steps else False
-        observations, results, ended = simulator.step(self.simulator.checked(actions))
+        step = simulator.step(simulator.checked(actions))
         if self.recorder:
             self._record(self.recorder)
 
-        never = np.zeros(self.num_envs, bool)
-        truncated = results[TRUNCATED].astype(bool) if ended else never.copy()
-        info = {"duration": results[DURATION], "_duration": ~never}
+        observations, (terminated, truncated) = step.observations, step.endings()
+        info = {"duration": step.durations, "_duration": self._everywhere.copy()}
         if self.full_info:
-            info = _only(~never, self._full_info(results[DURATION], before))
-        elif ended:
-            info["weighted_sum_cost"] = results[EPISODE_COST]
-            info["_weighted_sum_cost"] = truncated.copy()
+            info = _only(info["_duration"], self._full_info(step.durations, before))
+        elif step.ended:
+            info["weighted_sum_cost"] = step.episode_costs
+            info["_weighted_sum_cost"] = terminated | truncated
+        if step.shapes:
+            info |= _only(info["_duration"], step.quantities())
         if self.max_episode_steps:
             self._steps = np.where(restarting, 0, self._steps + 1)
             truncated |= self._steps >= self.max_episode_steps
-            simulator.ended[:] = truncated
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
-            info = self._with_finals(observations, info, truncated)
+            simulator.ended[:] = terminated | truncated
+        if (
+            self.autoreset_mode is AutoresetMode.SAME_STEP
+            and (ended := terminated | truncated).any()
+        ):
+            info = self._with_finals(observations, info, ended)
             observations = self.restart_ended()
-            for key, values in self._began(truncated).items():
+            for key, values in self._began(ended).items():
                 info[key] = info.get(key, np.zeros_like(values)) + values
-        return observations, results[REWARD], never, truncated, info
+        return observations, step.rewards, terminated, truncated, info
 
     def _with_finals(self, observations: np.ndarray, info: Info, ended: np.ndarray) -> Info:
         finals = np.full(self.num_envs, None)

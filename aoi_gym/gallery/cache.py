@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import System
-from aoi_gym.systems import Age, AgeCosts, Count, Rule, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, Count, Rule, System, age_cost, numbers
 
 
 @dataclass
@@ -73,20 +72,13 @@ class Cache(System):
         def best(worths: np.ndarray) -> np.ndarray:
             return np.where(worths.max(axis=-1) > 0, worths.argmax(axis=-1), self.count)
 
-        def by_worth(seen: Any, later: np.ndarray, foresight: float, thrift: float) -> np.ndarray:
+        def by_worth(seen: Any, worth: Any, foresight: float, thrift: float) -> np.ndarray:
             """A fetch saves something on a request that is waiting, and on those to come."""
             now = seen.asked * (self.costs(seen.age + 1) - self.costs(1))
             return best(
-                self.success * (now + foresight * self.requests * later) - thrift * self.charge
+                self.success * (now + foresight * self.requests * worth(seen.age))
+                - thrift * self.charge
             )
-
-        def max_weight(seen: Any, **numbers: float) -> np.ndarray:
-            return by_worth(seen, self.costs.worth(seen.age), **numbers)
-
-        def earliest_deadline(
-            seen: Any, foresight: float, thrift: float, **numbers: float
-        ) -> np.ndarray:
-            return by_worth(seen, self.costs.haste(seen.age + 1, **numbers), foresight, thrift)
 
         def on_demand(seen: Any, threshold: int) -> np.ndarray:
             return best(seen.asked * (seen.age >= threshold) * self.costs(seen.age + 1))
@@ -95,13 +87,9 @@ class Cache(System):
             "foresight": (0.25, 0.03, 0.06, 0.12, 0.5, 1),
             "thrift": (1, 0.5, 0.75, 1.5),
         }
-        rules = {
-            "max-weight": Rule(max_weight, **shares),
-            "on-demand": Rule(on_demand, threshold=(1, 2, 3, 4, 6, 8, 12, 16)),
-        }
-        if self.costs.has_deadlines:
-            rules["earliest-deadline"] = Rule(earliest_deadline, **shares, **AgeCosts.HASTE)
-        return rules
+        thresholds = 1, 2, 3, 4, 6, 8, 12, 16
+        rules = self.costs.rules(by_worth, lead=1, **shares)
+        return rules | {"on-demand": Rule(on_demand, threshold=thresholds)}
 
     def lower_bound(self) -> float:
         updates = np.diag(self.success)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import InputError, System
-from aoi_gym.systems import Age, AgeCosts, Choice, Rule, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, Choice, InputError, System, age_cost, numbers
 
 
 @dataclass
@@ -76,20 +75,11 @@ class Drone(System):
         return cost / len(state.age), slots
 
     def rules(self) -> dict:
-        def best_per_slot(seen: Any, worths: np.ndarray, power: float) -> np.ndarray:
-            return (self.success * worths / (self.flights[seen.at] + 1) ** power).argmax(axis=-1)
+        def best_per_slot(seen: Any, worth: Any, power: float) -> np.ndarray:
+            slots = self.flights[seen.at] + 1
+            return (self.success * worth(seen.age) / slots**power).argmax(axis=-1)
 
-        def max_weight(seen: Any, power: float) -> np.ndarray:
-            return best_per_slot(seen, self.costs.worth(seen.age), power)
-
-        def earliest_deadline(seen: Any, power: float, **numbers: float) -> np.ndarray:
-            return best_per_slot(seen, self.costs.haste(seen.age, **numbers), power)
-
-        powers = 2, 0.5, 1, 1.5, 2.5, 3, 4, 6
-        rules = {"max-weight": Rule(max_weight, power=powers)}
-        if self.costs.has_deadlines:
-            rules["earliest-deadline"] = Rule(earliest_deadline, power=powers, **AgeCosts.HASTE)
-        return rules
+        return self.costs.rules(best_per_slot, power=(2, 0.5, 1, 1.5, 2.5, 3, 4, 6))
 
     def lower_bound(self) -> float:
         """As if flights took no time."""

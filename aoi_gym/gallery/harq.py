@@ -6,8 +6,17 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import SharedChannel, System
-from aoi_gym.systems import Age, AgeCosts, Count, Rule, age_cost, checked, numbers
+from aoi_gym.systems import (
+    Age,
+    AgeCosts,
+    Count,
+    Rule,
+    SharedChannel,
+    System,
+    age_cost,
+    checked,
+    numbers,
+)
 
 REST, SEND, REPEAT = range(3)
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import System
-from aoi_gym.systems import Age, AgeCosts, Rule, age_cost, checked, numbers
+from aoi_gym.systems import Age, AgeCosts, Rule, System, age_cost, checked, numbers
 
 MOST_LISTED = 12
 """With more links than this, their sets are too many to list."""
@@ -106,20 +105,14 @@ class Interference(System):
         def aloha(seen: Any, rng: np.random.Generator, chance: float, age: int = 1) -> np.ndarray:
             return (seen.age >= age) & (rng.random(seen.age.shape) < chance)
 
-        def max_weight(seen: Any) -> np.ndarray:
-            return self.best_set(self.costs.worth(seen.age) / 2)
-
-        def earliest_deadline(seen: Any, **numbers: float) -> np.ndarray:
-            return self.best_set(self.costs.haste(seen.age, **numbers))
-
         chances = np.geomspace(1, 0.5 / self.count, 10).tolist()
         rules = {"aloha": Rule(aloha, chance=chances)}
         if self.agents:
             ages = np.unique(np.geomspace(1, 3 * self.count, 10).round()).tolist()
             return rules | {"threshold-aloha": Rule(aloha, chance=chances, age=ages)}
-        if self.costs.has_deadlines:
-            rules["earliest-deadline"] = Rule(earliest_deadline, **AgeCosts.HASTE)
-        return {"max-weight": Rule(max_weight)} | rules
+        return (
+            self.costs.rules(lambda seen, worth: self.best_set(worth(seen.age)), scale=0.5) | rules
+        )
 
     def lower_bound(self) -> float:
         """Of many links: as if none disturbed another, and sending were free."""

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import System
-from aoi_gym.systems import Age, AgeCosts, Rule, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, System, age_cost, numbers
 
 
 @dataclass
@@ -64,17 +63,7 @@ class Overlap(System):
 
     def rules(self) -> dict:
         refreshes = self.success[:, None] * self.overlap
-
-        def max_weight(seen: Any) -> np.ndarray:
-            return (self.costs.worth(seen.age) @ refreshes.T).argmax(axis=-1)
-
-        def earliest_deadline(seen: Any, **numbers: float) -> np.ndarray:
-            return (self.costs.haste(seen.age, **numbers) @ refreshes.T).argmax(axis=-1)
-
-        rules = {"max-weight": Rule(max_weight)}
-        if self.costs.has_deadlines:
-            rules["earliest-deadline"] = Rule(earliest_deadline, **AgeCosts.HASTE)
-        return rules
+        return self.costs.rules(lambda seen, worth: (worth(seen.age) @ refreshes.T).argmax(axis=-1))
 
     def lower_bound(self) -> float:
         return self.costs.lower_bound(self.success[:, None] * self.overlap)

@@ -7,9 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import InputError, Source, System
-from aoi_gym.scenario import Deterministic, Replay
-from aoi_gym.systems import Age, Count, Real, Rule, checked, numbers
+from aoi_gym.scenario import Deterministic, Replay, Source
+from aoi_gym.systems import Age, Count, InputError, Real, Rule, System, checked, numbers
 
 
 @dataclass

@@ -6,8 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import System
-from aoi_gym.systems import Age, AgeCosts, Choice, Rule, age_cost, checked, numbers
+from aoi_gym.systems import Age, AgeCosts, Choice, Rule, System, age_cost, checked, numbers
 
 
 @dataclass

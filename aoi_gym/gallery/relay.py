@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import System
-from aoi_gym.systems import Age, AgeCosts, Rule, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, System, age_cost, numbers
 
 
 @dataclass
@@ -76,24 +75,13 @@ class Relay(System):
             gain = np.maximum(worth(seen.age) - worth(seen.held), 1e-9 * (seen.age > seen.held))
             return np.concatenate([sampling, eagerness * gain * self.second_hop], -1).argmax(-1)
 
-        def max_weight(seen: Any, eagerness: float) -> np.ndarray:
-            return by_worth(seen, self.costs.worth, eagerness)
-
-        def earliest_deadline(seen: Any, eagerness: float, **numbers: float) -> np.ndarray:
-            return by_worth(seen, lambda ages: self.costs.haste(ages, **numbers), eagerness)
-
         def oldest_first(seen: Any) -> np.ndarray:
             sensor = seen.age.argmax(axis=-1)[..., None]
             is_held = np.take_along_axis(seen.held < seen.age, sensor, -1)
             return (sensor + self.count * is_held)[..., 0]
 
-        eagerness = 2, 0.5, 1, 4, 16, 1000
-        rules = {"max-weight": Rule(max_weight, eagerness=eagerness), "oldest-first": oldest_first}
-        if self.costs.has_deadlines:
-            rules["earliest-deadline"] = Rule(
-                earliest_deadline, eagerness=eagerness, **AgeCosts.HASTE
-            )
-        return rules
+        rules = self.costs.rules(by_worth, eagerness=(2, 0.5, 1, 4, 16, 1000))
+        return rules | {"oldest-first": oldest_first}
 
     def lower_bound(self) -> float:
         """An update takes a success on each hop, and is 2 slots old at best."""

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import SharedChannel, System
-from aoi_gym.systems import Age, AgeCosts, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, SharedChannel, System, age_cost, numbers
 
 
 @dataclass

@@ -15,7 +15,7 @@ from aoi_gym.logs.files import open_table
 from aoi_gym.logs.options import Reading
 from aoi_gym.logs.questions import Question, Questions, for_python
 from aoi_gym.logs.reports import read_reports
-from aoi_gym.scenario import Scenario, load_scenario
+from aoi_gym.scenario import Scenario, load_built_in
 from aoi_gym.scenario.model import Model
 
 Log = str | os.PathLike[str]
@@ -210,7 +210,7 @@ def _fit(
     if replay:
         laws = _replays(recorded, longest, digits, notes)
         sources = [source | {"arrivals": law} for source, law in zip(sources, laws, strict=True)]
-    scenario = load_scenario({"name": title, "sources": sources})
+    scenario = load_built_in({"name": title, "sources": sources})
     if not replay and np.any(scenario.covering_gap > 11 * scenario.mean_gap):
         notes.append("A few long gaps dominate the ages. If they are outages, give --longest-gap.")
     return Fit(scenario, tuple(summaries), unit and "s", tuple(notes))

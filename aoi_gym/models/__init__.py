@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from aoi_gym.errors import InputError
@@ -10,24 +11,28 @@ from aoi_gym.models.preemptive import Preemptive
 from aoi_gym.models.slotted import Slotted
 from aoi_gym.models.update_or_wait import UpdateOrWait
 from aoi_gym.observations import COMMON_FIELDS, Layout
-from aoi_gym.scenario import load_scenario
+from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario.files import is_blueprint
 from aoi_gym.scenario.model import Model
+from aoi_gym.scenario.problem import Problem
 
 __all__ = ["Model"]
 
 BUILT_IN = NonPreemptive(), Preemptive(), Slotted(), UpdateOrWait()
 
+Owner = ScenarioLike | gym.Env | gym.vector.VectorEnv
+"""What an observation belongs to."""
 
 _read_lately: dict[int, tuple[Any, Any]] = {}
 """Systems and their scenarios, by id, since a policy may ask for features at every step."""
 
 
-def _whose(observation: np.ndarray, owner: Any) -> Any:
+def _whose(observation: np.ndarray, owner: Any) -> Problem:
     """The scenario of an environment, or of anything that stands for a scenario."""
     if hasattr(owner, "unwrapped"):
         env = owner.unwrapped
         return env.scenario if hasattr(env, "scenario") else env.get_attr("scenario")[0]
-    if not (hasattr(owner, "_as_scenario") or ":" in str(owner if isinstance(owner, str) else "")):
+    if not (is_blueprint(owner) or ":" in str(owner if isinstance(owner, str) else "")):
         return load_scenario(owner)
     _, scenario = _read_lately.get(id(owner), (None, None))
     if scenario is None or np.shape(observation)[-1:] != (scenario.layout.size,):
@@ -51,7 +56,7 @@ def _plain_layout(observation: np.ndarray) -> tuple[Model, Layout]:
     )
 
 
-def features(observation: np.ndarray, scenario: Any = None) -> Any:
+def features(observation: np.ndarray, scenario: Owner | None = None) -> Any:
     """Named views of one observation or a batch.
 
     Args:
@@ -62,7 +67,7 @@ def features(observation: np.ndarray, scenario: Any = None) -> Any:
     return _whose(observation, scenario).read(observation)
 
 
-def action_masks(observation: np.ndarray, scenario: Any = None) -> np.ndarray:
+def action_masks(observation: np.ndarray, scenario: Owner | None = None) -> np.ndarray:
     """The useful discrete actions for one observation or a batch, repeated for each channel.
 
     Args:

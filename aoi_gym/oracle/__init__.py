@@ -2,7 +2,8 @@
 
 from aoi_gym.oracle.bounds import Bound, lower_bound, lower_bounds
 from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost
-from aoi_gym.oracle.indices import Indices, whittle_indices
+from aoi_gym.oracle.index_tables import Indices
+from aoi_gym.oracle.indices import whittle_indices
 from aoi_gym.oracle.optimum import causal_optimum
 from aoi_gym.oracle.program import guarantees, optimal_rates, paper_upper_bounds
 

@@ -1,44 +1,70 @@
-"""What the oracle knows of a scenario of a built-in model. ``written`` has the same functions."""
+"""What the oracle knows of a scenario of a built-in model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle.bounds import bounds_memo, claimed_bounds
-from aoi_gym.oracle.exact import sr_ages
-from aoi_gym.oracle.network_optimum import is_small, solve
-from aoi_gym.oracle.optimum import find_optimum, known_optimum
+from aoi_gym.cache import Memo
+from aoi_gym.oracle.capabilities import Claim, Oracle, Progress
+from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost
+from aoi_gym.oracle.network_optimum import NetworkSolution
+from aoi_gym.oracle.offline import offline_bound
+from aoi_gym.oracle.overshoot import overshoot_bound, variance_bound
+from aoi_gym.oracle.path import path_bound
 from aoi_gym.oracle.program import guarantees, paper_lower_bound, paper_upper_bounds
+from aoi_gym.oracle.relaxed import excess_size, relax
+from aoi_gym.oracle.slotted_sources import SlottedSources
 from aoi_gym.scenario import Scenario
 
-__all__ = ["bounds", "facts", "may_be_solved", "solve"]
 
-may_be_solved = is_small
-
-
-def bounds(scenario: Scenario, effort: float, progress: Any) -> list[tuple]:
-    """The name, value and error of each."""
-    found = claimed_bounds(scenario, effort, progress)
-    is_solvable = scenario.is_network and is_small(scenario)
-    if is_solvable and (low := find_optimum(scenario).low) is not None:
-        return [*found, ("causal-optimum", low, 0)]
-    return found
-
-
-def known_bounds(scenario: Scenario) -> list[tuple]:
-    found = {"paper": paper_lower_bound(scenario), "causal-optimum": known_optimum(scenario).low}
-    sure = [(name, value, 0) for name, value in found.items() if value is not None]
-    return [*sure, *(bounds_memo(scenario, 1).read() or ())]
-
-
-def facts(scenario: Scenario) -> dict[str, Any]:
-    """The rest of a report, as plain data."""
-    found: dict[str, Any] = {
-        "load": None if scenario.rules.at_will else scenario.load,
-        "paper_upper_bounds": paper_upper_bounds(scenario),
-        "guarantees": guarantees(scenario),
+def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tuple]:
+    """The name, value and error of each bound that the model claims, unless it steps aside."""
+    methods: dict[str, Callable[[], Any]] = {
+        "paper": lambda: (paper_lower_bound(scenario), 0),
+        "path": lambda: path_bound(scenario),
+        "variance": lambda: (variance_bound(scenario), 0),
+        "overshoot": lambda: (overshoot_bound(scenario), 0),
+        "offline": lambda: offline_bound(scenario, effort, progress),
+        "optimum": lambda: (threshold_cost(scenario, optimal_threshold(scenario)), 0),
+        "relaxed": lambda: not excess_size(scenario) and (relax(scenario).bound, 0),
     }
-    if (ages := sr_ages(scenario)) is not None:
-        found["sr_exact_age"] = ages.tolist()
-        found["sr_exact_age_cost"] = float(np.mean(scenario.weight * ages))
-    return found
+    found = {name: methods[name]() for name in scenario.rules.bounds(scenario) if name in methods}
+    return [(name, *bound) for name, bound in found.items() if bound]
+
+
+class BuiltInOracle(Oracle):
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.claimed = scenario, scenario.rules.bounds(scenario)
+        if scenario.rules.has_chains(scenario):
+            self.exact, self.sources = NetworkSolution(scenario), SlottedSources(scenario)
+
+    def _memo(self, effort: float) -> Memo:
+        return Memo("bounds", [self.scenario.fingerprint, float(effort), self.claimed])
+
+    def bounds(self, effort: float, progress: Progress) -> list[Claim]:
+        saved = self._memo(effort).answer(lambda: _compute(self.scenario, effort, progress))
+        found = [Claim(*each) for each in saved]
+        # Outside networks the offline bounds serve, and the solver is not worth its time.
+        is_solved = self.scenario.is_network and self.exact and self.exact.is_worth_trying
+        if self.exact and is_solved and (low := self.exact.finding().low) is not None:
+            found.append(Claim("causal-optimum", low))
+        return found
+
+    def known_bounds(self) -> list[Claim]:
+        low = self.exact.known().low if self.exact else None
+        sure = {"paper": paper_lower_bound(self.scenario), "causal-optimum": low}
+        found = [Claim(name, value) for name, value in sure.items() if value is not None]
+        return [*found, *(Claim(*each) for each in self._memo(1).read() or ())]
+
+    def facts(self) -> dict[str, Any]:
+        scenario = self.scenario
+        found: dict[str, Any] = {
+            "load": None if scenario.rules.at_will else scenario.load,
+            "paper_upper_bounds": paper_upper_bounds(scenario),
+            "guarantees": guarantees(scenario),
+        }
+        if (ages := sr_ages(scenario)) is not None:
+            found["sr_exact_age"] = ages.tolist()
+            found["sr_exact_age_cost"] = float(np.mean(scenario.weight * ages))
+        return found

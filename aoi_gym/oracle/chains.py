@@ -62,7 +62,7 @@ class Chain:
         ages, seconds = np.indices((cap + 1, self.oldest + 1))
         possible = (ages >= 1) & (seconds <= ages)
         self.pairs = np.cumsum(possible).reshape(possible.shape) - 1
-        age, second = ages[possible], seconds[possible]
+        self.ages, self.seconds = age, second = ages[possible], seconds[possible]
         moves = self._after_no_success(age, second), self._after_success(age, second)
         self.ageing, self.delivery = (
             sparse.csr_array((chances, (rows, columns)), shape=(age.size, age.size))
@@ -77,6 +77,19 @@ class Chain:
         empty = np.arange(self.levels) < bool(source.battery)
         self.charges = np.tile(np.where(empty, np.inf, source.cost), age.size * self.links)
         self.moves = self._link_and_battery_moves(link.moves)
+
+    def fields(self) -> dict[str, np.ndarray]:
+        """For each state, in slots, the observation's fields that tell it from the others."""
+        pair, link, energy = np.indices((self.ages.size, self.links, self.levels)).reshape(3, -1)
+        age, second = self.ages[pair], self.seconds[pair]
+        fields = {"age": age}
+        if self.polled:
+            fields["since_heard"] = second + 1
+        else:
+            fields["gain"] = age * (1 - second) if self.source.buffer == "none" else age - second
+        if self.links > 1:
+            fields["link"] = link
+        return fields | ({"battery": energy} if self.source.battery else {})
 
     def _next_slot(self, rows: np.ndarray, age: Any, second: Any, chance: Any = 1.0) -> np.ndarray:
         """Entries of a matrix, from rows to where a pair is a slot later."""

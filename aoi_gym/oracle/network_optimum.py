@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle.chains import Chain, state_count, usual_caps
+from aoi_gym.observations import Features
+from aoi_gym.oracle.capabilities import Decider, ExactSolution
+from aoi_gym.oracle.chains import Chain, Locator, state_count, usual_caps
+from aoi_gym.oracle.finding import TOLERANCE, Arrays, Finding, has_stopped_moving, why_open
 from aoi_gym.oracle.iteration import Solution, iterate
-from aoi_gym.oracle.optimum import TOLERANCE, Arrays, Finding, has_stopped_moving, why_open
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.process import Process
 from aoi_gym.oracle.relaxed import excess_size, relax
@@ -151,3 +153,28 @@ def solve(scenario: Scenario, patience: Patience) -> tuple[Finding, Arrays]:
         if any(f(cap) >= LARGEST_PENALTY / 2 for f, cap in zip(penalties, caps, strict=True)):
             break
     return Finding(why_not, low=low), {}
+
+
+class NetworkSolution(ExactSolution):
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.scenario = scenario
+
+    @property
+    def is_worth_trying(self) -> bool:
+        return is_small(self.scenario)
+
+    def solve(self, patience: Patience) -> tuple[Finding, Arrays]:
+        return solve(self.scenario, patience)
+
+    def decider(self) -> Decider:
+        arrays = self.arrays()
+        locate = Locator(self.scenario, chains_of(self.scenario, arrays["caps"]))
+        return functools.partial(_decide, locate, arrays["actions"])
+
+
+def _decide(locate: Locator, actions: np.ndarray, seen: Features, _rng: object) -> np.ndarray:
+    _, states = locate(seen)
+    if locate.links.max() > 1:
+        states += seen.link.argmax(axis=2) * locate.levels
+    return actions[tuple(states.T)].astype(int)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in
+from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in, load_scenario
 
 
 class Rates(NamedTuple):
@@ -59,10 +59,19 @@ def has_renewal_arrivals(scenario: Scenario) -> bool:
     return "sr's ages" in scenario.rules.paper_results and not scenario.is_replay
 
 
-def paper_upper_bounds(scenario: Scenario) -> dict[str, float]:
+def _if_covered(scenario: ScenarioLike) -> Scenario | None:
+    """The scenario, if the paper's analysis of π_sr covers it."""
+    problem = load_scenario(scenario)
+    return problem if isinstance(problem, Scenario) and has_renewal_arrivals(problem) else None
+
+
+def paper_upper_bounds(scenario: ScenarioLike) -> dict[str, float]:
     """The upper bounds on π_sr and π̃_sr as the paper prints them. True costs can exceed them."""
-    if not has_renewal_arrivals(scenario):
-        return {}
+    covered = _if_covered(scenario)
+    return _upper_bounds(covered) if covered else {}
+
+
+def _upper_bounds(scenario: Scenario) -> dict[str, float]:
     irregularity = scenario.covering_gap / 2 - scenario.mean_gap  # −μθ/2
 
     def bound(k: float, delay: np.ndarray | float) -> float:
@@ -74,10 +83,13 @@ def paper_upper_bounds(scenario: Scenario) -> dict[str, float]:
     return bounds | ({"sr-tilde": bound(3, 0)} if scenario.has_exponential_service else {})
 
 
-def guarantees(scenario: Scenario) -> dict[str, float]:
+def guarantees(scenario: ScenarioLike) -> dict[str, float]:
     """The competitive ratios that Theorem 1 (``sr``) and Theorem 2 (``sr-tilde``) state."""
-    if not has_renewal_arrivals(scenario):
-        return {}
+    covered = _if_covered(scenario)
+    return _guarantees(covered) if covered else {}
+
+
+def _guarantees(scenario: Scenario) -> dict[str, float]:
     spread = max(1.0, float(np.max(scenario.covering_gap / scenario.mean_gap)) - 1)
     ratios = {"sr": 3 + spread} if "theorem 1" in scenario.rules.paper_results else {}
     if "theorem 2" in scenario.rules.paper_results and scenario.has_exponential_service:

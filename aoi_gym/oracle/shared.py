@@ -7,13 +7,17 @@ import numpy as np
 
 from aoi_gym.cache import Memo
 from aoi_gym.errors import InputError
+from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.capping import CappedProcess, first_caps
 from aoi_gym.oracle.finder import StateFinder
+from aoi_gym.oracle.index_tables import Indices
 from aoi_gym.oracle.iteration import iterate
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.pricing import TOLERANCE, Relaxation, highest_bound
 from aoi_gym.oracle.search import TooLarge, Unsolvable
-from aoi_gym.systems.scenario import CHECKED_MEMBERS, SystemScenario
+from aoi_gym.oracle.system_indices import index_table
+from aoi_gym.systems.assembly import some_of
+from aoi_gym.systems.scenario import SystemScenario
 
 MOST_BYTES = 6e7
 """For the states and outcomes of one source: about 300,000 states."""
@@ -58,7 +62,7 @@ class LoneSource:
 
 
 def _kinds(scenario: SystemScenario) -> Counter:
-    return Counter(scenario.survey.sources)
+    return Counter(scenario.lone_sources)
 
 
 def _relax(scenario: SystemScenario, patience: Patience) -> Relaxation:
@@ -72,7 +76,7 @@ def _relax(scenario: SystemScenario, patience: Patience) -> Relaxation:
     bound, price = highest_bound(
         kinds, list(counts.values()), scenario.channels, scenario.typical_cost
     )
-    for kind in kinds[:: -(-len(kinds) // CHECKED_MEMBERS)]:
+    for kind in some_of(kinds):
         kind.scenario.recheck(kind.capped.rows)
     return Relaxation(bound, price, [kind.capped.caps.tolist() for kind in kinds])
 
@@ -103,7 +107,7 @@ def lone_sources(scenario: SystemScenario) -> tuple[list[LoneSource], StateFinde
     pairs = zip(kinds, relaxation.caps, strict=True)
     lone = [LoneSource(kind, np.array(caps), patience) for kind, caps in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
-    parts = [numbers[source] for source in scenario.survey.sources]
+    parts = [numbers[source] for source in scenario.lone_sources]
     return lone, StateFinder(
         scenario, [(s.scenario, s.capped.caps, s.capped.rows) for s in lone], parts
     )
@@ -134,3 +138,26 @@ class SharedWorths:
             beyond = np.maximum.reduceat(values / self.soft_caps, scenario.first_columns, axis=1)
             worths *= np.maximum(1, beyond) ** 2
         return worths
+
+
+class SharedSources(IndependentSources):
+    def __init__(self, scenario: SystemScenario) -> None:
+        self.scenario = scenario
+
+    def obstacle(self) -> str:
+        if self.scenario.has_hidden_fields:
+            return "partly hidden from the scheduler"
+        found = try_to_relax(self.scenario)
+        return f"without a relaxed bound, as {found}" if isinstance(found, str) else ""
+
+    def relaxation(self) -> Relaxation | None:
+        found = try_to_relax(self.scenario)
+        return None if isinstance(found, str) else found
+
+    def worths(self) -> SharedWorths:
+        return SharedWorths(self.scenario)
+
+    def indices(self, oldest: int) -> list[Indices]:
+        self.scenario.survey  # noqa: B018  A source that is not fit for a channel fails here.
+        tables = {source: index_table(source, oldest) for source in _kinds(self.scenario)}
+        return [tables[source] for source in self.scenario.lone_sources]

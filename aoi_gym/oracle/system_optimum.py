@@ -7,13 +7,15 @@ optimistic process (see ``capping``). Above it is the true cost of the capped pr
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.capping import CappedProcess, first_caps
 from aoi_gym.oracle.finder import StateFinder
+from aoi_gym.oracle.finding import CAP_TOLERANCE, TOLERANCE, Arrays, Finding, why_open
 from aoi_gym.oracle.iteration import iterate
-from aoi_gym.oracle.optimum import CAP_TOLERANCE, TOLERANCE, Arrays, Finding, why_open
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.search import MOST_BYTES, TooLarge, Unsolvable, all_actions
 from aoi_gym.oracle.tails import Tails
@@ -24,6 +26,8 @@ FEW_OUTCOMES = 400_000
 FEW_STATES = 4000
 """With fewer, caps are raised even once the optimum is known. The policy then knows more states."""
 HIGHEST_CAP = 1e6
+LOST_SHARE = 0.3
+"""Far past a cap, this share of the policy's actions are drawn at random, so that it cannot stay stuck."""
 LARGEST_VALUE = 1e20
 """Caps are not raised without need once a value is so large, as rounding then drowns the others."""
 
@@ -184,3 +188,32 @@ def solve(scenario: SystemScenario, patience: Patience) -> tuple[Finding, Arrays
         "rows": capped.rows,
         "far": np.where(is_guess, 2 * capped.caps, np.inf),
     }
+
+
+class _TablePolicy:
+    """Looks up each state's action in the optimum's arrays."""
+
+    def __init__(self, scenario: SystemScenario, arrays: Arrays) -> None:
+        self.scenario, self.far = scenario, arrays["far"]
+        self.actions = arrays["actions"].reshape(-1, *scenario.actions.shape)
+        self.finder = StateFinder(scenario, [(scenario, arrays["caps"], arrays["rows"])], [0])
+
+    def __call__(self, seen: Any, rng: np.random.Generator) -> np.ndarray:
+        values = self.scenario.layout.values(seen._observation)
+        actions = self.actions[self.finder(self.scenario.rows(values))[:, 0]]
+        if (is_lost := (values > self.far).any(axis=1)).any():
+            is_lost &= rng.random(len(values)) < LOST_SHARE
+            actions[is_lost] = rng.choice(self.actions, is_lost.sum())
+        return actions
+
+
+class SystemSolution(ExactSolution):
+    def __init__(self, scenario: SystemScenario) -> None:
+        super().__init__(scenario)
+        self.scenario = scenario
+
+    def solve(self, patience: Patience) -> tuple[Finding, Arrays]:
+        return solve(self.scenario, patience)
+
+    def decider(self) -> Decider:
+        return _TablePolicy(self.scenario, self.arrays())

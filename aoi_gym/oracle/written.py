@@ -1,22 +1,15 @@
-"""What the oracle knows of a system that is written in Python. ``built_in`` has the same functions."""
+"""What the oracle knows of a system that is written in Python."""
 
 import math
+import warnings
 from numbers import Real
-from typing import Any
 
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.bounds import warn_of_own_bound
-from aoi_gym.oracle.optimum import CAP_TOLERANCE, find_optimum, known_optimum
-from aoi_gym.oracle.shared import try_to_relax
-from aoi_gym.oracle.system_optimum import solve
+from aoi_gym.oracle.capabilities import Claim, Oracle, Progress
+from aoi_gym.oracle.finding import CAP_TOLERANCE, Finding
+from aoi_gym.oracle.shared import SharedSources
+from aoi_gym.oracle.system_optimum import SystemSolution
 from aoi_gym.systems.scenario import SystemScenario
-
-__all__ = ["bounds", "facts", "may_be_solved", "solve"]
-
-
-def may_be_solved(scenario: SystemScenario) -> bool:
-    """Only trying tells."""
-    return True
 
 
 def own_bound(scenario: SystemScenario) -> float | None:
@@ -29,35 +22,40 @@ def own_bound(scenario: SystemScenario) -> float | None:
     return None if claim is None else float(claim)
 
 
-def bounds(scenario: SystemScenario, effort: float, progress: Any) -> list[tuple]:
-    finding, claim = find_optimum(scenario), own_bound(scenario)
-    if (
-        claim is not None
-        and finding.high is not None
-        and claim > finding.high + _slack(finding.high)
-    ):
-        warn_of_own_bound(scenario.name, claim, f"the solver's policy costs {finding.high:.6g}")
-        claim = None
-    found = {"own": claim, _solvers_name(scenario): finding.low}
-    if not isinstance(relaxation := try_to_relax(scenario), str):
-        found["relaxed"] = relaxation.bound
-    return [(name, value, 0) for name, value in found.items() if value is not None]
+def warn_of_own_bound(name: str, claim: float, evidence: str) -> None:
+    warnings.warn(
+        f"the lower_bound() of {name!r}, {claim:.6g}, is set aside, since {evidence}. Check its proof",
+        stacklevel=3,
+    )
 
 
-def known_bounds(scenario: SystemScenario) -> list[tuple]:
-    low = known_optimum(scenario).low
-    return [] if low is None else [(_solvers_name(scenario), low, 0)]
+class SystemOracle(Oracle):
+    exact: SystemSolution
 
+    def __init__(self, scenario: SystemScenario) -> None:
+        self.scenario, self.exact = scenario, SystemSolution(scenario)
+        self.sources = SharedSources(scenario) if scenario.is_shared else None
 
-def _solvers_name(scenario: SystemScenario) -> str:
-    """That of the solver's bound. Its scheduler sees every field, and acts for all agents."""
-    return "all-seeing" if scenario.agents or scenario.has_hidden_fields else "causal-optimum"
+    def _of_solver(self, finding: Finding) -> list[Claim]:
+        """Its scheduler sees every field and acts for all agents, which the name says where it matters."""
+        knows_more = self.scenario.agents or self.scenario.has_hidden_fields
+        name = "all-seeing" if knows_more else "causal-optimum"
+        return [] if finding.low is None else [Claim(name, finding.low)]
 
+    def _declared(self, finding: Finding) -> list[Claim]:
+        if (claim := own_bound(self.scenario)) is None:
+            return []
+        if (high := finding.high) is not None and claim > high + 2 * CAP_TOLERANCE * abs(high):
+            warn_of_own_bound(self.scenario.name, claim, f"the solver's policy costs {high:.6g}")
+            return []
+        return [Claim("own", claim)]
 
-def _slack(cost: float) -> float:
-    """By how much the solver's cost may be off."""
-    return 2 * CAP_TOLERANCE * abs(cost)
+    def bounds(self, effort: float, progress: Progress) -> list[Claim]:
+        finding = self.exact.finding()
+        found = [*self._declared(finding), *self._of_solver(finding)]
+        if self.sources and (relaxation := self.sources.relaxation()):
+            found.append(Claim("relaxed", relaxation.bound))
+        return found
 
-
-def facts(scenario: SystemScenario) -> dict[str, Any]:
-    return {"load": None, "paper_upper_bounds": {}, "guarantees": {}}
+    def known_bounds(self) -> list[Claim]:
+        return self._of_solver(self.exact.known())

@@ -7,7 +7,7 @@ import logging
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -18,29 +18,34 @@ from aoi_gym.errors import InputError, unknown
 from aoi_gym.importing import describe_failure, find
 from aoi_gym.scenario.fields import canonical, canonical_keys, explain
 from aoi_gym.scenario.presets import PRESETS
-from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.problem import Blueprint, Problem, as_problem
 from aoi_gym.scenario.system import MODELS, Scenario
 from aoi_gym.storage import check_free, decode, write_text
 
-ScenarioLike = Any
+ScenarioLike = Problem | Blueprint | str | os.PathLike[str] | Mapping[str, Any] | Callable[[], Any]
 """A ``Scenario``, a ``System``, a preset's name, a path, ``FILE.py:NAME``, ``MODULE:NAME`` or a dict."""
 VERSION = 3
 """2 added the keys of networks, and 3 the gallery's models. A file has the least that it needs."""
-SYSTEMS: dict[str, Any] = {}
+SYSTEMS: dict[str, type[Blueprint]] = {}
 """The gallery's classes, by the name that a file's ``model`` gives them."""
 MAX_BYTES = 512 * 2**20
 _LONG_LIST = 2000
 """Longer lists are written to TOML as text, which parses far faster than an array."""
 
 
-def load_scenario(scenario: ScenarioLike = "paper") -> Any:
+def is_blueprint(thing: object) -> bool:
+    """Whether it is a ``System``, or the class of one."""
+    return issubclass(thing if isinstance(thing, type) else type(thing), Blueprint)
+
+
+def load_scenario(scenario: ScenarioLike = "paper") -> Problem:
     """The scenario for a preset's name, a TOML or JSON file, a dict like such a file, or a ``System``.
 
     A system may be named as ``FILE.py:NAME`` or ``MODULE:NAME``, which runs that code.
     """
     if isinstance(scenario, Problem):
         return scenario
-    if hasattr(scenario, "_as_scenario"):
+    if is_blueprint(scenario):
         return _from_object(scenario, None)
     if isinstance(scenario, Mapping):
         return from_table(scenario, "custom")
@@ -87,9 +92,9 @@ def _from_object(thing: Any, name: str | None) -> Problem:
         thing = thing()
     if isinstance(thing, Scenario):
         return dataclasses.replace(thing, name=name) if name else thing
-    if not hasattr(thing, "_as_scenario"):
+    if not isinstance(thing, Blueprint):
         raise InputError(f"{name} is {thing!r:.60}, and no System; subclass aoi_gym.System")
-    return thing._as_scenario(name)
+    return as_problem(thing, name)
 
 
 def _from_code(spec: str) -> Problem:
@@ -139,7 +144,7 @@ def from_table(table: Any, name: str) -> Problem:
         )
     if kind := SYSTEMS.get(canonical(table.get("model"), "-")):
         parameters = {key: table[key] for key in table if key not in ("name", "model")}
-        return kind._from_table(parameters)._as_scenario(str(table["name"]))
+        return as_problem(kind._from_table(parameters), str(table["name"]))
     if "model" in table and canonical(table["model"], "") not in {canonical(m, "") for m in MODELS}:
         raise InputError(f"model: {unknown('model', table['model'], [*MODELS, *SYSTEMS])}")
     try:

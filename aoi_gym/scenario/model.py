@@ -7,6 +7,7 @@ import numpy as np
 from aoi_gym.identity import digest, package_of
 from aoi_gym.observations import COMMON_FIELDS, Features, Layout
 from aoi_gym.scenario.law import Law
+from aoi_gym.scenario.problem import Trait
 from aoi_gym.scenario.system import Scenario
 
 
@@ -53,15 +54,21 @@ class Model:
         """What policies may need of it, as far as that follows from its other declarations."""
         sends_or_waits = self.action_count(scenario) > len(scenario) and not self.at_will
         facts = {
+            Trait.PACKETS: sends_or_waits,
+            Trait.SOURCE_ACTIONS: sends_or_waits,
+            Trait.CONTINUOUS_TIME: not self.slots,
+            Trait.SLOTS: self.slots,
+            Trait.PREEMPTION: self.preempts,
+            Trait.WAIT: self.at_will,
+            # Users' policies may name these two in their needs.
             "sources": True,
-            "packets to send": sends_or_waits,
-            "continuous time": not self.slots,
-            "slots": self.slots,
-            "preemption": self.preempts,
-            "a wait to choose": self.at_will,
-            "a chain for each source": "relaxed" in self.bounds(scenario),
+            "a chain for each source": self.has_chains(scenario),
         }
         return frozenset(fact for fact, holds in facts.items() if holds)
+
+    def has_chains(self, scenario: Scenario) -> bool:
+        """Whether each source alone is the decision process of ``oracle.chains``."""
+        return "relaxed" in self.bounds(scenario)
 
     def digest(self) -> str:
         """Of its code, if that is not a part of this package."""

@@ -9,13 +9,15 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
+from gymnasium import spaces
 from pydantic import AfterValidator, ValidationError
 from pydantic.dataclasses import dataclass
 
+from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_number, unknown
-from aoi_gym.observations import Layout
+from aoi_gym.observations import Features, Layout
 from aoi_gym.scenario.fields import LARGEST, Count, Table, as_plain_data, canonical, explain
-from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.problem import Deadlines, Problem, Prospects
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
 from aoi_gym.text import html_table
@@ -62,14 +64,6 @@ class Scenario(Table, Problem):
     name: str = dataclasses.field(default="custom", compare=False)
     channels: Count = 1
     polled: bool = False
-
-    parts = {  # noqa: RUF012
-        "simulator": "aoi_gym.engine.simulator:Simulator",
-        "recorder": "aoi_gym.envs.recording:Recorder",
-        "painter": "aoi_gym.envs.picture:draw",
-        "oracle": "aoi_gym.oracle.built_in",
-        "meter": "aoi_gym.scoring.built_in_meter:BuiltInMeter",
-    }
 
     def __post_init__(self) -> None:
         total = sum(source.count for source in self.sources)
@@ -162,7 +156,7 @@ class Scenario(Table, Problem):
         return self.rules.offers(self)
 
     @property
-    def outline(self) -> Any:
+    def outline(self) -> object:
         return self.model, self.layout, self.channels
 
     @cached_property
@@ -170,12 +164,36 @@ class Scenario(Table, Problem):
         return np.arange(len(self)), np.full(len(self), 1.5 / self.time_scale)
 
     @property
-    def makeup(self) -> Any:
+    def makeup(self) -> object:
         return self.sources, self.channels, self.polled
 
+    @cached_property
+    def actions(self) -> Actions:
+        count = self.rules.action_count(self)
+        if self.channels > 1:
+            return Actions(spaces.MultiDiscrete([count] * self.channels))
+        return Actions(spaces.Discrete(count) if count else spaces.Box(-1, 1, (1,)))
+
     def action_masks(self, observation: np.ndarray) -> np.ndarray:
-        masks = self.rules.useful_actions(self.layout.read(observation))
+        return self.masks_of(self.layout.read(observation))
+
+    def masks_of(self, seen: Features) -> np.ndarray:
+        masks = self.rules.useful_actions(seen)
         return np.tile(masks, self.channels) if self.channels > 1 else masks
+
+    def ready(self, seen: Features) -> np.ndarray:
+        return seen.gain > 0 if seen.battery is None else (seen.gain > 0) & (seen.battery > 0)
+
+    @property
+    def deadlines(self) -> Deadlines | None:
+        afters = [source.age_penalty.after for source in self.sources]
+        return None if None in afters else Deadlines(self.weight, np.array(afters))
+
+    def prospects(self, seen: Features) -> Prospects:
+        ages, gains = (np.rint(part * self.time_scale) for part in (seen.age, seen.gain))
+        return Prospects(
+            ages, gains, 1 / self.mean_service if seen.success is None else seen.success
+        )
 
     def charges(self, rates: Any) -> float:
         return float(np.mean(self.cost * rates))
@@ -281,9 +299,9 @@ class Scenario(Table, Problem):
         except ValidationError as error:
             raise explain(error) from None
 
-    def round_up(self, duration: Any) -> Any:
-        """A length of time that the model allows: in slots, the next whole number."""
-        return np.ceil(duration) if self.rules.slots else duration
+    @property
+    def has_slots(self) -> bool:
+        return bool(self.rules.slots)
 
     @property
     def is_replay(self) -> bool:

@@ -7,11 +7,13 @@ import numpy as np
 
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.systems.scenario import SystemScenario
 
 
-def seating(policy: Any, scenario: Any, central: bool | None) -> tuple[list[Any], bool]:
+def seating(policy: Any, scenario: Problem, central: bool | None) -> tuple[list[Any], bool]:
     """The policies, and whether they act for single agents. Then there is one for all, or one each."""
-    if not scenario.agents:
+    if not (isinstance(scenario, SystemScenario) and scenario.agents):
         return [policy], False
     if isinstance(policy, Mapping):
         if set(policy) != set(scenario.agent_names):
@@ -32,19 +34,23 @@ class AgentsAsLanes:
     """A vector environment in which each agent of each lane appears as a lane of its own."""
 
     def __init__(self, env: AoIVectorEnv) -> None:
+        assert isinstance(env.scenario, SystemScenario)
         self.env, self.scenario, self.horizon = env, env.scenario, env.horizon
         self.single_observation_space, self.single_action_space = env.scenario.agent_spaces()
         self.num_envs, self.masks_for = env.num_envs * env.scenario.agents, env.scenario.agent_masks
 
-    def _each(self, observations: np.ndarray) -> np.ndarray:
-        return observations.take(self.scenario.agent_view[1], axis=1).reshape(self.num_envs, -1)
-
     def reset(self, seed: int | None) -> tuple[np.ndarray, dict[str, Any]]:
-        return self._each(self.env.reset(seed=seed)[0]), {}
+        return self.scenario.by_policy(self.env.reset(seed=seed)[0]), {}
 
     def step(self, actions: Any) -> tuple:
         """Which episodes have ended is given by lane, and not by agent."""
-        observations, rewards, _, ended, info = self.env.step(actions)
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
         rewards = np.repeat(rewards, self.scenario.agents)
         durations = np.repeat(info["duration"], self.scenario.agents)
-        return self._each(observations), rewards, None, ended, {"duration": durations}
+        return (
+            self.scenario.by_policy(observations),
+            rewards,
+            terminated,
+            truncated,
+            {"duration": durations},
+        )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.kinds import meter_for
 
 FEWEST_STEPS, MOST_STEPS = 200_000, 16_000_000
 """The range of the default budget of steps in each lane."""
@@ -30,7 +31,7 @@ class Budget(NamedTuple):
 
 def plan(scenario: Problem, lanes: int | None, max_steps: int | None) -> Budget:
     """Fill in what the caller left open. Refuses a scenario whose warm-up could not be afforded."""
-    demands = scenario.part("meter")(scenario).demands()
+    demands = meter_for(scenario).demands()
     warm_up, size = 8 * demands.memory, max(len(scenario), scenario.agents)
     if lanes is None:
         events = demands.memory * demands.events

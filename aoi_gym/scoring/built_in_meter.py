@@ -80,6 +80,10 @@ class BuiltInMeter(Meter):
             simulator.open_with(openings)
         simulator.keep_ledger(marks, deadline)
         driver.reset(None if number else first_seed)
+        return self.scatter(driver, np.random.default_rng(seed))
+
+    def scatter(self, driver: Any, rng: np.random.Generator) -> np.ndarray:
+        scenario, simulator = self.scenario, driver.simulator
         starts = np.arange(simulator.lanes) % 2
         if scenario.rules.start_far(scenario, simulator.state, np.flatnonzero(starts)):
             return starts

@@ -161,7 +161,7 @@ class Driver:
             except WrongBatches:
                 continue
 
-    def reset(self, seed: int | None) -> None:
+    def reset(self, seed: Any) -> None:
         for seat in self.seats:
             seat.state, seat.starting = None, True
         self.observations = self.lanes.reset(seed)

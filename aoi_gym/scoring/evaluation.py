@@ -15,6 +15,7 @@ from aoi_gym.scenario.marking import MarkingLike
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.budget import PACKETS_PER_STEP, plan
 from aoi_gym.scoring.driver import Driver, owner_of
+from aoi_gym.scoring.kinds import meter_for
 from aoi_gym.scoring.ledger import FIRST_WINDOW, Ledger, Window
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
@@ -75,7 +76,7 @@ def evaluate(
     setting = setting_of(policy, scenario, marking, max_wait, wrappers)
     budget = plan(setting.scenario, lanes, max_steps)
     deadline = None if deadline is None else check_number("deadline", deadline, 0)
-    meter = setting.scenario.part("meter")(setting.scenario)
+    meter = meter_for(setting.scenario)
     request = Request(meter, budget, precision, getattr(policy, "cost_error", 0.0), deadline)
     evaluation = _Evaluation(
         policy, setting, request, seed, seconds, progress, deterministic, central

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.intervals import Allowance
 from aoi_gym.scoring.ledger import Window
 
@@ -58,7 +59,7 @@ class Meter:
     horizon: float
     stop_at = np.inf
 
-    def __init__(self, scenario: Any) -> None:
+    def __init__(self, scenario: Problem) -> None:
         self.scenario, self.watched_names = scenario, scenario.names
 
     def limits_of(self, neglected: np.ndarray) -> np.ndarray:
@@ -87,6 +88,10 @@ class Meter:
 
         Returns a number for each lane's kind of start. 0 is the system's own.
         """
+        raise NotImplementedError
+
+    def scatter(self, driver: Any, rng: np.random.Generator) -> np.ndarray:
+        """Move some lanes of a new episode far from the usual start. Returns each lane's kind of start."""
         raise NotImplementedError
 
     def step(self, driver: Any) -> None:

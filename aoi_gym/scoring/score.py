@@ -7,7 +7,8 @@ from typing import Any
 
 from aoi_gym.errors import InputError
 from aoi_gym.oracle import Bound, lower_bounds
-from aoi_gym.oracle.bounds import best_of, warn_of_own_bound
+from aoi_gym.oracle.bounds import best_of
+from aoi_gym.oracle.written import warn_of_own_bound
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.statistics import STATISTICS
 from aoi_gym.scoring.status import Limit, Status

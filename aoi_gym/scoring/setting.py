@@ -15,7 +15,7 @@ from aoi_gym.envs.base import Lanes
 from aoi_gym.envs.registry import make
 from aoi_gym.errors import InputError
 from aoi_gym.identity import package_of
-from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario import ScenarioLike, load_built_in, load_scenario
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
 from aoi_gym.scenario.problem import Problem
 
@@ -167,13 +167,18 @@ def setting_of(
     scenario = load_scenario(scenario)
     if marking is None:
         marking = getattr(policy, "marking", None)
-    has_own_marking = home and home.marking and home.marking != resolve_marking(None, home.scenario)
+    has_own_marking = (
+        home
+        and home.marking
+        and home.marking != resolve_marking(None, load_built_in(home.scenario))
+    )
     if marking is None and home and has_own_marking:
         marking = home.marking
     if max_wait is None:
         max_wait = getattr(policy, "max_wait", None)
     if max_wait is None and home and home.max_wait:
-        is_usual = home.max_wait == home.scenario.rules.default_max_wait(home.scenario)
+        built_in = load_built_in(home.scenario)
+        is_usual = home.max_wait == built_in.rules.default_max_wait(built_in)
         max_wait = None if is_usual else home.max_wait
 
     found: list[Any] = []

@@ -84,28 +84,36 @@ class SystemMeter(Meter):
 
     def begin(self, driver: Any, marks: np.ndarray, deadline: float, seed: list[int]) -> np.ndarray:
         simulator, (first_seed, number) = self.simulator, seed
-        simulator.books, starts = None, np.resize(_STARTS, simulator.lanes)
+        simulator.books = None
         driver.reset(None if number else first_seed)
-        try:
-            self._prelude(driver, starts, np.random.default_rng([*seed, 7]))
-        except InputError:  # such luck can break what real luck never would
-            starts[:] = OWN
-            driver.reset(None)
-        simulator.state.tilts[:] = simulator.clocks[:] = 0
+        starts = self.scatter(driver, np.random.default_rng([*seed, 7]))
         simulator.machine.gears.luck["used"] = False
         simulator.keep_ledger(marks, deadline)
         self.own_lanes, self.steps = np.flatnonzero(starts == OWN), 0
         self.regret_sums, self.has_passed_caps = np.zeros((2, self.own_lanes.size)), False
         return starts
 
+    def scatter(self, driver: Any, rng: np.random.Generator) -> np.ndarray:
+        simulator = driver.simulator
+        starts = np.resize(_STARTS, simulator.lanes)
+        try:
+            self._prelude(driver, starts, rng)
+        except InputError:  # such luck can break what real luck never would
+            starts[:] = OWN
+            driver.reset(None)
+        simulator.state.tilts[:] = simulator.clocks[:] = 0
+        return starts
+
     def _prelude(self, driver: Any, starts: np.ndarray, rng: np.random.Generator) -> None:
         """Lead lanes to far-apart states. All are reached by real steps, so all are possible."""
-        scenario, simulator, survey = self.scenario, self.simulator, self.survey
+        scenario, simulator, survey = self.scenario, driver.simulator, self.survey
         turn = survey.pace / survey.step_time
+        # Past this cost for a step, a lane is left alone, or it might never come back.
         too_dear = 1e4 * survey.typical_cost * survey.step_time
         fields = (field for member in scenario.distinct_members for field in member.fields.values())
         fullest = max((field.high for field in fields if isinstance(field, Count)), default=0)
         simulator.state.tilts[:] = _TILTS[starts]
+        # Long enough for two turns of the sources, and to drain or fill any count.
         for _ in range(int(min(32 + 2 * turn + 2 * fullest, 2500))):
             if time.monotonic() > self.stop_at:
                 return
@@ -128,6 +136,7 @@ class SystemMeter(Meter):
     def step(self, driver: Any) -> None:
         """Now and then, also note the regret of the actions in the lanes that began as usual."""
         self.steps += 1
+        # A look-up costs as much as several steps, so after the first 300 it is made in ever fewer.
         if self.regrets is None or self.rng.random() > max(0.15, 300 / self.steps):
             return driver.step()
         rows = self.simulator.state.rows[self.own_lanes]
@@ -154,7 +163,7 @@ class SystemMeter(Meter):
                 gap = abs(gap)
             elif self.has_passed_caps and not self.regrets.is_bound:
                 gap = 0.0
-            if gap > 1.3 * np.hypot(half_width(estimates), sampled_error):
+            if gap > 1.3 * np.hypot(half_width(estimates), sampled_error):  # by chance, 1 in 100
                 missed = gap
         if not window.costs.any():  # up to three costly steps may have been due
             missed += 3 * self.survey.typical_cost * self.survey.step_time / window.lengths.sum()

@@ -184,7 +184,7 @@ class WrappedLanes:
             self.observation_space = getattr(wrapper, f"{single}observation_space")
             self.action_space = getattr(wrapper, f"{single}action_space")
 
-    def reset(self, seed: int | None) -> np.ndarray:
+    def reset(self, seed: Any) -> np.ndarray:
         self.plain = observations = self.env.reset(seed=seed)[0]
         for stage in self.stages:
             observations = stage.reset(observations)
@@ -194,11 +194,11 @@ class WrappedLanes:
         """The next observations, and which lanes' episodes have ended."""
         for stage in reversed(self.stages):
             actions = stage.actions(actions)
-        self.plain, rewards, _, ended, info = self.env.step(actions)
-        observations = self.plain
+        self.plain, rewards, terminated, truncated, info = self.env.step(actions)
+        observations, self.outcome = self.plain, (rewards, info["duration"])
         for stage in self.stages:
-            observations = stage.step(observations, (rewards, info["duration"]))
-        return observations, ended
+            observations = stage.step(observations, self.outcome)
+        return observations, terminated | truncated
 
     def action_masks(self) -> np.ndarray:
         """Those of the outermost wrapper that has masks of its own, or else the environment's."""

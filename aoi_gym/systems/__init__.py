@@ -1,5 +1,6 @@
 """Systems that are written in plain Python: how to declare one, and what runs it."""
 
+from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
 from aoi_gym.systems.costs import AgeCosts, age_cost
 from aoi_gym.systems.fields import Age, Choice, Count, Real
@@ -12,6 +13,7 @@ __all__ = [
     "Chance",
     "Choice",
     "Count",
+    "InputError",
     "Real",
     "Rule",
     "SharedChannel",

@@ -207,7 +207,7 @@ class Chance:
         """If it ``is_brief``, it makes too few draws to be worth compiling them."""
         self._luck = luck.view(np.recarray)[0] if is_brief else luck[0]
         self._record = luck[0]
-        draws = _SIMPLE_DRAWS if is_brief else _KERNELS
+        draws: tuple[Any, ...] = _SIMPLE_DRAWS if is_brief else _KERNELS
         self._flip, self._pick, self._uniform, self._normal, self._exponential = draws
         self._laws: dict[int, tuple[Law, Any, list[np.ndarray]]] = {}
 

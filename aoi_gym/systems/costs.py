@@ -1,6 +1,7 @@
 """What weighted ages cost under penalties, how urgent that makes each, and a bound that follows."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.network import LARGEST_PENALTY, Penalty
 from aoi_gym.systems.parameters import checked, numbers
+from aoi_gym.systems.system import Rule
 
 
 def age_cost(table: np.ndarray, source: int, age: int) -> float:
@@ -79,6 +81,34 @@ class AgeCosts:
             return self.worth(ages)
         past = np.where(ages > self.after, np.minimum(ages - self.after, late), ages - self.after)
         return self.weight * float(growth) ** np.maximum(past, -400) * (1 + 1e-3 / (self.after + 1))
+
+    def rules(
+        self,
+        choose: Callable[..., Any],
+        lead: int = 0,
+        scale: float = 1.0,
+        **candidates: Sequence[Any],
+    ) -> dict[str, Rule]:
+        """``max-weight`` and, where every source has a deadline, ``earliest-deadline``.
+
+        Args:
+            choose: from the features, a function from ages to what their updates are worth, and the
+                numbers by name, to the actions. The two rules differ only in that function.
+            lead: by how many slots an age grows before it is charged.
+            scale: max-weight's worths are multiplied by this, which matters beside a charge.
+            candidates: as for a ``Rule``.
+        """
+
+        def max_weight(seen: Any, **numbers: Any) -> Any:
+            return choose(seen, lambda ages: scale * self.worth(ages), **numbers)
+
+        def earliest_deadline(seen: Any, growth: float, late: float, **numbers: Any) -> Any:
+            return choose(seen, lambda ages: self.haste(ages + lead, growth, late), **numbers)
+
+        rules = {"max-weight": Rule(max_weight, **candidates)}
+        if self.has_deadlines:
+            rules["earliest-deadline"] = Rule(earliest_deadline, **candidates, **self.HASTE)
+        return rules
 
     def lower_bound(
         self, updates: Any, charges: Any = 0.0, *, least_age: int = 1, counted: Any = 1.0

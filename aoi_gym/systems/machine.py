@@ -2,66 +2,58 @@
 
 import io
 from contextlib import redirect_stdout
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aoi_gym.errors import InputError
+from aoi_gym.scenario.problem import Steps
 from aoi_gym.systems import kernels
+from aoi_gym.systems.assembly import Assembly
 from aoi_gym.systems.chance import LUCK
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.plain import PlainMember
-from aoi_gym.systems.scenario import SystemScenario
 
 MOST_STALLS = 10_000
 """So many steps in a row may take no time."""
 
 
-class Steps(NamedTuple):
-    """What came of one step from each of some rows."""
-
-    costs: np.ndarray
-    durations: np.ndarray
-    faults: np.ndarray  # whether it failed, and left its row as it was
-    odds: np.ndarray  # under a tilt, a number that differs between steps whose chances differ
-
-
 class Machine:
     """Runs a system on rows. It has scratch space, so two threads must not share one."""
 
-    def __init__(self, scenario: SystemScenario) -> None:
-        self.scenario, members = scenario, scenario.members
+    def __init__(self, assembly: Assembly) -> None:
+        self.assembly, members = assembly, assembly.members
         luck = np.zeros(1, LUCK)
         self.plain = {
             id(member): PlainMember(member, luck)
-            for member in scenario.distinct_members
-            if id(member) not in scenario.doors
+            for member in assembly.distinct_members
+            if id(member) not in assembly.doors
         }
         table = np.zeros(len(members), kernels.MEMBER)
         for number, member in enumerate(members):
-            door = scenario.doors.get(id(member))
+            door = assembly.doors.get(id(member))
             address = (door or self.plain[id(member)]).address
             block = door.block.ctypes.data if door else 0
-            table[number] = address, block, scenario.first_columns[number], member.width
+            table[number] = address, block, assembly.first_columns[number], member.width
         rules = np.zeros(1, kernels.RULES)
-        rules["joined"], rules["whole_durations"] = scenario.is_shared, scenario.has_slots
-        rules["channels"] = scenario.channels
-        rules["whole_actions"] = scenario.actions.options is not None
+        rules["joined"], rules["whole_durations"] = assembly.is_shared, assembly.has_slots
+        rules["channels"] = assembly.channels
+        rules["whole_actions"] = assembly.actions.options is not None
         components = self._components()
         self.gears = kernels.Gears(
             rules,
             table,
-            scenario.columns.copy(),
+            assembly.columns.copy(),
             components,
             luck,
             chosen=np.zeros(components.size, np.int64),
-            before=np.zeros(scenario.columns.size, np.int64),
-            outcome=np.full(2 + scenario.agents, np.nan),
+            before=np.zeros(assembly.columns.size, np.int64),
+            outcome=np.full(2 + assembly.agents, np.nan),
         )
 
     def _components(self) -> np.ndarray:
         parts = []
-        for member, first in zip(self.scenario.members, self.scenario.first_columns, strict=True):
+        for member, first in zip(self.assembly.members, self.assembly.first_columns, strict=True):
             actions, part = member.actions, np.zeros(member.actions.size, kernels.COMPONENT)
             part["low"], part["high"], part["mask"] = actions.low, actions.high, -1
             if MASKS in member.fields:
@@ -83,7 +75,7 @@ class Machine:
         Rows with the same key and stream meet the same luck. The user's prints are not shown.
         """
         count, out = len(rows), np.empty((4, len(rows)))
-        given = np.empty((count, self.scenario.actions.size))
+        given = np.empty((count, self.assembly.actions.size))
         given[:] = np.reshape(actions, (count, -1)) if np.ndim(actions) else actions
         streams = np.arange(count) if streams is None else np.array(streams, np.int64)
         tilts = np.zeros(count) + tilts
@@ -93,6 +85,9 @@ class Machine:
         for plain in self.plain.values():
             plain.raise_if_stopped()
         return Steps(out[0], out[1], out[2] != kernels.FINE, out[3])
+
+    def step(self, rows: np.ndarray, actions: Any, key: int) -> Steps:
+        return self.run(kernels.STEP, rows, actions, key)
 
     def run_or_raise(
         self, mode: int, rows: np.ndarray, actions: Any = 0, key: int = 0
@@ -107,7 +102,7 @@ class Machine:
 
     def starts(self, count: int, key: int) -> np.ndarray:
         """The first rows of so many episodes."""
-        rows = np.zeros((count, self.scenario.columns.size), np.int64)
+        rows = np.zeros((count, self.assembly.columns.size), np.int64)
         self.run_or_raise(kernels.START, rows, key=key)
         return rows
 
@@ -115,11 +110,11 @@ class Machine:
         """The error for the fault that the last call of ``advance`` met."""
         rules = self.gears.rules[0]
         number, value = int(rules["member"]), float(rules["value"])
-        member = self.scenario.members[number]
+        member = self.assembly.members[number]
         if rules["fault"] == kernels.RAISED:
             return (self.plain.get(id(member)) or self._replay(mode, number)).explained()
         if rules["fault"] == kernels.OUT_OF_RANGE:
-            name, field = member.column_name(rules["column"] - self.scenario.first_columns[number])
+            name, field = member.column_name(rules["column"] - self.assembly.first_columns[number])
             doer = "start" if mode == kernels.START else "step"
             return InputError(
                 f"{member.title}.{doer} made state.{name} {value:g}, but state() declares it "
@@ -143,8 +138,8 @@ class Machine:
 
     def _replay(self, mode: int, number: int) -> PlainMember:
         """Run again, as plain Python and with the same luck, a compiled member that raised."""
-        gears, member = self.gears, self.scenario.members[number]
-        plain, first = PlainMember(member, gears.luck), self.scenario.first_columns[number]
+        gears, member = self.gears, self.assembly.members[number]
+        plain, first = PlainMember(member, gears.luck), self.assembly.first_columns[number]
         row = gears.columns["start"] if mode == kernels.START else gears.before
         plain.load(row[first : first + member.width])
         plain.action.ravel().view(np.int64)[:] = gears.chosen[number:][: plain.action.size]

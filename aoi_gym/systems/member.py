@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.identity import codes_in, digest, is_standard, names_in, outside_values, package_of
 from aoi_gym.scenario import Law
 from aoi_gym.systems.fields import Age, Count, Field
 from aoi_gym.systems.kernels import COLUMN
-from aoi_gym.systems.spaces import Actions
 from aoi_gym.systems.system import System
 
 MASKS = "_allowed"

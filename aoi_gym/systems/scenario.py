@@ -2,42 +2,29 @@
 
 import itertools
 import pickle
-import sys
-from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
+from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError
-from aoi_gym.identity import FINGERPRINT_VERSION, package_of
+from aoi_gym.identity import FINGERPRINT_VERSION
 from aoi_gym.importing import allow_imports, folder_of
 from aoi_gym.scenario.fields import as_plain_data
 from aoi_gym.scenario.files import SYSTEMS, VERSION
-from aoi_gym.scenario.problem import Problem
-from aoi_gym.systems import crosscheck
+from aoi_gym.scenario.problem import Deadlines, Problem, Prospects, Trait, as_problem
 from aoi_gym.systems.arguments import copy_with_arguments
-from aoi_gym.systems.compiled import CompiledMember
-from aoi_gym.systems.fields import Age
-from aoi_gym.systems.layout import StateLayout, lay_out
-from aoi_gym.systems.member import MASKS, Member
-from aoi_gym.systems.spaces import Actions
+from aoi_gym.systems.assembly import Assembly
+from aoi_gym.systems.layout import Seen, StateLayout, lay_out
+from aoi_gym.systems.machine import Machine
+from aoi_gym.systems.member import MASKS
+from aoi_gym.systems.survey import Survey
 from aoi_gym.systems.system import Rule, SharedChannel, System
 from aoi_gym.text import html_table
 
 ENV_ID = "AoI/System-v0"
-CHECKED_MEMBERS = 16
-"""Of the different sources on a shared channel, so many are run both compiled and plain."""
-
-
-def _some(items: list[Any]) -> list[Any]:
-    return items[:: -(-len(items) // CHECKED_MEMBERS) or 1]
-
-
-@cache
-def _say_once(notice: str) -> None:
-    print(notice, file=sys.stderr)
 
 
 def _unpickle(folders: list[str], system: bytes, name: str) -> "SystemScenario":
@@ -46,43 +33,44 @@ def _unpickle(folders: list[str], system: bytes, name: str) -> "SystemScenario":
     return SystemScenario(pickle.loads(system), name)
 
 
-class SystemScenario(Problem):
+class SystemScenario(Assembly, Problem):
     """It keeps its own copy of the ``system``, so later changes to the original do not reach it."""
-
-    parts = {  # noqa: RUF012
-        "simulator": "aoi_gym.systems.simulator:SystemSimulator",
-        "recorder": "aoi_gym.envs.system_recording:SystemRecorder",
-        "painter": "aoi_gym.envs.system_picture:draw",
-        "oracle": "aoi_gym.oracle.written",
-        "meter": "aoi_gym.scoring.system_meter:SystemMeter",
-    }
-    time_scale = 1.0
 
     def __init__(self, system: System, name: str | None = None) -> None:
         kind = type(system)
         if kind.step is System.step and not isinstance(system, SharedChannel):
             system.step(None, None, None)  # says that it is missing
-        self.system = system = copy_with_arguments(system)
+        super().__init__(system := copy_with_arguments(system))
         if kind is SharedChannel and len(kinds := set(map(type, system._members()))) == 1:
             kind = kinds.pop() if kinds <= set(SYSTEMS.values()) else kind  # then it is that model
+        self.kind = kind
         self.model = next((key for key, known in SYSTEMS.items() if known is kind), kind.__name__)
-        self.is_loadable = kind in SYSTEMS.values()
         self.name = name or self.model
-        self.env_id = f"AoI/{kind.__name__}-v0" if self.is_loadable else ENV_ID
-        made: dict[int, Member] = {}
-        for member in system._members():
-            if id(member) not in made:
-                made[id(member)] = Member(member)
-        self.distinct_members = list(made.values())
-        self.members = [made[id(member)] for member in system._members()]
-        widths = [member.width for member in self.members]
-        self.first_columns = np.cumsum([0, *widths[:-1]]).tolist()
-        self.is_shared = isinstance(system, SharedChannel)
-        self.channels = system.channels if isinstance(system, SharedChannel) else 1
-        self.actions = Actions(system.actions()) if self.is_shared else self.members[0].actions
-        self.agents = self.members[0].agents
-        self.is_debugged = not all(getattr(m.system, "compiled", True) for m in self.members)
-        self.layout = lay_out(self.members, self.is_shared)
+        self.layout  # noqa: B018  A state that cannot be observed is refused at once.
+
+    @property
+    def is_loadable(self) -> bool:
+        return self.kind in SYSTEMS.values()
+
+    @property
+    def env_id(self) -> str:
+        return f"AoI/{self.kind.__name__}-v0" if self.is_loadable else ENV_ID
+
+    @property
+    def is_debugged(self) -> bool:
+        return not all(getattr(member.system, "compiled", True) for member in self.distinct_members)
+
+    @cached_property
+    def layout(self) -> StateLayout:
+        return lay_out(self.members, self.is_shared)
+
+    @property
+    def policy_layout(self) -> StateLayout:
+        return self.agent_view[0] if self.agents else self.layout
+
+    @property
+    def policy_actions(self) -> Actions:
+        return self.members[0].own_actions if self.agents else self.actions
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A class from a file that was named as ``FILE.py:NAME`` travels with its code."""
@@ -108,60 +96,13 @@ class SystemScenario(Problem):
         rows = [{"parameter": k, "value": v} for k, v in parameters if k not in ("version", "name")]
         return html_table(f"{self.name}: {self.description}", rows)
 
-    @cached_property
-    def _prepared(self) -> tuple[str, dict[type, str]]:
-        """Digests of the whole system and of its classes, taken at one moment."""
-        members = self.distinct_members
-        codes = {type(member.system): member for member in members}
-        outside = [member for member in members if package_of(type(member.system)) != "aoi_gym"]
-        whole = (outside or members)[0].digest_of(self.system)
-        return whole, {kind: member.digest_of(kind) for kind, member in codes.items()}
-
-    @property
-    def fingerprint(self) -> str:
-        self.doors  # noqa: B018  The code that runs must be the code that was digested.
-        return self._prepared[0]
-
-    @cached_property
-    def doors(self) -> dict[int, CompiledMember]:
-        """The members that compile, and then do what they do in plain Python, by their ids."""
-        doors, (_, codes) = {}, self._prepared
-        for member in self.distinct_members:
-            member.check_randomness()
-            if getattr(member.system, "compiled", True):
-                doors[id(member)] = CompiledMember(member, codes[type(member.system)])
-        by_code: dict[str, list[CompiledMember]] = {}
-        for door in (door for door in doors.values() if door.address):
-            by_code.setdefault(door.identity, []).append(door)
-        trusted: dict[int, CompiledMember] = {}
-        for alike in by_code.values():
-            if difference := next(filter(None, map(crosscheck.first_difference, _some(alike))), ""):
-                _say_once(
-                    f"{alike[0].member.title} runs as plain Python, many times slower, since "
-                    f"{difference}. Check that the plain result is the one that you mean."
-                )
-            else:
-                trusted |= {id(door.member): door for door in alike}
-        return trusted
-
-    def recheck(self, rows: np.ndarray) -> None:
-        """Refuse a result that rests on these (K, W) states, if compiled code differs in them."""
-        for member in _some([each for each in self.distinct_members if id(each) in self.doors]):
-            first = self.first_columns[self.members.index(member)]
-            own = rows[:, first : first + member.width]
-            if difference := crosscheck.difference_in(self.doors[id(member)], own):
-                raise InputError(
-                    f"{member.title} gets no result, since {difference}. Write that step in "
-                    "another way, or set compiled = False in the class"
-                )
-
-    @property
-    def is_compiled(self) -> bool:
-        return len(self.doors) == len(self.distinct_members)
-
     def to_table(self) -> dict[str, Any]:
         if not self.is_loadable:
-            about = {"name": self.name, "system": self.model, "fingerprint": self.fingerprint}
+            about: dict[str, Any] = {
+                "name": self.name,
+                "system": self.model,
+                "fingerprint": self.fingerprint,
+            }
             about |= {"fingerprint_version": FINGERPRINT_VERSION}
             return {"version": VERSION, **about, "parameters": as_plain_data(self.system)}
         table = {"version": VERSION, "name": self.name, "model": self.model}
@@ -178,71 +119,11 @@ class SystemScenario(Problem):
         return ", ".join([self.model, *extras])
 
     @cached_property
-    def columns(self) -> np.ndarray:
-        """A ``COLUMN`` for each number of the state."""
-        return np.concatenate([member.columns for member in self.members])
-
-    def values(self, rows: np.ndarray) -> np.ndarray:
-        """The numbers of some rows, all as floats."""
-        return np.where(self.columns["real"], rows.view(np.float64), rows)
-
-    def rows(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of ``values``."""
-        values = np.ascontiguousarray(values, float)
-        whole = np.where(self.columns["real"], 0, values).astype(np.int64)
-        return np.where(self.columns["real"], values.view(np.int64), whole)
-
-    def _columns_where(self, chosen: Callable[[Member, str], bool]) -> np.ndarray:
-        parts = [
-            first + member.columns_of(name).ravel()
-            for member, first in zip(self.members, self.first_columns, strict=True)
-            for name in member.fields
-            if chosen(member, name)
-        ]
-        return np.concatenate([np.zeros(0, np.int64), *parts])
-
-    @cached_property
-    def reported_ages(self) -> np.ndarray:
-        """The columns of the ages that scores report."""
-        return self._columns_where(lambda member, name: name in member.ages)
-
-    @cached_property
-    def all_ages(self) -> np.ndarray:
-        """The columns of every ``Age``."""
-        return self._columns_where(lambda member, name: isinstance(member.fields[name], Age))
-
-    @cached_property
-    def watched_ages(self) -> np.ndarray:
-        """The columns that a score watches for starvation: the reported ages, and then all others."""
-        others = self.all_ages[~np.isin(self.all_ages, self.reported_ages)]
-        return np.append(self.reported_ages, others)
-
-    def label_of(self, column: int) -> str:
-        """As in ``state.age[2]``, with its source on a shared channel."""
-        number = int(np.searchsorted(self.first_columns, column, side="right")) - 1
-        name = self.members[number].column_name(column - self.first_columns[number])[0]
-        return f"source {number}'s state.{name}" if self.is_shared else f"state.{name}"
-
-    @cached_property
-    def has_slots(self) -> bool:
-        return self.is_shared or not self.columns["real"][self.declared_ages].all()
-
-    @cached_property
-    def declared_ages(self) -> np.ndarray:
-        return self._columns_where(lambda member, name: name in member.declared_ages)
-
-    @cached_property
     def fresh_ages(self) -> tuple[np.ndarray, np.ndarray] | None:
         shown = np.isin(self.layout.columns, self.reported_ages)
         if np.count_nonzero(shown) != self.senders:
             return None
         return np.flatnonzero(shown), self.columns["low"][self.reported_ages]
-
-    @cached_property
-    def has_hidden_fields(self) -> bool:
-        return bool(
-            self._columns_where(lambda member, name: member.fields[name].seen == "none").size
-        )
 
     @cached_property
     def names(self) -> list[str]:
@@ -263,23 +144,23 @@ class SystemScenario(Problem):
         return labels
 
     @property
-    def outline(self) -> Any:
+    def outline(self) -> list[Any]:
         actions = self.actions
         return [self.layout.outline, [*actions.shape], actions.low.tolist(), actions.high.tolist()]
 
     @property
-    def makeup(self) -> Any:
+    def makeup(self) -> object:
         return self.fingerprint
 
     @property
     def senders(self) -> int:
         return len(self.members) if self.is_shared else len(self)
 
-    def charges(self, rates: Any) -> None:
-        """A step gives one cost, and does not say what for."""
-
-    def round_up(self, duration: Any) -> Any:
-        return np.ceil(duration) if self.has_slots else duration
+    def by_policy(self, observations: np.ndarray) -> np.ndarray:
+        if not self.agents:
+            return observations
+        layout, entries = self.agent_view
+        return observations.take(entries, axis=1).reshape(-1, layout.size)
 
     def read(self, observation: np.ndarray) -> Any:
         """With agents it may also be what one of them sees."""
@@ -320,6 +201,58 @@ class SystemScenario(Problem):
         return np.tile(masks, self.channels)
 
     @cached_property
+    def has_masks(self) -> bool:
+        return any(MASKS in member.fields for member in self.distinct_members)
+
+    def lanes_in(self, seen: Seen) -> int:
+        return len(seen._observation)
+
+    def masks_of(self, seen: Seen) -> np.ndarray:
+        return (self.agent_masks if self.agents else self.action_masks)(seen._observation)
+
+    def _check_source_actions(self) -> None:
+        if Trait.SOURCE_ACTIONS not in self.offers:
+            raise InputError(
+                f"{self.model} has no action for each source, and this policy picks a source; "
+                "write one that gives the system's own actions"
+            )
+
+    def ready(self, seen: Seen) -> np.ndarray:
+        """Those that no mask forbids."""
+        self._check_source_actions()
+        masks = self.masks_of(seen)
+        is_binary = self.actions.shape and not self.is_shared
+        return masks[..., 1::2] if is_binary else masks[..., : self.senders]
+
+    def serving(self, sources: np.ndarray) -> np.ndarray:
+        """Where there is no action that serves none, the first source is served."""
+        self._check_source_actions()
+        if self.is_shared:
+            return super().serving(sources)
+        if self.actions.shape:
+            return self.actions.low + (sources == np.arange(self.senders))
+        return self.actions.low + sources[:, 0] % self.actions.mask_size
+
+    @cached_property
+    def deadlines(self) -> Deadlines | None:
+        """As the survey finds them. A policy must see one whole age for each source."""
+        if self.agents or self.fresh_ages is None or not self.has_slots:
+            return None
+        each = [source.survey.deadlines for source in self.lone_sources or [self]]
+        if None in each:
+            return None
+        return Deadlines(*map(np.concatenate, zip(*each, strict=True)))
+
+    def prospects(self, seen: Seen) -> Prospects:
+        """As if every attempt worked, and brought a new packet."""
+        assert self.fresh_ages is not None
+        ages = seen._observation[..., self.fresh_ages[0]].astype(float)
+        return Prospects(ages, ages, 1.0)
+
+    def stepping(self) -> Machine:
+        return Machine(self)
+
+    @cached_property
     def whole_layout(self) -> StateLayout:
         """The layout of all fields, the hidden ones too."""
         return lay_out(self.members, self.is_shared, hidden=True)
@@ -351,23 +284,33 @@ class SystemScenario(Problem):
 
     @cached_property
     def offers(self) -> frozenset[str]:
-        offers = {"a state"}
-        if self.is_shared:
-            offers.add("sources that rest or send")
+        # Users' policies may name these two in their needs.
+        offers = {"a state", "sources that rest or send"} if self.is_shared else {"a state"}
+        offers.add(Trait.SLOTS if self.has_slots else Trait.CONTINUOUS_TIME)
         if not self.agents:
             sources, actions = self.senders, self.actions
             one_of_them = not actions.shape and actions.mask_size in (sources, sources + 1)
             any_of_them = actions.shape == (sources,) and np.all(actions.options == 2)
             if self.is_shared or (sources > 1 and (one_of_them or any_of_them)):
-                offers.add("an action for each source")
+                offers.add(Trait.SOURCE_ACTIONS)
         return frozenset(offers)
 
     @cached_property
-    def survey(self) -> Any:
+    def survey(self) -> Survey:
         """What a short run under random actions shows."""
-        from aoi_gym.systems.survey import Survey
+        return Survey(self, lambda: [source.survey for source in self.lone_sources])
 
-        return Survey(self)
+    @cached_property
+    def lone_sources(self) -> list["SystemScenario"]:
+        """On a shared channel, each source as a scenario of its own. Equal ones are one object."""
+        if not self.is_shared:
+            return []
+        distinct: dict[str, SystemScenario] = {}
+        of_member = {}
+        for member in self.distinct_members:
+            alone = SystemScenario(member.system)
+            of_member[id(member)] = distinct.setdefault(alone.fingerprint, alone)
+        return [of_member[id(member)] for member in self.members]
 
     @property
     def pace(self) -> float:
@@ -380,3 +323,6 @@ class SystemScenario(Problem):
     @property
     def typical_cost(self) -> float:
         return self.survey.typical_cost
+
+
+as_problem.register(System, SystemScenario)

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from aoi_gym.engine import state
 from aoi_gym.engine.batch import Batch
 from aoi_gym.engine.kernels import ACT, INVALID
+from aoi_gym.engine.record import StepRecord, table_rows
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.systems import kernels
 from aoi_gym.systems import lanes as memory
@@ -24,6 +25,8 @@ MAX_SIZE = 2**27
 
 class SystemSimulator(Batch[memory.SystemLanes]):
     """See ``AoIEnv`` for the arguments. No step is cut short: an episode ends with a whole one."""
+
+    scenario: SystemScenario
 
     def __init__(
         self,
@@ -58,6 +61,8 @@ class SystemSimulator(Batch[memory.SystemLanes]):
             counters=np.zeros((len(state.COUNTERS), lanes), np.int64),
         )
         self.books: Any = None
+        self.shapes = {}
+        self.table_rows = table_rows(self.shapes)
         self.last_actions = np.zeros((lanes, actions.size))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,10 +124,10 @@ class SystemSimulator(Batch[memory.SystemLanes]):
     def ledger(self) -> np.ndarray:
         return self.books.entries
 
-    def step(self, actions: Any, mode: int = ACT) -> tuple[np.ndarray, np.ndarray, int]:
+    def step(self, actions: Any, mode: int = ACT) -> StepRecord:
         self.last_actions[:] = actions
         observations = np.empty((self.lanes, self.scenario.layout.size), np.float32)
-        results = np.zeros((len(state.RESULTS), self.lanes))
+        results = np.zeros((self.table_rows, self.lanes))
         before = self.ages(self.scenario.watched_ages) if self.books else None
         ended = memory.step_lanes(
             self.machine.gears, self.state, self.last_actions, observations, results, mode
@@ -136,7 +141,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         if self.books and mode == ACT:
             after = self.ages(self.scenario.watched_ages)
             enter_step(self.books, self.counter(state.MARKS_PASSED), before, after, results)
-        return observations, results, ended
+        return StepRecord(observations, results, ended, self.shapes)
 
     @property
     def whole_actions(self) -> bool:

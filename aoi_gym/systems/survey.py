@@ -3,14 +3,16 @@
 A trial proves nothing. The solver takes from it only where to start.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.scenario.problem import Deadlines, Steps
+from aoi_gym.systems.assembly import Assembly
 from aoi_gym.systems.kernels import MASK, STEP
-from aoi_gym.systems.machine import Machine, Steps
-from aoi_gym.systems.scenario import SystemScenario
+from aoi_gym.systems.machine import Machine
 
 SEED = 2**40
 """Far from the seeds that policies are scored on."""
@@ -52,9 +54,11 @@ class Survey:
         values: some of the states that were met, as floats.
     """
 
-    def __init__(self, scenario: SystemScenario) -> None:
-        self.scenario, self.machine = scenario, Machine(scenario)
-        turn = max(4, len(scenario) / scenario.channels)
+    def __init__(self, assembly: Assembly, of_sources: Callable[[], list["Survey"]]) -> None:
+        """``of_sources`` gives, on a shared channel, the survey of each source alone."""
+        self.of_sources, self.reported = of_sources, assembly.reported_ages.size
+        self.assembly, self.machine = assembly, Machine(assembly)
+        turn = max(4, self.reported / assembly.channels)
         self.steps = int(min(max(64, 4 * turn), 2000))
         self.values, costs, durations = self._walk(tilt=0.0)
         self.step_time = float(np.mean(durations)) or 1.0
@@ -64,14 +68,14 @@ class Survey:
 
     def _walk(self, tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The states at 16 moments, and every step's cost and duration."""
-        scenario, rng = self.scenario, np.random.default_rng(SEED)
+        assembly, rng = self.assembly, np.random.default_rng(SEED)
         rows, met, taken = self.machine.starts(LANES, SEED), [], []
         for step in range(1, self.steps + 1):
             # A fault is not raised here: it may be one that only random actions lead to.
-            actions = scenario.actions.sample(rng, LANES)
+            actions = assembly.actions.sample(rng, LANES)
             taken.append(self.machine.run(STEP, rows, actions, SEED + step, tilts=tilt)[:2])
             if step % (self.steps // 16) == 0:
-                met.append(scenario.values(rows))
+                met.append(assembly.values(rows))
         costs, durations = np.swapaxes(taken, 0, 1)
         return np.concatenate(met), costs, durations
 
@@ -83,8 +87,8 @@ class Survey:
 
     def _affordable(self, steps_per_state: float) -> int:
         """From how many states so many steps each can be tried."""
-        slowness = 1 if self.scenario.is_compiled else 30
-        return int(MOST_WORK // max(steps_per_state * self.scenario.columns.size * slowness, 1))
+        slowness = 1 if self.assembly.is_compiled else 30
+        return int(MOST_WORK // max(steps_per_state * self.assembly.columns.size * slowness, 1))
 
     def _step_from(
         self,
@@ -94,20 +98,20 @@ class Survey:
         tilts: np.ndarray | float,
     ) -> tuple[Steps, np.ndarray]:
         """One step from each of some made-up states, and the states after it."""
-        rows = self.scenario.rows(values)
+        rows = self.assembly.rows(values)
         self.machine.run(MASK, rows)
-        return self.machine.run(STEP, rows, actions, SEED, streams, tilts), self.scenario.values(
+        return self.machine.run(STEP, rows, actions, SEED, streams, tilts), self.assembly.values(
             rows
         )
 
     def _climb(self, column: int, states: np.ndarray) -> tuple[float, np.ndarray]:
         """Raise one age in some states. From where does that change nothing, and which ages take it on?"""
-        scenario, ages, count = self.scenario, self.scenario.all_ages, len(states)
-        ladder = _LADDER + scenario.columns["low"][column]
+        assembly, ages, count = self.assembly, self.assembly.all_ages, len(states)
+        ladder = _LADDER + assembly.columns["low"][column]
         values = np.repeat(states, ladder.size, axis=0)
         values[:, column] = np.tile(ladder, count)
         streams = np.repeat(np.arange(count), ladder.size)
-        actions = scenario.actions.sample(np.random.default_rng(SEED), count)[streams]
+        actions = assembly.actions.sample(np.random.default_rng(SEED), count)[streams]
         steps, after = self._step_from(values, actions, streams, EVEN)
         after = after.reshape(count, ladder.size, -1)
         # An age that grew on, in its own place or copied to another, counts as no change.
@@ -123,7 +127,7 @@ class Survey:
 
     def age_limits_in(self, states: np.ndarray) -> np.ndarray:
         """For each of ``all_ages``, the age from which being older changed nothing, or infinity."""
-        ages = self.scenario.all_ages
+        ages = self.assembly.all_ages
         count = self._affordable(ages.size * _LADDER.size)
         if count < 4 or not ages.size:
             return np.full(ages.size, np.inf)
@@ -138,47 +142,45 @@ class Survey:
     @cached_property
     def age_limits(self) -> np.ndarray:
         """Those in the survey's own states."""
-        if self.scenario.is_shared:
-            return np.concatenate([source.survey.age_limits for source in self.sources])
+        if self.assembly.is_shared:
+            return np.concatenate([source.age_limits for source in self.of_sources()])
         return self.age_limits_in(self._varied_values[: len(self.values)])
 
     @cached_property
     def habits(self) -> Habits:
         """From steps that are run twice on the same luck: as they are, and with far higher ages."""
-        scenario = self.scenario
-        if scenario.is_shared:
-            parts = [source.survey.habits for source in self.sources]
+        assembly = self.assembly
+        if assembly.is_shared:
+            sources = self.of_sources()
+            parts = [source.habits for source in sources]
             reported = np.concatenate(
-                [
-                    np.arange(len(p.pauses)) < len(s)
-                    for p, s in zip(parts, self.sources, strict=True)
-                ]
+                [np.arange(s.habits.pauses.size) < s.reported for s in sources]
             )
             order = np.argsort(~reported, kind="stable")  # the reported ones come first
             return Habits(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
-        watched, count = scenario.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48))
+        watched, count = assembly.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48))
         states = np.vstack(
-            [scenario.values(self.machine.starts(1, SEED)), self._varied_values[:count]]
+            [assembly.values(self.machine.starts(1, SEED)), self._varied_values[:count]]
         )
         near = np.repeat(states, _TRIES, axis=0)
         streams = np.arange(len(near))
-        actions = scenario.actions.sample(np.random.default_rng(SEED), len(near))
+        actions = assembly.actions.sample(np.random.default_rng(SEED), len(near))
         tilts = EVEN * (streams % 2)
         steps, after = self._step_from(near, actions, streams, tilts)
         before, after = near[:, watched], after[:, watched]
         stands = (before <= after) & (after < (before + steps.durations[:, None]) * (1 - 1e-9))
         stays_far, falls = np.zeros((2, *before.shape), bool)
-        is_reported = np.arange(watched.size) < len(scenario)
+        is_reported = np.arange(watched.size) < self.reported
         for raised in (
             is_reported,
             ~is_reported,
         ):  # an update may copy one kind of age to the other
             far = near.copy()
-            far[:, watched[raised]] = np.minimum(_FAR, scenario.columns["high"][watched[raised]])
+            far[:, watched[raised]] = np.minimum(_FAR, assembly.columns["high"][watched[raised]])
             far_steps, far_after = self._step_from(far, actions, streams, tilts)
             is_far = far_after[:, watched[raised]] > _FAR / 2
             stays_far[:, raised], falls[:, raised] = is_far & ~far_steps.faults[:, None], ~is_far
-        is_count = ~np.isin(watched, scenario.all_ages)
+        is_count = ~np.isin(watched, assembly.all_ages)
         return Habits(
             pauses=(stands & stays_far).any(axis=0) | is_count,
             has_ceiling=(~stays_far).reshape(len(states), _TRIES, -1).all(axis=1).any(axis=0),
@@ -186,11 +188,30 @@ class Survey:
         )
 
     @cached_property
-    def sources(self) -> list[SystemScenario]:
-        """On a shared channel, each source as a scenario of its own. Equal ones are one object."""
-        distinct: dict[str, SystemScenario] = {}
-        of_member = {}
-        for member in self.scenario.distinct_members:
-            alone = SystemScenario(member.system)
-            of_member[id(member)] = distinct.setdefault(alone.fingerprint, alone)
-        return [of_member[id(member)] for member in self.scenario.members]
+    def deadlines(self) -> Deadlines | None:
+        """Those of the reported ages, if each costs the same up to some age, and then more by one step."""
+        assembly, columns = self.assembly, self.assembly.reported_ages
+        if not np.isin(columns, assembly.all_ages).all():
+            return None
+        limits = self.age_limits[np.searchsorted(assembly.all_ages, columns)]
+        if not np.all(np.isfinite(limits) & (limits > assembly.columns["low"][columns])):
+            return None
+        states, weights, afters = self.values[:: len(self.values) // 16], [], []
+        for column, limit in zip(columns, limits, strict=True):
+            # The survey's ladder may have passed the deadline, so try every age up to there.
+            ages = np.arange(assembly.columns["low"][column], min(limit, 2000) + 1)
+            values, streams = (
+                np.repeat(states, ages.size, 0),
+                np.arange(len(states)).repeat(ages.size),
+            )
+            values[:, column] = np.tile(ages, len(states))
+            actions = assembly.actions.sample(np.random.default_rng(SEED), len(states))[streams]
+            steps, _ = self._step_from(values, actions, streams, EVEN)
+            costs = steps.costs.reshape(len(states), -1).sum(axis=0)
+            rises = np.diff(costs) > 1e-9 * np.ptp(costs)
+            # A long step meets the deadline in its last slot first, so its cost rises over a few ages.
+            if not rises.any() or np.ptp(np.flatnonzero(rises)) >= steps.durations.max():
+                return None
+            weights.append(np.ptp(costs) / steps.durations[:: ages.size].sum())
+            afters.append(ages[np.flatnonzero(rises)[-1]])
+        return Deadlines(np.array(weights), np.array(afters))

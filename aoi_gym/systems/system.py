@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario.fields import canonical_keys, check_keys
-from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.problem import Blueprint
 from aoi_gym.systems.arguments import remember
 from aoi_gym.systems.fields import Field
 from aoi_gym.systems.parameters import numbers
@@ -18,7 +18,7 @@ from aoi_gym.systems.parameters import numbers
 MOST_SOURCES = 2000
 
 
-class System:
+class System(Blueprint):
     """A system of your own. Subclass it as a dataclass, whose fields are its parameters.
 
     Write ``state``, ``actions`` and ``step``. These may be added:
@@ -58,12 +58,6 @@ class System:
         The cost may be an array, whose mean then counts. With agents it has each one's own.
         """
         raise InputError(f"{type(self).__name__} has no method step(self, state, action, chance)")
-
-    def _as_scenario(self, name: str | None = None) -> Problem:
-        """What ``load_scenario`` makes of it."""
-        from aoi_gym.systems.scenario import SystemScenario
-
-        return SystemScenario(self, name)
 
     @classmethod
     def _from_table(cls, table: dict[str, Any]) -> "System":

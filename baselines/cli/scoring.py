@@ -132,7 +132,7 @@ def indices(
     oldest: Annotated[int, typer.Option(help="List the states whose ages are at most this.")] = 20,
     as_json: AsJson = False,
 ) -> None:
-    """Show the Whittle indices of a SharedChannel's sources, or that one is not indexable."""
+    """Show the Whittle indices of slotted sources or a SharedChannel's, or that one has none."""
     with working() as progress:
         from aoi_gym.oracle import whittle_indices
         from aoi_gym.oracle.patience import solving

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,12 @@ from aoi_gym.errors import check_integer, unknown
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import budget
 from aoi_gym.scoring.intervals import paired_difference
-from aoi_gym.scoring.score import against_bounds
 from baselines import catalog
 from baselines.experiments import cells, leaderboard, standings
-from baselines.experiments.comparison import bound_report, bounds_in, bracket, in_view_of
+from baselines.experiments.comparison import bracket
 from baselines.experiments.formats import rank
 from baselines.experiments.lessons import Lesson, find_learner
+from baselines.experiments.points import Points
 from baselines.learning.agent import is_for, read_record
 from baselines.runner import Runner
 from baselines.versions import versions
@@ -48,10 +47,6 @@ def _scenarios(given: Sequence[str]) -> dict[str, Problem]:
         if found.setdefault(scenario.name, scenario) != scenario:
             raise InputError(f"two scenarios are named {scenario.name!r}; give one another name")
     return found
-
-
-def _about(scenario: Problem) -> tuple[dict[str, Any], list[str]]:
-    return bound_report(scenario), catalog.names(scenario)
 
 
 def _suits(spec: str, scenario: Problem) -> bool:
@@ -91,7 +86,7 @@ def benchmark(
             find_learner(learner)
     tried, steps = range(check_integer("seeds", seeds, 1, 1000)), check_integer("steps", steps, 1)
     store = cells.store_in(out, leaderboard.FILES, "a benchmark's")
-    found = dict(runner.run({name: partial(_about, each) for name, each in systems.items()}))
+    points = Points(systems, runner, wants_names=True)
     plan: dict[tuple, cells.Cell] = {}
     for (name, scenario), learner, seed in itertools.product(systems.items(), learners, tried):
         # A poor agent's score may never converge, so it is given less patience.
@@ -99,19 +94,13 @@ def benchmark(
         spec, limited = cells.in_full(learner), settings | {"max_steps": most}
         plan[name, learner, seed] = Lesson(spec, scenario, limited, seed=seed, steps=steps)
     for name, scenario in systems.items():
-        suited = {policy: policy for policy in found[name][1]}
+        suited = {policy: policy for policy in points.suited[name]}
         suited |= {spec: full for spec, full in entries.items() if _suits(full, scenario)}
         for policy, full in suited.items():
             plan[name, policy] = cells.Cell(full, scenario, settings)
-    done, reused = cells.run_all(plan, store, runner)
+    done = points.score(plan, store)
 
-    about, results, learned = {name: found[name][0] for name in systems}, [], []
-    for name in systems:
-        scores = (cell["score"] for key, cell in done.items() if key[0] == name and "score" in cell)
-        about[name] = in_view_of(about[name], scores)
-    for cell_key, cell in done.items():
-        if "score" in cell:
-            cell["score"] = against_bounds(cell["score"], bounds_in(about[cell_key[0]]))
+    about, results, learned = points.about, [], []
     for name, scenario in systems.items():
         by_policy = {key[1]: done[key] for key in plan if len(key) == 2 and key[0] == name}
         rows = _rows(scenario, about[name], by_policy)
@@ -138,7 +127,7 @@ def benchmark(
         "learner_summary": standings.aggregates(learned),
     }
     leaderboard.write(report, out)
-    return report | {"reused": reused}
+    return report | {"reused": points.reused}
 
 
 def _rows(

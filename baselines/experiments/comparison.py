@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import evaluate, load_scenario, make, oracle
+from aoi_gym import Scenario, evaluate, load_scenario, make, oracle
 from aoi_gym.cache import Memo
 from aoi_gym.errors import check_number
 from aoi_gym.oracle.bounds import EFFORTS, best_of
-from aoi_gym.oracle.optimum import find_optimum
+from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.oracle.patience import SECONDS as SOLVING_SECONDS
 from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario.problem import Problem
@@ -60,10 +60,10 @@ def bound_report(scenario: Problem, effort: float = 1) -> dict[str, Any]:
         "effort": effort,
         **_about_bounds(oracle.lower_bounds(scenario, effort=effort, progress=report_share)),
     }
-    oracle_of_kind = scenario.part("oracle")
-    report |= oracle_of_kind.facts(scenario)
-    if oracle_of_kind.may_be_solved(scenario):
-        finding = find_optimum(scenario)
+    known = oracle_for(scenario)
+    report |= known.facts()
+    if known.exact and known.exact.is_worth_trying:
+        finding = known.exact.finding()
         if finding.why_not:
             report |= {
                 "no_optimum": finding.why_not,
@@ -104,9 +104,9 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
     return {"optimum_between": between, "best_policy": best["policy"]}
 
 
-def _is_nearly_idle(scenario: Any, results: list[dict[str, Any]]) -> bool:
+def _is_nearly_idle(scenario: Problem, results: list[dict[str, Any]]) -> bool:
     """Whether sending each packet at once is almost optimal, as the channel is free and cheap."""
-    if "sources" not in scenario.offers or scenario.is_network or scenario.load > 0.2:
+    if not isinstance(scenario, Scenario) or scenario.is_network or scenario.load > 0.2:
         return False
     is_cheap = np.all(scenario.thrift <= scenario.mean_gap / 2)
     return bool(is_cheap) and any(r["ratio"] and r["ratio_ci95"][0] < 1.01 for r in results)

@@ -2,21 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from aoi_gym import InputError, Scenario, drawing, lower_bound
+from aoi_gym import InputError, Scenario, drawing
 from aoi_gym.storage import check_free, write_text
 from baselines.experiments import cells
 from baselines.experiments.formats import as_csv
+from baselines.experiments.points import Dot, Points, draw_curve
 from baselines.runner import Runner
 
-Point = tuple[float, float, bool]
-"""A value, half of its 95% interval, and whether it converged."""
 BEST_BOUND = "best-bound"
 """Stands in the place of a policy's name for the best lower bound."""
 
@@ -41,11 +38,6 @@ class Sweep:
     legend_at: str = "upper left"
 
 
-def _best_bound(scenario: Scenario, quick: bool) -> Point:
-    bound = lower_bound(scenario, effort=0.05 if quick else 1)
-    return float(bound), bound.error, True
-
-
 def run_sweeps(
     sweeps: Mapping[str, Sweep],
     out: Path,
@@ -57,60 +49,74 @@ def run_sweeps(
     files = [out / f"{name}.{suffix}" for name in sweeps for suffix in ("png", "pdf", "csv")]
     for file in files:
         check_free(file, overwrite)
-    points: dict[tuple[str, str, float], Point] = {}
-    bounds, wanted = {}, {}
-    for name, sweep in sweeps.items():
-        xs = [sweep.xs[0], sweep.xs[len(sweep.xs) // 2], sweep.xs[-1]] if quick else sweep.xs
-        for curve in sweep.curves:
-            for seed, x in enumerate(xs):
-                key, scenario = (name, curve.name, x), curve.scenario(x)
-                if curve.value == BEST_BOUND:
-                    bounds[key] = partial(_best_bound, scenario, quick)
-                elif isinstance(curve.value, str):
-                    settings = {"seed": seed, "precision": 0.05 if quick else 0.004}
-                    wanted[key] = cells.Cell(curve.value, scenario, settings)
-                else:
-                    points[key] = curve.value(scenario), 0.0, True
-    points.update(runner.run(bounds))
-    for key, cell in cells.run_all(wanted, out / "cells", runner)[0].items():
-        if "error" in cell:
-            raise InputError(f"{key[0]}, {key[1]} at {key[2]:g}: {cell['error']}")
+    places = {
+        (name, curve.name, x): (curve, seed)
+        for name, sweep in sweeps.items()
+        for curve in sweep.curves
+        for seed, x in enumerate(
+            [sweep.xs[k] for k in (0, len(sweep.xs) // 2, -1)] if quick else sweep.xs
+        )
+    }
+    bounded = {
+        at: curve.scenario(at[2]) for at, (curve, _) in places.items() if curve.value == BEST_BOUND
+    }
+    points, precision = (
+        Points(bounded, runner, effort=0.05 if quick else 1),
+        0.05 if quick else 0.004,
+    )
+    wanted = {
+        (at,): cells.Cell(
+            curve.value, curve.scenario(at[2]), {"seed": seed, "precision": precision}
+        )
+        for at, (curve, seed) in places.items()
+        if isinstance(curve.value, str) and at not in bounded
+    }
+    done = points.score(wanted, out / "cells")
+
+    def dot(at: tuple[str, str, float]) -> Dot:
+        (curve, _), x = places[at], at[2]
+        if not isinstance(curve.value, str):
+            return Dot(x, curve.value(curve.scenario(x)))
+        if about := points.about.get(at):
+            return Dot(x, about["lower_bound"], about["lower_bound_error"])
+        if "error" in (cell := done[at,]):
+            raise InputError(f"{at[0]}, {at[1]} at {x:g}: {cell['error']}")
         score = cell["score"]
-        points[key] = score["cost"], score["ci95"][1] - score["cost"], score["converged"]
+        return Dot(x, score["cost"], score["ci95"][1] - score["cost"], score["converged"])
+
     for name, sweep in sweeps.items():
         curves = [
-            [(x, *points[name, curve.name, x]) for x in sweep.xs if (name, curve.name, x) in points]
-            for curve in sweep.curves
+            [dot(at) for at in places if at[:2] == (name, curve.name)] for curve in sweep.curves
         ]
         rows = [
             (curve.name, x, y, y - error, y + error, converged)
-            for curve, found in zip(sweep.curves, curves, strict=True)
-            for x, y, error, converged in found
+            for curve, dots in zip(sweep.curves, curves, strict=True)
+            for x, y, error, converged in dots
         ]
         header = "curve", "x", "y", "ci95_low", "ci95_high", "converged"
         write_text(out / f"{name}.csv", as_csv(header, rows))
-        _draw(sweep, np.array(curves), out / name)
+        _draw(sweep, curves, out / name)
     return files
 
 
-def _draw(sweep: Sweep, curves: np.ndarray, stem: Path) -> None:
+def _draw(sweep: Sweep, curves: list[list[Dot]], stem: Path) -> None:
     with drawing.style(math=True):
         figure = Figure((4.6, 3.4))
         axes = figure.subplots()
         colours, dashes = iter(drawing.COLOURS), iter(["--", "-.", ":"])
         markers = zip("osD^", (7, 5, 4, 3), strict=True)  # shrinking, since curves often coincide
         handles = []
-        for curve, (xs, ys, errors, _) in zip(sweep.curves, curves.swapaxes(1, 2), strict=True):
+        for curve, dots in zip(sweep.curves, curves, strict=True):
             look: dict[str, Any] = {"linewidth": 1.1, "markerfacecolor": "none"}
             if curve.value == BEST_BOUND:
                 look |= {"color": "#777777", "linewidth": 2}
             elif isinstance(curve.value, str):
                 look["marker"], look["markersize"] = next(markers)
-                look |= {"color": next(colours), "yerr": errors}
+                look |= {"color": next(colours)}
             else:
                 dash = ":" if curve.name.startswith("lower-bound") else next(dashes)
                 look |= {"color": "black", "linestyle": dash, "zorder": 3}
-            handles.append(axes.errorbar(xs, ys, **look))
+            handles.append(draw_curve(axes, dots, **look))
         axes.set(xlabel=sweep.x_label, ylabel=sweep.y_label, ylim=(0, sweep.top))
         axes.set_xlim(0 if sweep.xs[0] < 1 else sweep.xs[0], sweep.xs[-1])
         axes.grid()

@@ -14,13 +14,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym import InputError, drawing, load_scenario
+from aoi_gym import InputError, Scenario, drawing, load_scenario
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import unknown
 from aoi_gym.oracle import whittle_indices
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.kinds import meter_for
 from aoi_gym.scoring.setting import setting_of
 from baselines.experiments.map_figure import Panel, draw_map
 from baselines.experiments.watching import usual_policies
@@ -46,10 +48,9 @@ class ActionMap(drawing.Shown):
 class _Axis:
     """One number of the observation, named as in ``age[1]``."""
 
-    def __init__(self, scenario: Any, text: str) -> None:
+    def __init__(self, scenario: Problem, text: str) -> None:
         name, *index = re.findall(r"[^.\[\], ]+", text) or [""]
-        layout = scenario.agent_view[0] if scenario.agents else scenario.layout
-        places = layout.entries()
+        places = scenario.policy_layout.entries()
         if name not in places:
             raise unknown("field", name, places)
         entries, self.is_choice = places[name]
@@ -88,10 +89,10 @@ class _Axis:
         return np.linspace(low, high, 25 if high > low else 1)
 
 
-def _watched(policy: Any, scenario: Any, seed: int) -> tuple[Driver, np.ndarray, np.ndarray]:
+def _watched(policy: Any, scenario: Problem, seed: int) -> tuple[Driver, np.ndarray, np.ndarray]:
     """The policy's driver, and what it saw and did after a warm-up."""
     setting, budget = setting_of(policy, scenario), plan(scenario, None, 1)
-    horizon = scenario.part("meter")(scenario).horizon
+    horizon = meter_for(scenario).horizon
     env = AoIVectorEnv(
         budget.lanes, scenario, horizon=horizon, marking=setting.marking, max_wait=setting.max_wait
     )
@@ -127,7 +128,7 @@ def _ask(
     for axis, own in zip(axes, values, strict=True):
         axis.write(observations, own)
     is_possible = np.ones(len(observations), bool)
-    if "sources" in scenario.offers:  # a packet keeps its own age while the monitor's changes
+    if isinstance(scenario, Scenario):  # a packet keeps its own age while the monitor's changes
         now, then = scenario.read(observations), scenario.read(before)
         is_drawn = "gain" in [axis.name for axis in axes]
         follows = (now.gain == then.gain) & (then.gain > 0) & (not is_drawn)

@@ -6,7 +6,6 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,23 +18,20 @@ from aoi_gym import InputError, drawing, load_scenario
 from aoi_gym.errors import check_integer, check_number, unknown
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.score import against_bounds
+from aoi_gym.scoring.statistics import STATISTICS
 from aoi_gym.storage import write_text
 from aoi_gym.text import with_error
-from baselines import catalog
 from baselines.experiments import cells
-from baselines.experiments.comparison import bound_report, bounds_in, in_view_of
 from baselines.experiments.formats import as_csv, as_latex
 from baselines.experiments.lessons import Lesson
+from baselines.experiments.points import Dot, Points, draw_curve
 from baselines.experiments.varying import MOST_VALUES, varied
 from baselines.runner import Progress, Runner, silent
 
 FILES = "sweep.csv", "sweep.tex", "sweep.pdf", "sweep.png"
 MEASURES = {
     "cost": "cost",
-    "age": "mean age",
-    "peak-age": "mean peak age",
-    "late-share": "share of time past the deadline",
+    **{name.replace("_", "-"): statistic.label for name, statistic in STATISTICS.items()},
     "ratio": "cost over the lower bound",
 }
 MOST_PANELS = 12
@@ -49,29 +45,27 @@ class Swept(drawing.Shown):
     rows: list[Row]
 
 
-def _points(scenario: Any, vary: Mapping[str, Sequence[float]]) -> dict[tuple, Any]:
+def _points(
+    scenario: ScenarioLike | Callable[..., ScenarioLike], vary: Mapping[str, Sequence[float]]
+) -> dict[tuple, Any]:
     """The scenario at each combination of values. All are made, and so checked, before any work."""
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 2:
         raise InputError("vary one key or, for panels, two; each with its list of values")
     for (key, values), most in zip(vary.items(), (MOST_VALUES, MOST_PANELS), strict=False):
         check_integer(f"the number of values of {key}", np.size(values), 1, most)
-    is_function = callable(scenario) and not isinstance(scenario, type)
-    first: Any = None if is_function else load_scenario(scenario)
+    function = scenario if callable(scenario) and not isinstance(scenario, type) else None
+    first = None if function else load_scenario(scenario)
     points = {}
     ranges = [sorted(set(np.ravel(each).tolist())) for each in vary.values()]
     for values in itertools.product(*ranges):
-        point = load_scenario(scenario(*values)) if is_function else first
+        point = first or load_scenario(function(*values))  # type: ignore[misc]
         # The load goes last, since the other key may change it.
         changes = sorted(zip(vary, values, strict=True), key=lambda pair: pair[0] == "load")
         for key, value in changes:
-            point = point if is_function else varied(point, key, value)
+            point = point if function else varied(point, key, value)
         plan(point, None, None)  # refuses what is too large to score
         points[tuple(int(value) if value == int(value) else value for value in values)] = point
     return points
-
-
-def _about(scenario: Any, wants_names: bool) -> tuple[dict[str, Any], list[str]]:
-    return bound_report(scenario), catalog.names(scenario) if wants_names else []
 
 
 def _mean_over_sources(score: Row, key: str) -> tuple[float | None, float | None]:
@@ -83,7 +77,7 @@ def _mean_over_sources(score: Row, key: str) -> tuple[float | None, float | None
 
 
 def _row(cell: Row, about: Row) -> Row:
-    score = against_bounds(cell.get("score", {"cost": None}), bounds_in(about))
+    score = cell.get("score", {"cost": None, "ratio": None})
     row = {
         "cost": score["cost"],
         "cost_error": score["ci95"][1] - score["cost"] if "ci95" in score else None,
@@ -93,7 +87,7 @@ def _row(cell: Row, about: Row) -> Row:
         "ratio": score["ratio"],
         "ratio_error": score["ratio"] and score["ratio_ci95"][1] - score["ratio"],
     }
-    for key in ("age", "peak_age", "late_share"):
+    for key in STATISTICS:
         row[key], row[f"{key}_error"] = _mean_over_sources(score, key)
     return row | {"note": score.get("note", ""), "error": cell.get("error", "")}
 
@@ -101,19 +95,8 @@ def _row(cell: Row, about: Row) -> Row:
 def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: list[str]) -> None:
     for number, policy in enumerate(policies):
         own = [row for row in rows if row["policy"] == policy and row[column] is not None]
-        xs, ys, errors = (
-            np.array([row[name] for row in own], float) for name in (key, column, f"{column}_error")
-        )
-        doubtful = np.array([not row["converged"] for row in own], bool)
-        axes.errorbar(
-            xs,
-            ys,
-            np.where(doubtful, 0, errors),
-            capsize=1.5,
-            elinewidth=0.6,
-            **drawing.line_look(number),
-        )
-        axes.plot(xs[doubtful], ys[doubtful], "kx", markersize=7, zorder=4)
+        dots = [Dot(row[key], row[column], row[f"{column}_error"], row["converged"]) for row in own]
+        draw_curve(axes, dots, capsize=1.5, elinewidth=0.6, **drawing.line_look(number))
     bounds = {
         row[key]: 1 if column == "ratio" else row["lower_bound"]
         for row in rows
@@ -201,7 +184,7 @@ def sweep(
         policies: as the command takes them, or a dict from labels to those or to policies of your
             own. By default, every baseline that suits all points.
         out: a folder for the figure, the tables and the finished points, which a later call reuses.
-        measure: what to draw: cost, age, peak-age, late-share or ratio.
+        measure: what to draw: cost, age, tx-rate, peak-age, late-share or ratio.
         train: also train an agent at each point, for ``steps`` steps or else as ``train`` does.
         deadline: for late-share.
     """
@@ -220,25 +203,20 @@ def sweep(
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out).expanduser()
         store = cells.store_in(folder, FILES, "a sweep's")
-        about = dict(
-            runner.run({at: partial(_about, point, not named) for at, point in points.items()})
-        )
-        suited = [about[at][1] for at in points]
+        found = Points(points, runner, wants_names=not named)
+        suited = list(found.suited.values())
         named = named or {name: name for name in suited[0] if all(name in each for each in suited)}
         wanted = {
-            (*at, name): cells.Cell(spec, point, settings)
+            (at, name): cells.Cell(spec, point, settings)
             for at, point in points.items()
             for name, spec in named.items()
         }
         if train:
             wanted |= {
-                (*at, "trained"): Lesson("ours", point, settings, seed=seed, steps=steps)
+                (at, "trained"): Lesson("ours", point, settings, seed=seed, steps=steps)
                 for at, point in points.items()
             }
-        done, _ = cells.run_all(wanted, store, runner)
-    for at, (report, suited_here) in about.items():
-        scores = (cell["score"] for key, cell in done.items() if key[:-1] == at and "score" in cell)
-        about[at] = in_view_of(report, scores), suited_here
+        done = found.score(wanted, store)
     keys, order = list(vary), [*named, "trained"]
     columns = [
         key if key not in ("policy", "cost", "age", "ratio", "error", "note") else f"{key} (varied)"
@@ -247,8 +225,8 @@ def sweep(
     rows = [
         dict(zip(columns, at, strict=True))
         | {"policy": name}
-        | _row(done[*at, name], about[tuple(at)][0])
-        for *at, name in sorted(wanted, key=lambda key: (key[:-1], order.index(key[-1])))
+        | _row(done[at, name], found.about[at])
+        for at, name in sorted(wanted, key=lambda key: (key[0], order.index(key[-1])))
     ]
     with drawing.style([*keys, *order], size=8):
         figure = _figure(rows, columns, measure)

@@ -19,6 +19,7 @@ from aoi_gym.errors import check_integer
 from aoi_gym.identity import digest, package_of
 from aoi_gym.importing import describe_failure
 from aoi_gym.scenario.fields import explain
+from aoi_gym.scenario.problem import Problem, as_problem
 from aoi_gym.systems.arguments import arguments_of, copy_with_arguments
 
 MOST_VALUES = 200
@@ -167,7 +168,7 @@ def _recipes(thing: Any, name: str) -> Iterator[dict[str, Any]]:
             yield arguments
 
 
-def varied(scenario: Any, key: str, value: float) -> Any:
+def varied(scenario: Problem, key: str, value: float) -> Problem:
     """The scenario with one key's numbers changed."""
     subject, path = getattr(scenario, "system", scenario), re.findall(r"[^.\[\]]+", key)
     if not isinstance(value, Real) or not math.isfinite(value):
@@ -178,7 +179,7 @@ def varied(scenario: Any, key: str, value: float) -> Any:
         changed = _with(subject, path, value)
         if subject is scenario:
             return load_scenario(changed)
-        return changed._as_scenario(scenario.name)
+        return as_problem(changed, scenario.name)
     except KeyError:
         known = sorted(
             {".".join(each) for each in _keys(subject)}

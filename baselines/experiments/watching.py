@@ -8,10 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from aoi_gym import InputError, drawing, load_scenario
+from aoi_gym import InputError, Scenario, drawing, load_scenario
+from aoi_gym.envs.kinds import recorder_for
+from aoi_gym.envs.painting import paint
 from aoi_gym.envs.rendering import SPAN
 from aoi_gym.envs.vector import AoIVectorEnv
-from aoi_gym.scenario import Law
+from aoi_gym.scenario import Law, ScenarioLike
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.driver import Driver
 from aoi_gym.scoring.setting import setting_of
 from aoi_gym.storage import replacing
@@ -31,9 +34,9 @@ def _typical_gap(law: Law) -> float:
     return float(typical) if typical < law.mean / 4 else law.mean
 
 
-def _window(scenario: Any, duration: float | None, seed: int) -> tuple[float, int, int]:
+def _window(scenario: Problem, duration: float | None, seed: int) -> tuple[float, int, int]:
     """How long a stretch to draw, and which of how many lanes shows typical reports in it."""
-    if "sources" not in scenario.offers:
+    if not isinstance(scenario, Scenario):
         return duration or scenario.round_up(SPAN * scenario.pace), 0, _LANES
     gaps = np.array([_typical_gap(source.gap_law) for source in scenario.sources])
     cycles = np.maximum.reduce([gaps, scenario.thrift, scenario.turn(scenario.mean_service)])
@@ -55,7 +58,9 @@ def _window(scenario: Any, duration: float | None, seed: int) -> tuple[float, in
     return duration, int(in_outage.sum(axis=1).argmin()), env.num_envs
 
 
-def _timeline(policy: Any, scenario: Any, duration: float, lane: int, lanes: int, seed: int) -> Any:
+def _timeline(
+    policy: Any, scenario: Problem, duration: float, lane: int, lanes: int, seed: int
+) -> Any:
     _, marking, max_wait, wrappers = setting_of(policy, scenario)
     env = AoIVectorEnv(
         lanes,
@@ -65,7 +70,7 @@ def _timeline(policy: Any, scenario: Any, duration: float, lane: int, lanes: int
         max_wait=max_wait,
         random_start=lanes > _LANES,
     )
-    env.recorder = recorder = scenario.part("recorder")(env.simulator, memory=2**28)
+    env.recorder = recorder = recorder_for(env.simulator, memory=2**28)
     driver = Driver(policy, env, wrappers, seed)
 
     def run() -> Any:
@@ -78,7 +83,7 @@ def _timeline(policy: Any, scenario: Any, duration: float, lane: int, lanes: int
     return driver.drive(run)
 
 
-def usual_policies(scenario: Any) -> list[str]:
+def usual_policies(scenario: Problem) -> list[str]:
     """A plain baseline and a good one."""
     suited = catalog.names(scenario)
     plain = "sr", "zero-wait", "round-robin", "random"
@@ -88,7 +93,7 @@ def usual_policies(scenario: Any) -> list[str]:
 
 
 def watch(
-    scenario: Any,
+    scenario: ScenarioLike,
     specs: Sequence[str],
     out: Path,
     *,
@@ -108,7 +113,7 @@ def watch(
         timelines[f"{drawing.label(spec, 50)}: cost {cost:.3g} over this stretch"] = timeline
     with drawing.style([*scenario.names, *specs]):
         figure = Figure(dpi=100)
-        scenario.part("painter")(figure, timelines, 0, duration)
+        paint(figure, timelines, 0, duration)
         if out.suffix.lower() == ".gif":
             _save_film(figure, out)
         else:

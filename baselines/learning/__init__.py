@@ -6,16 +6,16 @@ from typing import Any
 from aoi_gym import InputError
 
 _HOMES = {
-    "load_agent": "agent",
-    "AoIVecEnv": "vec_env",
-    "CostCallback": "callback",
-    "DurationBuffer": "discounting",
-    "DurationCallback": "discounting",
-    "MaskableDurationBuffer": "discounting",
-    "SharedPolicy": "actor_critic",
-    "train": "runs",
-    "load_model": "saved_models",
-    "entrants": "entrants",
+    "load_agent": "baselines.learning.agent",
+    "AoIVecEnv": "baselines.learning.vec_env",
+    "CostCallback": "baselines.learning.callback",
+    "DurationBuffer": "baselines.learning.discounting",
+    "DurationCallback": "baselines.learning.discounting",
+    "MaskableDurationBuffer": "baselines.learning.discounting",
+    "SharedPolicy": "baselines.learning.actor_critic",
+    "train": "baselines.learning.runs",
+    "load_model": "baselines.learning.saved_models",
+    "entrants": "baselines.learning.entrants",
 }
 __all__ = [name for name in _HOMES if name not in ("load_model", "entrants")]
 
@@ -28,8 +28,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        module = import_module(f"{__name__}.{_HOMES[name]}")
-        return module if name == _HOMES[name] else getattr(module, name)
+        module = import_module(_HOMES[name])
+        return module if name == "entrants" else getattr(module, name)
     except ModuleNotFoundError as error:
         if str(error.name).partition(".")[0] not in ("torch", "stable_baselines3", "sb3_contrib"):
             raise

@@ -13,13 +13,14 @@ import numpy as np
 from aoi_gym import InputError, Scenario, load_scenario
 from aoi_gym.identity import FINGERPRINT_VERSION
 from aoi_gym.observations import Features
-from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.files import from_table
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.storage import decode, replacing, write_text
 from baselines.learning.general_agent import RAMPS, GeneralAgent, Task, outline_of
 from baselines.learning.inputs import Inputs
 from baselines.learning.network import preferences, shapes
-from baselines.policies.base import Policy, few_threads
+from baselines.policies.base import BuiltInPolicy, few_threads
 from baselines.versions import versions
 
 FORMAT = 3
@@ -31,16 +32,24 @@ MAX_BYTES = 64 * 2**20
 """Of the arrays in one file, once unpacked."""
 
 
-class Agent(Policy):
+class Agent(BuiltInPolicy):
     """A network's greedy policy."""
 
-    needs = ("sources",)
+    needs = ()
     preempts = True
 
     def __init__(self, scenario: Scenario, weights: Mapping[str, np.ndarray]) -> None:
         super().__init__(scenario)
         self.weights, self.inputs = weights, Inputs(scenario)
         self.max_wait = scenario.rules.default_max_wait(scenario)
+
+    @classmethod
+    def lacks(cls, scenario: Problem) -> str:
+        return super().lacks(scenario) if isinstance(scenario, Scenario) else scenario.model
+
+    def arrays(self) -> Mapping[str, np.ndarray]:
+        """What its file holds."""
+        return self.weights
 
     def act(self, seen: Features) -> np.ndarray:
         with few_threads():
@@ -78,14 +87,14 @@ def is_general(record: Mapping[str, Any]) -> bool:
     return "outline" in record
 
 
-def is_for(record: Mapping[str, Any], scenario: Any) -> bool:
+def is_for(record: Mapping[str, Any], scenario: Problem) -> bool:
     """Whether the agent can act in the scenario."""
     is_same_model = record["model"] == scenario.model
     is_alike = is_same_model and record.get("network", False) == scenario.is_network
     return is_alike and (not is_general(record) or record["outline"] == outline_of(scenario))
 
 
-def is_run_on(record: Mapping[str, Any], scenario: Any) -> bool:
+def is_run_on(record: Mapping[str, Any], scenario: Problem) -> bool:
     """Whether the agent was trained on just this scenario."""
     table = record["scenario"]
     if "fingerprint" not in table:
@@ -97,7 +106,7 @@ def is_run_on(record: Mapping[str, Any], scenario: Any) -> bool:
     return is_for(record, scenario) and table.get("parameters") == now.get("parameters")
 
 
-def _home(folder: Path, record: Mapping[str, Any]) -> Any:
+def _home(folder: Path, record: Mapping[str, Any]) -> Problem:
     """The scenario that an agent was trained on. The record is only data, and names no code."""
     try:
         return from_table(record["scenario"], "custom") if "scenario" in record else load_scenario()
@@ -105,10 +114,10 @@ def _home(folder: Path, record: Mapping[str, Any]) -> Any:
         raise InputError(f"{folder / RECORD}: {error}") from None
 
 
-def _general_agent(path: Path, scenario: Any) -> GeneralAgent:
+def _general_agent(path: Path, scenario: Problem) -> GeneralAgent:
     weights = {name: array.astype(np.float32) for name, array in read_arrays(path).items()}
     ramps = weights.pop(RAMPS, np.zeros(0))
-    size = (scenario.agent_view[0] if scenario.agents else scenario.layout).size
+    size = scenario.policy_layout.size
     has_ramps = ramps.ndim == 3 and len(ramps) == 3 and ramps.size
     if has_ramps and 0 <= ramps[0].min() <= ramps[0].max() < size:
         task = Task(scenario, ramps, "hint" in weights)
@@ -149,7 +158,7 @@ def load_agent(
     wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())), scenario.is_network)
     if {name: array.shape for name, array in weights.items()} != wanted:
         raise InputError(f"{folder / file} does not hold this agent's weights; restore the file")
-    return Agent(scenario, weights)
+    return Agent(load_built_in(scenario), weights)
 
 
 def write_record(folder: Path, model: str, network: bool = False, **details: Any) -> None:

@@ -1,7 +1,7 @@
 """All that a training run needs to go on, in one file and without pickle."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,15 @@ SECONDS = 3
 """Between two checkpoints."""
 SAME = 3e-4
 """Evaluations share their luck, so two that differ by less than this share are of much the same policy."""
+
+
+class Evaluation(NamedTuple):
+    """One score in a run's history."""
+
+    steps: float
+    cost: float
+    error: float  # half of its 95% interval
+    converged: float
 
 
 def fresh_seed(seed: int, steps: int) -> int:
@@ -52,7 +61,7 @@ def restore(folder: Path, network: Any, optimizer: Any) -> tuple[int, list]:
                 for key, array in arrays.items()
                 if key.startswith(f"{name}/")
             }
-        return int(arrays["steps"]), [tuple(entry) for entry in arrays["history"].tolist()]
+        return int(arrays["steps"]), [Evaluation(*entry) for entry in arrays["history"].tolist()]
     except (KeyError, RuntimeError) as error:
         raise InputError(
             f"{folder / CHECKPOINT} is not this run's ({error}); train again"

@@ -4,11 +4,11 @@ Each number becomes a row of *ramps*. A ramp rises from −½ to ½ between two 
 a network can tell the age 6 from 7 as easily as it can tell 6 from 60.
 """
 
-from typing import Any
-
 import numpy as np
 
 from aoi_gym import Scenario
+from aoi_gym.scenario import load_built_in
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.systems import Age, Choice
 from aoi_gym.systems.layout import StateLayout
 from aoi_gym.systems.scenario import SystemScenario
@@ -79,10 +79,10 @@ def _ramps(knots: dict[int, np.ndarray]) -> np.ndarray:
     return np.hstack(ramps)
 
 
-def ramps_for(scenario: Any) -> np.ndarray:
+def ramps_for(scenario: Problem) -> np.ndarray:
     """(3, T, D) the ramps of T *tokens*: one for all, or one for each source. Agents share one."""
-    if "slots" in scenario.offers:
-        knots = [_slotted_knots(scenario)]
+    if not isinstance(scenario, SystemScenario):
+        knots = [_slotted_knots(load_built_in(scenario))]
     elif scenario.agents:
         knots = [_knots(scenario, scenario.agent_view[0])]
     else:

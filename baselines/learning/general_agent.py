@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems.member import MASKS
-from aoi_gym.systems.spaces import Actions
+from aoi_gym import Scenario
+from aoi_gym.actions import Actions
+from aoi_gym.scenario.problem import Problem
 from baselines.learning.coding import encode
 from baselines.policies.base import Policy, few_threads
-from baselines.policies.general import SharedWhittle
-from baselines.policies.slotted import Whittle
+from baselines.policies.solved import Whittle
 
 Weights = Mapping[str, Any]
 TABLE_GAIN = 20
@@ -24,18 +24,16 @@ RAMPS = "ramps"
 class Task:
     """What the network is shown of a scenario, and what it must answer."""
 
-    def __init__(self, scenario: Any, ramps: np.ndarray, hinted: bool = True) -> None:
+    def __init__(self, scenario: Problem, ramps: np.ndarray, hinted: bool = True) -> None:
         self.scenario, self.ramps, self.tokens = scenario, ramps, ramps.shape[1]
-        self.is_slotted = "slots" in scenario.offers
-        self.ranks_sources = self.is_slotted or scenario.is_shared
+        self.ranks_sources = not Whittle.lacks(scenario)
         """If so, there is an output for each source and one for none, however many channels."""
         if self.ranks_sources:
             self.actions = Actions(spaces.Discrete(scenario.senders + 1))
         else:
-            self.actions = scenario.members[0].own_actions
+            self.actions = scenario.policy_actions
         self.outputs = self.actions.mask_size or self.actions.size
-        whittle = Whittle if self.is_slotted else SharedWhittle
-        self.worths: Any = whittle(scenario).worths if hinted and whittle.suits(scenario) else None
+        self.worths = Whittle(scenario).worths if hinted and Whittle.suits(scenario) else None
 
     def hints(self, observations: np.ndarray) -> np.ndarray | None:
         """(L, N) what ``whittle`` thinks each attempt is worth, on a gentle scale."""
@@ -48,11 +46,9 @@ class Task:
     def masks(self, observations: np.ndarray) -> np.ndarray | None:
         """(L, outputs), unless every action is always allowed."""
         scenario = self.scenario
-        if not (self.is_slotted or any(MASKS in each.fields for each in scenario.distinct_members)):
+        if not scenario.has_masks:
             return None
-        if scenario.agents:
-            return scenario.agent_masks(observations)
-        return scenario.action_masks(observations)[:, : self.outputs]
+        return scenario.masks_of(scenario.read(observations))[:, : self.outputs]
 
     def shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         by_source = self.tokens > 1
@@ -134,9 +130,9 @@ class GeneralAgent(Policy):
         return chosen if np.ndim(observation) > 1 else chosen[0, ...], None
 
 
-def outline_of(scenario: Any) -> list[Any]:
+def outline_of(scenario: Problem) -> object:
     """What two scenarios must share for one general agent to serve both, as plain data."""
-    if "a state" in scenario.offers:
+    if not isinstance(scenario, Scenario):
         return scenario.outline
     return [
         len(scenario),

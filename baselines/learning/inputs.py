@@ -5,9 +5,9 @@ import numpy as np
 from aoi_gym import Scenario
 from aoi_gym.observations import Features
 from aoi_gym.oracle.relaxed import relax
+from aoi_gym.oracle.slotted_sources import Worths
 from aoi_gym.scenario.system import MODELS
 from baselines.policies.outlook import TimeLeft
-from baselines.policies.slotted import Worths
 
 
 def _log(ratio: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ class Learner:
         self.tempo = Tempo(self) if has_turns else None
 
     def begin(self, seed: int) -> None:
-        """Start new lanes. They are never restarted, since only the long run counts."""
+        """Start new lanes. They have no horizon, and only ``_restart_some`` ends an episode."""
         scenario = self.scenario
         torch.manual_seed(seed)
         horizon = scenario.round_up(1e9 * scenario.pace)
@@ -105,10 +105,7 @@ class Learner:
 
     def _by_agent(self, observations: np.ndarray) -> np.ndarray:
         """A row for each agent of each lane, if there are agents."""
-        if not self.scenario.agents:
-            return observations
-        layout, entries = self.scenario.agent_view
-        return observations[:, entries].reshape(-1, layout.size)
+        return self.scenario.by_policy(observations)
 
     def _seen(self) -> list[Any]:
         """The inputs, hints and masks, each with a first axis for the lanes; or None."""

@@ -17,9 +17,9 @@ from aoi_gym.errors import check_integer, check_number
 from aoi_gym.oracle import lower_bounds
 from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.intervals import paired_difference
 from aoi_gym.scoring.status import Status
-from baselines.learning import general_training, training
 from baselines.learning.agent import (
     CHECKPOINT,
     START,
@@ -35,16 +35,21 @@ from baselines.learning.agent import (
 )
 from baselines.learning.coding import MOST_JOINT
 from baselines.learning.general_agent import GeneralAgent, outline_of
+from baselines.learning.general_training import GeneralTrainee
+from baselines.learning.loop import Run, Trainee
+from baselines.learning.training import SharedTrainee
 
 
-def is_for_general_learner(scenario: Any) -> bool:
+def is_for_general_learner(scenario: Problem) -> bool:
     """Deadlines make sources compete for single slots, which weights that they share cannot plan."""
-    if "slots" in scenario.offers and len(scenario) <= MOST_JOINT:
-        return all(source.age_penalty.after is not None for source in scenario.sources)
-    return "a state" in scenario.offers
+    if scenario.stepping():  # the shared learner knows only the built-in models
+        return True
+    return scenario.has_slots and len(scenario) <= MOST_JOINT and scenario.deadlines is not None
 
 
-def _resumed(scenario: Any, folder: Path, seed: int | None, resume: bool) -> dict[str, Any] | None:
+def _resumed(
+    scenario: Problem, folder: Path, seed: int | None, resume: bool
+) -> dict[str, Any] | None:
     """The record of the run that is to go on, if any."""
     if not (folder.is_file() or (folder.exists() and any(folder.iterdir()))):
         return None
@@ -59,13 +64,13 @@ def _resumed(scenario: Any, folder: Path, seed: int | None, resume: bool) -> dic
     return record
 
 
-def _good_enough(scenario: Any) -> float:
+def _good_enough(scenario: Problem) -> float:
     """The highest cost that no policy can beat, as far as a few seconds tell."""
     with solving(10):
         return max(lower_bounds(scenario, effort=0.2).values(), default=-math.inf)
 
 
-def _keep_start_unless_beaten(folder: Path, scenario: Any, settings: dict[str, Any]) -> bool:
+def _keep_start_unless_beaten(folder: Path, scenario: Problem, settings: dict[str, Any]) -> bool:
     """The best of several noisy scores may be luck, so it must win again on fresh luck.
 
     Returns whether it did.
@@ -82,21 +87,29 @@ def _keep_start_unless_beaten(folder: Path, scenario: Any, settings: dict[str, A
 
 
 def _run(
-    scenario: Any, folder: Path, learner: Any, plan: dict, start: Any, seconds: float, progress: Any
+    scenario: Problem,
+    folder: Path,
+    learner: type[Trainee],
+    plan: dict,
+    start: Any,
+    seconds: float,
+    progress: Any,
 ) -> bool:
     """Record the plan and carry it out. Returns whether the agent is better than any it began from."""
-    outline = {"outline": outline_of(scenario)} if learner is general_training else {}
+    outline = {"outline": outline_of(scenario)} if learner is GeneralTrainee else {}
     table = scenario.to_table()
     write_record(folder, scenario.model, scenario.is_network, **outline, **plan, scenario=table)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the networks are too small to gain from more
     try:
-        learner.run(scenario, folder, plan, start, seconds, _good_enough(scenario), progress)
+        Run(learner, scenario, folder, plan, start).finish(
+            seconds, _good_enough(scenario), progress
+        )
     finally:
         torch.set_num_threads(threads)
     if not (folder / START).exists():
         return True
-    return _keep_start_unless_beaten(folder, scenario, learner.scoring_for(scenario))
+    return _keep_start_unless_beaten(folder, scenario, learner.scoring(scenario))
 
 
 def train(
@@ -130,7 +143,7 @@ def train(
     general = is_for_general_learner(scenario)
     if record or start:
         general = is_general(record) if record else isinstance(start, GeneralAgent)
-    learner: Any = general_training if general else training
+    learner: type[Trainee] = GeneralTrainee if general else SharedTrainee
     plan = record or {"seed": 0} | learner.usual_plan(scenario, start, steps)
     plan = {key: plan[key] for key in ("steps", "seed", "settings")}
     plan["steps"] = steps or plan["steps"]

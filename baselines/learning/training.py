@@ -1,20 +1,18 @@
-"""A run of the shared learner: Stable-Baselines3's PPO, on the network that all sources share."""
+"""The shared learner: Stable-Baselines3's PPO, on the network that all sources share."""
 
 import math
-import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
 from aoi_gym import Scenario
+from aoi_gym.scenario import load_built_in
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import budget
-from baselines.learning import checkpoint
 from baselines.learning.actor_critic import SharedPolicy
-from baselines.learning.agent import WEIGHTS, Agent, write_arrays
-from baselines.learning.callback import CostCallback
+from baselines.learning.agent import Agent
 from baselines.learning.discounting import DurationBuffer, DurationCallback
 from baselines.learning.vec_env import AoIVecEnv
 
@@ -32,7 +30,6 @@ FINE_TUNING = {"learning_rate": 8e-3}
 """The settings that differ in fine-tuning, which is a run that starts from an agent."""
 FINE_TUNING_SHARE = 0.36
 """Fine-tuning's share of the default steps, chosen to take under half of the time from scratch."""
-EVALUATIONS = 6
 
 
 def default_steps(scenario: Scenario) -> int:
@@ -59,109 +56,61 @@ def make_model(scenario: Scenario, seed: int, settings: dict[str, Any]) -> PPO:
     return model
 
 
-def scoring_for(scenario: Scenario) -> dict[str, Any]:
-    """Scores in training get less than a published one, and luck of their own."""
-    usual = budget.plan(scenario, None, None)
-    steps = max(20_000, round(2 * usual.needed))
-    return {"seed": 2**32, "lanes": min(251, 2 * usual.lanes), "max_steps": steps}
-
-
-class _Keeper(CostCallback):
-    """Keeps the best agent and the latest checkpoint in a folder, and reports progress."""
-
+class SharedTrainee:
     def __init__(
-        self,
-        scenario: Scenario,
-        steps: int,
-        seconds: float,
-        bound: float,
-        folder: Path,
-        progress: Callable,
+        self, scenario: Problem, plan: dict[str, Any], start: Any, saved: dict[str, np.ndarray]
     ) -> None:
-        every = max(steps // EVALUATIONS, default_steps(scenario) // 15)
-        super().__init__(scenario, every, **scoring_for(scenario))
-        self.steps, self.seconds, self.folder, self.progress = steps, seconds, folder, progress
-        self.bound = bound
-        self.saved, self.began = -math.inf, time.monotonic()
+        self.scenario, self.rate = load_built_in(scenario), plan["settings"]["learning_rate"]
+        model: Any = make_model(self.scenario, plan["seed"], plan["settings"])
+        self.model = model
+        self.network, self.optimizer = self.model.policy, self.model.policy.optimizer
+        self.steps, self.shortest_gap = 0, default_steps(self.scenario) // 15
+        self.round_steps = self.model.n_steps * self.model.n_envs
+        self.centering = self.model.env.centering
+        if saved:
+            self.centering.cost, self.centering.time = saved.get("centering", (0.0, 0.0))
+        elif start:
+            self.network.start_from(start)
 
-    def _on_training_start(self) -> None:
-        self.first_steps = self.model.num_timesteps
+    @staticmethod
+    def usual_plan(
+        scenario: Problem, start: Agent | None, steps: int | None = None
+    ) -> dict[str, Any]:
+        """The steps and settings of a new run."""
+        scenario = load_built_in(scenario)
+        lanes = max(8, SETTINGS["lanes"] // math.ceil(len(scenario) / 16))  # bounds the memory
+        settings = SETTINGS | {"lanes": lanes, "batch_size": 8 * lanes}
+        if not start:
+            return {"steps": default_steps(scenario), "settings": settings}
+        settings |= FINE_TUNING | {"width": start.weights["encode_bias"].size}
+        return {"steps": round(FINE_TUNING_SHARE * default_steps(scenario)), "settings": settings}
 
-    def _on_rollout_end(self) -> None:
-        """If time is short, lower the total of steps, and with it the schedule of the learning rate."""
-        spent = (time.monotonic() - self.began) / self.seconds
-        taken = self.model.num_timesteps - self.first_steps
-        possible = self.first_steps + taken / max(spent, 1e-9)
-        self.model._total_timesteps = min(self.steps, int(possible))
+    @staticmethod
+    def scoring(scenario: Problem) -> dict[str, Any]:
+        usual = budget.plan(scenario, None, None)
+        steps = max(20_000, round(2 * usual.needed))
+        return {"seed": 2**32, "lanes": min(251, 2 * usual.lanes), "max_steps": steps}
 
-    def _on_step(self) -> bool:
-        taken = self.model.num_timesteps - self.first_steps
-        is_first_round = taken <= self.locals["n_rollout_steps"] * self.model.n_envs
-        is_late = time.monotonic() > self.began + self.seconds
-        is_over = is_late or checkpoint.is_finished(self.history, self.bound)
-        return is_first_round or not is_over
-
-    def candidate(self) -> Agent:
-        return self.model.policy.agent()  # type: ignore[operator]
-
-    def keep(self) -> None:
-        write_arrays(self.folder / WEIGHTS, self.candidate().weights)
-
-    def _on_rollout_start(self) -> None:
-        super()._on_rollout_start()
-        if time.monotonic() > self.saved + checkpoint.SECONDS:
-            self._save()
-        best = f", best cost {self.best_cost:.4g}" if self.history else ""
-        steps = self.model.num_timesteps
-        self.progress(f"{steps:,} steps{best}", steps / self.steps)
-
-    def _on_training_end(self) -> None:
-        super()._on_training_end()
-        self._save()
-
-    def _save(self) -> None:
-        model: Any = self.model
-        centering = [model.env.centering.cost, model.env.centering.time]
-        saved = model.policy, model.policy.optimizer, model.num_timesteps, self.history
-        checkpoint.save(self.folder, *saved, centering=centering)
-        self.saved = time.monotonic()
-
-
-def usual_plan(scenario: Scenario, start: Agent | None, steps: int | None = None) -> dict[str, Any]:
-    """The steps and settings of a new run."""
-    lanes = max(8, SETTINGS["lanes"] // math.ceil(len(scenario) / 16))  # bounds the memory
-    settings = SETTINGS | {"lanes": lanes, "batch_size": 8 * lanes}
-    if not start:
-        return {"steps": default_steps(scenario), "settings": settings}
-    settings |= FINE_TUNING | {"width": start.weights["encode_bias"].size}
-    return {"steps": round(FINE_TUNING_SHARE * default_steps(scenario)), "settings": settings}
-
-
-def run(
-    scenario: Scenario,
-    folder: Path,
-    plan: dict[str, Any],
-    start: Agent | None,
-    seconds: float,
-    bound: float,
-    progress: Callable[[str, float], object],
-) -> None:
-    """Train, or go on from the checkpoint."""
-    model: Any = make_model(scenario, plan["seed"], plan["settings"])
-    keeper = _Keeper(scenario, plan["steps"], seconds, bound, folder, progress)
-    policy = model.policy
-    if saved := checkpoint.read(folder):
-        model.num_timesteps, keeper.history = checkpoint.restore(folder, policy, policy.optimizer)
-        model.env.centering.cost, model.env.centering.time = saved.get("centering", (0.0, 0.0))
-    elif start:
-        policy.start_from(start)
-    elif scenario.is_network:  # with no output of its own, the network is whittle
-        start = policy.agent()
+    def head_start(self) -> Agent | None:
+        """On a network of sources, a network with no output of its own is ``whittle``."""
+        if not self.scenario.is_network:
+            return None
+        agent = self.agent()
         for name in ("source", "channel"):
-            start.weights[name][:] = 0
-    model.set_random_seed(checkpoint.fresh_seed(plan["seed"], model.num_timesteps))
-    if start and not keeper.history:
-        checkpoint.keep_start(folder, start.weights)
-    remaining = max(0, plan["steps"] - model.num_timesteps)
-    if remaining or not keeper.history or keeper.history[-1][0] < model.num_timesteps:
-        model.learn(remaining, [DurationCallback(), keeper], None, reset_num_timesteps=False)
+            agent.weights[name][:] = 0
+        return agent
+
+    def begin(self, seed: int) -> None:
+        self.model.set_random_seed(seed)
+
+    def improve(self, done: float) -> None:
+        model = self.model
+        model.lr_schedule = lambda _: self.rate * (1 - done)
+        model.learn(1, DurationCallback(), None, reset_num_timesteps=False)  # one whole rollout
+        self.steps += self.round_steps
+
+    def agent(self) -> Agent:
+        return self.network.agent()
+
+    def extras(self) -> dict[str, Any]:
+        return {"centering": [self.centering.cost, self.centering.time]}

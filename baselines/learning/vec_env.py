@@ -61,14 +61,15 @@ class AoIVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, ended, info = self._rewarded.step(self._actions)
+        observations, rewards, terminated, truncated, info = self._rewarded.step(self._actions)
+        ended = terminated | truncated
         infos = _by_lane(info, self.num_envs)
         if ended.any():
             finals = _by_lane(info["final_info"], self.num_envs)
             for lane in np.flatnonzero(ended):
                 self.reset_infos[lane], infos[lane] = infos[lane], finals[lane]
                 infos[lane]["terminal_observation"] = info["final_obs"][lane]
-                infos[lane]["TimeLimit.truncated"] = True
+                infos[lane]["TimeLimit.truncated"] = not terminated[lane]
         return observations, rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> np.ndarray:

@@ -11,11 +11,12 @@ from threadpoolctl import ThreadpoolController
 import aoi_gym
 from aoi_gym import InputError, Marking, Scenario
 from aoi_gym.engine.choosing import highest, in_proportion
-from aoi_gym.observations import Features
+from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.marking import resolve_marking
+from aoi_gym.scenario.problem import Problem, Trait
 
-PACKETS: tuple[str, ...] = ("packets to send",)
-CONTINUOUS = (*PACKETS, "continuous time")
+PACKETS: tuple[str, ...] = (Trait.PACKETS,)
+CONTINUOUS = (*PACKETS, Trait.CONTINUOUS_TIME)
 
 
 @cache
@@ -40,30 +41,30 @@ class Policy:
     preempts: ClassVar[bool] = False
     """Whether ``act`` also decides while the channel is busy. If not, the policy carries on."""
 
-    def __init__(self, scenario: Any) -> None:
-        self.scenario = scenario = aoi_gym.load_scenario(scenario)
-        self.wait = scenario.senders
-        self.marking = Marking() if "sources" in scenario.offers else None
+    def __init__(self, scenario: ScenarioLike) -> None:
+        self.scenario = aoi_gym.load_scenario(scenario)
+        self.wait = self.scenario.senders
+        self.marking = Marking() if isinstance(self.scenario, Scenario) else None
         self.reseed(0)
 
     @classmethod
-    def suits(cls, scenario: Any) -> bool:
+    def suits(cls, scenario: Problem) -> bool:
         return not cls.why_not(scenario)
 
     @classmethod
-    def why_not(cls, scenario: Any) -> str:
+    def why_not(cls, scenario: Problem) -> str:
         """What the scenario is, that this policy does not suit; or nothing."""
         return cls.lacks(scenario) or cls.obstacle(scenario)
 
     @classmethod
-    def lacks(cls, scenario: Any) -> str:
+    def lacks(cls, scenario: Problem) -> str:
         """The same, as far as its ``needs`` and ``models`` tell."""
         if missing := [need for need in cls.needs if need not in scenario.offers]:
             return f"{scenario.model}, without {missing[0]}"
         return "" if cls.models is None or scenario.model in cls.models else scenario.model
 
     @classmethod
-    def obstacle(cls, scenario: Any) -> str:
+    def obstacle(cls, scenario: Problem) -> str:
         """The same, for a scenario that meets its needs."""
         return ""
 
@@ -77,20 +78,19 @@ class Policy:
 
     def thin_dense_sources(self) -> None:
         """Keep 200 packets a cycle of a source that has over 1,000, so that waits take few steps."""
-        cycle = self.scenario.cycle
-        self.marking = Marking(least_gap=cycle / 200 * (self.scenario.mean_gap < cycle / 1000))
+        cycle, gaps = self.scenario.cycle, load_built_in(self.scenario).mean_gap
+        self.marking = Marking(least_gap=cycle / 200 * (gaps < cycle / 1000))
 
     def best(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
         """The eligible source of the highest priority (the first, of equals), or else wait.
 
         With several channels it is (L, C): the next best go on the other channels.
         """
-        chosen = highest(priority, eligible, self.scenario.channels)
-        return chosen[:, 0] if self.scenario.channels == 1 else chosen
+        return self.scenario.serving(highest(priority, eligible, self.scenario.channels))
 
-    def ready(self, seen: Features) -> np.ndarray:
+    def ready(self, seen: Any) -> np.ndarray:
         """Which sources have a packet to send, as far as can be seen, and the energy for it."""
-        return seen.gain > 0 if seen.battery is None else (seen.gain > 0) & (seen.battery > 0)
+        return self.scenario.ready(seen)
 
     def draw(self, odds: np.ndarray) -> np.ndarray:
         """A source in proportion to each row of ``odds``, or wait where a row is all 0."""
@@ -104,7 +104,7 @@ class Policy:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
         """The action for one observation or a batch. A randomised policy stays randomised."""
-        if "sources" not in self.scenario.offers:
+        if not isinstance(self.scenario, Scenario):
             actions = np.asarray(self.act(self.scenario.read(np.atleast_2d(observation))))
         else:  # column-major order lets NumPy work along the long axis of lanes
             actions = self._act_on_packets(np.asfortranarray(np.atleast_2d(observation)))
@@ -140,18 +140,25 @@ class Policy:
                 f"this policy was made for scenario {self.scenario.name!r}, which differs from "
                 f"{env.scenario.name!r}; make it again for the scenario that it is to run on"
             )
-        if env.marking and env.marking != resolve_marking(self.marking, self.scenario):
+        if env.marking and env.marking != resolve_marking(
+            self.marking, load_built_in(self.scenario)
+        ):
             raise InputError(
                 "the environment's marking rule is not this policy's; build the policy from the "
                 "scenario and use policy.make_env(), or pass marking=policy.marking to make()"
             )
 
 
-class PlainPolicy(Policy):
-    """A policy whose rule knows nothing of the features of networks."""
+class BuiltInPolicy(Policy):
+    """A policy that reads the parameters of a built-in model's sources."""
 
+    scenario: Scenario
     needs: ClassVar[tuple[str, ...]] = PACKETS
 
+
+class PlainPolicy(BuiltInPolicy):
+    """A policy whose rule knows nothing of the features of networks."""
+
     @classmethod
-    def obstacle(cls, scenario: Scenario) -> str:
+    def obstacle(cls, scenario: Problem) -> str:
         return "a network" if scenario.is_network else ""

@@ -7,9 +7,11 @@ import numpy as np
 
 from aoi_gym import Scenario
 from aoi_gym.cache import Memo
-from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.systems import AgeCosts
-from baselines.policies.base import PACKETS, Policy
+from baselines.policies.base import Policy
+from baselines.policies.trials import trial_costs
 from baselines.policies.tuning import SEED
 
 POPULATION, PARENTS = 192, 24
@@ -20,30 +22,19 @@ Plan = tuple[tuple[int, ...], bool]
 """A pattern, and whether an attempt that fails is repeated until it works."""
 
 
-def _were_served(scenario: Any, observations: np.ndarray, sources: np.ndarray) -> np.ndarray:
+def _were_served(scenario: Problem, observations: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """Whether each lane's source has the lowest age that it can have. If that is unseen, it has."""
     if (entries := scenario.fresh_ages) is None:
         return np.ones(len(sources), bool)
     return observations[np.arange(len(sources)), entries[0][sources]] <= entries[1][sources]
 
 
-def _actions(scenario: Any, sources: np.ndarray) -> np.ndarray:
-    """Those that serve (L, channels) sources."""
-    if scenario.channels > 1:
-        return sources
-    if "a state" not in scenario.offers:
-        return sources[:, 0]
-    if scenario.actions.shape:
-        return (sources == np.arange(scenario.senders)).astype(np.int64)
-    return sources[:, 0] + scenario.actions.low
-
-
 class InTurn(Policy):
     """Serves the sources in their order, over and over, whatever comes of it."""
 
-    needs: ClassVar[tuple[str, ...]] = ("an action for each source",)
+    needs: ClassVar[tuple[str, ...]] = (Trait.SOURCE_ACTIONS,)
 
-    def __init__(self, scenario: Any) -> None:
+    def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
         self.pattern, self.retries = np.arange(self.wait), False
         self.last_places = np.zeros(0, int)
@@ -68,31 +59,36 @@ class InTurn(Policy):
         if episode_start is not None:
             places = np.where(episode_start, 0, places)
         self.last_places = places
-        actions = _actions(
-            scenario, pattern[(places[:, None] + np.arange(scenario.channels)) % pattern.size]
+        actions = scenario.serving(
+            pattern[(places[:, None] + np.arange(scenario.channels)) % pattern.size]
         )
         return actions if np.ndim(observation) > 1 else actions[0, ...], places
 
 
-def _costs(scenario: Any, plans: list[Plan], repeats: int, steps: int, seed: int) -> np.ndarray:
-    """Each plan's cost in so many lanes. All plans meet the same luck."""
-    lengths = np.repeat([len(pattern) for pattern, _ in plans], repeats)
-    retries = np.repeat([retry for _, retry in plans], repeats)
-    flat = np.concatenate([pattern for pattern, _ in plans])
-    firsts = np.repeat(np.cumsum(lengths[::repeats]) - lengths[::repeats], repeats)
-    env = AoIVectorEnv(lengths.size, scenario, horizon=scenario.round_up(1e9 * scenario.pace))
-    env.reset(seed=[seed * repeats + k for k in range(repeats)] * len(plans))
-    places = np.tile(np.arange(repeats), len(plans)) % lengths
-    cost, time = np.zeros((2, lengths.size))
-    for step in range(steps):
-        sources = flat[firsts + places]
-        observations, rewards, _, _, info = env.step(_actions(scenario, sources[:, None]))
-        places = (places + (_were_served(scenario, observations, sources) | ~retries)) % lengths
-        # The weight rises and falls, so neither the start nor a part of a round counts for much.
-        weight = max(0.0, min(step - steps / 6, steps / 6, steps - step))
-        cost, time = cost - weight * rewards, time + weight * info["duration"]
-    cost, time = cost.reshape(-1, repeats).sum(axis=1), time.reshape(-1, repeats).sum(axis=1)
-    return cost / time.clip(1e-300)
+class _SideBySide:
+    """Follows each plan in a block of so many lanes, which begin at different places of it."""
+
+    def __init__(self, scenario: Problem, plans: list[Plan], repeats: int) -> None:
+        self.scenario, self.sources = scenario, np.concatenate([pattern for pattern, _ in plans])
+        lengths = np.array([len(pattern) for pattern, _ in plans])
+        self.lengths, self.firsts = (
+            lengths.repeat(repeats),
+            (lengths.cumsum() - lengths).repeat(repeats),
+        )
+        self.retries = np.repeat([retries for _, retries in plans], repeats)
+        self.first_places = np.tile(np.arange(repeats), len(plans)) % self.lengths
+
+    def predict(self, observations: np.ndarray, state: Any = None, **_: Any) -> tuple[Any, Any]:
+        places = self.first_places
+        if state is not None:
+            served = _were_served(self.scenario, observations, self.sources[self.firsts + state])
+            places = (state + (served | ~self.retries)) % self.lengths
+        return self.scenario.serving(self.sources[self.firsts + places][:, None]), places
+
+
+def _costs(scenario: Problem, plans: list[Plan], repeats: int, steps: int, seed: int) -> np.ndarray:
+    seeds = [seed * repeats + k for k in range(repeats)]
+    return trial_costs(_SideBySide(scenario, plans, repeats), scenario, seeds, len(plans), steps)
 
 
 def _changed(plan: Plan, sources: int, rng: np.random.Generator) -> Plan:
@@ -100,6 +96,7 @@ def _changed(plan: Plan, sources: int, rng: np.random.Generator) -> Plan:
     pattern, retries = list(plan[0]), plan[1]
     first, second, kind, which, more = rng.random(5).tolist()
     i, j = sorted(int(share * (len(pattern) + 1)) for share in (first, second))
+    # There are eight moves. The last, which shifts one entry, gets twice the chance and more.
     move, source = int(9 * kind), int(sources * which)
     if move == 0 and len(pattern) < 8 * sources:
         pattern.insert(i, source)
@@ -157,11 +154,11 @@ def _annealed(scenario: Scenario, rng: np.random.Generator) -> list[Plan]:
     return found
 
 
-def _search(scenario: Any, first_guesses: list[Plan]) -> Plan:
+def _search(scenario: Problem, first_guesses: list[Plan]) -> Plan:
     """Evolution: the best plans of each generation are kept, and changed, for the next."""
     rng, count = np.random.default_rng(SEED), scenario.senders
     work = WORK if scenario.is_compiled else WORK / 100
-    steps = 36 * max(count, 4)
+    steps = 36 * max(count, 4)  # a trial then measures some thirty rounds of the sources
     repeats = 4 if scenario.is_compiled else 1
     generations = int(np.clip(work / (POPULATION * repeats * steps * (count + 4)), 1, 4 * count))
     parents: list[Plan] = [(tuple(range(count)), retries) for retries in (False, True)]
@@ -189,37 +186,26 @@ def _search(scenario: Any, first_guesses: list[Plan]) -> Plan:
 class Cycle(InTurn):
     """The best repeating pattern that a short search finds, with or without repeating what fails."""
 
-    needs = (*PACKETS, "slots")
+    needs = (Trait.SOURCE_ACTIONS, Trait.SLOTS)
     usual_sources = 16
 
-    def __init__(self, scenario: Any) -> None:
+    def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
-        memo = Memo("cycle", scenario.fingerprint, Path(__file__).parent)
-        pattern, self.retries = memo.answer(lambda: _search(scenario, self.first_guesses()))
+        memo = Memo("cycle", self.scenario.fingerprint, Path(__file__).parent)
+        pattern, self.retries = memo.answer(lambda: _search(self.scenario, self.first_guesses()))
         self.pattern = np.array(pattern)
 
     def first_guesses(self) -> list[Plan]:
+        """Only the slotted model has a formula for them."""
+        if not isinstance(self.scenario, Scenario):
+            return []
         return _annealed(self.scenario, np.random.default_rng(SEED))
 
     @classmethod
-    def obstacle(cls, scenario: Any) -> str:
-        if scenario.channels > 1 or scenario.senders < 2:
-            return "not of several sources on one channel"
-        is_steady = all(s.arrival_probability == 1 and not s.battery for s in scenario.sources)
-        return (
-            "" if is_steady else "of sources that do not always have a packet and the energy for it"
-        )
-
-
-class SystemCycle(Cycle):
-    """The same, for a system that is written in Python."""
-
-    needs = ("an action for each source",)
-
-    def first_guesses(self) -> list[Plan]:
-        return []
-
-    @classmethod
-    def obstacle(cls, scenario: Any) -> str:
-        suits = scenario.has_slots and not scenario.actions.shape and scenario.senders > 1
-        return "" if suits else "not of several sources that take turns in slots"
+    def obstacle(cls, scenario: Problem) -> str:
+        if scenario.actions.shape or scenario.senders < 2:
+            return "not of several sources that take turns on one channel"
+        sources = scenario.sources if isinstance(scenario, Scenario) else ()
+        if all(source.arrival_probability == 1 and not source.battery for source in sources):
+            return ""
+        return "of sources that do not always have a packet and the energy for it"

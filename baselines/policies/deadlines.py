@@ -1,32 +1,38 @@
-"""``earliest-deadline`` for the slotted model."""
+"""``earliest-deadline``, wherever every source has a deadline and an action of its own."""
+
+from typing import Any
 
 import numpy as np
 
-from aoi_gym import Scenario
-from aoi_gym.observations import Features
+from aoi_gym import InputError
+from aoi_gym.scenario import Penalty, ScenarioLike
+from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.systems import AgeCosts
-from baselines.policies.base import PACKETS, Policy
+from baselines.policies.base import Policy
 from baselines.policies.tuning import tuned
+
+_NO_DEADLINES = "without a deadline for every source"
 
 
 class EarliestDeadline(Policy):
     """Sends the source that is nearest to its deadline; how it ranks late ones is tuned."""
 
-    needs = (*PACKETS, "slots")
+    needs = (Trait.SOURCE_ACTIONS, Trait.SLOTS)
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
-        self.costs = AgeCosts(scenario.weight, [source.penalty for source in scenario.sources])
+        if not (deadlines := self.scenario.deadlines):
+            raise InputError(f"earliest-deadline does not suit a scenario {_NO_DEADLINES}")
+        penalties = [Penalty("deadline", after=after) for after in deadlines.after.tolist()]
+        self.costs = AgeCosts(deadlines.weight, penalties)
         self.numbers = tuned(self, "earliest-deadline", self.costs.HASTE)
 
     @classmethod
-    def obstacle(cls, scenario: Scenario) -> str:
-        has_all = all(source.age_penalty.after is not None for source in scenario.sources)
-        return "" if has_all else "without a deadline for every source"
+    def obstacle(cls, scenario: Problem) -> str:
+        return "" if scenario.deadlines else _NO_DEADLINES
 
-    def act(self, seen: Features) -> np.ndarray:
-        ages, gains = (np.rint(part * self.scenario.time_scale) for part in (seen.age, seen.gain))
-        success = 1 / self.scenario.mean_service if seen.success is None else seen.success
+    def act(self, seen: Any) -> np.ndarray:
+        ages, gains, success = self.scenario.prospects(seen)
         # What counts is how much less urgent the source would be with its packet delivered.
         now = self.costs.haste(ages, **self.numbers)
         then = self.costs.haste(np.maximum(ages - gains, 0), **self.numbers)

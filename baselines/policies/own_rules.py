@@ -18,11 +18,13 @@ from baselines.policies.tuning import tuned
 class OwnRule(Policy):
     """A policy that the system's ``rules`` names. With agents, each of them follows it."""
 
+    scenario: SystemScenario
+
     def __init__(self, scenario: SystemScenario, name: str, numbers: dict | None = None) -> None:
         super().__init__(scenario)
         self.name, self.rule = name, scenario.own_rules[name]
         self.draws = "rng" in inspect.signature(self.rule.function).parameters
-        self.actions = scenario.members[0].own_actions if scenario.agents else scenario.actions
+        self.actions = scenario.policy_actions
         self.numbers = {key: values[0] for key, values in self.rule.candidates.items()}
         self.takes_batches = self._takes_batches()
         self.reseed(0)

@@ -4,10 +4,11 @@ import numpy as np
 
 from aoi_gym import Marking, Scenario
 from aoi_gym.observations import Features
-from baselines.policies.base import CONTINUOUS, PACKETS, Policy
+from aoi_gym.scenario.problem import Trait
+from baselines.policies.base import CONTINUOUS, PACKETS, BuiltInPolicy
 
 
-class RoundRobin(Policy):
+class RoundRobin(BuiltInPolicy):
     """A floor: sends the fresh source whose last transmission began longest ago."""
 
     needs = PACKETS
@@ -30,7 +31,7 @@ class Threshold(RoundRobin):
         self.marking = Marking(least_gap=threshold + 2 * scenario.resolution)
 
 
-class MaxWeight(Policy):
+class MaxWeight(BuiltInPolicy):
     """Sends the fresh source with the largest √(ρ/γ)·gain. It never idles and ignores c."""
 
     needs = PACKETS
@@ -47,10 +48,10 @@ class MaxWeight(Policy):
         return self.best(factor * seen.gain, self.ready(seen))
 
 
-class AlwaysPreempt(Policy):
+class AlwaysPreempt(BuiltInPolicy):
     """Starts every packet as it arrives, in place of whatever is on the channel. Resumes nothing."""
 
-    needs = (*PACKETS, "preemption")
+    needs = (*PACKETS, Trait.PREEMPTION)
     preempts = True
 
     def act(self, seen: Features) -> np.ndarray:

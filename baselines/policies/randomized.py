@@ -1,6 +1,6 @@
 """The stationary randomised policies: they pick a source by lot."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from aoi_gym import Marking, Scenario
 from aoi_gym.observations import Features
 from aoi_gym.oracle import optimal_rates
 from aoi_gym.oracle.exact import marked_ages
+from aoi_gym.scenario.problem import Trait
 from baselines.policies.base import CONTINUOUS, PACKETS, PlainPolicy, Policy
 
 
@@ -71,7 +72,7 @@ class WorkConserving(StationaryRandomized):
 class RandomizedSlots(PlainPolicy):
     """Kadota and Modiano's π_rd: picks a source each slot in proportion to √(ρ/success)."""
 
-    needs = (*PACKETS, "slots")
+    needs = (*PACKETS, Trait.SLOTS)
 
     def act(self, seen: Features) -> np.ndarray:
         odds = np.sqrt(self.scenario.weight * self.scenario.mean_service)
@@ -79,18 +80,21 @@ class RandomizedSlots(PlainPolicy):
 
 
 class Random(Policy):
-    """A floor: a fresh source or a wait, all equally likely; in update-or-wait, any wait."""
+    """A floor: every useful action is equally likely."""
 
-    needs = ("sources",)
+    def act(self, seen: Any) -> np.ndarray:
+        scenario = self.scenario
+        if Trait.PACKETS in scenario.offers:
+            return self._sources_in_turn(self.ready(seen))
+        if scenario.policy_actions.options is None:
+            return scenario.policy_actions.sample(self.rng, scenario.lanes_in(seen))
+        masks = scenario.masks_of(seen)
+        return scenario.policy_actions.sample(self.rng, len(masks), masks)
 
-    def act(self, seen: Features) -> np.ndarray:
-        rules = self.scenario.rules
-        if not rules.action_count(self.scenario):
-            return self.rng.uniform(-1, 1, (len(seen.age), 1)).astype(np.float32)
-        if "packets to send" not in self.scenario.offers:  # its actions are its own
-            return self.draw(rules.useful_actions(seen))
-        odds, chosen = np.column_stack([self.ready(seen), np.ones(len(seen.gain))]), []
+    def _sources_in_turn(self, ready: np.ndarray) -> np.ndarray:
+        """For each channel, a wait or a ready source that no earlier channel took."""
+        odds, chosen = np.column_stack([ready, np.ones(len(ready))]), []
         for _ in range(self.scenario.channels):
             chosen.append(self.draw(odds))
             odds[np.arange(len(odds)), chosen[-1]] = chosen[-1] == self.wait
-        return np.column_stack(chosen) if len(chosen) > 1 else chosen[0]
+        return self.scenario.serving(np.column_stack(chosen))

@@ -7,6 +7,7 @@ import numpy as np
 from aoi_gym import Scenario
 from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.policies.base import Policy
+from baselines.policies.trials import trial_costs
 
 POPULATION, ELITE, GENERATIONS = 64, 12, 5
 WORK = 2e6
@@ -32,6 +33,7 @@ def search(
     rng = np.random.default_rng(SEED)
     cycle = float(scenario.cycle.max())
     steps = _steps_per_time(scenario, configure(rivals[:1])) * cycle
+    # A step costs about as much as two more sources would, and a packet a quarter of one.
     work = steps * (len(scenario) + 2) + cycle * scenario.event_rate / 4  # one lane, one cycle
     noise = np.max(scenario.covering_service / np.maximum(2 * scenario.mean_service, 1e-300))
     cycles = WORK * np.clip(noise**2, 1, 5) / work / POPULATION  # for one candidate
@@ -46,24 +48,9 @@ def search(
         policy = configure(np.repeat(candidates, repeats, axis=0))
         horizon = stretch * length * cycle
         horizon = round(horizon) if scenario.rules.slots else horizon
-        env = AoIVectorEnv(
-            repeats * len(candidates),
-            scenario,
-            horizon=horizon,
-            marking=policy.marking,
-            random_start=True,
-        )
-        observations, _ = env.reset(
-            seed=rng.integers(SEED, size=repeats).tolist() * len(candidates)
-        )
-        found = np.full(env.num_envs, np.inf)  # stays so for a candidate that dawdles
-        for _ in range(int(5 * stretch * length * steps)):
-            observations, _, _, ended, info = env.step(policy.predict(observations)[0])
-            if "weighted_sum_cost" in info:
-                found = np.where(ended & np.isinf(found), info["weighted_sum_cost"], found)
-                if np.isfinite(found).all():
-                    break
-        return found.reshape(-1, repeats).mean(axis=1)
+        seeds = rng.integers(SEED, size=repeats).tolist()
+        most_steps = int(5 * stretch * length * steps)  # a candidate that needs more is dawdling
+        return trial_costs(policy, scenario, seeds, len(candidates), most_steps, horizon=horizon)
 
     mean = rivals[costs(rivals).argmin()]
     finalists = list(rivals)
@@ -71,6 +58,7 @@ def search(
         noise = rng.standard_normal((POPULATION // 2, spread.size))
         candidates = mean + spread * np.vstack([noise, -noise])
         elite = candidates[np.argsort(costs(candidates))[:ELITE]]
+        # Half of the old spread is kept, so that a lucky generation does not end the search.
         mean, spread = elite.mean(axis=0), 0.5 * spread + 0.45 * elite.std(axis=0)
         finalists += [mean, elite[0]] if generation >= GENERATIONS - 2 else []
     best = np.array(finalists)[np.argsort(costs(np.array(finalists)))[:4]]

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import evaluate
 from aoi_gym.cache import Memo
 from aoi_gym.scoring.budget import plan
+from baselines.policies.trials import trial_costs
 
 SEED = 2**41
 """Far from any seed that a policy is scored on."""
@@ -20,11 +20,12 @@ Candidates = dict[str, list[Any]]
 
 
 def trial_cost(policy: Any, length: float = 1) -> float:
-    """A rough cost. It is high for a policy that hangs on its start, or has not settled."""
+    """A rough cost. It is high for a policy that hangs after some starts."""
     budget = plan(policy.scenario, None, 1)
-    lanes, steps = min(budget.lanes, 80), int(length * np.clip(0.6 * budget.needed, 400, 10_000))
-    score = evaluate(policy, seed=SEED, precision=1e-5, lanes=lanes, max_steps=steps)
-    return score.cost + (score.unseen_error if score.unseen_error > 0.05 * abs(score.cost) else 0)
+    # A little over half of the steps of a first score, and at most 80 of its lanes.
+    steps = int(length * np.clip(0.6 * budget.needed, 400, 10_000))
+    seeds = [SEED + lane for lane in range(min(budget.lanes, 80))]
+    return float(trial_costs(policy, policy.scenario, seeds, 1, steps, far_starts=True)[0])
 
 
 def _numbers(candidates: Candidates, places: Any) -> dict[str, Any]:

@@ -7,13 +7,15 @@ import numpy as np
 from aoi_gym import InputError, Scenario
 from aoi_gym.observations import Features
 from aoi_gym.oracle import optimal_threshold
-from baselines.policies.base import Policy
+from aoi_gym.scenario import load_built_in
+from aoi_gym.scenario.problem import Problem, Trait
+from baselines.policies.base import BuiltInPolicy
 
 
-class ZeroWait(Policy):
+class ZeroWait(BuiltInPolicy):
     """Sends again as soon as the last packet is delivered."""
 
-    needs = ("a wait to choose",)
+    needs = (Trait.WAIT,)
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -21,8 +23,8 @@ class ZeroWait(Policy):
         self.threshold = self.choose_threshold()
 
     @classmethod
-    def obstacle(cls, scenario: Scenario) -> str:
-        if scenario.mean_service.any():
+    def obstacle(cls, scenario: Problem) -> str:
+        if load_built_in(scenario).mean_service.any():
             return ""
         return "without service time, so that it would send for ever at one instant"
 
@@ -52,7 +54,7 @@ class OptimalWait(ZeroWait):
     """The optimal policy of Sun and others: sends once the age reaches β."""
 
     @classmethod
-    def obstacle(cls, scenario: Scenario) -> str:
+    def obstacle(cls, scenario: Problem) -> str:
         return ""
 
     def choose_threshold(self) -> float:

@@ -1,0 +1,71 @@
+"""The record of one step of every lane, which both kinds of simulator return."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.engine.state import DURATION, EPISODE_COST, RESULTS, REWARD, TRUNCATED
+
+TERMINATED = len(RESULTS)
+FIRST_QUANTITY = TERMINATED + 1
+"""The rows of a record's table that follow the engine's ``RESULTS``, if it has more."""
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def table_rows(shapes: Shapes) -> int:
+    return FIRST_QUANTITY + sum(map(math.prod, shapes.values()))
+
+
+class StepRecord:
+    """What the step cost, how long it took, whether it ended the episode, and its named quantities.
+
+    They lie in one table, with a column for each lane, so that a kernel can write them.
+
+    Attributes:
+        observations: (L, F) those after the step.
+        ended: how many episodes it ended.
+        shapes: each quantity's, in one lane, in the order of their rows.
+    """
+
+    __slots__ = "ended", "observations", "shapes", "table"
+
+    def __init__(self, observations: np.ndarray, table: np.ndarray, ended: int, shapes: Shapes):
+        self.observations, self.table, self.ended, self.shapes = observations, table, ended, shapes
+
+    @property
+    def rewards(self) -> np.ndarray:
+        """Minus the costs."""
+        return self.table[REWARD]
+
+    @property
+    def durations(self) -> np.ndarray:
+        return self.table[DURATION]
+
+    @property
+    def episode_costs(self) -> np.ndarray:
+        """Per unit time, in the lanes whose episodes ended."""
+        return self.table[EPISODE_COST]
+
+    def endings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which episodes came to an end of their own, and which were cut off at the horizon."""
+        lanes = self.table.shape[1]
+        if not self.ended:
+            return np.zeros(lanes, bool), np.zeros(lanes, bool)
+        can_end = len(self.table) > TERMINATED
+        terminated = self.table[TERMINATED] != 0 if can_end else np.zeros(lanes, bool)
+        return terminated, self.table[TRUNCATED] != 0
+
+    def quantities(self) -> dict[str, np.ndarray]:
+        """By name, with a first axis for the lanes."""
+        found, first = {}, FIRST_QUANTITY
+        for name, shape in self.shapes.items():
+            rows = self.table[first : first + math.prod(shape)]
+            found[name], first = rows.T.reshape(-1, *shape), first + len(rows)
+        return found
+
+
+def of_first_lane(info: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Named arrays as a single environment gives them."""
+    return {key: value[0] if value.ndim > 1 else value.item(0) for key, value in info.items()}

@@ -1,0 +1,35 @@
+"""What a solver finds, and how closely."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.oracle.patience import Patience
+
+TOLERANCE, CAP_TOLERANCE = 1e-6, 1e-4
+"""How narrow the bracket must be, and how little the caps on ages may matter, as shares of the cost."""
+
+
+class Finding(NamedTuple):
+    """What the solver found. ``low`` is a valid lower bound even where there is no ``cost``."""
+
+    why_not: str = ""  # why there is no cost, as the end of a sentence about the system
+    cost: float | None = None
+    low: float | None = None
+    high: float | None = None  # what the best policy that was found achieves, if that is known
+    states: int = 0
+
+
+Arrays = dict[str, np.ndarray]
+"""The ``caps`` and ``actions`` of an optimum, and whatever else its policy needs."""
+
+
+def has_stopped_moving(cost: float, with_lower_caps: float | None) -> bool:
+    return with_lower_caps is not None and abs(cost - with_lower_caps) <= CAP_TOLERANCE * abs(cost)
+
+
+def why_open(patience: Patience) -> str:
+    """Why a bracket is still open."""
+    if patience.ran_out:
+        return f"the solver did not settle within {patience.seconds:.3g} s"
+    return "the solver did not settle"

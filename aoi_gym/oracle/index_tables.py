@@ -1,0 +1,149 @@
+"""Whittle indices: for each state of a source, the price of sending at which resting becomes as good.
+
+A source is *indexable* if, as the price rises, no state in which it is best to rest ever goes back to
+sending. The indices are found in rising order: under the policy that is best at the last index, each
+state's gain from resting is linear in the price, and the next index is where the first reaches 0.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.oracle.patience import Patience
+from aoi_gym.oracle.process import Process, closed_classes
+from aoi_gym.oracle.search import Unsolvable
+from aoi_gym.text import html_table
+
+MOST_STATES = 20_000
+_SLIGHT = 1e-11
+"""A discount for each step, which only keeps the equations solvable."""
+_DISCOUNTS = 2e-5, 1e-5, 5e-6
+"""For a source with several closed classes. They are as small as rounding allows."""
+
+
+@dataclass(frozen=True)
+class Indices:
+    """One source's table of Whittle indices.
+
+    Attributes:
+        indexable: whether it has one. If not, the rest is empty.
+        states: for each field, its value in each row of the table.
+        indices: each row's index. It is infinite where no price changes what is best.
+    """
+
+    indexable: bool
+    states: dict[str, np.ndarray]
+    indices: np.ndarray
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table as plain data."""
+        columns = {name: values.tolist() for name, values in self.states.items()}
+        return [
+            {name: values[row] for name, values in columns.items()} | {"whittle index": index}
+            for row, index in enumerate(self.indices.tolist())
+        ]
+
+    def _repr_html_(self) -> str:
+        return html_table("Whittle indices" if self.indexable else "not indexable", self.rows())
+
+
+def _savings(
+    process: Process, policy: np.ndarray, discount: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Under a policy, resting once beats sending once by (price · work − saving) in each state."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    moves, costs, _ = process.under(policy)
+    # The first state has the value 0, and its column serves for the long-run cost.
+    system = (sparse.eye_array(process.size) - (1 - discount) * moves).tocsc()
+    system = sparse.hstack([sparse.csc_array(np.ones((process.size, 1))), system[:, 1:]], "csc")
+    values = splu(system).solve(np.column_stack([costs, policy]))
+    values[0] = 0
+    ahead = (1 - discount) * (process.moves @ values).reshape(-1, 2, 2)
+    difference = ahead[:, 1] - ahead[:, 0]
+    return process.costs[:, 0] - process.costs[:, 1] - difference[:, 0], 1 + difference[:, 1]
+
+
+class _NeedsDiscount(Exception):
+    """The long-run cost alone does not tell when to rest, as for a source that is frozen while it rests."""
+
+
+def _is_ambiguous(process: Process, policy: np.ndarray, work: np.ndarray) -> bool:
+    """Whether a policy has several closed classes, or a state where sending now only saves a later send."""
+    classes = closed_classes(process.under(policy)[0])
+    return np.unique(classes[classes >= 0]).size > 1 or bool(np.any(np.abs(work) <= 1e-9))
+
+
+def _discounted_indices(
+    process: Process, wanted: np.ndarray, patience: Patience, discount: float
+) -> np.ndarray | None:
+    may_rest, may_send = np.isfinite(process.costs).T
+    sends, free, price = may_send.astype(int), may_rest & may_send, -np.inf
+    indices = np.where(may_send, np.inf, -np.inf)
+    tied, may_group = np.zeros(process.size, bool), True
+    while np.any(wanted & free & (sends == 1)):
+        if patience.is_over(f"indices up to {price:.4g}"):
+            raise Unsolvable(f"its indices take over {patience.seconds:.3g} s")
+        savings, work = _savings(process, sends, discount)
+        if discount == _SLIGHT and _is_ambiguous(process, sends, work[free]):
+            raise _NeedsDiscount
+        if tied.sum() > 1 and np.any(
+            work[tied] <= 1e-9
+        ):  # they affect one another; take them singly
+            sends[tied], tied[:], may_group = 1, False, False
+            indices[sends == 1] = np.inf
+            continue
+        rising = free & (sends == 1) & (work > 1e-9)
+        crossings = np.where(rising, savings / np.where(rising, work, 1), np.inf)
+        following = max(price, crossings.min())
+        margin = 1e-7 * (np.abs(savings) + abs(following) if rising.any() else 1)
+        resting = free & (sends == 0)
+        returns = work < -1e-9 if not rising.any() else following * work - savings < -margin
+        if np.any(resting & returns):
+            return None
+        if not rising.any():  # the rest send at any price
+            break
+        price = following
+        # States with the same index come to rest together, which saves a solution for each.
+        tied = (crossings <= price + 1e-9 * abs(price)) & may_group
+        tied[crossings.argmin()] = True
+        indices[tied], sends[tied] = price, 0
+    return indices
+
+
+def agree(first: np.ndarray, second: np.ndarray, share: float) -> bool:
+    """To a share of each index or, for one near 0, of a small part of the usual index."""
+    sizes = np.abs(first[np.isfinite(first) & (first != 0)])
+    return np.allclose(first, second, share, 1e-2 * share * np.median(sizes) if sizes.size else 0)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _limit(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of indices under a discount and under half of it. Each is off in proportion to that, or has no end."""
+    doubles = np.abs(second / first - 2) < 0.05
+    finite = np.where(first == second, second, 2 * second - first)
+    return np.where(doubles, np.inf * np.sign(second), finite)
+
+
+def indices_of(process: Process, wanted: np.ndarray, patience: Patience) -> np.ndarray | None:
+    """The indices, at least of the ``wanted`` states; None if the source is not indexable up to them.
+
+    Where the long-run cost does not settle them, they are the limit as a discount vanishes.
+    """
+    try:
+        return _discounted_indices(process, wanted, patience, _SLIGHT)
+    except _NeedsDiscount:
+        found = [_discounted_indices(process, wanted, patience, each) for each in _DISCOUNTS]
+    tables = [table for table in found if table is not None]
+    if not tables:
+        return None
+    if len(tables) == len(found):
+        rough, fine = (_limit(*pair) for pair in itertools.pairwise(tables))
+        if agree(fine[wanted], rough[wanted], 1e-4):
+            return fine
+    raise Unsolvable(
+        "it has several closed classes, and its indices have no limit without a discount"
+    )

@@ -1,0 +1,94 @@
+"""A slotted scenario's sources, each solved alone: what an attempt is worth, and Whittle indices."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from aoi_gym.observations import Features
+from aoi_gym.oracle.capabilities import IndependentSources
+from aoi_gym.oracle.chains import Chain, Locator, joined, state_count
+from aoi_gym.oracle.index_tables import MOST_STATES, Indices, agree, indices_of
+from aoi_gym.oracle.patience import Patience
+from aoi_gym.oracle.pricing import Relaxation
+from aoi_gym.oracle.relaxed import attempt_worths, excess_size, relax
+from aoi_gym.oracle.search import Unsolvable
+from aoi_gym.scenario import Scenario, Source
+
+
+class Worths:
+    """What an attempt of each source is worth, by the values of the ``relaxed`` bound."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        chains, tables = zip(*attempt_worths(scenario), strict=True)
+        self.locate, self.price = Locator(scenario, chains), relax(scenario).price
+        self.table, self.starts = joined(tables)
+
+    def __call__(self, seen: Features) -> np.ndarray:
+        age, state = self.locate(seen)
+        links, levels = self.locate.links, self.locate.levels
+        if links.max() == 1:
+            worths = self.table[self.starts + state]
+        else:  # the mean over each link's states, of which some links have fewer than others
+            worths = np.zeros(age.shape, order="F")
+            for link_state in range(links.max()):
+                exists = link_state < links
+                first = self.starts + np.where(exists, link_state * levels, 0)
+                worths += (
+                    np.where(exists, seen.link[:, :, link_state], 0) * self.table[first + state]
+                )
+        # Past the cap it must go on rising, unless a deadline stops the cost.
+        caps = np.where(self.locate.no_deadline, self.locate.cap, np.inf)
+        return worths * np.maximum(1, age / caps) ** 2
+
+
+def _under_cap(source: Source, polled: bool, cap: int, oldest: int, patience: Patience) -> Indices:
+    """The table of the states that can be reached, up to an age."""
+    is_small = state_count(source, polled, cap) <= MOST_STATES
+    if not is_small or not (process := (chain := Chain(source, polled, cap)).table):
+        raise Unsolvable(f"it has over {MOST_STATES:,} states")
+    reached = process.reached(process.links)
+    states = {name: values[reached] for name, values in chain.fields().items()}
+    wanted = states["age"] <= oldest
+    if (found := indices_of(process.only(reached), wanted, patience)) is None:
+        return Indices(False, {}, np.zeros(0))
+    return Indices(True, {name: values[wanted] for name, values in states.items()}, found[wanted])
+
+
+def _table(source: Source, polled: bool, oldest: int) -> Indices:
+    """A deadline's cap is exact. Any other is raised until the indices have stopped moving."""
+    if not source.link_chain.seen:
+        raise Unsolvable("its link is unseen, and the belief about that has no end of states")
+    patience, after = Patience(), source.age_penalty.after
+    if after is not None:
+        return _under_cap(source, polled, math.floor(after) + 1, oldest, patience)
+    cap = math.ceil(1.5 * oldest + 4)
+    earlier = _under_cap(source, polled, cap, oldest, patience)
+    while True:
+        cap = math.ceil(1.5 * cap)
+        table = _under_cap(source, polled, cap, oldest, patience)
+        if table.indices.shape == earlier.indices.shape and agree(
+            table.indices, earlier.indices, 1e-5
+        ):
+            return table
+        earlier = table
+
+
+class SlottedSources(IndependentSources):
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    def obstacle(self) -> str:
+        excess = excess_size(self.scenario)
+        return excess and f"too large to solve source by source: {excess}"
+
+    def relaxation(self) -> Relaxation | None:
+        return None if self.obstacle() else relax(self.scenario)
+
+    def worths(self) -> Worths:
+        return Worths(self.scenario)
+
+    def indices(self, oldest: int) -> list[Indices]:
+        kinds = [dataclasses.replace(source, name=None) for source in self.scenario.sources]
+        tables = {kind: _table(kind, self.scenario.polled, oldest) for kind in dict.fromkeys(kinds)}
+        return [tables[kind] for kind in kinds]

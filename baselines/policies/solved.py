@@ -1,0 +1,58 @@
+"""The policies that come from solving a problem: source by source, or whole."""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import InputError
+from aoi_gym.oracle.kinds import oracle_for
+from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem
+from baselines.policies.base import Policy
+
+
+class Whittle(Policy):
+    """Serves the sources whose attempt is worth most, if it is worth anything."""
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        super().__init__(scenario)
+        if not (sources := oracle_for(self.scenario).sources):
+            raise InputError(f"whittle does not suit {self.lacks(self.scenario)}")
+        self.worths = sources.worths()
+
+    @classmethod
+    def lacks(cls, scenario: Problem) -> str:
+        has_them = oracle_for(scenario).sources
+        return "" if has_them else f"{scenario.model}, without independent sources in slots"
+
+    @classmethod
+    def obstacle(cls, scenario: Problem) -> str:
+        sources = oracle_for(scenario).sources
+        return sources.obstacle() if sources else ""
+
+    def act(self, seen: Any) -> np.ndarray:
+        worths = self.worths(seen)
+        return self.best(worths, self.ready(seen) & (worths > 0))
+
+
+class Optimal(Policy):
+    """The best causal policy of a small slotted scenario or system, by relative value iteration."""
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        super().__init__(scenario)
+        if not (exact := oracle_for(self.scenario).exact):
+            raise InputError(f"optimal does not suit {self.lacks(self.scenario)}")
+        self.decide = exact.decider()
+
+    @classmethod
+    def lacks(cls, scenario: Problem) -> str:
+        return "" if oracle_for(scenario).exact else f"{scenario.model}, without an exact solver"
+
+    @classmethod
+    def obstacle(cls, scenario: Problem) -> str:
+        exact = oracle_for(scenario).exact
+        why_not = exact.finding().why_not if exact else ""
+        return why_not and f"not solved exactly, as {why_not}"
+
+    def act(self, seen: Any) -> np.ndarray:
+        return self.decide(seen, self.rng)

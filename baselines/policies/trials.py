@@ -1,0 +1,70 @@
+"""The one evaluator behind the tuners: short runs that rank candidates, all on the same luck.
+
+It is far quicker than ``evaluate`` and gives no interval, so its costs are never reported.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.kinds import meter_for
+
+
+def _weight(step: int, steps: int) -> float:
+    """It is 0 for the first sixth, and then rises and falls, so that no part of a period counts for much."""
+    return max(0.0, min(step - steps / 6, steps / 6, steps - step))
+
+
+def trial_costs(
+    policy: Any,
+    scenario: Problem,
+    seeds: Sequence[int],
+    candidates: int,
+    steps: int,
+    *,
+    horizon: float | None = None,
+    far_starts: bool = False,
+) -> np.ndarray:
+    """Each candidate's cost per unit time.
+
+    Args:
+        policy: acts as candidate k in the k-th block of lanes. A block has a lane for each seed.
+        steps: how many each lane takes at most.
+        horizon: if given, the cost is that of a whole episode so long, and is infinite for a
+            candidate that does not finish. If not, it is that of the later steps.
+        far_starts: begin some lanes as a score would, after bad luck, to expose a policy that hangs.
+    """
+    env = AoIVectorEnv(
+        candidates * len(seeds),
+        scenario,
+        horizon=horizon or scenario.round_up(1e9 * scenario.pace),
+        marking=getattr(policy, "marking", None),
+        random_start=horizon is not None,
+    )
+    driver, running = Driver(policy, env, (), seeds[0]), np.ones(env.num_envs, bool)
+
+    def run() -> np.ndarray:
+        driver.reset([*seeds] * candidates)
+        if far_starts:
+            meter_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
+        cost, time = np.zeros((2, env.num_envs))
+        for step in range(steps):
+            ended = driver.step()
+            rewards, durations = (
+                part[:: max(1, len(part) // cost.size)] for part in driver.lanes.outcome
+            )
+            weights = running if horizon else _weight(step, steps)
+            cost, time = cost - weights * rewards, time + weights * durations
+            running[ended] = False
+            if not running.any():
+                break
+        if horizon:
+            cost[running] = np.inf
+        cost, time = (total.reshape(candidates, -1).sum(axis=1) for total in (cost, time))
+        return cost / time.clip(1e-300)
+
+    return driver.drive(run)
