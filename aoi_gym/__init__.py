@@ -3,6 +3,7 @@
 from typing import Any
 
 from aoi_gym import gallery as _gallery
+from aoi_gym.envs.pricing import PricedTallies
 from aoi_gym.envs.registry import make, make_parallel, make_vec, register_model
 from aoi_gym.envs.wrappers import CenteredReward, VectorCenteredReward
 from aoi_gym.errors import InputError
@@ -17,6 +18,7 @@ __all__ = [
     "CenteredReward",
     "InputError",
     "Marking",
+    "PricedTallies",
     "Scenario",
     "Score",
     "SharedChannel",

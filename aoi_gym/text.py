@@ -37,3 +37,9 @@ def html_table(caption: str, rows: list[dict[str, Any]], most: int = 40) -> str:
     return (
         f"<table>{cell('caption', caption)}{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
     )
+
+
+def some_of_many(items: list[str], shown: int = 3) -> str:
+    """A list in words, of which a long one has only its first few."""
+    more = f" and {len(items) - shown} more" if len(items) > shown else ""
+    return ", ".join(items[:shown]) + more

@@ -22,6 +22,7 @@ from baselines.policies import (
     waiting,
 )
 from baselines.policies.base import Policy
+from baselines.policies.debts import within_limits
 from baselines.policies.own_rules import OwnRule
 
 FORMS: dict[str, tuple[type[Policy], ...]] = {
@@ -76,6 +77,21 @@ def names(scenario: ScenarioLike = "paper") -> list[str]:
     return [*scenario.own_rules, *(name for name in usual if forms[name].suits(scenario))]
 
 
+def left_out(scenario: Problem) -> dict[str, str]:
+    """Why ``names`` lacks each baseline that is meant for this kind of scenario."""
+    found = {}
+    for name in (name for name in FORMS if name not in scenario.own_rules):
+        if (form := _form(name, scenario)).lacks(scenario):
+            continue
+        if len(scenario) > form.usual_sources:
+            found[name] = (
+                f"of over {form.usual_sources} sources, where it is slow; --policy runs it"
+            )
+        elif why := form.obstacle(scenario):
+            found[name] = why
+    return found
+
+
 def lookup(name: str, scenario: ScenarioLike) -> Callable[[Any], Policy]:
     """What makes a baseline from the scenario, if it suits. A system's own rule goes before ours."""
     scenario = load_scenario(scenario)
@@ -101,4 +117,4 @@ def make(name: str, scenario: ScenarioLike | gym.Env | gym.vector.VectorEnv = "p
         policy.check_fit(env)
         return policy
     scenario = load_scenario(scenario)
-    return lookup(name, scenario)(scenario)
+    return within_limits(lookup(name, scenario)(scenario))

@@ -16,6 +16,7 @@ LAYERS = [
         "aoi_gym.text",
         "aoi_gym.observations",
         "aoi_gym.actions",
+        "aoi_gym.tallies",
         "aoi_gym.importing",
     ],
     ["aoi_gym.scenario", "aoi_gym.drawing", "aoi_gym.cache"],

@@ -13,7 +13,7 @@ import aoi_gym
 import baselines
 from aoi_gym import InputError, Scenario, Source, oracle
 from aoi_gym import cache as disk
-from aoi_gym.oracle import bounds
+from aoi_gym.oracle import built_in
 from aoi_gym.oracle.offline.design import Design, choose_design
 from aoi_gym.oracle.offline.estimate import estimate
 from aoi_gym.oracle.offline.grid import Grid, on_grid
@@ -178,7 +178,7 @@ def test_more_effort_is_tighter_and_each_answer_is_kept_on_disk(tmp_path, monkey
     assert rough + rough.error < usual
     assert shares[-1] == 1
     with monkeypatch.context() as patch:
-        patch.delattr(bounds, "offline_bound")
+        patch.delattr(built_in, "offline_bound")
         assert offline("preemptive", effort=0.02) == rough
     for path in disk.folder().rglob("*.json"):
         path.write_text(path.read_text().replace("1", "2"))

@@ -39,7 +39,7 @@ def test_a_step_from_a_given_state():
 
 def test_the_paper_guarantees_nothing_for_a_system():
     assert oracle.guarantees(COURIER) == oracle.paper_upper_bounds(COURIER) == {}
-    assert oracle.guarantees("paper") == {"sr": 4}
+    assert oracle.guarantees("paper") == {"sr": 4, "sr-tilde": 6}
 
 
 def test_a_policy_that_picks_a_source_runs_where_actions_name_sources():
@@ -84,7 +84,7 @@ def test_the_shared_learner_learns_from_scratch(tmp_path):
 
 def test_the_general_learner_resumes_where_it_stopped(tmp_path):
     def interrupt(_label, share):
-        if share > 0.5:
+        if share > 0.2:  # before the first score, which might end the run
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

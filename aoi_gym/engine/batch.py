@@ -39,6 +39,7 @@ class Batch(Generic[Memory]):
     episode_costs: Any  # and of what its episode has cost
     ended: Any  # a view that is 1 for the lanes that the next step will restart
     whole_actions: Any  # whether actions are whole numbers
+    whole_ages: Any  # whether ages are, and hold for a whole slot: one answer, or one for each
     action_size: Any  # how many numbers an action has
     wanted_action: Any  # what one must be, in words
     shapes: Shapes  # those of the named quantities of its steps
@@ -63,8 +64,11 @@ class Batch(Generic[Memory]):
         """(L, N) arrays about each source for the full info, after a step or else after a reset."""
         raise NotImplementedError
 
-    def keep_ledger(self, marks: np.ndarray, deadline: float = math.inf) -> None:
-        """From the next reset on, record each lane's totals at its row of the (L, K) times."""
+    def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
+        """From the next reset on, record each lane's totals at its row of the (L, K) times.
+
+        The deadline is one number, or one for each source.
+        """
         raise NotImplementedError
 
     @staticmethod

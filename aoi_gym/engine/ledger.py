@@ -33,7 +33,7 @@ def _ageing(state: State, source: int, lane: int, until: float) -> tuple[float, 
     """
     settings, before = state.settings[0], state.lanes[BEFORE, lane]
     age, duration = before - state.stamps[DELIVERED, source, lane], until - before
-    late = min(max(age + duration - settings.deadline, 0.0), duration)
+    late = min(max(age + duration - state.parameters[source].deadline, 0.0), duration)
     return duration * (age + (duration - settings.slots) / 2), late
 
 

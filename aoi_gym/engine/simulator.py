@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from aoi_gym.engine import kernels, state
 from aoi_gym.engine.batch import Batch
-from aoi_gym.engine.record import StepRecord
+from aoi_gym.engine.record import FIRST_QUANTITY, StepRecord
 from aoi_gym.engine.sampling import pack
 from aoi_gym.engine.upgrade import layout_2_from_1, resume_layout_2
 from aoi_gym.errors import InputError, check_integer, check_number
@@ -50,7 +50,8 @@ class Simulator(Batch[state.State]):
         self.state = self._allocate()
         self._actions = np.zeros(scenario.channels * lanes)  # channel after channel
         self._step: Any = None
-        self.seeded, self.shapes = False, {}
+        self.seeded, self.shapes = False, scenario.tallies.shapes
+        self.whole_ages = scenario.has_slots
 
     def _allocate(self) -> state.State:
         scenario, model, count = self.scenario, self.scenario.rules, len(self.scenario)
@@ -160,10 +161,9 @@ class Simulator(Batch[state.State]):
         twin.reset()
         return twin
 
-    def keep_ledger(self, marks: np.ndarray, deadline: float = math.inf) -> None:
+    def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
         # In slots an age is a whole number, which holds for all of its slot.
-        is_whole = self.scenario.rules.slots and deadline < math.inf
-        self.state.settings["deadline"] = math.floor(deadline) + 1 if is_whole else deadline
+        self.state.parameters["deadline"] = np.floor(deadline) + 1 if self.whole_ages else deadline
         self.state = self.state._replace(
             marks=np.pad(marks, [(0, 0), (0, 1)], constant_values=np.inf),
             ledger=np.zeros((*marks.shape, len(self.scenario), len(state.ENTRY))),
@@ -194,6 +194,7 @@ class Simulator(Batch[state.State]):
             self._step = kernels.step_kernel(
                 self.scenario.model, self.scenario.rules.dynamics, arguments
             )
+        began = self.state.stamps[state.BEGAN, :, : self.lanes].copy() if self.shapes else None
         try:
             ended = self._step(*arguments)
         except IndexError:  # only a model from outside has its indices checked
@@ -203,6 +204,11 @@ class Simulator(Batch[state.State]):
             ) from None
         if ended == kernels.INVALID:
             raise self.bad_action(actions)
+        if self.shapes:  # a transmission shows as a later stamp, and a restart as an earlier one
+            sent = self.state.stamps[state.BEGAN, :, : self.lanes] > began
+            results = np.vstack(
+                [results, np.zeros((FIRST_QUANTITY - len(results), self.lanes)), sent]
+            )
         return StepRecord(observations, results, ended, self.shapes)
 
     @property

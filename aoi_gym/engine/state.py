@@ -21,7 +21,6 @@ SETTINGS = np.dtype(
         ("max_wait", "f8"),
         ("tie", "f8"),  # instants this close are one instant
         ("per_scale", "f8"),  # 1 / the unit of time in observations
-        ("deadline", "f8"),  # the ledger counts the time for which an age is above it
         ("slots", "f8"),  # 1 if time passes in slots, else 0
         ("marking", "i8"),  # whether any packet may be discarded
         ("at_will", "i8"),  # whether packets are made on demand, and never arrive
@@ -34,6 +33,7 @@ PARAMETERS = np.dtype(
         ("cost", "f8"),  # c/N
         ("keep_probability", "f8"),
         ("least_gap", "f8"),
+        ("deadline", "f8"),  # the ledger counts the time for which its age is above this
     ]
 )
 CURSOR = np.dtype(

@@ -12,22 +12,33 @@ from aoi_gym.scenario.problem import Problem
 _MOST_ESTIMATES = 1000
 
 
-def _scenarios(env: Any) -> list[Problem]:
+def scenarios_of(env: Any) -> list[Problem]:
     """The scenario of an environment or, if it is a vector of single ones, of each."""
     core = env.unwrapped
     if hasattr(core, "scenario"):
         return [core.scenario]
     if hasattr(core, "call") and all(core.call("has_wrapper_attr", "scenario")):
         return list(core.get_attr("scenario"))
-    raise InputError(f"{env} is not an aoi-gym environment, so it cannot be centred")
+    raise InputError(f"{env} is not an aoi-gym environment, so its rewards cannot be changed")
 
 
-def _durations(info: Any, count: int) -> np.ndarray:
-    """From a vector environment's info, in any of its forms. A step that only restarts has 0."""
+def of_steps(info: Any, key: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Each lane's value from a vector environment's info, in any form. A step that only restarts has 0."""
     if isinstance(info, list):
-        return np.array([float(each.get("final_info", each).get("duration", 0)) for each in info])
-    parts = (part["duration"] for part in (info, info.get("final_info", {})) if "duration" in part)
-    return sum((np.array(p.tolist()) if hasattr(p, "cpu") else p for p in parts), np.zeros(count))
+        return np.array(
+            [each.get("final_info", each).get(key, 0) + np.zeros(shape[1:]) for each in info]
+        )
+    parts = (part[key] for part in (info, info.get("final_info", {})) if key in part)
+    return sum((np.array(p.tolist()) if hasattr(p, "cpu") else p for p in parts), np.zeros(shape))
+
+
+def lane_masks(env: gym.vector.VectorEnv) -> np.ndarray:
+    core: Any = env.unwrapped
+    return (
+        core.action_masks()
+        if hasattr(core, "action_masks")
+        else np.array(core.call("action_masks"))
+    )
 
 
 class Centering:
@@ -39,7 +50,7 @@ class Centering:
         self.options = check_number("memory", memory, 1), normalize
         self.estimates: dict[Problem, tuple[float, float]] = {}
         self.cost = self.time = 0.0
-        self.follow(_scenarios(env)[0])
+        self.follow(scenarios_of(env)[0])
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update({"options": (2000, saved["unit"] != 1), "estimates": {}} | saved)
@@ -123,14 +134,17 @@ class VectorCenteredReward(gym.vector.VectorWrapper):
 
     def _group_lanes(self) -> dict[Problem, Any]:
         lanes: dict[Problem, Any] = {}
-        for lane, scenario in enumerate(_scenarios(self.env)):
+        for lane, scenario in enumerate(scenarios_of(self.env)):
             lanes.setdefault(scenario, []).append(lane)
         return lanes if len(lanes) > 1 else dict.fromkeys(lanes, slice(None))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         self._lanes = self._lanes or self._group_lanes()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        is_tensor, durations = hasattr(rewards, "new_tensor"), _durations(info, self.num_envs)
+        is_tensor, durations = (
+            hasattr(rewards, "new_tensor"),
+            of_steps(info, "duration", (self.num_envs,)),
+        )
         centred = np.array(rewards.tolist() if is_tensor else rewards, float)
         for scenario, lanes in self._lanes.items():
             self.centering.follow(scenario)
@@ -143,7 +157,4 @@ class VectorCenteredReward(gym.vector.VectorWrapper):
         return observations, rewards, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
-        core: Any = self.unwrapped
-        if hasattr(core, "action_masks"):
-            return core.action_masks()
-        return np.array(core.call("action_masks"))
+        return lane_masks(self)

@@ -8,6 +8,7 @@ from aoi_gym.errors import unknown
 from aoi_gym.gallery import (
     cache,
     drone,
+    edge,
     harq,
     interference,
     overlap,
@@ -18,6 +19,7 @@ from aoi_gym.gallery import (
 )
 from aoi_gym.gallery.cache import Cache
 from aoi_gym.gallery.drone import Drone
+from aoi_gym.gallery.edge import Edge
 from aoi_gym.gallery.harq import Harq
 from aoi_gym.gallery.interference import Interference
 from aoi_gym.gallery.overlap import Overlap
@@ -33,6 +35,7 @@ from aoi_gym.systems.scenario import ENV_ID
 __all__ = [
     "Cache",
     "Drone",
+    "Edge",
     "Harq",
     "Interference",
     "Overlap",
@@ -66,6 +69,7 @@ _PRESETS = {
         "eight links that disturb one another",
     ),
     "random-access": (RandomAccess, random_access.random_access, "ten agents with no scheduler"),
+    "edge": (Edge, edge.edge, "four devices that compute or send, under power budgets"),
 }
 """Each preset's class, its system and its description. A model's name is that of its first."""
 

@@ -58,7 +58,8 @@ class UpdateOrWait(Model):
     def default_max_wait(self, scenario: Scenario) -> float:
         """Twice the most that the optimal threshold can be."""
         (source,) = scenario.sources
-        return 2 * math.sqrt(source.service_law.second_moment + 2 * source.cost / source.weight)
+        free = math.sqrt(source.service_law.second_moment + 2 * source.cost / source.weight)
+        return 2 * max(free, float(scenario.least_cycle[0]))
 
     def bounds(self, scenario: Scenario) -> tuple[str, ...]:
         """With no generation times to foresee, the best causal policy is the best of all."""

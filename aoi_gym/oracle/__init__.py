@@ -1,6 +1,6 @@
 """The convex program, lower bounds and exact values."""
 
-from aoi_gym.oracle.bounds import Bound, lower_bound, lower_bounds
+from aoi_gym.oracle.bounds import Bound, limit_prices, lower_bound, lower_bounds
 from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost
 from aoi_gym.oracle.index_tables import Indices
 from aoi_gym.oracle.indices import whittle_indices
@@ -12,6 +12,7 @@ __all__ = [
     "Indices",
     "causal_optimum",
     "guarantees",
+    "limit_prices",
     "lower_bound",
     "lower_bounds",
     "optimal_rates",

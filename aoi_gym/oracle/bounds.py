@@ -57,8 +57,20 @@ def lower_bound(
 ) -> Bound:
     """The best valid lower bound on any policy's cost: a float, the same on every call."""
     if (best := best_of(lower_bounds(scenario, effort=effort, progress=progress))) is None:
-        raise InputError(f"no lower bound is known for scenario {load_scenario(scenario).name!r}")
+        problem = load_scenario(scenario)
+        why = f", as {conflict}" if (conflict := oracle_for(problem).conflict()) else ""
+        raise InputError(f"no lower bound is known for scenario {problem.name!r}{why}")
     return best
+
+
+def limit_prices(scenario: ScenarioLike) -> dict[str, float]:
+    """For each limit, by how much one more unit of it would lower the least cost.
+
+    That is the exact optimum where there is one, and otherwise the bound. With neither, it is empty.
+    """
+    problem = load_scenario(scenario)
+    prices = oracle_for(problem).prices() if problem.tallies.limits else ()
+    return dict(zip(problem.tallies.limit_labels, prices, strict=False))
 
 
 def best_of(bounds: Mapping[str, Bound]) -> Bound | None:

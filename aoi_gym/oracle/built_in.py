@@ -1,18 +1,18 @@
 """What the oracle knows of a scenario of a built-in model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.cache import Memo
 from aoi_gym.oracle.capabilities import Claim, Oracle, Progress
-from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost
+from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost, threshold_price
 from aoi_gym.oracle.network_optimum import NetworkSolution
 from aoi_gym.oracle.offline import offline_bound
 from aoi_gym.oracle.overshoot import overshoot_bound, variance_bound
 from aoi_gym.oracle.path import path_bound
-from aoi_gym.oracle.program import guarantees, paper_lower_bound, paper_upper_bounds
+from aoi_gym.oracle.program import budget_prices, guarantees, paper_lower_bound, paper_upper_bounds
 from aoi_gym.oracle.relaxed import excess_size, relax
 from aoi_gym.oracle.slotted_sources import SlottedSources
 from aoi_gym.scenario import Scenario
@@ -36,6 +36,7 @@ def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tupl
 class BuiltInOracle(Oracle):
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.claimed = scenario, scenario.rules.bounds(scenario)
+        self.senders = len(scenario)
         if scenario.rules.has_chains(scenario):
             self.exact, self.sources = NetworkSolution(scenario), SlottedSources(scenario)
 
@@ -46,10 +47,20 @@ class BuiltInOracle(Oracle):
         saved = self._memo(effort).answer(lambda: _compute(self.scenario, effort, progress))
         found = [Claim(*each) for each in saved]
         # Outside networks the offline bounds serve, and the solver is not worth its time.
-        is_solved = self.scenario.is_network and self.exact and self.exact.is_worth_trying
+        has_no_other = self.scenario.is_network or self.scenario.tallies.limits
+        is_solved = has_no_other and self.exact and self.exact.is_worth_trying
         if self.exact and is_solved and (low := self.exact.finding().low) is not None:
             found.append(Claim("causal-optimum", low))
         return found
+
+    def prices(self) -> Sequence[float]:
+        if "optimum" in self.claimed:
+            return [threshold_price(self.scenario)]
+        if "paper" in self.claimed:
+            return (
+                budget_prices(self.scenario)[self.scenario.tallies.entries] / self.senders
+            ).tolist()
+        return super().prices()
 
     def known_bounds(self) -> list[Claim]:
         low = self.exact.known().low if self.exact else None

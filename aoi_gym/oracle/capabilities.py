@@ -1,7 +1,7 @@
 """What an oracle offers: bounds for any problem, and two capabilities that only some have."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -86,7 +86,8 @@ class AttemptWorths(Protocol):
     price: float
     """That of a channel, at which the worths were found."""
 
-    def __call__(self, seen: Any) -> np.ndarray: ...
+    def __call__(self, seen: Any, raised: np.ndarray | None = None) -> np.ndarray:
+        """Each limit's price may be ``raised``, in each lane, by (L, K) times its own scale."""
 
 
 class IndependentSources:
@@ -111,6 +112,7 @@ class IndependentSources:
 class Oracle:
     """All that is known of one problem without running a policy."""
 
+    senders: int
     exact: ExactSolution | None = None
     sources: IndependentSources | None = None
 
@@ -120,6 +122,20 @@ class Oracle:
     def known_bounds(self) -> list[Claim]:
         """The proved ones that need no work: those that are on disk, or have a formula."""
         raise NotImplementedError
+
+    def prices(self) -> Sequence[float]:
+        """For each limit, by how much one more unit would lower the optimum, or else the bound.
+
+        There are none where neither is known.
+        """
+        if self.exact and self.exact.is_worth_trying and (found := self.exact.finding().prices):
+            return found
+        relaxation = self.sources and self.sources.relaxation()
+        return [price / self.senders for price in relaxation.prices] if relaxation else ()
+
+    def conflict(self) -> str:
+        """A sentence that says which limits no policy can keep, if that is known."""
+        return ""
 
     def facts(self) -> dict[str, Any]:
         """The rest of a report, as plain data."""

@@ -58,6 +58,7 @@ class _Variants(NamedTuple):
     signatures: np.ndarray
     costs: np.ndarray
     durations: np.ndarray
+    excess: np.ndarray
     moves: Any  # sparse (V, states)
 
 
@@ -71,6 +72,7 @@ class CappedProcess:
         actions: (S, A + variants) the action to which each choice of ``optimistic`` belongs.
         rows: (S, W) the states.
         matters: (W,) whether each age does, past its cap.
+        only_costs_differ: whether all variants have their states' own outcomes and excesses.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class CappedProcess:
         self.scenario, self.caps, self.matters = scenario, caps, np.zeros(caps.size, bool)
         self.search = Search(scenario, caps, patience, most_bytes)
         self._variants: list[_Variants] = []
+        self.only_costs_differ = True
         try:
             self._list_all()
         except MemoryError:
@@ -94,9 +97,10 @@ class CappedProcess:
         self.rows = search.rows()
         if not (own.durations.all() and all(each.durations.all() for each in self._variants)):
             raise Unsolvable("some of its steps take no time")
+        excess = search.excess(own)
         own.durations[np.isinf(own.costs)] = own.durations.min()
         chances = np.bincount(starts.targets, starts.chances, tried)
-        self.process = Process(own.moves(tried), own.costs, own.durations, chances)
+        self.process = Process(own.moves(tried), own.costs, own.durations, chances, excess)
         self.optimistic, self.actions = self._with_variants()
 
     def at_caps(self, states: Any) -> np.ndarray:
@@ -111,7 +115,7 @@ class CappedProcess:
         """The rows of some states, each with its (K, ages) ``raised`` ages higher by its rise."""
         values = self.scenario.values(self.search.rows(states))
         values[:, self.scenario.all_ages] += raised * rises[:, None]
-        return self.scenario.rows(values)
+        return self.scenario.rows(np.minimum(values, self.scenario.ceilings))
 
     def _try_older(self, own: Listed, states: np.ndarray) -> None:
         """Raise each capped age alone and then, in states that have several, all of them together."""
@@ -141,18 +145,34 @@ class CappedProcess:
     ) -> Any:
         """Whether each state has a variant that differs. Keeps those that may be better."""
         differs, count = np.zeros(states.size, bool), len(self.search.actions)
+        all_excess = self.search.excess(own).reshape(own.costs.size, -1)
         for which, rung in self._batches(states.size, rungs.size):
             listed = self.search.list_rows(self.older(states[which], raised[which], rungs[rung]))
             pairs = (states[which, None] * count + np.arange(count)).ravel()
             costs, own_costs = listed.costs.ravel(), own.costs.ravel()[pairs]
             signatures = _signatures(listed)
             moves_alike = signatures == _signatures(own, pairs)
-            differs[np.repeat(which, count)[~moves_alike | (costs != own_costs)]] = True
-            # A variant that is forbidden, fails, or merely costs more is never a better choice.
-            kept = np.flatnonzero(np.isfinite(costs) & (~moves_alike | (costs < own_costs)))
+            excess, own_excess = (
+                self.search.excess(listed).reshape(costs.size, -1),
+                all_excess[pairs],
+            )
+            is_alike = moves_alike & np.all(excess == own_excess, axis=1)
+            self.only_costs_differ &= bool(is_alike.all())
+            differs[np.repeat(which, count)[~is_alike | (costs != own_costs)]] = True
+            # A variant that is forbidden, fails, or merely costs or spends more is never a better choice.
+            may_be_better = ~moves_alike | (costs < own_costs) | np.any(excess < own_excess, axis=1)
+            kept = np.flatnonzero(np.isfinite(costs) & may_be_better)
             if kept.size:
                 moves = listed.moves(self.search.size)[kept]
-                facts = *np.divmod(pairs, count), signatures, costs, listed.durations.ravel()
+                for amounts in excess.T:
+                    signatures = scramble(signatures + amounts.copy().view(np.uint64))
+                facts = (
+                    *np.divmod(pairs, count),
+                    signatures,
+                    costs,
+                    listed.durations.ravel(),
+                    excess,
+                )
                 self._variants.append(_distinct(_Variants(*(f[kept] for f in facts), moves)))  # type: ignore[call-arg]
                 self.search.check_limits(sum(40 * each.moves.nnz for each in self._variants))
         return differs
@@ -170,10 +190,10 @@ class CappedProcess:
         # They are sorted by state, and each takes its state's next free column.
         columns = count + np.arange(found.states.size) - np.searchsorted(found.states, found.states)
         width = int(columns.max()) + 1
-        self.search.check_limits(40 * size * width)
+        self.search.check_limits((40 + 16 * process.excess.shape[2]) * size * width)
 
         def widened(own: Any, theirs: Any, filler: float) -> np.ndarray:
-            table = np.full((size, width), filler)
+            table = np.full((size, width, *np.shape(theirs)[1:]), filler)
             table[:, :count], table[found.states, columns] = own, theirs
             return table
 
@@ -188,6 +208,7 @@ class CappedProcess:
             widened(process.costs, found.costs, np.inf),
             widened(process.durations, found.durations, process.shortest),
             process.starts,
+            widened(process.excess, found.excess, 0.0),
         )
         return optimistic, widened(np.arange(count), found.actions, 0)
 
@@ -201,7 +222,7 @@ class CappedProcess:
 
 
 def _distinct(found: _Variants) -> _Variants:
-    """Of a state's variants with the same action and outcomes, only the cheapest. In order of state."""
+    """Of a state's variants that differ in cost alone, only the cheapest. In order of state."""
     order = np.lexsort([found.costs, found.signatures, found.actions, found.states])
     is_first = np.zeros(order.size, bool)
     for key in (found.states, found.actions, found.signatures):

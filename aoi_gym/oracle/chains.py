@@ -39,6 +39,16 @@ def _oldest_packet(source: Source, polled: bool, cap: int, rarity: float) -> int
     return min(cap, math.ceil(math.log(rarity) / math.log(missing))) if missing > 0 else 0
 
 
+def rarity_for(source: Source, polled: bool, cap: int, most_states: float) -> float:
+    """The usual one or, if that gives too many states, one that tells fewer ages of packets apart."""
+    missing, rarity = 1 - 1 / source.gap_law.mean, 1e-6
+    for oldest in range(_oldest_packet(source, polled, cap, rarity) - 1, 0, -1):
+        if state_count(source, polled, cap, rarity) <= most_states:
+            break
+        rarity = missing ** (oldest - 0.5)
+    return rarity
+
+
 def state_count(source: Source, polled: bool, cap: int, rarity: float = 1e-6) -> int:
     oldest = _oldest_packet(source, polled, cap, rarity)
     pairs = cap * (oldest + 1) - oldest * (oldest - 1) // 2

@@ -51,12 +51,33 @@ def threshold_cost(scenario: Scenario, threshold: float) -> float:
 
 
 def optimal_threshold(scenario: ScenarioLike) -> float:
-    """β, the optimal threshold in update-or-wait: the root of E[M²] + 2c/ρ = 2β·E[M]."""
+    """β, the optimal threshold in update-or-wait: the root of E[M²] + 2c/ρ = 2β·E[M].
+
+    M is the larger of β and a service time. If E[M] is then too short for ``max_rate``, β is raised.
+    """
     from scipy.optimize import brentq
 
     (source,) = load_built_in(scenario).sources
     law, charge = source.service_law, 2 * source.cost / source.weight
-    most = 1.01 * math.sqrt(law.second_moment + charge)
-    # E[M²] − 2β·E[M] is E[(M − β)²] − β².
-    share = brentq(lambda x: (law.excess(x * most, 2) + charge) / most**2 - x * x, 0, 1)
-    return share * most
+    threshold, cycle = 0.0, 1 / (source.max_rate or math.inf)
+    if most := 1.01 * math.sqrt(law.second_moment + charge):
+        # E[M²] − 2β·E[M] is E[(M − β)²] − β².
+        threshold = most * brentq(
+            lambda x: (law.excess(x * most, 2) + charge) / most**2 - x * x, 0, 1
+        )
+    if threshold + law.excess(threshold, 1) >= cycle:
+        return threshold
+    return cycle * brentq(
+        lambda x: x + law.excess(x * cycle, 1) / cycle - 1, threshold / cycle, 1.01
+    )
+
+
+def threshold_price(scenario: Scenario) -> float:
+    """The further charge at which the optimal threshold would be optimal with no ``max_rate``."""
+    (source,), threshold = scenario.sources, optimal_threshold(scenario)
+    charge = source.weight * (threshold**2 - source.service_law.excess(threshold, 2)) / 2
+    return (
+        float(charge - source.cost)
+        if charge > source.cost + 1e-9 * source.weight * threshold**2
+        else 0.0
+    )

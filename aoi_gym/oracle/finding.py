@@ -1,5 +1,6 @@
 """What a solver finds, and how closely."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from aoi_gym.oracle.patience import Patience
 
 TOLERANCE, CAP_TOLERANCE = 1e-6, 1e-4
 """How narrow the bracket must be, and how little the caps on ages may matter, as shares of the cost."""
+NO_ONE_POLICY = "its limits are best met by policies between which no run can move"
 
 
 class Finding(NamedTuple):
@@ -18,6 +20,8 @@ class Finding(NamedTuple):
     low: float | None = None
     high: float | None = None  # what the best policy that was found achieves, if that is known
     states: int = 0
+    prices: Sequence[float] = ()  # by how much one more unit of each limit would lower the cost
+    is_impossible: bool = False  # whether no policy can keep the limits
 
 
 Arrays = dict[str, np.ndarray]

@@ -84,18 +84,18 @@ def _discounted_indices(
     sends, free, price = may_send.astype(int), may_rest & may_send, -np.inf
     indices = np.where(may_send, np.inf, -np.inf)
     tied, may_group = np.zeros(process.size, bool), True
-    while np.any(wanted & free & (sends == 1)):
+    while np.any(wanted & free & (sends == 1)) or tied.sum() > 1:  # a group must be checked
         if patience.is_over(f"indices up to {price:.4g}"):
             raise Unsolvable(f"its indices take over {patience.seconds:.3g} s")
         savings, work = _savings(process, sends, discount)
         if discount == _SLIGHT and _is_ambiguous(process, sends, work[free]):
             raise _NeedsDiscount
-        if tied.sum() > 1 and np.any(
-            work[tied] <= 1e-9
-        ):  # they affect one another; take them singly
+        if tied.sum() > 1 and np.any(work[tied] <= 1e-9):  # they interact, so take them singly
             sends[tied], tied[:], may_group = 1, False, False
             indices[sends == 1] = np.inf
             continue
+        if not np.any(wanted & free & (sends == 1)):
+            break
         rising = free & (sends == 1) & (work > 1e-9)
         crossings = np.where(rising, savings / np.where(rising, work, 1), np.inf)
         following = max(price, crossings.min())

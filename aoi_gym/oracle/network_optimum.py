@@ -10,10 +10,19 @@ import numpy as np
 from aoi_gym.observations import Features
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.chains import Chain, Locator, state_count, usual_caps
-from aoi_gym.oracle.finding import TOLERANCE, Arrays, Finding, has_stopped_moving, why_open
+from aoi_gym.oracle.finding import (
+    NO_ONE_POLICY,
+    TOLERANCE,
+    Arrays,
+    Finding,
+    has_stopped_moving,
+    why_open,
+)
 from aoi_gym.oracle.iteration import Solution, iterate
+from aoi_gym.oracle.mixing import Part, mix
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.process import Process
+from aoi_gym.oracle.randomising import chances_of, drawn
 from aoi_gym.oracle.relaxed import excess_size, relax
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.network import LARGEST_PENALTY
@@ -43,12 +52,18 @@ def is_small(scenario: Scenario) -> bool:
         return False
     if not all(source.link_chain.seen for source in scenario.sources):
         return False
-    return _work(scenario, usual_caps(scenario, _RARITY)) <= MAX_WORK and not excess_size(scenario)
+    most = MAX_WORK / (5 if scenario.tallies.limits else 1)  # it is then solved many times
+    return _work(scenario, usual_caps(scenario, _RARITY)) <= most and not excess_size(scenario)
 
 
 def chains_of(scenario: Scenario, caps: np.ndarray) -> list[Chain]:
     sources = zip(scenario.sources, caps.tolist(), strict=True)
     return [Chain(s, scenario.polled, cap, _rarity_of_packets(s)) for s, cap in sources]
+
+
+def _senders(count: int, channels: int) -> list[tuple[int, ...]]:
+    """The sets of sources that may attempt. Ties go to the fewest, which come first."""
+    return [c for size in range(channels + 1) for c in itertools.combinations(range(count), size)]
 
 
 class _Together:
@@ -59,10 +74,7 @@ class _Together:
     def __init__(self, chains: list[Chain], channels: int) -> None:
         self.chains, self.channels = chains, channels
         self.slot_costs = functools.reduce(np.add.outer, [chain.slot_costs for chain in chains])
-        sources = range(len(chains))  # ties go to the fewest senders
-        self.choices = [
-            c for size in range(channels + 1) for c in itertools.combinations(sources, size)
-        ]
+        self.choices = _senders(len(chains), channels)
 
     def options(self, values: np.ndarray) -> list[np.ndarray]:
         """For each set of sources that may attempt: their charges plus the next slot's mean value."""
@@ -105,25 +117,64 @@ class _Together:
         return Process(by_action[order], costs, np.ones(costs.shape), starts)
 
 
-def _solve_under(scenario: Scenario, caps: np.ndarray, patience: Patience) -> tuple[Solution, Any]:
-    """The solution, and the senders in each state."""
+def _choices(scenario: Scenario) -> np.ndarray:
+    """(A, channels) the senders of each action."""
+    count, channels = len(scenario), scenario.channels
+    senders = _senders(count, channels)
+    return np.array([[*some, *[count] * (channels - len(some))] for some in senders])
+
+
+def _mix_under_limits(
+    scenario: Scenario, table: Process, patience: Patience
+) -> tuple[Solution, Arrays]:
+    sends = np.any(_choices(scenario)[:, :, None] == np.arange(len(scenario)), axis=1)
+    excess = scenario.tallies.excess(sends)
+    table.excess = np.broadcast_to(excess, (table.size, *excess.shape))
+    part = Part(table, range(scenario.tallies.limits))
+    mixture = mix([part], np.array(relax(scenario).prices), 1.5, patience)
+    values, chances = part.solve(mixture.prices, patience).values, None
+    if mixture.is_closed:
+        chances = chances_of(part, mixture)
+    solution = Solution(mixture.low, mixture.cost, mixture.is_closed, values)
+    return solution, {} if chances is None else {
+        "chances": chances,
+        "prices": mixture.prices / len(scenario),
+    }
+
+
+def _solve_under(
+    scenario: Scenario, caps: np.ndarray, patience: Patience
+) -> tuple[Solution, Arrays]:
+    """The solution, and the arrays of its policy if it has one."""
     together = _Together(chains_of(scenario, caps), scenario.channels)
     best, floor = np.zeros(together.slot_costs.size, int), 1e-7 * float(scenario.weight.min())
+    arrays: Arrays = {}
     if table := together.table():
         kept = table.reached(table.links)
         # An empty battery at the start, which scores try, also needs its actions.
         kept |= any(source.battery for source in scenario.sources)
         table = table.only(kept)
-        solution = iterate(table, np.zeros(table.size), TOLERANCE, floor, patience=patience)
-        table.rates(solution.values)
-        best[kept] = table.best
+        if scenario.tallies.limits:
+            solution, arrays = _mix_under_limits(scenario, table, patience)
+            if not arrays:
+                return solution, {}
+            chances = np.eye(1, table.costs.shape[1]).repeat(best.size, axis=0)
+            chances[kept] = arrays["chances"]
+            best, arrays["chances"] = (
+                chances.argmax(axis=1),
+                chances.reshape(*together.slot_costs.shape, -1),
+            )
+        else:
+            solution = iterate(table, np.zeros(table.size), TOLERANCE, floor, patience=patience)
+            table.rates(solution.values)
+            best[kept] = table.best
+    elif scenario.tallies.limits:  # which need the table
+        return Solution(0.0, np.inf, False, np.zeros(0)), {}
     else:
         solution = iterate(together, np.zeros(best.size), TOLERANCE, floor, patience=patience)
         best = np.argmin(together.options(solution.values), axis=0)
-    count, channels = len(scenario), scenario.channels
-    actions = np.array([[*some, *[count] * (channels - len(some))] for some in together.choices])
-    chosen = actions.astype(np.int8)[best.reshape(together.slot_costs.shape)]
-    return solution, chosen if channels > 1 else chosen[..., 0]
+    chosen = _choices(scenario).astype(np.int8)[best.reshape(together.slot_costs.shape)]
+    return solution, arrays | {"actions": chosen if scenario.channels > 1 else chosen[..., 0]}
 
 
 def solve(scenario: Scenario, patience: Patience) -> tuple[Finding, Arrays]:
@@ -138,16 +189,19 @@ def solve(scenario: Scenario, patience: Patience) -> tuple[Finding, Arrays]:
     caps, later = np.where(grows, np.ceil(0.8 * caps), caps).astype(int), caps
     why_not = "its ages grow too large"
     while _work(scenario, caps) <= 10 * MAX_WORK:
-        solution, actions = _solve_under(scenario, caps, patience)
+        solution, arrays = _solve_under(scenario, caps, patience)
         low = max(low, solution.low / count)
         cost = max(0.0, solution.low + solution.high) / 2 / count
         if not solution.closed:
-            why_not = why_open(patience)
+            why_not = why_open(patience) if solution.values.size else "it has too many outcomes"
             break
         if not grows.any() or has_stopped_moving(cost, earlier):
             cost = cost if solution.low > 0 else 0.0
-            arrays = {"cost": np.array(cost), "caps": caps, "actions": actions}
-            return Finding("", cost, low, cost, solution.values.size), arrays
+            if not arrays:
+                return Finding(NO_ONE_POLICY, low=low), {}
+            prices = arrays.pop("prices", np.zeros(0)).tolist()
+            finding = Finding("", cost, low, cost, solution.values.size, prices)
+            return finding, arrays | {"cost": np.array(cost), "caps": caps}
         caps, earlier = np.maximum(later, caps + grows), cost
         later = np.where(grows, np.ceil(1.4 * caps), caps).astype(int)
         if any(f(cap) >= LARGEST_PENALTY / 2 for f, cap in zip(penalties, caps, strict=True)):
@@ -170,11 +224,16 @@ class NetworkSolution(ExactSolution):
     def decider(self) -> Decider:
         arrays = self.arrays()
         locate = Locator(self.scenario, chains_of(self.scenario, arrays["caps"]))
-        return functools.partial(_decide, locate, arrays["actions"])
+        return functools.partial(_decide, locate, arrays, _choices(self.scenario))
 
 
-def _decide(locate: Locator, actions: np.ndarray, seen: Features, _rng: object) -> np.ndarray:
+def _decide(
+    locate: Locator, arrays: Arrays, choices: np.ndarray, seen: Features, rng: np.random.Generator
+) -> np.ndarray:
     _, states = locate(seen)
     if locate.links.max() > 1:
         states += seen.link.argmax(axis=2) * locate.levels
-    return actions[tuple(states.T)].astype(int)
+    if "chances" not in arrays:
+        return arrays["actions"][tuple(states.T)].astype(int)
+    chosen = choices[drawn(arrays["chances"][tuple(states.T)], rng)]
+    return chosen if choices.shape[1] > 1 else chosen[:, 0]

@@ -15,6 +15,9 @@ class Relaxation(NamedTuple):
     bound: float
     price: float
     caps: list[Any]  # for each source
+    prices: Sequence[
+        float
+    ] = ()  # for each of the problem's limits, what its source pays for a unit
 
 
 class Alone(Protocol):

@@ -48,25 +48,31 @@ def closed_classes(moves: Any) -> np.ndarray:
     return np.where(np.isin(labels, sources[sources != targets]), -1, labels)
 
 
-def long_run_shares(moves: Any, classes: np.ndarray) -> np.ndarray:
-    """For a chain of closed classes, numbered from 0: each state's share of its class's steps."""
+def long_run_shares(moves: Any, classes: np.ndarray, is_exact: bool = False) -> np.ndarray:
+    """For a chain of closed classes, numbered from 0: each state's share of its class's steps.
+
+    Those of a large chain are rough, unless they must be exact.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
     backwards, shares = moves.T.tocsr(), 1 / np.bincount(classes)[classes]
     is_large = classes.size > MOST_SOLVED_SHARES
     for _ in range(400 if is_large else 40):
-        shares = 0.2 * shares + 0.8 * (backwards @ shares)  # damped, since it may be periodic
-    if is_large:
+        # Damped, since it may be periodic.
+        shares, earlier = 0.2 * shares + 0.8 * (backwards @ shares), shares
+        if is_large and is_exact and np.abs(shares - earlier).sum() < 1e-12:
+            return shares
+    if is_large and not is_exact:
         return shares
     # Fix the share of each class's commonest state at 1, and solve for the others.
     order = np.lexsort([-shares, classes])
     is_fixed = np.zeros(classes.size)
     is_fixed[order[np.unique(classes[order], return_index=True)[1]]] = 1
-    system = sparse.eye_array(classes.size) - sparse.diags_array(1 - is_fixed) @ backwards
+    system = sparse.eye_array(classes.size) - moves @ sparse.diags_array(1 - is_fixed)
     with suppress(RuntimeError):  # a chance is too small to be told from 0
         # Pivots on the diagonal subtract nothing from a share, so tiny ones come out right.
-        shares = np.abs(splu(system.tocsc(), diag_pivot_thresh=0).solve(is_fixed))
+        shares = np.abs(splu(system.tocsc(), diag_pivot_thresh=0).solve(is_fixed, "T"))
     return shares / np.bincount(classes, shares)[classes]
 
 
@@ -78,9 +84,18 @@ class Process:
         costs: (S, A) the mean cost of a step; infinite where the action is not allowed.
         durations: (S, A) its mean duration, which is above 0.
         starts: (S,) the chance that an episode begins in each state.
+        excess: (S, A, K) the mean excess of a step over each of K limits.
     """
 
-    def __init__(self, moves: Any, costs: np.ndarray, durations: np.ndarray, starts: np.ndarray):
+    def __init__(
+        self,
+        moves: Any,
+        costs: np.ndarray,
+        durations: np.ndarray,
+        starts: np.ndarray,
+        excess: Any = None,
+    ):
+        self.excess: np.ndarray = np.zeros((*costs.shape, 0)) if excess is None else excess
         self.moves, self.costs, self.durations, self.starts = moves, costs, durations, starts
         self.size, self.shortest = len(costs), float(durations.min())
         self.best = np.zeros(self.size, np.int32)
@@ -98,6 +113,11 @@ class Process:
         sizes = np.abs(self.costs / self.durations)
         least = float(np.min(sizes, where=sizes > 0, initial=np.inf))
         return least if least < np.inf else 1.0
+
+    def priced(self, prices: np.ndarray, has_costs: bool = True) -> "Process":
+        """The process in which each excess is charged at a price, on top of the costs or alone."""
+        costs = self.costs if has_costs else np.where(np.isinf(self.costs), np.inf, 0)
+        return Process(self.moves, costs + self.excess @ prices, self.durations, self.starts)
 
     def tabulated(self) -> "Process":
         return self
@@ -145,4 +165,6 @@ class Process:
     def only(self, kept: np.ndarray) -> "Process":
         """The process on some of its states, which no step leaves."""
         moves = self.moves[np.repeat(kept, self.costs.shape[1])][:, kept]
-        return Process(moves, self.costs[kept], self.durations[kept], self.starts[kept])
+        return Process(
+            moves, self.costs[kept], self.durations[kept], self.starts[kept], self.excess[kept]
+        )

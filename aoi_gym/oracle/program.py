@@ -28,16 +28,30 @@ def solve(weight: np.ndarray, cost: np.ndarray, gap: np.ndarray, service: np.nda
     return Rates(rates(high), high)
 
 
+def least_gaps(scenario: Scenario) -> np.ndarray:
+    """The least mean time between each source's deliveries, for want of packets or of budget."""
+    return np.maximum(scenario.mean_gap, scenario.least_cycle)
+
+
 def optimal_rates(scenario: ScenarioLike, k: float) -> Rates:
     """The program with weights kρ: k = 2 gives π_sr, 3 gives π̃_sr and ½ the lower bound."""
     scenario = load_built_in(scenario)
-    return solve(k * scenario.weight, scenario.cost, scenario.mean_gap, scenario.mean_service)
+    return solve(k * scenario.weight, scenario.cost, least_gaps(scenario), scenario.mean_service)
 
 
 def bound_rates(scenario: Scenario) -> Rates:
     """The rates at which the paper's lower bound is reached."""
     weight, cost = scenario.weight / 2, scenario.delivery_cost
-    return solve(weight, cost, scenario.mean_gap, scenario.mean_service)
+    return solve(weight, cost, least_gaps(scenario), scenario.mean_service / scenario.channels)
+
+
+def budget_prices(scenario: Scenario) -> np.ndarray:
+    """For each source, the charge on a transmission at which the program would just keep its max_rate."""
+    price = bound_rates(scenario).price
+    per_delivery = scenario.weight * scenario.least_cycle**2 / 2 - scenario.delivery_cost
+    per_delivery -= price * scenario.mean_service / scenario.channels
+    attempts = scenario.mean_service if scenario.has_slots else 1
+    return per_delivery.clip(0) / attempts * (scenario.least_cycle > scenario.mean_gap)
 
 
 def delay_cost(scenario: Scenario) -> float:
@@ -56,7 +70,8 @@ def paper_lower_bound(scenario: Scenario) -> float | None:
 
 def has_renewal_arrivals(scenario: Scenario) -> bool:
     """Whether π_sr's analysis covers the model, and the gaps are independent as it needs."""
-    return "sr's ages" in scenario.rules.paper_results and not scenario.is_replay
+    is_covered = "sr's ages" in scenario.rules.paper_results and not scenario.tallies.limits
+    return is_covered and not scenario.is_replay
 
 
 def _if_covered(scenario: ScenarioLike) -> Scenario | None:

@@ -68,7 +68,11 @@ class Regrets:
 
 def _of_sources(scenario: SystemScenario) -> Regrets | None:
     has_many_kinds = len(set(scenario.lone_sources)) > MOST_KINDS
-    if has_many_kinds or isinstance(found := try_to_relax(scenario), str):
+    if (
+        has_many_kinds
+        or scenario.tallies.limits
+        or isinstance(found := try_to_relax(scenario), str)
+    ):
         return None
     sources, index = lone_sources(scenario)
     tables = []

@@ -16,6 +16,7 @@ from aoi_gym.systems import chance
 from aoi_gym.systems.kernels import MASK, START, STEP, advance, value_of
 from aoi_gym.systems.machine import Machine
 from aoi_gym.systems.scenario import SystemScenario
+from aoi_gym.text import some_of_many
 
 MOST_BYTES = 1_000_000_000
 """For the states and their outcomes."""
@@ -39,6 +40,14 @@ class TooLarge(Unsolvable):
     """Lower caps might do."""
 
 
+class Impossible(Unsolvable):
+    """No policy keeps these limits together."""
+
+    def __init__(self, labels: list[str]) -> None:
+        what = "the limit" if len(labels) == 1 else "all of the limits"
+        super().__init__(f"no policy can keep {what} {some_of_many(labels)}")
+
+
 class _States(NamedTuple):
     counts: np.ndarray  # _FOUND and _INDEXED
     caps: np.ndarray  # (W,)
@@ -55,6 +64,8 @@ class Listed(NamedTuple):
     counts: np.ndarray  # _LISTED and _OUTCOMES
     costs: np.ndarray  # (K, A) the means; infinite if a mask forbids it, and NaN if it fails
     durations: np.ndarray  # (K, A)
+    entries: np.ndarray  # for each limit, its entry of the tallies
+    amounts: np.ndarray  # (K, A, limits) the means of those entries
     firsts: np.ndarray  # (K·A + 1,) where each pair's outcomes begin
     targets: np.ndarray  # for each outcome, the number of the next state
     chances: np.ndarray
@@ -119,6 +130,8 @@ def _list_steps(
             mode = MASK if turn < 0 else START if whose == _FROM_START else STEP
             first, mean_cost, mean_duration, more = listed.counts[_OUTCOMES], 0.0, 0.0, True
             luck.length = 0
+            for limit in range(listed.entries.size):
+                listed.amounts[k, max(turn, 0), limit] = 0
             while more:
                 is_full = states.counts[_FOUND] == len(states.rows)
                 if is_full or listed.counts[_OUTCOMES] == listed.targets.size:
@@ -147,6 +160,9 @@ def _list_steps(
                 _note_outcome(states, listed, first, luck.chance)
                 mean_cost += luck.chance * cost
                 mean_duration += luck.chance * duration
+                for limit in range(listed.entries.size):
+                    amount = gears.tallies[listed.entries[limit]].amount
+                    listed.amounts[k, turn, limit] += luck.chance * amount * (mode == STEP)
                 more, most_steps = chance.next_script(luck), most_steps - 1
             if turn >= 0:
                 listed.costs[k, turn], listed.durations[k, turn] = mean_cost, mean_duration
@@ -209,8 +225,9 @@ class Search:
         self._states = _States(
             np.zeros(2, np.int64), caps.astype(float), scratch[0], scratch[1], slots, keys, rows
         )
+        per_action = 20 + 24 * scenario.tallies.limits
         # The 80 are for the solver's own arrays.
-        self._bytes_per_state = 8 * width * (1 + has_reals) + 20 * len(self.actions) + 80
+        self._bytes_per_state = 8 * width * (1 + has_reals) + per_action * len(self.actions) + 80
         self._own = self._empty(16, len(self.actions))
 
     @property
@@ -226,6 +243,8 @@ class Search:
             np.zeros(2, np.int64),
             costs=np.zeros((rows, actions)),
             durations=np.zeros((rows, actions)),
+            entries=np.array(self.scenario.tallies.entries, np.int64),
+            amounts=np.zeros((rows, actions, self.scenario.tallies.limits)),
             firsts=np.zeros(rows * actions + 1, np.int32),
             targets=np.zeros(2 * rows * actions, np.int32),
             chances=np.zeros(2 * rows * actions),
@@ -241,7 +260,7 @@ class Search:
                 slots = np.zeros(1 << (2 * len(states.rows)).bit_length(), np.int32)
                 self._states, states.counts[_INDEXED] = states._replace(slots=slots), 0
         if listed.counts[_LISTED] == len(listed.costs):
-            for array in (listed.costs, listed.durations):
+            for array in (listed.costs, listed.durations, listed.amounts):
                 _resize(array, _longer(int(listed.counts[_LISTED])))
             _resize(listed.firsts, listed.costs.size + 1)
         if listed.counts[_OUTCOMES] == listed.targets.size:
@@ -277,10 +296,17 @@ class Search:
         return listed._replace(
             costs=listed.costs[:done],
             durations=listed.durations[:done],
+            amounts=listed.amounts[:done],
             firsts=listed.firsts[: done * listed.costs.shape[1] + 1],
             targets=listed.targets[:outcomes],
             chances=listed.chances[:outcomes],
         )
+
+    def excess(self, listed: Listed) -> np.ndarray:
+        """(K, A, limits) that of the listed steps; 0 for those that are forbidden, or fail."""
+        durations = np.nan_to_num(listed.durations, posinf=0)
+        excess = self.scenario.tallies.excess_of_limited(listed.amounts, durations)
+        return excess * np.isfinite(listed.costs)[..., None]
 
     def list_starts(self) -> Listed:
         """The first states of an episode, as the outcomes of one step."""

@@ -2,16 +2,18 @@
 
 import dataclasses
 import math
+from functools import cached_property
 
 import numpy as np
 
 from aoi_gym.observations import Features
+from aoi_gym.oracle.budgets import PriceLadder
 from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.chains import Chain, Locator, joined, state_count
 from aoi_gym.oracle.index_tables import MOST_STATES, Indices, agree, indices_of
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.pricing import Relaxation
-from aoi_gym.oracle.relaxed import attempt_worths, excess_size, relax
+from aoi_gym.oracle.relaxed import attempt_worths, excess_size, relax, worth_changes
 from aoi_gym.oracle.search import Unsolvable
 from aoi_gym.scenario import Scenario, Source
 
@@ -23,19 +25,33 @@ class Worths:
         chains, tables = zip(*attempt_worths(scenario), strict=True)
         self.locate, self.price = Locator(scenario, chains), relax(scenario).price
         self.table, self.starts = joined(tables)
+        self.scenario = scenario
 
-    def __call__(self, seen: Features) -> np.ndarray:
+    @cached_property
+    def ladder(self) -> PriceLadder:
+        limited = self.scenario.tallies.entries
+        numbers = [np.flatnonzero(limited == source) for source in range(len(self.scenario))]
+        return PriceLadder(worth_changes(self.scenario), numbers)
+
+    def _at(self, states: np.ndarray, raised: np.ndarray | None) -> np.ndarray:
+        return (
+            self.table[states]
+            if raised is None
+            else self.table[states] + self.ladder(states, raised)
+        )
+
+    def __call__(self, seen: Features, raised: np.ndarray | None = None) -> np.ndarray:
         age, state = self.locate(seen)
         links, levels = self.locate.links, self.locate.levels
         if links.max() == 1:
-            worths = self.table[self.starts + state]
+            worths = self._at(self.starts + state, raised)
         else:  # the mean over each link's states, of which some links have fewer than others
             worths = np.zeros(age.shape, order="F")
             for link_state in range(links.max()):
                 exists = link_state < links
                 first = self.starts + np.where(exists, link_state * levels, 0)
-                worths += (
-                    np.where(exists, seen.link[:, :, link_state], 0) * self.table[first + state]
+                worths += np.where(exists, seen.link[:, :, link_state], 0) * self._at(
+                    first + state, raised
                 )
         # Past the cap it must go on rising, unless a deadline stops the cost.
         caps = np.where(self.locate.no_deadline, self.locate.cap, np.inf)

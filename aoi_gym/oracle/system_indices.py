@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from aoi_gym.oracle.capped_solution import Solved
 from aoi_gym.oracle.capping import CappedProcess, first_caps
 from aoi_gym.oracle.finder import StateFinder
 from aoi_gym.oracle.index_tables import MOST_STATES, Indices, agree, indices_of
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.search import Unsolvable
-from aoi_gym.oracle.system_optimum import Solved
 from aoi_gym.systems.scenario import SystemScenario
 
 MOST_BYTES = 1e8

@@ -6,19 +6,18 @@ optimistic process (see ``capping``). Above it is the true cost of the capped pr
 """
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
+from aoi_gym.oracle.capped_solution import Solved, SolvedUnderLimits
 from aoi_gym.oracle.capping import CappedProcess, first_caps
 from aoi_gym.oracle.finder import StateFinder
-from aoi_gym.oracle.finding import CAP_TOLERANCE, TOLERANCE, Arrays, Finding, why_open
-from aoi_gym.oracle.iteration import iterate
+from aoi_gym.oracle.finding import NO_ONE_POLICY, TOLERANCE, Arrays, Finding, why_open
 from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.search import MOST_BYTES, TooLarge, Unsolvable, all_actions
-from aoi_gym.oracle.tails import Tails
+from aoi_gym.oracle.randomising import drawn
+from aoi_gym.oracle.search import MOST_BYTES, Impossible, TooLarge, Unsolvable, all_actions
 from aoi_gym.systems.scenario import SystemScenario
 
 FEW_OUTCOMES = 400_000
@@ -30,74 +29,6 @@ LOST_SHARE = 0.3
 """Far past a cap, this share of the policy's actions are drawn at random, so that it cannot stay stuck."""
 LARGEST_VALUE = 1e20
 """Caps are not raised without need once a value is so large, as rounding then drowns the others."""
-
-
-class Solved:
-    """The solution of a capped process. It starts from the values of an ``earlier`` one.
-
-    Attributes:
-        cost: the capped process's least.
-        low: a lower bound on the system's own least cost, even if the solver did not settle.
-        is_closed: whether it did settle.
-        policy: the number of the best action in each state.
-    """
-
-    values: np.ndarray
-
-    def __init__(
-        self, capped: CappedProcess, patience: Patience, earlier: "Solved | None" = None
-    ) -> None:
-        self.capped, process = capped, capped.process
-        values = np.zeros(process.size)
-        if earlier:
-            values = np.append(earlier.values, 0)[earlier.finder(capped.rows)[:, 0]]
-        # Only a cost of 0 needs this floor. It has the cost's unit, and no penalty moves it.
-        self.floor = 1e-7 * process.least_size()
-        solution = hopeful = iterate(process, values, TOLERANCE, self.floor, patience=patience)
-        self.values, self.high = solution.values, solution.high
-        process.rates(self.values)
-        self.policy = process.best.copy()
-        if capped.optimistic is not process:
-            values = self.values.copy()
-            hopeful = iterate(capped.optimistic, values, TOLERANCE, self.floor, patience=patience)
-        self.low, self.is_closed = hopeful.low, solution.closed and hopeful.closed
-        is_free = max(solution.low, -solution.high) <= TOLERANCE * self.floor
-        self.cost = 0.0 if is_free else (solution.low + solution.high) / 2
-        self.tolerance = CAP_TOLERANCE * abs(self.cost) + 10 * TOLERANCE * self.floor
-
-    @cached_property
-    def finder(self) -> StateFinder:
-        capped = self.capped
-        return StateFinder(capped.scenario, [(capped.scenario, capped.caps, capped.rows)], [0])
-
-    @cached_property
-    def tails(self) -> Tails:
-        return Tails(self.capped, self.policy, self.values, self.cost)
-
-    @property
-    def is_bound(self) -> bool:
-        """Whether no policy can beat ``cost`` by letting ages pass their caps."""
-        return self.cost - self.low <= self.tolerance
-
-    @property
-    def is_achieved(self) -> bool:
-        """Whether the policy has that cost without caps."""
-        return self.tails.total <= self.tolerance
-
-    @property
-    def is_optimum(self) -> bool:
-        return self.is_closed and self.is_bound and self.is_achieved
-
-    def true_cost(self) -> float | None:
-        """At most what the policy costs without caps, if the tails add under 1% and so are known well."""
-        extra = self.tails.total
-        return self.high + extra if extra < 0.01 * abs(self.cost) else None
-
-    def ages_at_fault(self) -> np.ndarray:
-        """(W,) the ages whose caps keep it from being the optimum."""
-        matters = self.capped.matters
-        at_fault = self.tails.costs > self.tolerance / (2 * matters.sum())
-        return at_fault if self.is_bound and at_fault.any() else matters
 
 
 def _starting_caps(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
@@ -142,7 +73,10 @@ def _next_caps(found: Solved, most_bytes: float) -> np.ndarray:
 
 
 def solve_capped(
-    scenario: SystemScenario, patience: Patience, most_bytes: float = MOST_BYTES
+    scenario: SystemScenario,
+    patience: Patience,
+    most_bytes: float = MOST_BYTES,
+    solver: type[Solved] = Solved,
 ) -> tuple[Finding, Solved | None]:
     """The finding for a scheduler that sees everything, and the last solution that settled."""
     last: Solved | None = None
@@ -152,42 +86,54 @@ def solve_capped(
         all_actions(scenario)  # refuses at once what has too many
         caps = _starting_caps(scenario, most_bytes)
         while True:
-            found = Solved(CappedProcess(scenario, caps, patience, most_bytes), patience, last)
+            found = solver(CappedProcess(scenario, caps, patience, most_bytes), patience, last)
+            if is_known and not found.is_optimum:  # rounding has drowned it, so keep the last one
+                break
             if np.isfinite(found.low):
                 low = found.low if low is None else max(low, found.low)
             if not found.is_closed:
                 raise TooLarge(why_open(patience))
-            last, is_known = found, False  # trying its tails may yet pass a limit
+            last = found
             is_known, high = found.is_optimum, found.true_cost()
             if is_known and not _is_worth_extending(found):
                 break
             caps = _next_caps(found, most_bytes)
+    except Impossible as error:
+        return Finding(str(error), is_impossible=True), None
     except Unsolvable as error:
         if not is_known:
             return Finding(str(error), None, low, high), last
     assert last is not None
-    return Finding("", last.cost, min(last.low, last.cost), last.cost, len(last.capped.rows)), last
+    low, states = min(last.low, last.cost), len(last.capped.rows)
+    return Finding("", last.cost, low, last.cost, states, last.prices.tolist()), last
 
 
 def solve(scenario: SystemScenario, patience: Patience) -> tuple[Finding, Arrays]:
-    finding, found = solve_capped(scenario, patience)
+    solver = SolvedUnderLimits if scenario.tallies.limits else Solved
+    finding, found = solve_capped(scenario, patience, MOST_BYTES, solver)
     if found:
         scenario.recheck(found.capped.rows)
     if scenario.agents or scenario.has_hidden_fields:
         why_not = finding.why_not or "the solver's scheduler would see what no policy sees"
-        return Finding(why_not, low=finding.low, states=finding.states), {}
+        return finding._replace(why_not=why_not, cost=None, high=None), {}
     if finding.why_not or not found:
         return finding, {}
     capped = found.capped
     # Far beyond a cap, where it never goes by itself, the policy is no guide and may be stuck for good.
     is_guess = capped.matters & ~found.tails.given_up
-    return finding, {
+    arrays = {
         "cost": np.array(found.cost),
         "caps": capped.caps,
         "actions": all_actions(scenario)[found.policy],
         "rows": capped.rows,
         "far": np.where(is_guess, 2 * capped.caps, np.inf),
     }
+    if isinstance(found, SolvedUnderLimits):
+        if found.chances is None:
+            return finding._replace(why_not=NO_ONE_POLICY, cost=None, high=None), {}
+        arrays["chances"] = found.chances
+        arrays["actions"] = all_actions(scenario)[found.chances.argmax(axis=1)]
+    return finding, arrays
 
 
 class _TablePolicy:
@@ -197,10 +143,15 @@ class _TablePolicy:
         self.scenario, self.far = scenario, arrays["far"]
         self.actions = arrays["actions"].reshape(-1, *scenario.actions.shape)
         self.finder = StateFinder(scenario, [(scenario, arrays["caps"], arrays["rows"])], [0])
+        self.chances = arrays.get("chances")
+        self.choices = all_actions(scenario).reshape(-1, *scenario.actions.shape)
 
     def __call__(self, seen: Any, rng: np.random.Generator) -> np.ndarray:
         values = self.scenario.layout.values(seen._observation)
-        actions = self.actions[self.finder(self.scenario.rows(values))[:, 0]]
+        states = self.finder(self.scenario.rows(values))[:, 0]
+        actions = self.actions[states]
+        if self.chances is not None:
+            actions = self.choices[drawn(self.chances[states], rng)]
         if (is_lost := (values > self.far).any(axis=1)).any():
             is_lost &= rng.random(len(values)) < LOST_SHARE
             actions[is_lost] = rng.choice(self.actions, is_lost.sum())

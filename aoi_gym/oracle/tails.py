@@ -43,25 +43,40 @@ class _Stays:
 class Tails:
     """Of a policy whose long-run ``cost`` and ``values`` are those of the capped process.
 
+    Under limits all costs include the excesses at some ``prices``, and only the closed class of
+    ``states`` counts.
+
     Attributes:
         costs: (W,) for each age, the size of the excess per unit time when it alone is raised.
         joint_cost: the same when several that are at their caps are raised together.
+        share: of the time in which an age that matters is at its cap.
         given_up: (W,) whether the policy ever leaves an age that matters at its cap for good.
     """
 
     def __init__(
-        self, capped: CappedProcess, policy: np.ndarray, values: np.ndarray, cost: float
+        self,
+        capped: CappedProcess,
+        policy: np.ndarray,
+        values: np.ndarray,
+        cost: float,
+        prices: np.ndarray | None = None,
+        states: np.ndarray | None = None,
     ) -> None:
         self.capped, self.values, self.cost = capped, values, cost
         self.costs, self.given_up = np.zeros(capped.caps.size), np.zeros(capped.caps.size, bool)
-        self.joint_cost = 0.0
+        self.joint_cost = self.share = 0.0
+        self.prices = np.zeros(capped.process.excess.shape[2]) if prices is None else prices
         if not capped.matters.any():
             return
-        moves, costs, durations = capped.process.under(policy)
+        moves, costs, durations = (
+            capped.process if prices is None else capped.process.priced(prices)
+        ).under(policy)
         totals = costs - cost * durations + moves @ values
         # Only the closed classes that the policy reaches count in the long run.
         classes = closed_classes(moves)
-        self.states = states = np.flatnonzero(capped.process.reached(moves) & (classes >= 0))
+        if states is None:
+            states = np.flatnonzero(capped.process.reached(moves) & (classes >= 0))
+        self.states = states
         self.classes = np.unique(classes[states], return_inverse=True)[1]
         self.moves, self.actions, self.totals = (
             moves[states][:, states],
@@ -73,6 +88,7 @@ class Tails:
         self.shortest = durations[states].min()
         ages = capped.scenario.all_ages
         at_cap = capped.at_caps(states) & capped.matters[ages]
+        self.share = float(np.sum(self.shares * durations[states] * at_cap.any(axis=1)))
         for number in np.flatnonzero(at_cap.any(axis=0)):
             cost, is_endless = self._excess(at_cap & (ages == ages[number]))
             self.costs[ages[number]], self.given_up[ages[number]] = cost, is_endless
@@ -118,6 +134,7 @@ class Tails:
         )
         with np.errstate(invalid="ignore"):  # a mask may forbid the action there
             totals = listed.costs - self.cost * listed.durations
+        totals += capped.search.excess(listed) @ self.prices
         totals = totals.ravel() + listed.moves(values.size) @ values
         growth = listed.growth[capped.scenario.all_ages[raised.any(axis=0)]].max()
         return totals.reshape(count, -1) - self.totals[some], float(growth)

@@ -7,7 +7,7 @@ from numbers import Real
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.capabilities import Claim, Oracle, Progress
 from aoi_gym.oracle.finding import CAP_TOLERANCE, Finding
-from aoi_gym.oracle.shared import SharedSources
+from aoi_gym.oracle.shared import SharedSources, conflict_of
 from aoi_gym.oracle.system_optimum import SystemSolution
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -34,6 +34,7 @@ class SystemOracle(Oracle):
 
     def __init__(self, scenario: SystemScenario) -> None:
         self.scenario, self.exact = scenario, SystemSolution(scenario)
+        self.senders = scenario.senders
         self.sources = SharedSources(scenario) if scenario.is_shared else None
 
     def _of_solver(self, finding: Finding) -> list[Claim]:
@@ -51,11 +52,19 @@ class SystemOracle(Oracle):
         return [Claim("own", claim)]
 
     def bounds(self, effort: float, progress: Progress) -> list[Claim]:
+        if self.conflict():
+            return []
         finding = self.exact.finding()
         found = [*self._declared(finding), *self._of_solver(finding)]
         if self.sources and (relaxation := self.sources.relaxation()):
             found.append(Claim("relaxed", relaxation.bound))
         return found
+
+    def conflict(self) -> str:
+        if not self.scenario.tallies.limits:
+            return ""
+        finding = self.exact.finding()
+        return finding.why_not if finding.is_impossible else conflict_of(self.scenario)
 
     def known_bounds(self) -> list[Claim]:
         return self._of_solver(self.exact.known())

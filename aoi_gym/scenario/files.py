@@ -24,13 +24,18 @@ from aoi_gym.storage import check_free, decode, write_text
 
 ScenarioLike = Problem | Blueprint | str | os.PathLike[str] | Mapping[str, Any] | Callable[[], Any]
 """A ``Scenario``, a ``System``, a preset's name, a path, ``FILE.py:NAME``, ``MODULE:NAME`` or a dict."""
-VERSION = 3
-"""2 added the keys of networks, and 3 the gallery's models. A file has the least that it needs."""
+VERSION = 4
+"""2 added the keys of networks, 3 the gallery's models, and 4 limits. A file has the least that it needs."""
 SYSTEMS: dict[str, type[Blueprint]] = {}
 """The gallery's classes, by the name that a file's ``model`` gives them."""
 MAX_BYTES = 512 * 2**20
 _LONG_LIST = 2000
 """Longer lists are written to TOML as text, which parses far faster than an array."""
+
+
+def version_for(system: Problem) -> int:
+    """That of the table of a system that is written in Python."""
+    return 4 if system.tallies.limits else 3
 
 
 def is_blueprint(thing: object) -> bool:
@@ -133,7 +138,8 @@ def from_table(table: Any, name: str) -> Problem:
     if not isinstance(table, Mapping):
         raise InputError('a scenario must be a table with a list of "sources"')
     table = {"name": name, **canonical_keys(table.items())}
-    if str(version := table.pop("version", VERSION)) not in ("1", "2", "3", "1.0", "2.0", "3.0"):
+    version = table.pop("version", VERSION)
+    if str(version).removesuffix(".0") not in map(str, range(1, VERSION + 1)):
         raise InputError(
             f"version: this aoi-gym reads up to {VERSION}, not {version!r}; upgrade it"
         )

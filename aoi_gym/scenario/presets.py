@@ -98,6 +98,20 @@ def pinwheel(success: float, *deadlines: int) -> Scenario:
     return Scenario(tuple(sources), "slotted")
 
 
+def gateway(count: int = 60, budget: float = 1) -> Scenario:
+    """Sensors that always have a packet, and a duty cycle each. ``budget`` scales those."""
+    sources = (
+        Source(
+            weight=(1, 2, 5, 10)[k % 4],
+            arrival_probability=1,
+            success_probability=(5 + k % 5) / 10,
+            max_rate=budget * (0.01, 0.02, 0.04)[k % 3],
+        )
+        for k in range(count)
+    )
+    return Scenario(tuple(sources), "slotted", channels=max(1, count // 60))
+
+
 def update_or_wait(service: Law) -> Scenario:
     return Scenario((Source(service=service),), "update-or-wait")
 
@@ -148,5 +162,6 @@ PRESETS: dict[str, tuple[str, Callable[[], Any]]] = {
         "ten sources with tight deadlines",
         partial(pinwheel, 0.95, 5, 7, 8, 10, 11, 13, 14, 17, 19, 22),
     ),
+    "gateway": ("sixty slotted sensors with duty cycles", gateway),
 }
 """Each preset's description and its builder. The gallery adds its own."""

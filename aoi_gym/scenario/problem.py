@@ -13,6 +13,7 @@ import numpy as np
 
 from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError
+from aoi_gym.tallies import NO_TALLIES, Tallies
 
 
 class Trait(StrEnum):
@@ -46,6 +47,7 @@ class Steps(NamedTuple):
     durations: np.ndarray
     faults: np.ndarray  # whether it failed, and left its state as it was
     odds: np.ndarray  # under tilted luck, a number that differs between steps whose chances differ
+    tallies: np.ndarray  # (K, Q) what it added to each entry
 
 
 class Stepping(Protocol):
@@ -119,6 +121,16 @@ class Problem:
     def own_rules(self) -> dict[str, Any]:
         """The policies that come with it, by name."""
         return {}
+
+    @property
+    def tallies(self) -> Tallies:
+        """What it counts beside its cost, and the limits on that."""
+        return NO_TALLIES
+
+    @property
+    def age_ceilings(self) -> np.ndarray:
+        """For each source, the value at which its age stops; infinity if it never does."""
+        return np.full(len(self), np.inf)
 
     @property
     def is_network(self) -> bool:

@@ -84,6 +84,7 @@ class Source(Table):
         link: in slots, a ``Link`` that fades, in place of ``success_probability``.
         penalty: in slots, a ``Penalty`` that gives the cost of an age.
         battery: in slots, a ``Battery`` that attempts draw on.
+        max_rate: a limit on its long-run transmissions per unit time; in slots, on its attempts.
     """
 
     stated = "weight", "cost"
@@ -100,6 +101,7 @@ class Source(Table):
     link: Link | None = None
     penalty: Penalty | None = None
     battery: Battery | None = None
+    max_rate: Positive | None = None
 
     def __post_init__(self) -> None:
         if self.arrivals is not None and self.arrivals.mean == 0:

@@ -20,6 +20,7 @@ from aoi_gym.scenario.fields import LARGEST, Count, Table, as_plain_data, canoni
 from aoi_gym.scenario.problem import Deadlines, Problem, Prospects
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
+from aoi_gym.tallies import NO_TALLIES, TRANSMISSIONS, Tallies
 from aoi_gym.text import html_table
 
 MODELS: dict[str, Any] = {}
@@ -206,6 +207,8 @@ class Scenario(Table, Problem):
         table = {"version": 1, "name": self.name, "model": self.model}
         if self.is_network:
             table |= {"version": 2, "channels": self.channels, "polled": self.polled}
+        if self.tallies.limits:
+            table["version"] = 4
         return table | {"sources": sources}
 
     @cached_property
@@ -248,6 +251,25 @@ class Scenario(Table, Problem):
     def cost(self) -> np.ndarray:
         """Each source's cost for a transmission, c."""
         return _column(source.cost for source in self.sources)
+
+    @cached_property
+    def max_rate(self) -> np.ndarray:
+        """Each source's limit on its transmissions per unit time; infinity if it has none."""
+        return _column(source.max_rate or np.inf for source in self.sources)
+
+    @cached_property
+    def tallies(self) -> Tallies:
+        if np.isinf(self.max_rate).all():
+            return NO_TALLIES
+        return Tallies({TRANSMISSIONS: (np.full(len(self), -np.inf), self.max_rate)})
+
+    @cached_property
+    def least_cycle(self) -> np.ndarray:
+        """The least mean time between a source's updates that its ``max_rate`` allows."""
+        if not self.has_slots:
+            return _column(1 / self.max_rate)
+        success = [max(source.link_chain.success) for source in self.sources]
+        return _column(1 / (self.max_rate * success))
 
     @cached_property
     def mean_gap(self) -> np.ndarray:
@@ -321,9 +343,9 @@ class Scenario(Table, Problem):
     def cycle(self) -> np.ndarray:
         """Roughly the time between two updates of each source under a good policy.
 
-        It is the longest of what its packets, its cost and the shared channel allow.
+        It is the longest of what its packets, its cost, its budget and the shared channel allow.
         """
-        limits = [self.mean_gap, self.thrift, self.turn(self.mean_service)]
+        limits = [self.mean_gap, self.thrift, self.least_cycle, self.turn(self.mean_service)]
         if self.is_network:  # a delivery may also need energy, and a packet in the very slot
             harvests = [s.battery.harvest_probability if s.battery else 1 for s in self.sources]
             gaps = [s.gap_law.mean if s.buffer == "none" else 1 for s in self.sources]

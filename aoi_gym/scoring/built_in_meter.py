@@ -19,7 +19,7 @@ from aoi_gym.scenario import Scenario
 from aoi_gym.scoring.hazards import Hazards
 from aoi_gym.scoring.intervals import Allowance
 from aoi_gym.scoring.ledger import Window
-from aoi_gym.scoring.meter import Blind, Demands, Meter
+from aoi_gym.scoring.meter import NOTHING, Blind, Demands, Meter
 from aoi_gym.scoring.start import long_run_openings
 
 
@@ -69,7 +69,7 @@ class BuiltInMeter(Meter):
         holds = (lanes[ACTIVITY] != FREE) & (lanes[REMAINING] > endless / 2)
         return bool(holds.any() or not stuck.any())
 
-    def begin(self, driver: Any, marks: np.ndarray, deadline: float, seed: list[int]) -> np.ndarray:
+    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
         simulator, scenario, (first_seed, number) = self.simulator, self.scenario, seed
         if number:
             self.earlier_time += simulator.clocks.sum()
@@ -102,7 +102,7 @@ class BuiltInMeter(Meter):
         ages, rates = lags + scenario.covering_gap / 2, means[..., STARTS]
         penalties = np.where(self.is_linear, ages, means[..., PENALTY_AREA])
         costs = (penalties * scenario.weight + rates * scenario.cost).mean(axis=2)
-        return costs, ages, lags, rates, means, lags
+        return costs, ages, lags, rates, means, lags, rates[..., : scenario.tallies.size]
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
         scenario, hazards, time = self.scenario, self.hazards, window.lengths.sum()
@@ -117,10 +117,13 @@ class BuiltInMeter(Meter):
         cost = hazards.of_gaps(window, stakes, pooled=True).plus(stalls, slopes.mean())
         cost = cost.plus(hazards.of_penalties(time)).plus(Allowance(0, late_slots))
         lateness = hazards.of_gaps(window, np.ones(len(scenario)))
+        of_rates = hazards.of_gaps(window, rates)
         return Blind(
             cost,
             ages=hazards.of_gaps(window, lags).plus(stalls),
-            rates=hazards.of_gaps(window, rates),
+            rates=of_rates,
+            tallies=of_rates if scenario.tallies.size else NOTHING,
+            largest_amounts=1.0,
             peaks=hazards.of_gaps(window, peaks),
             lateness=lateness.plus(hazards.of_stalls(window.start, time, draw_rates, power=1)),
             longest_stall=hazards.longest_service(draw_rates * time),

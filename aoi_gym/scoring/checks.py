@@ -1,6 +1,7 @@
 """The checks that a window of a run must pass before its cost is called converged."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,13 +24,18 @@ class Drift(NamedTuple):
     lanes_persist: bool = False  # whether each lane keeps a cost of its own
 
 
+def drift_of(window: Window, values: np.ndarray) -> np.ndarray:
+    """How far the mean of (L, P, ...) values moved between the halves; 0 if noise explains it."""
+    moves = window.mean(values, _LATE_HALF) - window.mean(values, _EARLY_HALF)
+    size = np.abs(moves.mean(axis=0))
+    return size * (size > 1.5 * half_width(moves))  # three standard errors
+
+
 def measure_drift(window: Window) -> Drift:
     early, late = window.mean(window.costs, _EARLY_HALF), window.mean(window.costs, _LATE_HALF)
-    size = abs(float(np.mean(late - early)))
-    is_real = size > 1.5 * half_width(late - early)  # three standard errors
     # This holds when a lane's two halves have a correlation above 0.6.
     lanes_persist = bool(np.var(late - early) < np.var(late + early) / 4)
-    return Drift(size if is_real else 0.0, lanes_persist)
+    return Drift(float(drift_of(window, window.costs)), lanes_persist)
 
 
 class StartGap(NamedTuple):
@@ -39,19 +45,30 @@ class StartGap(NamedTuple):
     clear_costs: tuple[float, float] | None = None  # of the two starts, if they are beyond doubt
 
 
-def measure_start_gap(window: Window) -> StartGap:
-    costs, gap = window.mean(window.costs), StartGap()
-    own = costs[window.starts == 0]
+def _other_starts(window: Window, values: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
+    """For each: the mean of the values from the usual start, that from this one, and their noise."""
+    means = window.mean(values)
+    own = means[window.starts == 0]
     for kind in range(1, window.starts.max() + 1):
-        if (other := costs[window.starts == kind]).size < 2:
-            continue
-        size = float(abs(other.mean() - own.mean()))
-        noise = np.hypot(half_width(own), half_width(other, own.var()))
+        if len(other := means[window.starts == kind]) >= 2:
+            noise = np.hypot(half_width(own), half_width(other, own.var(axis=0)))
+            yield own.mean(axis=0), other.mean(axis=0), noise
+
+
+def start_gap_of(window: Window, values: np.ndarray) -> np.ndarray:
+    """The largest gap in (L, P, Q) values between two starts, where it is beyond doubt."""
+    gaps = np.zeros(values.shape[2:])
+    for own, other, noise in _other_starts(window, values):
+        gaps = np.maximum(gaps, np.abs(other - own) * (np.abs(other - own) > 2 * noise))
+    return gaps
+
+
+def measure_start_gap(window: Window) -> StartGap:
+    gap = StartGap()
+    for own, other, noise in _other_starts(window, window.costs):
         # A gap a little beyond the noise widens the interval. One of twice the noise is named.
-        if size > max(gap.size, 1.2 * noise):
-            gap = StartGap(
-                size, (own.mean(), other.mean()) if size > 2 * noise else gap.clear_costs
-            )
+        if (size := float(abs(other - own))) > max(gap.size, 1.2 * noise):
+            gap = StartGap(size, (own, other) if size > 2 * noise else gap.clear_costs)
     return gap
 
 

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.oracle.bounds import known_bounds
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.marking import MarkingLike
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.budget import PACKETS_PER_STEP, plan
 from aoi_gym.scoring.driver import Driver, owner_of
 from aoi_gym.scoring.kinds import meter_for
 from aoi_gym.scoring.ledger import FIRST_WINDOW, Ledger, Window
+from aoi_gym.scoring.percentiles import age_percentiles, checked_percentiles
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
 from aoi_gym.scoring.status import Limit
@@ -26,6 +29,16 @@ SETTLED_MARK = FIRST_WINDOW + 4
 """The mark, at 16 warm-ups, from which a run may be given up or begun again with new lanes."""
 FEWEST_STEPS = 256
 """However fast its time passes, a policy is watched for so many steps before it is believed."""
+
+
+def checked_deadline(deadline: Any, scenario: Problem) -> float | tuple[float, ...] | None:
+    if not isinstance(deadline, list | tuple) and not np.ndim(deadline):
+        return None if deadline is None else check_number("deadline", deadline, 0)
+    if len(deadline) != len(scenario):
+        raise InputError(
+            f"deadline must be one number, or {len(scenario)}: one for each source, not {len(deadline)}"
+        )
+    return tuple(check_number(f"deadline[{k}]", each, 0) for k, each in enumerate(deadline))
 
 
 def evaluate(
@@ -42,7 +55,8 @@ def evaluate(
     wrappers: Any = None,
     deterministic: bool = True,
     central: bool | None = None,
-    deadline: float | None = None,
+    deadline: float | Sequence[float] | None = None,
+    percentiles: Sequence[float] = (),
     progress: Callable[[float], object] | None = None,
 ) -> Score:
     """Estimate a policy's long-run weighted sum cost.
@@ -67,7 +81,9 @@ def evaluate(
         deterministic: what a model's ``predict`` is told. If false, it draws its actions.
         central: in a system with agents, whether the policy sees and acts for them all. By default
             it does so only if its spaces or its attribute ``central`` say so.
-        deadline: also measure the share of time that each source's age is above this.
+        deadline: also measure the share of time that each source's age is above this: one
+            number, or one for each source.
+        percentiles: also measure these percentiles of each source's age, which doubles the run.
         progress: called now and then with the estimated share of the work done.
     """
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
@@ -75,13 +91,25 @@ def evaluate(
     policy = owner_of(policy)
     setting = setting_of(policy, scenario, marking, max_wait, wrappers)
     budget = plan(setting.scenario, lanes, max_steps)
-    deadline = None if deadline is None else check_number("deadline", deadline, 0)
+    deadline, percentiles = (
+        checked_deadline(deadline, setting.scenario),
+        checked_percentiles(percentiles),
+    )
     meter = meter_for(setting.scenario)
     request = Request(meter, budget, precision, getattr(policy, "cost_error", 0.0), deadline)
     evaluation = _Evaluation(
         policy, setting, request, seed, seconds, progress, deterministic, central
     )
-    score = evaluation.driver.drive(evaluation.run)
+
+    def run() -> Score:
+        score = evaluation.run()
+        if not percentiles:
+            return score
+        return replace(
+            score, **age_percentiles(evaluation.driver, score, percentiles, evaluation.steps)
+        )
+
+    score = evaluation.driver.drive(run)
     meter.finish()
     return score.checked_against(known_bounds(setting.scenario))
 
@@ -137,6 +165,7 @@ class _Evaluation:
 
         for step in range(1, self.budget.steps + 1):
             self.meter.step(self.driver)
+            self.steps = step
             if step % 8:
                 continue
             if are_alike:

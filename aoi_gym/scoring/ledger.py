@@ -29,6 +29,7 @@ class Window(NamedTuple):
     rates: np.ndarray  # (L, P, N) transmissions per unit time
     means: np.ndarray  # (L, P, N, ENTRY) each of the ledger's totals per unit time
     watched: np.ndarray  # (L, P, M) the lags, and then the means of ages that are not reported
+    tallies: np.ndarray  # (L, P, Q) amounts per unit time
 
     @property
     def duration(self) -> float:
@@ -53,7 +54,7 @@ class Ledger:
     """Begins a run, with the score's seed and the run's number, and reads windows from it."""
 
     def __init__(
-        self, meter: Any, driver: Any, warm_up: float, seed: list[int], deadline: float | None
+        self, meter: Any, driver: Any, warm_up: float, seed: list[int], deadline: Any
     ) -> None:
         self.meter, self.times = meter, warm_up * _MARKS
         self.simulator = simulator = driver.simulator

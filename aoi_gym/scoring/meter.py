@@ -28,6 +28,8 @@ class Blind(NamedTuple):
     rates: Allowance = NOTHING
     peaks: Allowance = NOTHING
     lateness: Allowance = NOTHING
+    tallies: Allowance = NOTHING
+    largest_amounts: Any = 0.0  # the most that one step is known to add to each tally
     longest_stall: float = 0.0  # for which bad luck alone could have held up all updates
 
 
@@ -83,7 +85,7 @@ class Meter:
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
         """Learn, before the first run, whatever ``blind_spots`` needs to know of the policy."""
 
-    def begin(self, driver: Any, marks: np.ndarray, deadline: float, seed: list[int]) -> np.ndarray:
+    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
         """Start a run with a ledger. ``seed`` is the score's and the run's number.
 
         Returns a number for each lane's kind of start. 0 is the system's own.

@@ -12,13 +12,14 @@ from aoi_gym.oracle.written import warn_of_own_bound
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.statistics import STATISTICS
 from aoi_gym.scoring.status import Limit, Status
-from aoi_gym.text import html_table, with_error
+from aoi_gym.text import html_table, some_of_many, with_error
 
 CONTRADICTION = 1.6
 """In half-widths. A cost that equals its bound is this far below it by chance once in 1,000 scores."""
 Interval = tuple[float, float]
 Plain = dict[str, Any]
 """A score as ``Score.as_dict`` gives it."""
+_BY_KEY = "tallies", "tallies_ci95", "age_percentiles", "age_percentiles_ci95"
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,12 @@ class Score:
         status: "converged", or the gravest check that it fails, as one word for programs.
         stopped_by: "max_steps" or "max_seconds", if raising that is likely to let it converge.
         omitted: for each figure that is None for some source because it is not certain, the reason.
+        tallies: by name, the amount per unit time, in the tally's shape.
+        tallies_ci95: a 95% interval in place of each of those numbers.
+        broken_limits: in words, each limit that is broken by more than its error; the worst first.
+        age_percentiles: for each percentile that ``evaluate`` was given, and each source, the least
+            age that is not exceeded for that share of the time.
+        age_percentiles_ci95: a 95% interval for each.
     """
 
     cost: float
@@ -62,7 +69,7 @@ class Score:
     unseen_error: float = field(default=0.0, repr=False)
     peak_age: tuple[float | None, ...] = field(default=(), repr=False)
     peak_age_ci95: tuple[Interval | None, ...] = field(default=(), repr=False)
-    deadline: float | None = field(default=None, repr=False)
+    deadline: float | tuple[float, ...] | None = field(default=None, repr=False)
     late_share: tuple[float | None, ...] = field(default=(), repr=False)
     late_share_ci95: tuple[Interval | None, ...] = field(default=(), repr=False)
     warmed_up: bool = field(default=True, repr=False)
@@ -70,11 +77,24 @@ class Score:
     status: Status = field(default=Status.CONVERGED, repr=False)
     stopped_by: Limit | None = field(default=None, repr=False)
     omitted: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
+    tallies: Mapping[str, Any] = field(default_factory=dict, repr=False, hash=False)
+    tallies_ci95: Mapping[str, Any] = field(default_factory=dict, repr=False, hash=False)
+    broken_limits: tuple[str, ...] = field(default=(), repr=False)
+    age_percentiles: Mapping[float, tuple] = field(default_factory=dict, repr=False, hash=False)
+    age_percentiles_ci95: Mapping[float, tuple] = field(
+        default_factory=dict, repr=False, hash=False
+    )
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         """A score that an earlier version pickled lacks the later fields."""
         status = Status.CONVERGED if saved["converged"] else Status.IMPRECISE
-        vars(self).update({"omitted": {}, "status": status} | saved)
+        empty: dict[str, Any] = {name: {} for name in ("omitted", *_BY_KEY)}
+        vars(self).update(empty | {"status": status} | saved)
+
+    @property
+    def feasible(self) -> bool:
+        """False if any limit is broken by more than its error."""
+        return not self.broken_limits
 
     @property
     def ratio(self) -> float:
@@ -87,6 +107,8 @@ class Score:
         return self._ratio()[1]
 
     def _ratio(self) -> tuple[float, Interval]:
+        if not self.feasible:
+            raise InputError(f"there is no ratio, as the policy {breach(self._plain())}")
         if not (best := _positive(self._bounds())):
             raise InputError(f"no lower bound above 0 is known for scenario {self.scenario.name!r}")
         return _ratio(self.cost, self.ci95[1] - self.cost, best)
@@ -128,14 +150,23 @@ class Score:
             for row, value, interval in zip(rows, values, intervals, strict=False):
                 high = math.inf if not interval or interval[1] is None else interval[1]
                 row[statistic.label] = "-" if value is None else with_error(value, high - value)
+        for percentile, ages in self.age_percentiles.items():
+            for row, age in zip(rows, ages, strict=True):
+                row[f"percentile {percentile}"] = "-" if age is None else f"{age:.4g}"
         cost = with_error(self.cost, self.ci95[1] - self.cost)
         state = "converged" if self.converged else f"not converged: {self.note}"
+        if not self.feasible:
+            state += f"; it {breach(self._plain())}"
         return html_table(f"cost {cost} on {self.scenario.name} ({state})", rows)
 
     def _plain(self) -> Plain:
         asked = [name for name in STATISTICS if name != "late_share" or self.deadline is not None]
         names = ["cost", "ci95", "age_cost", *(key for n in asked for key in (n, f"{n}_ci95"))]
         found = {name: getattr(self, name) if self.warmed_up else None for name in names}
+        for name in _BY_KEY:  # JSON's keys are text
+            figures = getattr(self, name) if self.warmed_up else {}
+            found[name] = {str(key): value for key, value in figures.items()}
+        found |= {"feasible": self.feasible, "broken_limits": self.broken_limits}
         found |= {"converged": self.converged, "note": self.note, "status": str(self.status)}
         found |= {
             "stopped_by": self.stopped_by and str(self.stopped_by),
@@ -149,6 +180,17 @@ class Score:
             return self._plain()
         bounds = self._bounds()
         return against_bounds(self._plain(), bounds)
+
+
+def is_feasible(score: Plain) -> bool:
+    """Scores that were stored before there were limits do not say."""
+    return bool(score.get("feasible", True))
+
+
+def breach(score: Plain) -> str:
+    """The limits that a score breaks, as the end of a sentence about its policy."""
+    broken = list(score["broken_limits"])
+    return f"breaks {'the limit' if len(broken) == 1 else 'the limits'} {some_of_many(broken)}"
 
 
 def _positive(bounds: Mapping[str, Bound]) -> Bound | None:
@@ -165,7 +207,7 @@ def _ratio(cost: float, error: float, bound: Bound) -> tuple[float, Interval]:
 
 def _is_below(score: Plain, bound: Bound) -> bool:
     """Whether by more than chance explains."""
-    if (cost := score["cost"]) is None:
+    if (cost := score["cost"]) is None or not is_feasible(score):
         return False
     chance = CONTRADICTION * math.hypot(score["ci95"][1] - cost, bound.error)
     return bound - cost > chance + 1e-12 * abs(bound)
@@ -197,11 +239,13 @@ def standing(bounds: Mapping[str, Bound], scores: Iterable[Plain], name: str) ->
 
 
 def against_bounds(score: Plain, bounds: Mapping[str, Bound]) -> Plain:
-    """``Score.as_dict`` with the ratio to the best bound and its interval; None for both without one.
+    """``Score.as_dict`` with the ratio to the best bound and its interval; None without one.
+
+    A score that breaks a limit has no ratio, and may well lie below the bounds.
 
     A cost that lies below any of the bounds, by more than chance explains, has not converged.
     """
     score = score | _contradiction(score, bounds) | {"ratio": None, "ratio_ci95": None}
-    if (cost := score["cost"]) is not None and (best := _positive(bounds)):
+    if (cost := score["cost"]) is not None and is_feasible(score) and (best := _positive(bounds)):
         score["ratio"], score["ratio_ci95"] = _ratio(cost, score["ci95"][1] - cost, best)
     return score

@@ -23,7 +23,13 @@ _HARMLESS = {
     *("Autoreset", "CenteredReward", "DictInfoToList", "HumanRendering", "Monitor"),
     *("NormalizeReward", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "TimeLimit", "VecCheckNan", "VecMonitor"),
-    *("VecVideoRecorder", "VectorCenteredReward", "SB3VecEnvWrapper"),
+    *(
+        "VecVideoRecorder",
+        "VectorCenteredReward",
+        "PricedTallies",
+        "VectorPricedTallies",
+        "SB3VecEnvWrapper",
+    ),
 }
 """The wrappers, besides those of rewards, that change neither observations nor actions."""
 _LIBRARIES = "aoi_gym", "gymnasium", "stable_baselines3", "rl_zoo3", "supersuit"

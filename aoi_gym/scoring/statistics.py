@@ -24,7 +24,7 @@ class Evidence(NamedTuple):
     bias: float  # the share of the cost by which drift, or the start, may have moved it
     given_up: np.ndarray  # (N,) the sources whose ages grow for ever, at no further cost
     cycle: np.ndarray  # (N,) roughly the time between two updates of each source
-    deadline: float | None
+    deadline: Any
 
 
 class Estimate(NamedTuple):

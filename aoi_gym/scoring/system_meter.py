@@ -82,7 +82,7 @@ class SystemMeter(Meter):
         self.simulator, self.regrets = driver.simulator, regrets_of(self.scenario)
         self.rng = np.random.default_rng([seed, 6])
 
-    def begin(self, driver: Any, marks: np.ndarray, deadline: float, seed: list[int]) -> np.ndarray:
+    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
         simulator, (first_seed, number) = self.simulator, seed
         simulator.books = None
         driver.reset(None if number else first_seed)
@@ -124,7 +124,7 @@ class SystemMeter(Meter):
         rows, actions = simulator.state.rows[lanes], scenario.actions.sample(rng, lanes.size)
         actions[::2] = scenario.actions.low.reshape(scenario.actions.shape)
         for _ in range(int(3 * turn)):
-            costs, _, faults, _ = simulator.machine.run(
+            costs, _, faults, *_ = simulator.machine.run(
                 STEP, rows, actions, int(rng.integers(2**62))
             )
             if faults.any():
@@ -151,7 +151,8 @@ class SystemMeter(Meter):
         watched, means = means[..., AGE_AREA], means[:, :, : len(self.scenario)]
         ages = means[..., AGE_AREA]
         costs = np.diff(simulator.books.costs[:, marks]) / lengths
-        return costs, ages, ages, means[..., DELIVERIES], means, watched
+        tallies = np.diff(simulator.books.tallies[:, marks], axis=1) / lengths[..., None]
+        return costs, ages, ages, means[..., DELIVERIES], means, watched, tallies
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
         """A second estimate of the cost knows of every rare event. Where it differs, one was missed."""
@@ -167,7 +168,8 @@ class SystemMeter(Meter):
                 missed = gap
         if not window.costs.any():  # up to three costly steps may have been due
             missed += 3 * self.survey.typical_cost * self.survey.step_time / window.lengths.sum()
-        return Blind(Allowance(0, missed))
+        largest = np.maximum(self.simulator.books.largest, self.survey.largest_amounts)
+        return Blind(Allowance(0, missed), largest_amounts=largest)
 
     def has_used_chance(self) -> bool:
         return bool(self.simulator.machine.gears.luck["used"][0])

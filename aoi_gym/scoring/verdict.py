@@ -16,6 +16,7 @@ from aoi_gym.scoring.intervals import (
     sampling_error,
 )
 from aoi_gym.scoring.ledger import Window
+from aoi_gym.scoring.limits import TallyEstimate
 from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.statistics import STATISTICS, Evidence, mean_peaks
@@ -33,7 +34,7 @@ class Request:
     budget: Budget
     precision: float
     cost_error: float  # by how much the policy says that a shortcut of its own may move the cost
-    deadline: float | None
+    deadline: float | tuple[float, ...] | None
 
 
 class Verdict:
@@ -75,6 +76,7 @@ class Verdict:
         self.neglect = checks.measure_neglect(window, meter.resolution).only(np.array(self.is_warm))
         self.age_limits = meter.limits_of(self.neglect.found)
         self.doubts = meter.doubts()
+        self.tallies = TallyEstimate(meter.scenario.tallies, window, self.blind, self.edges)
 
     def _check_starvation(self) -> Fault | None:
         window, limits = self.window, self.age_limits
@@ -102,6 +104,7 @@ class Verdict:
             checks.check_drift(self.drift, self.cost, self.tolerance)
             or checks.check_costly_events(window, self.is_certain)
             or checks.check_precision(self.error, self.cost, self.tolerance, lacks_rare)
+            or self.tallies.check(self.request.precision)
         )
         return [fault] if fault else []
 
@@ -165,6 +168,7 @@ class Verdict:
             deadline=self.request.deadline,
             warmed_up=self.is_warm,
             **self._statistics(),
+            **self.tallies.fields(),
         )
         if not faults:
             return score

@@ -3,7 +3,7 @@
 from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
 from aoi_gym.systems.costs import AgeCosts, age_cost
-from aoi_gym.systems.fields import Age, Choice, Count, Real
+from aoi_gym.systems.fields import Age, Choice, Count, Real, Tally
 from aoi_gym.systems.parameters import checked, numbers
 from aoi_gym.systems.system import Rule, SharedChannel, System
 
@@ -18,6 +18,7 @@ __all__ = [
     "Rule",
     "SharedChannel",
     "System",
+    "Tally",
     "age_cost",
     "checked",
     "numbers",

@@ -15,6 +15,7 @@ from aoi_gym.systems.compiled import CompiledMember
 from aoi_gym.systems.fields import Age
 from aoi_gym.systems.member import Member
 from aoi_gym.systems.system import SharedChannel, System
+from aoi_gym.tallies import Tallies
 
 Item = TypeVar("Item")
 CHECKED_MEMBERS = 16
@@ -57,6 +58,44 @@ class Assembly:
     @cached_property
     def actions(self) -> Actions:
         return Actions(self.system.actions()) if self.is_shared else self.members[0].actions
+
+    @cached_property
+    def tallies(self) -> Tallies:
+        """On a shared channel each gains an axis for the sources. One that a source lacks stays 0."""
+        ranges: dict[str, np.ndarray] = {}
+        for number, member in enumerate(self.members):
+            for name, tally in member.tallies.items():
+                if name not in ranges:
+                    ranges[name] = np.full((2, len(self.members), *tally.shape), np.inf)
+                    ranges[name][0] = -np.inf
+                if ranges[name].shape[2:] != tally.shape:
+                    raise InputError(
+                        f"sources[{number}]: its tally {name!r} has another shape than an earlier "
+                        "source's; give them one shape, or two names"
+                    )
+                ranges[name][:, number] = tally.at_least, tally.at_most
+        own = slice(None) if self.is_shared else 0
+        return Tallies({name: (both[0, own], both[1, own]) for name, both in ranges.items()})
+
+    @cached_property
+    def tally_entries(self) -> list[np.ndarray]:
+        """For each member, which of the ``tallies``' entries its own are."""
+        named = self.tallies.by_name(np.arange(self.tallies.size))
+        by_member = {
+            name: entries.reshape(len(self.members), -1) for name, entries in named.items()
+        }
+        return [
+            np.concatenate(
+                [np.zeros(0, int), *(by_member[name][number] for name in member.tallies)]
+            )
+            for number, member in enumerate(self.members)
+        ]
+
+    @cached_property
+    def ceilings(self) -> np.ndarray:
+        """For each column, the value at which it stops; infinity but for an ``Age`` with a ``most``."""
+        fields = (field for member in self.members for field in member.fields.values())
+        return np.concatenate([np.full(field.size, float(field.ceiling)) for field in fields])
 
     @cached_property
     def _prepared(self) -> tuple[str, dict[type, str]]:

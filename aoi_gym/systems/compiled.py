@@ -21,7 +21,13 @@ from aoi_gym.errors import InputError, unknown
 from aoi_gym.scenario import Law
 from aoi_gym.systems import bundles
 from aoi_gym.systems import chance as draws
-from aoi_gym.systems.compiled_state import UnknownField, close_state, state_opener
+from aoi_gym.systems.compiled_state import (
+    StateType,
+    UnknownField,
+    close_state,
+    hold_ages,
+    state_opener,
+)
 from aoi_gym.systems.kernels import FINE, RAISED, START, STEP
 from aoi_gym.systems.meaning import RealPowers, WholePowers
 from aoi_gym.systems.member import MASKS, RUN, Member, place_of
@@ -45,13 +51,14 @@ AGENTS = 0
 
 
 def _run(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> None:
-    system, state, chance = read_self(block), open_state(row), read_chance(luck)
+    system, state, chance = read_self(block), open_state(row, out), read_chance(luck)
     if mode == STEP:
         outcome = numba.carray(out, 2 + AGENTS, np.float64)
         cost, outcome[1] = step(system, state, read_action(action), chance)
         outcome[0] = _team_cost(cost, outcome[2:])
     elif mode == START:
         start(system, state, chance)
+    hold_ages(state)
     write_masks(system, state)
     close_state(state)
 
@@ -149,7 +156,8 @@ class CompiledMember:
             self._sort(name, value)
         self.block = bundles.block_of(self.values)
         self.kinds = {name: bundles.type_of(value) for name, value in self.values.items()}
-        shape = member.record.descr, member.actions.shape, member.actions.dtype.str, member.agents
+        self.state_type = StateType(member.record, member.tally_record, member.ceilings)
+        shape = self.state_type.name, member.actions.shape, member.actions.dtype.str, member.agents
         ours = code_digest(Path(__file__).parents[1])
         identity = member.digest_of([ours, code, shape, str(self.kinds), self.constants])[:20]
         self.identity = identity
@@ -204,7 +212,7 @@ class CompiledMember:
             step=step,
             start=start or _no_start,
             write_masks=_masks_writer(masks) if masks else _no_masks,
-            open_state=state_opener(member.record),
+            open_state=state_opener(self.state_type, 2 + member.agents),
             AGENTS=member.agents,
             _team_cost=None,
         )
@@ -216,7 +224,7 @@ class CompiledMember:
     def _report(self, error: Exception) -> None:
         """Refuse a misspelt field. For anything else, say once that the system will be slow."""
         member, message = self.member, re.sub(r"\x1b\[\d*m", "", str(error))
-        fields = [name for name in member.fields if name != MASKS]
+        fields = [name for name in (*member.fields, *member.tallies) if name != MASKS]
         if isinstance(error, UnknownField) and (place := member.place_of_attribute(error.args[0])):
             raise InputError(f"{member.title} ({place}): {unknown('field', error.args[0], fields)}")
         files = {Path(inspect.getfile(function)).name for function in member.reach[0]}

@@ -27,11 +27,14 @@ Entry 1 + k is the address of field k."""
 
 
 class StateType(types.Type):
-    """The Numba type of a state whose row is one NumPy ``record``."""
+    """The Numba type of a state whose row is one NumPy record, and whose ``tallies`` are another."""
 
-    def __init__(self, record: np.dtype) -> None:
-        self.record, self.names = record, list(record.names or ())
-        super().__init__(f"State({record.descr})")
+    def __init__(self, row: np.dtype, tallies: np.dtype, ceilings: dict[str, float]) -> None:
+        self.tallies, self.ceilings = tallies, ceilings
+        self.places: dict[str, Any] = dict(row.fields or ()) | dict(tallies.fields or ())
+        self.record = {name: place[0] for name, place in self.places.items()}
+        self.names = list(self.record)
+        super().__init__(f"State({self.places}, {tallies.names}, {ceilings})")
 
     def type_of(self, name: str) -> Any:
         field = self.record[name]
@@ -42,7 +45,8 @@ class StateType(types.Type):
 @extending.register_model(StateType)
 class _StateModel(extending.models.StructModel):
     def __init__(self, manager: Any, kind: StateType) -> None:
-        members = [("row", types.voidptr), ("frame", types.CPointer(types.voidptr))]
+        members = [("row", types.voidptr), ("tallies", types.voidptr)]
+        members += [("frame", types.CPointer(types.voidptr))]
         super().__init__(manager, kind, members)
 
 
@@ -74,8 +78,9 @@ class _Access:
         return self.entry(1 + self.kind.names.index(name))
 
     def in_row(self, name: str) -> Any:
-        offset = self.kind.record.fields[name][1]  # type: ignore[index]
-        return self.builder.gep(self.state.row, [_WORD(offset)])
+        is_tally = name in (self.kind.tallies.names or ())
+        home = self.state.tallies if is_tally else self.state.row
+        return self.builder.gep(home, [_WORD(self.kind.places[name][1])])
 
     def number(self, name: str) -> Any:
         """A pointer to a field that is one number."""
@@ -130,24 +135,46 @@ def _read_field(context: Any, builder: Any, kind: StateType, value: Any, name: s
     return access.array(name, builder.load(access.entry_of(name)))._getvalue()
 
 
-def state_opener(record: np.dtype) -> Any:
-    """The compiled function from a row's address to its state."""
-    kind = StateType(record)
+def state_opener(kind: StateType, first_tally: int) -> Any:
+    """The compiled function from the addresses of a row and an outcome to a state, with no tallies yet."""
 
     @extending.intrinsic
-    def open_state(_typing: Any, _row: Any) -> Any:
+    def open_state(_typing: Any, _row: Any, _outcome: Any) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             access = _Access(context, builder, kind)
             access.state.row = arguments[0]
+            access.state.tallies = builder.gep(arguments[1], [_WORD(8 * first_tally)])
+            cgutils.memset(builder, access.state.tallies, _WORD(kind.tallies.itemsize), 0)
             access.state.frame = cgutils.alloca_once(builder, _POINTER, 1 + len(kind.names))
             builder.store(_POINTER(None), access.entry(_NEWEST_BLOCK))
             for name in access.array_names():
                 builder.store(access.in_row(name), access.entry_of(name))
             return access.state._getvalue()
 
-        return kind(types.voidptr), generate
+        return kind(types.voidptr, types.voidptr), generate
 
     return open_state
+
+
+@extending.intrinsic
+def hold_ages(_typing: Any, state: StateType) -> Any:
+    """Bring each age that has passed its ceiling back to it."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        access = _Access(context, builder, state, arguments[0])
+        for name, ceiling in state.ceilings.items():
+            field = state.record[name]
+            first = builder.load(access.entry_of(name)) if field.shape else access.in_row(name)
+            most = context.get_constant(
+                numba.from_dtype(field.base), field.base.type(ceiling).item()
+            )
+            compare = builder.icmp_signed if field.base.kind == "i" else builder.fcmp_ordered
+            with cgutils.for_range(builder, _WORD(math.prod(field.shape))) as loop:
+                place = builder.gep(builder.bitcast(first, most.type.as_pointer()), [loop.index])
+                age = builder.load(place)
+                builder.store(builder.select(compare(">", age, most), most, age), place)
+
+    return types.void(state), generate
 
 
 @extending.intrinsic

@@ -57,7 +57,7 @@ class TwoWays:
         self.columns = self.member.columns
         self.row = np.zeros(self.member.width, np.int64)
         self.action = np.zeros(self.member.actions.size, self.member.actions.dtype)
-        self.outcome = np.zeros(2 + self.member.agents)
+        self.outcome = np.zeros(self.member.outcome_size)
         arrays = compiled.block, self.row, self.action, self.luck, self.outcome
         self.places = [array.ctypes.data for array in arrays]
         self.calls = {True: ENTRY_POINT(compiled.address), False: self.plain.entry_point}
@@ -147,6 +147,8 @@ class TwoWays:
     def _name_of(self, number: int) -> str:
         if number >= self.member.width:
             place = number - self.member.width
+            if place >= 2 + self.member.agents:
+                return f"state.{self.member.tally_name(place - 2 - self.member.agents)}"
             return ("the cost", "the duration")[place] if place < 2 else f"agent {place - 2}'s cost"
         name = self.member.column_name(number)[0]
         return "a mask" if name.startswith(MASKS) else f"state.{name}"

@@ -5,22 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.errors import InputError, check_integer, unknown
+from aoi_gym.errors import InputError, check_integer, check_number, unknown
 
 LARGEST_WHOLE, LARGEST_REAL = 2.0**53, 1e30
+MOST_ENTRIES = 20_000
+"""In one tally."""
 SEEN = "all", "none", "own"
 Shape = int | tuple[int, ...]
+
+
+def _checked_shape(kind: str, shape: Shape) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(check_integer(f"{kind}'s shape", size, 1) for size in sizes)
 
 
 class Field:
     """A number, or an array of numbers, from ``low`` to ``high``."""
 
+    ceiling = math.inf
+    """Where an ``Age`` stops."""
+
     def __init__(
         self, low: float, high: float, whole: bool, shape: Shape, start: Any, seen: str
     ) -> None:
         kind = type(self).__name__
-        sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        self.shape = tuple(check_integer(f"{kind}'s shape", size, 1) for size in sizes)
+        self.shape = _checked_shape(kind, shape)
         self.low, self.high, self.whole, self.seen = low, high, whole, seen
         if seen not in SEEN:
             raise unknown(f"{kind}'s seen", seen, SEEN)
@@ -48,11 +57,12 @@ class Field:
 
 
 class Age(Field):
-    """Grows with time, has no upper limit, and falls only at the end of a step.
+    """Grows with time, and falls only at the end of a step.
 
     Args:
         slots: whether it is whole, and holds for all of a slot. If not, it rises steadily.
         least: its lowest value: by default 1 in slots, and otherwise 0.
+        most: if given, it stops there: a step that leaves it higher leaves it at that value.
         start: by default, ``least``.
     """
 
@@ -62,11 +72,15 @@ class Age(Field):
         slots: bool = True,
         *,
         least: int | None = None,
+        most: float | None = None,
         start: Any = None,
         seen: str = "all",
     ) -> None:
         low = int(slots) if least is None else check_integer("Age's least", least, 0)
         high = LARGEST_WHOLE if slots else LARGEST_REAL
+        if most is not None:
+            check = check_integer if slots else check_number
+            high = self.ceiling = check("Age's most", most, low, LARGEST_WHOLE / 2)
         super().__init__(low, high, bool(slots), shape, low if start is None else start, seen)
 
 
@@ -91,3 +105,35 @@ class Real(Field):
 
     def __init__(self, shape: Shape = (), start: Any = 0, seen: str = "all") -> None:
         super().__init__(-LARGEST_REAL, LARGEST_REAL, False, shape, start, seen)
+
+
+class Tally:
+    """Real numbers that are 0 when a step begins, and to which it adds. They are not observed.
+
+    Args:
+        at_most: a limit on the long-run amount per unit time: one number, or one for each entry.
+            An entry of None or infinity has no limit.
+        at_least: likewise.
+    """
+
+    def __init__(self, shape: Shape = (), at_most: Any = None, at_least: Any = None) -> None:
+        self.shape = _checked_shape("Tally", shape)
+        self.size = check_integer("Tally's size", math.prod(self.shape), 1, MOST_ENTRIES)
+        self.at_most = self._limits("at_most", at_most, math.inf)
+        self.at_least = self._limits("at_least", at_least, -math.inf)
+        if np.any(self.at_least > self.at_most):
+            raise InputError("Tally's at_least is above its at_most, which no policy can meet")
+
+    def _limits(self, name: str, given: Any, none: float) -> np.ndarray:
+        try:
+            items = np.broadcast_to(np.array(given, object), self.shape)
+            if any(isinstance(item, str | bool) for item in items.flat):
+                raise TypeError
+            limits = np.array([none if item is None else item for item in items.flat], float)
+        except (TypeError, ValueError):
+            limits = np.array(np.nan)
+        if not np.all((np.abs(limits) <= LARGEST_REAL) | (limits == none)):
+            raise InputError(
+                f"Tally's {name} must be a number, or an array of shape {self.shape}, not {given!r:.60}"
+            )
+        return limits.reshape(self.shape)

@@ -16,6 +16,7 @@ from aoi_gym.engine.randomness import bits
 STEP, START, MASK = range(3)
 """What a member is asked to do. It also renews its masks each time; MASK does only that."""
 FINE, RAISED, OUT_OF_RANGE, BAD_COST, BAD_DURATION, NOT_WHOLE, NOT_ONE, STALLED, CROWDED = range(9)
+BAD_TALLY = 9
 """How a step went."""
 
 RULES = np.dtype(
@@ -24,6 +25,7 @@ RULES = np.dtype(
         ("channels", "i8"),  # and if so, how many of them may
         ("whole_actions", "i8"),
         ("whole_durations", "i8"),
+        ("first_tally", "i8"),  # where in an outcome the tallies begin
         ("overruled", "i8"),  # whether a mask made the last step take another action
         ("fault", "i8"),  # how the last step went, and if badly, where and with which value
         ("member", "i8"),
@@ -31,7 +33,12 @@ RULES = np.dtype(
         ("value", "f8"),
     ]
 )
-MEMBER = np.dtype([("door", "i8"), ("block", "i8"), ("column", "i8"), ("width", "i8")])
+MEMBER = np.dtype(
+    [(name, "i8") for name in ("door", "block", "column", "width", "tally", "tallies")]
+)
+"""Its code and parameters; its first column, and how many it has; and likewise for its tallies."""
+TALLY = np.dtype([("amount", "f8"), ("entry", "i8")])
+"""The last step's ``amount`` of each entry. The members' own entries, in turn, belong to ``entry``."""
 COLUMN = np.dtype([("low", "f8"), ("high", "f8"), ("real", "i8"), ("start", "i8")])
 COMPONENT = np.dtype([("low", "f8"), ("high", "f8"), ("mask", "i8")])
 """Of an action. ``mask`` is the column at which its mask begins, or −1."""
@@ -47,7 +54,8 @@ class Gears(NamedTuple):
     luck: np.ndarray  # (1,) LUCK
     chosen: np.ndarray  # the action, as the members are given it
     before: np.ndarray  # (W,) the row, as it was before the step
-    outcome: np.ndarray  # a member's cost and duration, and then any agents' own costs
+    outcome: np.ndarray  # a member's cost and duration, any agents' own costs, and its tallies
+    tallies: np.ndarray  # (Q,) TALLY
 
 
 @inlined
@@ -115,6 +123,17 @@ def _check_outcome(gears: Any) -> int:
 
 
 @inlined
+def _take_tallies(gears: Any, member: Any) -> int:
+    rules, fault = gears.rules[0], FINE
+    for own in range(member.tallies):
+        amount = gears.outcome[rules.first_tally + own]
+        gears.tallies[gears.tallies[member.tally + own].entry].amount = amount
+        if not math.isfinite(amount):
+            fault, rules.column, rules.value = BAD_TALLY, own, amount
+    return fault
+
+
+@inlined
 def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
     """Run every member on a row, with the luck as it is set. Returns the cost and the duration.
 
@@ -142,7 +161,7 @@ def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple
         )
         fault = call_member(member.door, mode, places)
         if mode == STEP and not fault:
-            fault = _check_outcome(gears)
+            fault = max(_check_outcome(gears), _take_tallies(gears, member))
             total += gears.outcome[0]
         for column in range(np.uint64(member.column), np.uint64(member.column + member.width)):
             value, allowed = value_of(gears, row, column), gears.columns[column]
@@ -174,4 +193,6 @@ def advance_each(
         luck.key, luck.tilt, luck.odds = bits(key, streams[k]), tilts[k], 0.0
         out[0, k], out[1, k] = advance(gears, mode, rows[k], actions[k])
         out[2, k], out[3, k] = gears.rules[0].fault, luck.odds
+        for entry in range(gears.tallies.size if mode == STEP and not out[2, k] else 0):
+            out[4 + entry, k] = gears.tallies[entry].amount
     luck.tilt = 0.0

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.engine.compiler import inlined, steady_kernel
+from aoi_gym.engine.record import FIRST_QUANTITY
 from aoi_gym.engine.state import AGE_AREA, DELAYS, DELIVERIES, DURATION, ENTRY, LATE, REWARD
 
 STOOD, STOOD_HIGH, LEAPT, LONG_STEP = ODDITIES = range(4)
@@ -14,29 +15,39 @@ time; and one in which its course is not told by its first value alone."""
 
 
 class Books(NamedTuple):
-    """For L lanes, N watched ages and K marks."""
+    """For L lanes, N watched ages, K marks and Q entries of tallies."""
 
     marks: np.ndarray  # (L, K + 1); the last is infinite
     slots: np.ndarray  # (N,) 1 for an age that holds for a whole slot, 0 for one that rises
     deadlines: np.ndarray  # (N,) the time that an age spends beyond its deadline is counted
+    ceilings: np.ndarray  # (N,) where each age stops
     running: np.ndarray  # (L, 2) the time and the cost so far
     totals: np.ndarray  # (L, N, ENTRY) so far
     entries: np.ndarray  # (L, K, N, ENTRY) at each mark
     costs: np.ndarray  # (L, K) at each mark
     oddities: np.ndarray  # (N, ODDITIES) whether each was seen
+    tallied: np.ndarray  # (L, Q) so far
+    tallies: np.ndarray  # (L, K, Q) at each mark
+    largest: np.ndarray  # (Q,) the size of the largest amount of any step
 
 
-def open_books(marks: np.ndarray, slots: np.ndarray, deadline: float) -> Books:
+def open_books(
+    marks: np.ndarray, slots: np.ndarray, deadlines: np.ndarray, ceilings: np.ndarray, tallies: int
+) -> Books:
     entries = slots.size, len(ENTRY)
     return Books(
         np.pad(marks, [(0, 0), (0, 1)], constant_values=np.inf),
         slots.astype(float),
-        np.where(slots, np.floor(deadline) + 1, deadline),
+        np.where(deadlines < ceilings, np.where(slots, np.floor(deadlines) + 1, deadlines), np.inf),
+        ceilings,
         running=np.zeros((len(marks), 2)),
         totals=np.zeros((len(marks), *entries)),
         entries=np.zeros((*marks.shape, *entries)),
         costs=np.zeros(marks.shape),
         oddities=np.zeros((slots.size, len(ODDITIES)), bool),
+        tallied=np.zeros((len(marks), tallies)),
+        tallies=np.zeros((*marks.shape, tallies)),
+        largest=np.zeros(tallies),
     )
 
 
@@ -44,7 +55,9 @@ def open_books(marks: np.ndarray, slots: np.ndarray, deadline: float) -> Books:
 def _add_ageing(books: Any, entries: np.ndarray, ages: np.ndarray, time: float) -> None:
     """Add the area under each age, and its time past the deadline, over the step's first ``time``."""
     for source in range(ages.size):
-        entries[source, AGE_AREA] += time * (ages[source] + (time - books.slots[source]) / 2)
+        rising = min(time, books.ceilings[source] - ages[source])  # and then it is held
+        entries[source, AGE_AREA] += rising * (ages[source] + (rising - books.slots[source]) / 2)
+        entries[source, AGE_AREA] += (time - rising) * (ages[source] + rising)
         entries[source, LATE] += min(max(ages[source] + time - books.deadlines[source], 0.0), time)
 
 
@@ -54,7 +67,7 @@ def enter_step(
 ) -> None:
     """Write the marks that fall within a step, and add it to the totals.
 
-    ``before`` and ``after`` are the (L, N) ages. The step's cost is spread evenly over its time.
+    ``before`` and ``after`` are the (L, N) ages. Its cost and tallies are spread evenly over its time.
     """
     for lane in range(len(before)):
         now, spent, totals = books.running[lane, 0], books.running[lane, 1], books.totals[lane]
@@ -66,15 +79,26 @@ def enter_step(
                     entries[source, entry] = totals[source, entry]
             _add_ageing(books, entries, before[lane], time)
             books.costs[lane, passed[lane]] = spent + cost * time / duration
+            for entry in range(books.largest.size):
+                part = results[FIRST_QUANTITY + entry, lane] * time / duration
+                books.tallies[lane, passed[lane], entry] = books.tallied[lane, entry] + part
             passed[lane] += 1
+        for entry in range(books.largest.size):
+            amount = results[FIRST_QUANTITY + entry, lane]
+            books.tallied[lane, entry] += amount
+            books.largest[entry] = max(books.largest[entry], abs(amount))
         _add_ageing(books, totals, before[lane], duration)
         for source in range(len(totals)):
             old, new, seen = before[lane, source], after[lane, source], books.oddities[source]
-            if new < (old + duration) * (1 - 1e-9):
+            grown, slot = old + duration, books.slots[source]
+            is_update = new < min(grown, books.ceilings[source]) * (1 - 1e-9)
+            # The time for which an age was held is no part of its peak.
+            totals[source, DELAYS] -= max(grown - slot * is_update - books.ceilings[source], 0.0)
+            if is_update:
                 totals[source, DELIVERIES] += 1
-                totals[source, DELAYS] += new - books.slots[source]
+                totals[source, DELAYS] += new - slot
                 seen[STOOD] |= new >= old
                 seen[STOOD_HIGH] |= new >= old and new > duration * (1 + 1e-9)
-            seen[LEAPT] |= new > (old + duration) * (1 + 1e-9)
+            seen[LEAPT] |= new > grown * (1 + 1e-9)
             seen[LONG_STEP] |= duration > books.slots[source]
         books.running[lane, 0], books.running[lane, 1] = now + duration, spent + cost

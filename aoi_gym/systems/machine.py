@@ -30,14 +30,19 @@ class Machine:
             if id(member) not in assembly.doors
         }
         table = np.zeros(len(members), kernels.MEMBER)
+        first_tally = 0
         for number, member in enumerate(members):
             door = assembly.doors.get(id(member))
             address = (door or self.plain[id(member)]).address
             block = door.block.ctypes.data if door else 0
-            table[number] = address, block, assembly.first_columns[number], member.width
+            columns = assembly.first_columns[number], member.width
+            table[number] = address, block, *columns, first_tally, member.tally_record.itemsize // 8
+            first_tally += table[number]["tallies"]
+        tallies = np.zeros(assembly.tallies.size, kernels.TALLY)
+        tallies["entry"][:first_tally] = np.concatenate(assembly.tally_entries)
         rules = np.zeros(1, kernels.RULES)
         rules["joined"], rules["whole_durations"] = assembly.is_shared, assembly.has_slots
-        rules["channels"] = assembly.channels
+        rules["channels"], rules["first_tally"] = assembly.channels, 2 + assembly.agents
         rules["whole_actions"] = assembly.actions.options is not None
         components = self._components()
         self.gears = kernels.Gears(
@@ -48,7 +53,8 @@ class Machine:
             luck,
             chosen=np.zeros(components.size, np.int64),
             before=np.zeros(assembly.columns.size, np.int64),
-            outcome=np.full(2 + assembly.agents, np.nan),
+            outcome=np.full(max(member.outcome_size for member in members), np.nan),
+            tallies=tallies,
         )
 
     def _components(self) -> np.ndarray:
@@ -74,7 +80,7 @@ class Machine:
 
         Rows with the same key and stream meet the same luck. The user's prints are not shown.
         """
-        count, out = len(rows), np.empty((4, len(rows)))
+        count, out = len(rows), np.zeros((4 + self.gears.tallies.size, len(rows)))
         given = np.empty((count, self.assembly.actions.size))
         given[:] = np.reshape(actions, (count, -1)) if np.ndim(actions) else actions
         streams = np.arange(count) if streams is None else np.array(streams, np.int64)
@@ -84,7 +90,7 @@ class Machine:
             kernels.advance_each(self.gears, mode, rows, given, int(key), streams, tilts, out)
         for plain in self.plain.values():
             plain.raise_if_stopped()
-        return Steps(out[0], out[1], out[2] != kernels.FINE, out[3])
+        return Steps(out[0], out[1], out[2] != kernels.FINE, out[3], out[4:].T)
 
     def step(self, rows: np.ndarray, actions: Any, key: int) -> Steps:
         return self.run(kernels.STEP, rows, actions, key)
@@ -93,7 +99,7 @@ class Machine:
         self, mode: int, rows: np.ndarray, actions: Any = 0, key: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same, where a fault is the user's to mend."""
-        costs, durations, faults, _ = self.run(mode, rows, actions, key)
+        costs, durations, faults, *_ = self.run(mode, rows, actions, key)
         for k in np.flatnonzero(faults)[:1]:
             action = np.asarray(actions)[k : k + 1] if np.ndim(actions) else actions
             self.run(mode, rows[k : k + 1], action, key, [k])
@@ -119,6 +125,11 @@ class Machine:
             return InputError(
                 f"{member.title}.{doer} made state.{name} {value:g}, but state() declares it "
                 f"{field.range}; mend one or the other"
+            )
+        if rules["fault"] == kernels.BAD_TALLY:
+            name = member.tally_name(rules["column"])
+            return InputError(
+                f"{member.title}.step made state.{name} {value}; a tally must be finite"
             )
         if rules["fault"] == kernels.CROWDED:
             return InputError(

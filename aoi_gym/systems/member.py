@@ -16,7 +16,7 @@ from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.identity import codes_in, digest, is_standard, names_in, outside_values, package_of
 from aoi_gym.scenario import Law
-from aoi_gym.systems.fields import Age, Count, Field
+from aoi_gym.systems.fields import Age, Count, Field, Tally
 from aoi_gym.systems.kernels import COLUMN
 from aoi_gym.systems.system import System
 
@@ -24,6 +24,9 @@ MASKS = "_allowed"
 """The field that holds the action masks, if the system has any."""
 MOST_NUMBERS = 2**20
 """In one state."""
+INFO_KEYS = {"duration", "weighted_sum_cost", "action_mask", "episode", "terminal_observation"}
+INFO_KEYS |= {"final_obs", "final_info"}
+"""No tally may have these names, which we and other libraries use in a step's ``info``."""
 RUN = "step", "start", "action_masks"
 """The methods that are run on states."""
 _GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
@@ -70,6 +73,8 @@ class Member:
     Attributes:
         fields: those of its state. The masks come last, if there are any.
         record: the NumPy type of one state, in which every number takes 8 bytes.
+        tallies: what ``state()`` declares beside them.
+        tally_record: the NumPy type of those. They follow the cost and duration in a step's outcome.
         agents: how many there are, or 0.
         own_actions: those of ``actions()``.
         actions: what ``step`` is given: the same, or those of all agents together.
@@ -82,7 +87,12 @@ class Member:
         self.agents = 0 if agents is None else check_integer("agents", agents, 0, 100_000)
         self.own_actions = Actions(system.actions())
         self.actions = self.own_actions.repeated(self.agents) if self.agents else self.own_actions
-        self.fields = self._checked(system.state())
+        declared = self._checked(system.state())
+        self.fields = {name: f for name, f in declared.items() if isinstance(f, Field)}
+        self.tallies = {name: f for name, f in declared.items() if isinstance(f, Tally)}
+        self.tally_record = np.dtype([(name, "f8", t.shape) for name, t in self.tallies.items()])
+        self.outcome_size = 2 + self.agents + self.tally_record.itemsize // 8
+        self.ceilings = {name: f.ceiling for name, f in self.fields.items() if f.ceiling < np.inf}
         if self.method("action_masks"):
             self.fields[MASKS] = self._masks_field()
         self.record = np.dtype(
@@ -90,19 +100,29 @@ class Member:
         )
         self.width = self.record.itemsize // 8
 
-    def _checked(self, fields: Any) -> dict[str, Field]:
+    def _checked(self, fields: Any) -> dict[str, Field | Tally]:
         if not isinstance(fields, dict) or not fields:
             raise InputError(f'{self.title}.state() must return a dict, as in {{"age": Age(4)}}')
         for name, field in fields.items():
             where = f"{self.title}.state(): the field {name!r}"
             if not str(name).isidentifier() or name.startswith("_") or keyword.iskeyword(name):
                 raise InputError(f"{where} needs a name that works as state.NAME, with no _ first")
+            if isinstance(field, Tally):
+                if name in INFO_KEYS:
+                    raise InputError(
+                        f"{where} is a Tally, and info has that key already; rename it"
+                    )
+                continue
             if not isinstance(field, Field):
-                raise InputError(f"{where} must be Age(...), Count(...), Choice(...) or Real(...)")
+                raise InputError(
+                    f"{where} must be Age(...), Count(...), Choice(...), Real(...) or Tally(...)"
+                )
             if field.seen == "own" and self.agents and field.shape[:1] != (self.agents,):
                 raise InputError(f'{where} is seen="own", so give it a row for each of the agents')
         if sum(field.size for field in fields.values()) > MOST_NUMBERS:
             raise InputError(f"{self.title}.state() may hold {MOST_NUMBERS:,} numbers; use fewer")
+        if not any(isinstance(field, Field) for field in fields.values()):
+            raise InputError(f"{self.title}.state() has only tallies; add a field, such as an Age")
         return dict(fields)
 
     def _masks_field(self) -> Field:
@@ -150,6 +170,14 @@ class Member:
         name = next(name for name in self.fields if column in self.columns_of(name))
         (index,) = np.argwhere(self.columns_of(name) == column)
         return (f"{name}{index.tolist()}" if index.size else name), self.fields[name]
+
+    def tally_name(self, entry: int) -> str:
+        """As in ``sent[2]``."""
+        shapes = ((name, tally.shape) for name, tally in self.tallies.items())
+        name, index = [(name, index) for name, shape in shapes for index in np.ndindex(shape)][
+            entry
+        ]
+        return f"{name}{list(index)}" if index else name
 
     @cached_property
     def reach(self) -> tuple[list[Any], dict[str, Any]]:

@@ -52,9 +52,14 @@ class PlainMember:
         # So many first calls are watched for draws that do not come from chance; later, only a few.
         self.watched_calls = 0 if is_brief else 200
         self.memory = np.zeros(1, member.record)
-        self.state = PlainState(self.memory, [name for name in member.fields if name != MASKS])
         self.action = np.zeros(member.actions.shape, member.actions.dtype)
-        self.outcome = np.full(2 + member.agents, np.nan)
+        self.outcome = np.full(member.outcome_size, np.nan)
+        self.tallies = self.outcome[2 + member.agents :]
+        homes = {name: self.memory[name][0, ...] for name in member.fields if name != MASKS}
+        homes |= {
+            name: self.tallies.view(member.tally_record)[name][0, ...] for name in member.tallies
+        }
+        self.state = PlainState(homes)
         self.places = [array.ctypes.data for array in (self.memory, self.action, self.outcome)]
         self.error: BaseException | None = None
         self.calls, self.powers = 0, PythonsPowers(member.reach[0])
@@ -63,7 +68,7 @@ class PlainMember:
 
     def load(self, row: np.ndarray) -> None:
         """Make a row its state."""
-        self.memory.view(np.int64)[:] = row
+        self.memory.view(np.int64)[:], self.tallies[:] = row, 0
         self.state._open()
 
     def _enter(self, mode: int, _block: Any, row: int, action: int, _luck: Any, out: int) -> int:
@@ -81,6 +86,7 @@ class PlainMember:
 
     def run(self, mode: int) -> None:
         """Do what a compiled member does, to the state in ``memory``."""
+        self.tallies[:] = 0
         self.state._open()
         with self.powers:
             self._run_methods(mode)
@@ -102,6 +108,7 @@ class PlainMember:
             system.start(self.state, self.chance)
         if before and before != _global_generators():
             raise member.foreign_randomness(member.step_place)
+        self.state._hold(member.ceilings)
         if MASKS in member.fields:
             masks, wanted = np.asarray(system.action_masks(self.state)), self.memory[MASKS]
             if masks.size != wanted.size:
@@ -114,7 +121,7 @@ class PlainMember:
     def _take_outcome(self, outcome: Any) -> None:
         is_pair = isinstance(outcome, tuple) and len(outcome) == 2
         if is_pair and np.ndim(outcome[0]) == 1 and self.member.agents in (0, len(outcome[0])):
-            self.outcome[2:] = outcome[0][: self.member.agents]
+            self.outcome[2 : 2 + self.member.agents] = outcome[0][: self.member.agents]
             outcome = sum(outcome[0]) / len(outcome[0]), outcome[1]
         if not (is_pair and all(isinstance(part, Real | np.bool_) for part in outcome)):
             raise InputError(

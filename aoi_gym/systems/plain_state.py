@@ -85,10 +85,9 @@ def _as_field(name: str, array: np.ndarray) -> np.ndarray:
 
 
 class PlainState:
-    """Its attributes are the named fields of the one record in ``memory``."""
+    """Its attributes are the fields. ``homes`` has the memory that holds each between steps."""
 
-    def __init__(self, memory: np.ndarray, names: list[str]) -> None:
-        homes = {name: memory[name][0, ...] for name in names}
+    def __init__(self, homes: dict[str, np.ndarray]) -> None:
         arrays = {name: _as_field(name, home) for name, home in homes.items() if home.ndim}
         vars(self).update(_homes=homes, _arrays=arrays, _given={})
 
@@ -97,6 +96,14 @@ class PlainState:
         self._given.clear()
         numbers = {name: home.item() for name, home in self._homes.items() if not home.ndim}
         vars(self).update(numbers | self._arrays)
+
+    def _hold(self, ceilings: dict[str, float]) -> None:
+        """Bring each age that has passed its ceiling back to it."""
+        for name, ceiling in ceilings.items():
+            if name in self._arrays:
+                np.minimum(vars(self)[name], ceiling, out=vars(self)[name])
+            else:
+                setattr(self, name, min(vars(self)[name], ceiling))
 
     def _close(self) -> None:
         """Put the arrays that were assigned into the memory."""

@@ -13,7 +13,7 @@ from aoi_gym.errors import InputError
 from aoi_gym.identity import FINGERPRINT_VERSION
 from aoi_gym.importing import allow_imports, folder_of
 from aoi_gym.scenario.fields import as_plain_data
-from aoi_gym.scenario.files import SYSTEMS, VERSION
+from aoi_gym.scenario.files import SYSTEMS, version_for
 from aoi_gym.scenario.problem import Deadlines, Problem, Prospects, Trait, as_problem
 from aoi_gym.systems.arguments import copy_with_arguments
 from aoi_gym.systems.assembly import Assembly
@@ -46,7 +46,7 @@ class SystemScenario(Assembly, Problem):
         self.kind = kind
         self.model = next((key for key, known in SYSTEMS.items() if known is kind), kind.__name__)
         self.name = name or self.model
-        self.layout  # noqa: B018  A state that cannot be observed is refused at once.
+        self.layout, self.tallies  # noqa: B018  What is ill declared is refused at once.
 
     @property
     def is_loadable(self) -> bool:
@@ -104,8 +104,8 @@ class SystemScenario(Assembly, Problem):
                 "fingerprint": self.fingerprint,
             }
             about |= {"fingerprint_version": FINGERPRINT_VERSION}
-            return {"version": VERSION, **about, "parameters": as_plain_data(self.system)}
-        table = {"version": VERSION, "name": self.name, "model": self.model}
+            return {"version": version_for(self), **about, "parameters": as_plain_data(self.system)}
+        table = {"version": version_for(self), "name": self.name, "model": self.model}
         if not self.is_shared:
             return table | as_plain_data(self.system)
         runs = itertools.groupby(as_plain_data(member.system) for member in self.members)
@@ -124,6 +124,10 @@ class SystemScenario(Assembly, Problem):
         if np.count_nonzero(shown) != self.senders:
             return None
         return np.flatnonzero(shown), self.columns["low"][self.reported_ages]
+
+    @property
+    def age_ceilings(self) -> np.ndarray:
+        return self.ceilings[self.reported_ages]
 
     @cached_property
     def names(self) -> list[str]:
@@ -311,6 +315,20 @@ class SystemScenario(Assembly, Problem):
             alone = SystemScenario(member.system)
             of_member[id(member)] = distinct.setdefault(alone.fingerprint, alone)
         return [of_member[id(member)] for member in self.members]
+
+    @cached_property
+    def limit_numbers(self) -> list[np.ndarray]:
+        """On a shared channel: for each source, the numbers that its own limits have among all."""
+        tallies = self.tallies
+        numbers = {key: k for k, key in enumerate(zip(tallies.entries, tallies.signs, strict=True))}
+        return [
+            np.array(
+                [numbers[key] for key in zip(entries[own.entries], own.signs, strict=True)], int
+            )
+            for own, entries in zip(
+                (each.tallies for each in self.lone_sources), self.tally_entries, strict=True
+            )
+        ]
 
     @property
     def pace(self) -> float:

@@ -61,7 +61,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
             counters=np.zeros((len(state.COUNTERS), lanes), np.int64),
         )
         self.books: Any = None
-        self.shapes = {}
+        self.shapes = scenario.tallies.shapes
         self.table_rows = table_rows(self.shapes)
         self.last_actions = np.zeros((lanes, actions.size))
 
@@ -114,11 +114,19 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         if before is None:
             return {"age": ages, "delivered": np.zeros(ages.shape, bool)}
         habits, durations = self.scenario.survey.habits, clocks - before[:, :1]
-        return {"age": ages, "delivered": habits.updates(before[:, 1:], ages, durations, clocks)}
+        updates = habits.updates(before[:, 1:], ages, durations, clocks, self.scenario.age_ceilings)
+        return {"age": ages, "delivered": updates}
 
-    def keep_ledger(self, marks: np.ndarray, deadline: float = math.inf) -> None:
-        is_real = self.scenario.columns["real"][self.scenario.watched_ages]
-        self.books = open_books(marks, is_real == 0, deadline)
+    def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
+        scenario, watched = self.scenario, self.scenario.watched_ages
+        deadlines = np.full(watched.size, np.inf)
+        deadlines[: len(scenario)] = deadline
+        slots, ceilings = scenario.columns["real"][watched] == 0, scenario.ceilings[watched]
+        self.books = open_books(marks, slots, deadlines, ceilings, scenario.tallies.size)
+
+    @property
+    def whole_ages(self) -> np.ndarray:
+        return self.scenario.columns["real"][self.scenario.reported_ages] == 0
 
     @property
     def ledger(self) -> np.ndarray:

@@ -21,6 +21,8 @@ EVEN = 0.5
 """The tilt that makes every flip even, so that rare events are met."""
 MOST_WORK = 3e7
 """Numbers of the state that one trial may write: about a second."""
+MOST_SLOWDOWN = 200
+"""A budget for a rare event need not slow a policy at all, so its ratio counts only up to this."""
 _LADDER = np.unique(np.r_[0:33, np.geomspace(32, 1e7, 48).round()])
 """The ages at which a step is tried."""
 _FAR, _TRIES = 1e6, 24
@@ -31,17 +33,24 @@ class Habits(NamedTuple):
     """For each watched age, how it was seen to depart from one that grows until it is updated."""
 
     pauses: np.ndarray  # it stands still with no update, as the age of incorrect information does
-    has_ceiling: np.ndarray  # there is a value that it never passes
+    has_ceiling: np.ndarray  # the step itself keeps it from passing some value
     never_falls: np.ndarray  # it is a clock
 
     def updates(
-        self, old: np.ndarray, new: np.ndarray, durations: np.ndarray, clocks: np.ndarray
+        self,
+        old: np.ndarray,
+        new: np.ndarray,
+        durations: np.ndarray,
+        clocks: np.ndarray,
+        ceilings: np.ndarray,
     ) -> np.ndarray:
         """Which of the (K, N) reported ages some steps updated. One that may just be held was not."""
         count = old.shape[1]
         is_at_ceiling = self.has_ceiling[:count] & (new > durations)
         is_held = (new >= old) & (self.pauses[:count] | is_at_ceiling)
-        return (new < old + durations - 1e-9 * clocks) & ~is_held & (clocks > 0)
+        return (
+            (new < np.minimum(old + durations, ceilings) - 1e-9 * clocks) & ~is_held & (clocks > 0)
+        )
 
 
 class Survey:
@@ -60,30 +69,49 @@ class Survey:
         self.assembly, self.machine = assembly, Machine(assembly)
         turn = max(4, self.reported / assembly.channels)
         self.steps = int(min(max(64, 4 * turn), 2000))
-        self.values, costs, durations = self._walk(tilt=0.0)
+        self.values, costs, durations, amounts = self._walk(tilt=0.0)
         self.step_time = float(np.mean(durations)) or 1.0
-        self.pace = turn * self.step_time
+        self.pace = turn * self.step_time * self._slowdown(amounts / self.step_time)
         early = np.abs(costs)[: int(2 * turn)].mean() or np.abs(costs).mean()
         self.typical_cost = float(early / self.step_time) or 1.0
 
-    def _walk(self, tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The states at 16 moments, and every step's cost and duration."""
+    def _slowdown(self, rates: np.ndarray) -> float:
+        """By how much the tightest budget slows a policy, if random actions spend at these rates."""
+        tallies = self.assembly.tallies
+        is_budget = (tallies.signs > 0) & (tallies.values > 0)
+        ratios = rates[tallies.entries[is_budget]] / tallies.values[is_budget]
+        return float(np.clip(ratios.max(initial=0) / 2, 1, MOST_SLOWDOWN))
+
+    def _walk(self, tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The states at 16 moments, every step's cost and duration, and a step's mean tallies."""
         assembly, rng = self.assembly, np.random.default_rng(SEED)
         rows, met, taken = self.machine.starts(LANES, SEED), [], []
+        amounts = np.zeros(assembly.tallies.size)
         for step in range(1, self.steps + 1):
             # A fault is not raised here: it may be one that only random actions lead to.
             actions = assembly.actions.sample(rng, LANES)
-            taken.append(self.machine.run(STEP, rows, actions, SEED + step, tilts=tilt)[:2])
+            steps = self.machine.run(STEP, rows, actions, SEED + step, tilts=tilt)
+            taken.append((steps.costs, steps.durations))
+            amounts += steps.tallies.mean(axis=0) / self.steps
             if step % (self.steps // 16) == 0:
                 met.append(assembly.values(rows))
         costs, durations = np.swapaxes(taken, 0, 1)
-        return np.concatenate(met), costs, durations
+        return np.concatenate(met), costs, durations, amounts
 
     @cached_property
     def _varied_values(self) -> np.ndarray:
         """States from luck as it is, and from even luck, in a random order."""
         both = np.concatenate([self.values, self._walk(EVEN)[0]])
         return np.random.default_rng(SEED).permutation(both)
+
+    @cached_property
+    def largest_amounts(self) -> np.ndarray:
+        """(Q,) the most that a step added to each tally, under luck that makes rare events common."""
+        if not self.assembly.tallies.size:
+            return np.zeros(0)
+        actions = self.assembly.actions.sample(np.random.default_rng(SEED), len(self.values))
+        steps, _ = self._step_from(self.values, actions, np.arange(len(actions)), EVEN)
+        return np.abs(steps.tallies).max(axis=0)
 
     def _affordable(self, steps_per_state: float) -> int:
         """From how many states so many steps each can be tried."""
@@ -98,7 +126,7 @@ class Survey:
         tilts: np.ndarray | float,
     ) -> tuple[Steps, np.ndarray]:
         """One step from each of some made-up states, and the states after it."""
-        rows = self.assembly.rows(values)
+        rows = self.assembly.rows(np.minimum(values, self.assembly.ceilings))
         self.machine.run(MASK, rows)
         return self.machine.run(STEP, rows, actions, SEED, streams, tilts), self.assembly.values(
             rows
@@ -118,7 +146,7 @@ class Survey:
         alike = after == after[:, -1:]
         alike[..., ages] |= np.minimum(after, after[:, -1:])[..., ages] >= ladder[:, None]
         same = alike.all(axis=2) & ~steps.faults.reshape(count, -1)
-        for numbers in (steps.costs, steps.durations, steps.odds):
+        for numbers in (steps.costs, steps.durations, steps.odds, steps.tallies.sum(axis=1)):
             same &= numbers.reshape(count, -1) == numbers.reshape(count, -1)[:, -1:]
         differs = np.flatnonzero(~same.all(axis=0))
         first_same = differs[-1] + 1 if differs.size else 0
@@ -130,11 +158,12 @@ class Survey:
         ages = self.assembly.all_ages
         count = self._affordable(ages.size * _LADDER.size)
         if count < 4 or not ages.size:
-            return np.full(ages.size, np.inf)
+            return self.assembly.ceilings[ages]
         own, copied_to = zip(*(self._climb(column, states[:count]) for column in ages), strict=True)
-        limits = np.array(own)
+        limits = np.minimum(own, self.assembly.ceilings[ages])
         while True:  # an age matters for as long as any other that it may become
             higher = np.maximum(limits, [limits[to].max(initial=0) for to in copied_to])
+            higher = np.minimum(higher, self.assembly.ceilings[ages])
             if np.array_equal(higher, limits):
                 return limits
             limits = higher
@@ -168,7 +197,9 @@ class Survey:
         tilts = EVEN * (streams % 2)
         steps, after = self._step_from(near, actions, streams, tilts)
         before, after = near[:, watched], after[:, watched]
-        stands = (before <= after) & (after < (before + steps.durations[:, None]) * (1 - 1e-9))
+        ceilings = assembly.ceilings[watched]
+        grown = np.minimum(before + steps.durations[:, None], ceilings)
+        stands = (before <= after) & (after < grown * (1 - 1e-9))
         stays_far, falls = np.zeros((2, *before.shape), bool)
         is_reported = np.arange(watched.size) < self.reported
         for raised in (
@@ -178,7 +209,7 @@ class Survey:
             far = near.copy()
             far[:, watched[raised]] = np.minimum(_FAR, assembly.columns["high"][watched[raised]])
             far_steps, far_after = self._step_from(far, actions, streams, tilts)
-            is_far = far_after[:, watched[raised]] > _FAR / 2
+            is_far = far_after[:, watched[raised]] >= np.minimum(_FAR / 2, ceilings[raised])
             stays_far[:, raised], falls[:, raised] = is_far & ~far_steps.faults[:, None], ~is_far
         is_count = ~np.isin(watched, assembly.all_ages)
         return Habits(

@@ -12,7 +12,7 @@ from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario.fields import canonical_keys, check_keys
 from aoi_gym.scenario.problem import Blueprint
 from aoi_gym.systems.arguments import remember
-from aoi_gym.systems.fields import Field
+from aoi_gym.systems.fields import Field, Tally
 from aoi_gym.systems.parameters import numbers
 
 MOST_SOURCES = 2000
@@ -44,8 +44,8 @@ class System(Blueprint):
             remember(system, (arguments, keywords))
         return system
 
-    def state(self) -> dict[str, Field]:
-        """The fields of the state, by name: each an ``Age``, ``Count``, ``Choice`` or ``Real``."""
+    def state(self) -> dict[str, Field | Tally]:
+        """The fields of the state, by name: each an ``Age``, ``Count``, ``Choice``, ``Real`` or ``Tally``."""
         raise InputError(f"{type(self).__name__} has no method state(self); write one")
 
     def actions(self) -> spaces.Space:
@@ -84,6 +84,19 @@ class System(Blueprint):
     def _members(self) -> Sequence["System"]:
         """The systems whose ``step`` is run."""
         return [self]
+
+
+class ByPriority:
+    """The rule that lets the sources of the highest priorities above 0 send."""
+
+    def __init__(self, functions: Sequence[Callable[[Any], Any]], channels: int) -> None:
+        self.functions, self.channels = functions, channels
+
+    def __call__(self, seen: Any, allowed: Any = True) -> np.ndarray:
+        ranks = np.stack([function(seen[k]) for k, function in enumerate(self.functions)], axis=-1)
+        ranks = np.where(allowed, ranks, 0)
+        best = np.argsort(-ranks, axis=-1, kind="stable")[..., : self.channels]
+        return np.where(np.take_along_axis(ranks, best, -1) > 0, best, len(self.functions))
 
 
 @dataclass(frozen=True)
@@ -127,15 +140,8 @@ class SharedChannel(System):
         """One for each of the ``priorities`` that all the sources have."""
         own: list[dict] = [getattr(source, "priorities", dict)() for source in self.sources]
 
-        def by_priority(name: str) -> Any:
-            def rule(seen: Any) -> np.ndarray:
-                ranks = np.stack([each[name](seen[k]) for k, each in enumerate(own)], axis=-1)
-                best = np.argsort(-ranks, axis=-1, kind="stable")[..., : self.channels]
-                return np.where(np.take_along_axis(ranks, best, -1) > 0, best, len(own))
-
-            return rule
-
-        return {name: by_priority(name) for name in own[0] if all(name in each for each in own)}
+        names = (name for name in own[0] if all(name in each for each in own))
+        return {name: ByPriority([each[name] for each in own], self.channels) for name in names}
 
     def _members(self) -> Sequence[System]:
         return self.sources

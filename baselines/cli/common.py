@@ -38,7 +38,32 @@ Load = Annotated[
         help="Scale service times so that all packets would take this share of the channel."
     ),
 ]
+Deadline = Annotated[
+    str | None,
+    typer.Option(
+        metavar="AGE[,AGE...]",
+        help="Also give the share of time that each age is above this: one value, or one for each source.",
+    ),
+]
+Percentiles = Annotated[
+    list[float] | None,
+    typer.Option(
+        "--percentile", metavar="P", help="Also give this percentile of each age. May be repeated."
+    ),
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+
+
+def parse_deadline(text: str | None) -> float | list[float] | None:
+    from aoi_gym import InputError
+
+    try:
+        values = [] if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--deadline {text}: write one number, or one for each source, as in 4,6,8"
+        ) from None
+    return values if len(values) > 1 else values[0] if values else None
 
 
 def say(message: str) -> None:

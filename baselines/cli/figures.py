@@ -6,12 +6,15 @@ from typing import Annotated
 import typer
 
 from baselines.cli.common import (
+    Deadline,
     Force,
     Jobs,
     OutFolder,
+    Percentiles,
     Policies,
     ScenarioArgument,
     Seed,
+    parse_deadline,
     say,
     working,
 )
@@ -31,7 +34,10 @@ def sweep(
     out: OutFolder,
     policy: Policies = None,
     measure: Annotated[
-        str, typer.Option(help="What to draw: cost, age, peak-age, late-share or ratio.")
+        str,
+        typer.Option(
+            help="What to draw: cost, age, peak-age, late-share, ratio, a tally, or as in age-p95."
+        ),
     ] = "cost",
     train: Annotated[
         bool, typer.Option("--train", help="Also train an agent at each point.")
@@ -39,9 +45,8 @@ def sweep(
     steps: Annotated[
         int | None, typer.Option(min=1, help="For each agent.", show_default="as train takes")
     ] = None,
-    deadline: Annotated[
-        float | None, typer.Option(help="The age that late-share counts from.")
-    ] = None,
+    deadline: Deadline = None,
+    percentile: Percentiles = None,
     precision: Annotated[
         float, typer.Option(help="Half of each 95% interval, as a share of the cost.")
     ] = 0.005,
@@ -65,7 +70,8 @@ def sweep(
             measure=measure,
             train=train,
             steps=steps,
-            deadline=deadline,
+            deadline=parse_deadline(deadline),
+            percentiles=percentile or (),
             precision=precision,
             seed=seed,
             jobs=jobs,
@@ -73,12 +79,10 @@ def sweep(
             progress=progress,
         ).rows
     print(*(out / name for name in sweeping.FILES), sep="\n")
-    for row in (row for row in rows if not row["converged"]):
+    for row in (row for row in rows if not (row["converged"] and row["feasible"])):
         where = ", ".join(f"{key}={value:g}" for key, value in list(row.items())[: len(values)])
-        say(
-            f"{row['policy']} at {where} {'failed' if row['error'] else 'has not converged'}: "
-            f"{row['error'] or row['note']}"
-        )
+        state = "failed" if row["error"] else "has not converged" if row["feasible"] else "is out"
+        say(f"{row['policy']} at {where} {state}: {row['error'] or row['note']}")
     raise typer.Exit(1 if any(row["error"] for row in rows) else 0)
 
 

@@ -9,13 +9,16 @@ import typer
 
 from baselines.cli.common import (
     AsJson,
+    Deadline,
     Effort,
     Force,
     Jobs,
     Load,
+    Percentiles,
     Policies,
     ScenarioArgument,
     Seed,
+    parse_deadline,
     print_json,
     working,
 )
@@ -71,9 +74,8 @@ def compare(
         ),
     ] = None,
     load: Load = None,
-    deadline: Annotated[
-        float | None, typer.Option(help="Also give the share of time that each age is above this.")
-    ] = None,
+    deadline: Deadline = None,
+    percentile: Percentiles = None,
     effort: Effort = 1,
     jobs: Jobs = None,
     as_json: AsJson = False,
@@ -100,7 +102,8 @@ def compare(
             precision=precision,
             max_steps=max_steps,
             max_seconds=max_seconds,
-            deadline=deadline,
+            deadline=parse_deadline(deadline),
+            percentiles=percentile or (),
             effort=effort,
             jobs=jobs,
             progress=progress,

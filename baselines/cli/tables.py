@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from aoi_gym.scoring.score import breach
 from aoi_gym.text import printable, with_error
 from baselines.experiments.formats import (
     above_optimum,
@@ -18,6 +20,9 @@ from baselines.experiments.formats import (
 
 if TYPE_CHECKING:
     from aoi_gym.logs import Fit
+
+SHOWN_ENTRIES = 6
+"""A table's cell lists so many numbers, and sums up any more."""
 
 
 def show(*parts: Any) -> None:
@@ -49,6 +54,8 @@ def _bound(report: dict[str, Any], name: str) -> str:
 
 
 def _optimum(report: dict[str, Any]) -> list[str]:
+    if report.get("conflict"):
+        return [f"The limits are impossible: {report['conflict']}."]
     if report["lower_bound_name"] == "optimum":
         return ["That bound is the exact optimum."]
     if "causal_optimum" in report:
@@ -83,6 +90,77 @@ def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Tab
         )
     headers = "policy", "latest source", "its share of time past the deadline", "mean share"
     return [table(headers, rows, left=2)] if rows else []
+
+
+def _tallies(results: list[dict[str, Any]]) -> list[Table]:
+    """Each tally per unit time. One with a few entries shows each, and any other their mean and range."""
+
+    def cell(result: dict[str, Any], name: str) -> str:
+        if name not in result["tallies"]:
+            return "-"
+        amounts, ends = (
+            np.ravel(result["tallies"][name]),
+            np.reshape(result["tallies_ci95"][name], (-1, 2)),
+        )
+        if amounts.size <= SHOWN_ENTRIES:
+            return ", ".join(map(shown, amounts.tolist(), ends.tolist()))
+        return f"mean {amounts.mean():.4g}, from {amounts.min():.4g} to {amounts.max():.4g}"
+
+    names = list(dict.fromkeys(name for result in results for name in result["tallies"]))
+    rows = [[policy_label(result), *(cell(result, name) for name in names)] for result in results]
+    return [table(["policy", *(f"{name} per unit time" for name in names)], rows)] if names else []
+
+
+def _percentiles(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:
+    """Each source's or, of many, the highest."""
+
+    def cell(ages: Sequence[float | None] | None) -> str:
+        if not ages:
+            return "-"
+        if len(ages) <= SHOWN_ENTRIES:
+            return ", ".join("-" if age is None else f"{age:.4g}" for age in ages)
+        if not (known := [(age, -k) for k, age in enumerate(ages) if age is not None]):
+            return "-"
+        return f"up to {max(known)[0]:.4g} ({report['sources'][-max(known)[1]]})"
+
+    keys = list(dict.fromkeys(key for result in results for key in result["age_percentiles"]))
+    rows = [
+        [policy_label(r), *(cell(r["age_percentiles"].get(key)) for key in keys)] for r in results
+    ]
+    return (
+        [table(["policy", *(f"percentile {key} of each age" for key in keys)], rows)]
+        if keys
+        else []
+    )
+
+
+def _prices(report: dict[str, Any], most: int) -> list[Any]:
+    """Those of the ``most`` dearest limits."""
+    if not (prices := report.get("prices")):
+        return []
+    dearest = sorted(prices, key=lambda limit: -prices[limit])[:most]
+    is_exact = "causal_optimum" in report or report["lower_bound_name"] == "optimum"
+    line = "A price is by how much one more unit of its limit would lower the "
+    line += "optimum." if is_exact else "bound."
+    if len(prices) > most:
+        line += f" These are the {most} highest of {len(prices)}; aoi-gym bound shows all."
+    return [
+        table(
+            ("limit", "price"),
+            [(limit, f"{prices[limit]:.4g}") for limit in prices if limit in dearest],
+        ),
+        line,
+    ]
+
+
+def _left_out(report: dict[str, Any]) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for name, why in report.get("left_out", {}).items():
+        by_reason.setdefault(why, []).append(name)
+    return [
+        f"Left out: {', '.join(names)}, for a scenario that is {why}."
+        for why, names in by_reason.items()
+    ]
 
 
 def show_comparison(report: dict[str, Any]) -> None:
@@ -125,6 +203,7 @@ def show_comparison(report: dict[str, Any]) -> None:
             "sources, or a cost for each transmission."
         )
     notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
+    notes += [f"{r['policy']} {breach(r)}." for r in results if not r["feasible"]]
     for limit in sorted({result["stopped_by"] for result in results} - {None}):
         option = "--" + limit.replace("_", "-")
         notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
@@ -135,8 +214,12 @@ def show_comparison(report: dict[str, Any]) -> None:
         _heading(report),
         table(headers[: len(rows[0])], rows),
         *_lateness(report, results),
+        *_percentiles(report, results),
+        *_tallies(results),
+        *_prices(report, SHOWN_ENTRIES),
         *lines,
         *notes,
+        *_left_out(report),
     )
 
 
@@ -161,7 +244,12 @@ def show_bounds(report: dict[str, Any]) -> None:
         lines.append(
             f"Theorem {theorem} states a competitive ratio of at most {value:.4g} for {name}."
         )
-    show(_heading(report), table(("lower bound", "value"), rows), *lines)
+    show(
+        _heading(report),
+        table(("lower bound", "value"), rows),
+        *_prices(report, len(report.get("prices", ()))),
+        *lines,
+    )
 
 
 def show_indices(report: list[dict[str, Any]]) -> None:

@@ -12,6 +12,7 @@ from aoi_gym.errors import check_integer, unknown
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import budget
 from aoi_gym.scoring.intervals import paired_difference
+from aoi_gym.scoring.score import is_feasible
 from baselines import catalog
 from baselines.experiments import cells, leaderboard, standings
 from baselines.experiments.comparison import bracket
@@ -109,7 +110,9 @@ def benchmark(
             about[name] |= {"best_written": written["policy"], "best_written_cost": written["cost"]}
         for row in rows:
             results.append(
-                row | standings.merit(row["cost"], about[name]) if "cost" in row else row
+                row | standings.merit(row["cost"], about[name])
+                if "cost" in row and is_feasible(row)
+                else row
             )
         learned += [
             standings.standing(about[name], each, [done[name, each, seed] for seed in tried])
@@ -156,13 +159,13 @@ def _rows(
 
 
 def _summary(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Geometric mean ratios by model and over all, wherever a policy has no failed cell.
+    """Geometric mean ratios, by model and over all, where a policy has no cell that failed or broke a limit.
 
     A scenario without a lower bound has no ratio, and is left out.
     Scenarios share a seed, so the interval takes their errors to be fully correlated.
     """
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for row in (row for row in results if "error" in row or row["ratio"]):
+    for row in (row for row in results if "error" in row or row["ratio"] or not is_feasible(row)):
         for model in (row["model"], "all"):
             groups.setdefault((model, row["policy"]), []).append(row)
     summary = []

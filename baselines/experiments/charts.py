@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym.drawing import COLOURS, label, save, style
+from aoi_gym.scoring.score import is_feasible
 from baselines.experiments.formats import policy_label, rank
 
 Report = dict[str, Any]
@@ -62,12 +63,14 @@ def plot_comparison(report: Report, path: Path) -> None:
 def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
     """The cost during training, against the three best baselines and the optimum or a bound."""
     rivals = [
-        r for r in report["results"][1:] if r["cost"] is not None and r["policy"] != "optimal"
+        r
+        for r in report["results"][1:]
+        if r["cost"] is not None and r["policy"] != "optimal" and is_feasible(r)
     ]
     rivals = sorted(rivals, key=rank)[:3]
     optimum = report.get("causal_optimum")
     floor, floor_name = (optimum, "optimum") if optimum else (report["lower_bound"], "lower bound")
-    steps, cost, error, _ = history.T
+    steps, cost, error = history.T[:3]
     with style([report["scenario"]]):
         figure = Figure((6.4, 3.8))
         axes = figure.subplots()
@@ -95,6 +98,7 @@ def plot_benchmark(report: Report, path: Path) -> None:
         figure = Figure((3.6 * columns, 2.3 * math.ceil(len(names) / columns) + 0.3))
         for place, name in enumerate(names, start=1):
             results = [r for r in report["results"] if r["scenario"] == name and "error" not in r]
+            results = list(filter(is_feasible, results))  # the others have no ratio
             results.sort(key=rank, reverse=True)
             axes = figure.add_subplot(math.ceil(len(names) / columns), columns, place)
             about = report["scenarios"][name]

@@ -18,7 +18,9 @@ from aoi_gym.oracle.patience import SECONDS as SOLVING_SECONDS
 from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.score import against_bounds, standing
+from aoi_gym.scoring.evaluation import checked_deadline
+from aoi_gym.scoring.percentiles import checked_percentiles
+from aoi_gym.scoring.score import against_bounds, is_feasible, standing
 from baselines import catalog
 from baselines.experiments.formats import is_against_optimum
 from baselines.loading import blamed_on, load_policy
@@ -27,8 +29,8 @@ from baselines.runner import Progress, Runner, report_share, silent
 FORMAT = 1
 _SLOW = "learned", "index", "whittle", "optimal", "cycle"
 """These start first, so that no core is left to finish alone."""
-SECONDS = 55
-"""How long a comparison's scores may take, unless it is given a budget."""
+SECONDS, SECONDS_OF_BOUNDS = 55, 10
+"""How long a comparison may take, unless it is given a budget. Slow bounds count only up to the second."""
 
 
 def _about_bounds(bounds: dict[str, oracle.Bound]) -> dict[str, Any]:
@@ -62,6 +64,9 @@ def bound_report(scenario: Problem, effort: float = 1) -> dict[str, Any]:
     }
     known = oracle_for(scenario)
     report |= known.facts()
+    if scenario.tallies.limits:
+        report |= {"limits": scenario.tallies.limit_labels, "conflict": known.conflict()}
+        report["prices"] = oracle.limit_prices(scenario)
     if known.exact and known.exact.is_worth_trying:
         finding = known.exact.finding()
         if finding.why_not:
@@ -87,12 +92,12 @@ def bounds_in(about: dict[str, Any]) -> dict[str, oracle.Bound]:
 
 
 def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
-    """Where the optimum lies: between the bound and the best converged cost, if there is one.
+    """Where the optimum lies: between the bound and the best converged cost that keeps the limits.
 
     Where the bound is the exact optimum, both ends are that. A policy's true ratio to the optimum
     is between its ``least_ratio``, which this adds to each converged result, and its ``ratio``.
     """
-    converged = [result for result in results if result.get("converged")]
+    converged = [result for result in results if result.get("converged") and is_feasible(result)]
     if not converged or about["lower_bound"] is None:
         return {}
     best = min(converged, key=lambda result: result["cost"])
@@ -153,24 +158,29 @@ def compare(
     precision: float = 0.005,
     max_steps: int | None = None,
     max_seconds: float | None = None,
-    deadline: float | None = None,
+    deadline: float | Sequence[float] | None = None,
+    percentiles: Sequence[float] = (),
     effort: float = 1,
     jobs: int | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """The bounds, and the score of each policy (by default, every baseline that suits)."""
     scenario, patience = load_scenario(scenario), solver_seconds(effort)
+    began, has_budget = time.time(), max_seconds is not None
     if max_seconds is not None:
         patience = max(check_number("max_seconds", max_seconds, 0), 10)
     elif max_steps is None:
         max_seconds = SECONDS
     plan(scenario, None, max_steps)  # refuses at once what could not be scored
+    deadline, percentiles = checked_deadline(deadline, scenario), checked_percentiles(percentiles)
     with solving(patience, progress):
         policies = _prepared(scenario, specs, progress)
         [(_, about)] = Runner(1, progress=progress).run(
             {"bounds": partial(bound_report, scenario, effort)}
         )
-    settings = {"seed": seed, "precision": precision, "max_steps": max_steps, "deadline": deadline}
+        about["left_out"] = {} if specs else catalog.left_out(scenario)
+    settings: dict[str, Any] = {"seed": seed, "precision": precision, "max_steps": max_steps}
+    settings |= {"deadline": deadline, "percentiles": percentiles}
     # A baseline's converged score depends on nothing else, so it is kept on disk.
     memos = {
         name: Memo("scores", [name, scenario.fingerprint, settings], Path(__file__).parents[1])
@@ -184,7 +194,9 @@ def compare(
     # A user's policy may not survive the journey to another process, and pdb does not work there.
     stays_here = len(wanted) <= 1 or len(memos) < len(policies) or scenario.is_debugged
     runner, tasks = Runner(1 if stays_here else jobs, progress=progress), {}
-    ends = None if max_seconds is None else time.time() + max_seconds  # the bounds took none of it
+    if max_seconds is not None and not has_budget:
+        max_seconds -= min(time.time() - began, SECONDS_OF_BOUNDS)
+    ends = None if max_seconds is None else time.time() + max_seconds
     least = (max_seconds or 0) / max(1, math.ceil(len(wanted) / runner.workers)) / 2
     for place, spec in enumerate(wanted):
         turns = math.ceil((len(wanted) - place) / runner.workers)

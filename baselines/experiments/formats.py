@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from aoi_gym.scoring.score import is_feasible
 from aoi_gym.text import printable, with_error
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -23,10 +24,10 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }
 
 
-def rank(result: dict[str, Any]) -> tuple[bool, float]:
-    """Orders results by cost, with those that failed or did not converge last."""
+def rank(result: dict[str, Any]) -> tuple[bool, bool, float]:
+    """By cost. Those that failed or did not converge follow, and last come any that break a limit."""
     cost = math.inf if result.get("cost") is None else result["cost"]
-    return not result.get("converged", False), cost
+    return not is_feasible(result), not result.get("converged", False), cost
 
 
 def shown(value: float | None, interval: Any) -> str:
@@ -35,6 +36,8 @@ def shown(value: float | None, interval: Any) -> str:
 
 
 def policy_label(result: dict[str, Any]) -> str:
+    if not is_feasible(result):
+        return f"{result['policy']} (breaks a limit)"
     if result.get("converged", True):
         return result["policy"]
     return f"{result['policy']} (not converged)"

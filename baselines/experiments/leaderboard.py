@@ -5,6 +5,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aoi_gym.storage import write_text
 from aoi_gym.text import printable
 from baselines.experiments import standings
@@ -72,15 +74,30 @@ def _results_table(report: dict[str, Any]) -> Table:
     return [*header, "gain", "gap closed"] if is_challenge else header, rows
 
 
+def _tally_cells(row: dict[str, Any]) -> dict[str, float]:
+    """Each tally's mean over its entries, and the ends of an interval for that."""
+    cells: dict[str, float] = {}
+    for name, amounts in row.get("tallies", {}).items():
+        low, high = np.reshape(row["tallies_ci95"][name], (-1, 2)).mean(axis=0).tolist()
+        cells |= {
+            f"tally_{name}": float(np.mean(amounts)),
+            f"tally_{name}_low": low,
+            f"tally_{name}_high": high,
+        }
+    return cells
+
+
 def _csv(report: dict[str, Any]) -> str:
     intervals = "ci95", "ratio_ci95", "difference_ci95"
     header = ["scenario", "model", "policy"]
     for value, interval in zip(("cost", "ratio", "difference"), intervals, strict=True):
         header += [value, f"{interval}_low", f"{interval}_high"]
     header += ["best_baseline", "converged", "error", "suite", "least_ratio", "gain", "gap_closed"]
+    tallies = [_tally_cells(row) for row in report["results"]]
+    header += ["feasible", *dict.fromkeys(key for cells in tallies for key in cells)]
     rows = []
-    for row in report["results"]:
-        flat = row | {"suite": report["suite"]}
+    for row, cells in zip(report["results"], tallies, strict=True):
+        flat = row | cells | {"suite": report["suite"]}
         for interval in filter(row.get, intervals):
             flat[f"{interval}_low"], flat[f"{interval}_high"] = row[interval]
         rows.append([flat.get(column) for column in header])

@@ -20,8 +20,11 @@ from baselines.runner import Runner
 Report = dict[str, Any]
 
 
-def _about(scenario: Problem, effort: float, wants_names: bool) -> tuple[Report, list[str]]:
-    return bound_report(scenario, effort), catalog.names(scenario) if wants_names else []
+def _about(
+    scenario: Problem, effort: float, wants_names: bool
+) -> tuple[Report, list[str], dict[str, str]]:
+    baselines = (catalog.names(scenario), catalog.left_out(scenario)) if wants_names else ([], {})
+    return bound_report(scenario, effort), *baselines
 
 
 class Points:
@@ -30,6 +33,7 @@ class Points:
     Attributes:
         about: each one's ``bound_report``.
         suited: with ``wants_names``, the baselines that suit each.
+        left_out: and why each other one that is meant for them does not suit some.
         reused: how many of the last cells that were scored came from the store.
     """
 
@@ -46,6 +50,7 @@ class Points:
         found = dict(runner.run(tasks))
         self.about: dict[Hashable, Report] = {at: found[at][0] for at in scenarios}
         self.suited: dict[Hashable, list[str]] = {at: found[at][1] for at in scenarios}
+        self.left_out = {name: why for at in scenarios for name, why in found[at][2].items()}
 
     def score(self, wanted: Mapping[tuple, cells.Cell], store: Path) -> dict[tuple, Report]:
         """Run cells whose keys begin with their points' keys. Scores at a known point get a ratio."""

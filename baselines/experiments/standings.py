@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym.drawing import COLOURS, label, save, style
+from aoi_gym.scoring.score import breach, is_feasible
 from baselines.experiments.formats import rank
 
 NOT_WRITTEN = "optimal", "learned"
@@ -19,7 +20,9 @@ Report = dict[str, Any]
 
 def best_written(rows: list[dict[str, Any]]) -> dict[str, Any] | None:
     written = (row for row in rows if row["baseline"] and row["policy"] not in NOT_WRITTEN)
-    return min((row for row in written if "error" not in row), key=rank, default=None)
+    return min(
+        (row for row in written if "error" not in row and is_feasible(row)), key=rank, default=None
+    )
 
 
 def merit(cost: float, about: Report) -> dict[str, float | None]:
@@ -37,6 +40,8 @@ def standing(about: Report, learner: str, cells: list[dict[str, Any]]) -> dict[s
     row: dict[str, Any] = {"scenario": about["scenario"], "learner": learner}
     if errors := [cell["error"] for cell in cells if "error" in cell]:
         return row | {"error": errors[0]}
+    if broken := [cell["score"] for cell in cells if not is_feasible(cell["score"])]:
+        return row | {"error": f"its agent {breach(broken[0])}"}
     costs = [cell["score"]["cost"] for cell in cells]
     row |= {"costs": costs, "cost": float(np.mean(costs)), **merit(float(np.mean(costs)), about)}
     row["spread"] = float(np.std(costs, ddof=1)) if len(costs) > 1 else None

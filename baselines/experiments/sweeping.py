@@ -1,13 +1,15 @@
 """Cost against a parameter, for several policies."""
 
 import itertools
+import logging
 import math
 import os
+import re
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,7 +19,11 @@ from matplotlib.ticker import MaxNLocator
 from aoi_gym import InputError, drawing, load_scenario
 from aoi_gym.errors import check_integer, check_number, unknown
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.budget import plan
+from aoi_gym.scoring.evaluation import checked_deadline
+from aoi_gym.scoring.percentiles import checked_percentiles
+from aoi_gym.scoring.score import breach, is_feasible
 from aoi_gym.scoring.statistics import STATISTICS
 from aoi_gym.storage import write_text
 from aoi_gym.text import with_error
@@ -29,11 +35,15 @@ from baselines.experiments.varying import MOST_VALUES, varied
 from baselines.runner import Progress, Runner, silent
 
 FILES = "sweep.csv", "sweep.tex", "sweep.pdf", "sweep.png"
-MEASURES = {
-    "cost": "cost",
-    **{name.replace("_", "-"): statistic.label for name, statistic in STATISTICS.items()},
-    "ratio": "cost over the lower bound",
+_OTHER_COLUMNS = "policy", "converged", "lower_bound", "note", "error", "feasible"
+_BROKEN: dict[str, Any] = {
+    "color": "k",
+    "marker": "o",
+    "markersize": 9,
+    "fillstyle": "none",
+    "linestyle": "",
 }
+"""The ring around a point that breaks a limit."""
 MOST_PANELS = 12
 Row = dict[str, Any]
 
@@ -68,15 +78,55 @@ def _points(
     return points
 
 
-def _mean_over_sources(score: Row, key: str) -> tuple[float | None, float | None]:
-    """A mean, and at most its error."""
-    values, intervals = score.get(key), score.get(f"{key}_ci95")
-    if not values or any(interval is None or interval[1] is None for interval in intervals):  # type: ignore[union-attr]
+class Measure(NamedTuple):
+    """What a sweep can draw."""
+
+    column: str
+    label: str
+    path: tuple[str, ...] = ()  # to the figures in a score, whose mean it is
+
+
+def _measures(
+    points: Iterable[Problem], percentiles: list[float], taken: list[str]
+) -> dict[str, Measure]:
+    """By the name that ``measure`` gives. A tally whose name is ``taken`` gets the prefix "tally"."""
+    found = {
+        "cost": Measure("cost", "cost"),
+        "ratio": Measure("ratio", "cost over the lower bound"),
+    }
+    for name, statistic in STATISTICS.items():
+        found[name.replace("_", "-")] = Measure(name, statistic.label, (name,))
+    for each in percentiles:
+        found[f"age-p{each}"] = Measure(
+            f"age_p{each}", f"percentile {each} of the age", ("age_percentiles", str(each))
+        )
+    taken = [
+        *taken,
+        *_OTHER_COLUMNS,
+        *(f"{m.column}{end}" for m in found.values() for end in ("", "_error")),
+    ]
+    for name in dict.fromkeys(name for point in points for name in point.tallies.shapes):
+        key, column = (f"tally-{name}", f"tally_{name}") if name in taken else (name, name)
+        found[key] = Measure(column, f"{drawing.label(name)} per unit time", ("tallies", name))
+    return found
+
+
+def _mean_of(score: Row, path: tuple[str, ...]) -> tuple[float | None, float | None]:
+    """A mean over sources or entries, and at most its error."""
+    values, intervals = score.get(path[0]), score.get(f"{path[0]}_ci95")
+    for key in path[1:]:
+        values, intervals = (values or {}).get(key), (intervals or {}).get(key)
+    if values is None or not np.size(values) or None in np.ravel(values):
         return None, None
-    return float(np.mean(values)), float(np.mean([high for _, high in intervals]) - np.mean(values))  # type: ignore[union-attr]
+    highs = np.array(intervals, float)[..., 1]
+    return (
+        (None, None)
+        if np.isnan(highs).any()
+        else (float(np.mean(values)), float(highs.mean() - np.mean(values)))
+    )
 
 
-def _row(cell: Row, about: Row) -> Row:
+def _row(cell: Row, about: Row, measures: Iterable[Measure]) -> Row:
     score = cell.get("score", {"cost": None, "ratio": None})
     row = {
         "cost": score["cost"],
@@ -87,9 +137,11 @@ def _row(cell: Row, about: Row) -> Row:
         "ratio": score["ratio"],
         "ratio_error": score["ratio"] and score["ratio_ci95"][1] - score["ratio"],
     }
-    for key in STATISTICS:
-        row[key], row[f"{key}_error"] = _mean_over_sources(score, key)
-    return row | {"note": score.get("note", ""), "error": cell.get("error", "")}
+    for column, _, path in (measure for measure in measures if measure.path):
+        row[column], row[f"{column}_error"] = _mean_of(score, path)
+    notes = score.get("note", ""), "" if is_feasible(score) else f"it {breach(score)}"
+    row |= {"note": "; ".join(filter(None, notes)), "error": cell.get("error", "")}
+    return row | {"feasible": is_feasible(score)}
 
 
 def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: list[str]) -> None:
@@ -97,6 +149,8 @@ def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: lis
         own = [row for row in rows if row["policy"] == policy and row[column] is not None]
         dots = [Dot(row[key], row[column], row[f"{column}_error"], row["converged"]) for row in own]
         draw_curve(axes, dots, capsize=1.5, elinewidth=0.6, **drawing.line_look(number))
+        broken = [row for row in own if not row["feasible"]]
+        axes.plot([row[key] for row in broken], [row[column] for row in broken], **_BROKEN)
     bounds = {
         row[key]: 1 if column == "ratio" else row["lower_bound"]
         for row in rows
@@ -114,9 +168,9 @@ def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: lis
     axes.grid()
 
 
-def _figure(rows: list[Row], keys: list[str], measure: str) -> Figure:
+def _figure(rows: list[Row], keys: list[str], measure: Measure) -> Figure:
     """One column of a paper wide or, with panels, two."""
-    column, policies = measure.replace("-", "_"), list(dict.fromkeys(row["policy"] for row in rows))
+    column, policies = measure.column, list(dict.fromkeys(row["policy"] for row in rows))
     panels = sorted({row[keys[1]] for row in rows}) if keys[1:] else [None]
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     handles = [
@@ -127,6 +181,8 @@ def _figure(rows: list[Row], keys: list[str], measure: str) -> Figure:
         handles.append(Line2D([], [], color="#aaaaaa", linewidth=2.5, label="lower bound"))
     if any(row[column] is not None and not row["converged"] for row in rows):
         handles.append(Line2D([], [], color="k", marker="x", linestyle="", label="not converged"))
+    if any(row[column] is not None and not row["feasible"] for row in rows):
+        handles.append(Line2D([], [], label="breaks a limit", **_BROKEN))
     down, in_a_row = math.ceil(len(panels) / across), 2 if across == 1 else 5
     figure = Figure(
         (3.4 if across == 1 else 7, 2.2 * down + 0.17 * math.ceil(len(handles) / in_a_row))
@@ -140,24 +196,33 @@ def _figure(rows: list[Row], keys: list[str], measure: str) -> Figure:
             column,
             policies,
         )
-        axes.set_ylabel("" if place % across else MEASURES[measure])
+        axes.set_ylabel("" if place % across else measure.label)
         if panel is not None:
             axes.set_title(f"{drawing.label(keys[1])} = {panel:g}", fontsize=8)
     figure.legend(handles=handles, loc="outside lower center", ncols=in_a_row, handlelength=3)
     return figure
 
 
-def _latex(rows: list[Row], keys: list[str], measure: str) -> str:
-    column, policies = measure.replace("-", "_"), list(dict.fromkeys(row["policy"] for row in rows))
+def _latex(rows: list[Row], keys: list[str], measure: Measure) -> str:
+    column, policies = measure.column, list(dict.fromkeys(row["policy"] for row in rows))
     lines = []
     for values, group in itertools.groupby(rows, lambda row: [f"{row[key]:g}" for key in keys]):
         texts = {}
         for row in (row for row in group if row[column] is not None):
             text = with_error(row[column], row[f"{column}_error"])
+            text += "" if row["feasible"] else " !"
             texts[row["policy"]] = text if row["converged"] else f"({text})"
         lines.append([*values, *(texts.get(policy, "-") for policy in policies)])
-    caption = f"% {MEASURES[measure]}, with 95% intervals. Those in brackets have not converged.\n"
+    caption = f"% {measure.label}, with 95% intervals. Those in brackets have not converged.\n"
+    caption += "" if all(row["feasible"] for row in rows) else "% Those with a ! break a limit.\n"
     return caption + as_latex([*keys, *policies], lines, left=0)
+
+
+def _suiting_all(suited: list[list[str]], left_out: dict[str, str]) -> dict[str, str]:
+    """The baselines that suit every point. It says which others are left out."""
+    for name, why in left_out.items():
+        logging.getLogger(__name__).warning("%s is left out, since a point is %s", name, why)
+    return {name: name for name in suited[0] if all(name in each for each in suited)}
 
 
 def sweep(
@@ -169,7 +234,8 @@ def sweep(
     measure: str = "cost",
     train: bool = False,
     steps: int | None = None,
-    deadline: float | None = None,
+    deadline: float | Sequence[float] | None = None,
+    percentiles: Sequence[float] = (),
     precision: float = 0.005,
     seed: int = 0,
     jobs: int | None = None,
@@ -184,20 +250,26 @@ def sweep(
         policies: as the command takes them, or a dict from labels to those or to policies of your
             own. By default, every baseline that suits all points.
         out: a folder for the figure, the tables and the finished points, which a later call reuses.
-        measure: what to draw: cost, age, tx-rate, peak-age, late-share or ratio.
+        measure: what to draw: cost, age, tx-rate, peak-age, late-share, ratio, a tally's name, or
+            a percentile, as in age-p95. All but the cost and the ratio are means over the sources.
         train: also train an agent at each point, for ``steps`` steps or else as ``train`` does.
         deadline: for late-share.
+        percentiles: also measure these.
     """
-    if measure not in MEASURES:
-        raise unknown("measure", measure, MEASURES)
+    drawn = re.fullmatch(r"age-p(\d+(?:\.\d+)?)", str(measure))
+    percentiles = checked_percentiles([*percentiles, *([float(drawn[1])] if drawn else [])])
     if measure == "late-share" and deadline is None:
         raise InputError("late-share needs a deadline (--deadline)")
     settings: dict[str, Any] = {
         "seed": check_integer("seed", seed, 0),
         "precision": check_number("precision", precision, 1e-5, 1),
     }
-    settings["deadline"] = deadline and check_number("deadline", deadline, 0)
     points, runner = _points(scenario, vary), Runner(jobs, scheduler, progress)
+    for point in points.values():
+        settings["deadline"] = checked_deadline(deadline, point)
+    settings |= {"percentiles": percentiles} if percentiles else {}
+    if measure not in (measures := _measures(points.values(), percentiles, list(vary))):
+        raise unknown("measure", measure, measures)
     named = dict(policies) if isinstance(policies, Mapping) else {spec: spec for spec in policies}
     named = {name: cells.checked_spec(spec, list(points.values())) for name, spec in named.items()}
     with tempfile.TemporaryDirectory() as scratch:
@@ -205,7 +277,7 @@ def sweep(
         store = cells.store_in(folder, FILES, "a sweep's")
         found = Points(points, runner, wants_names=not named)
         suited = list(found.suited.values())
-        named = named or {name: name for name in suited[0] if all(name in each for each in suited)}
+        named = named or _suiting_all(suited, found.left_out)
         wanted = {
             (at, name): cells.Cell(spec, point, settings)
             for at, point in points.items()
@@ -225,14 +297,14 @@ def sweep(
     rows = [
         dict(zip(columns, at, strict=True))
         | {"policy": name}
-        | _row(done[at, name], found.about[at])
+        | _row(done[at, name], found.about[at], measures.values())
         for at, name in sorted(wanted, key=lambda key: (key[0], order.index(key[-1])))
     ]
     with drawing.style([*keys, *order], size=8):
-        figure = _figure(rows, columns, measure)
+        figure = _figure(rows, columns, measures[measure])
         if out is not None:
             write_text(folder / FILES[0], as_csv(list(rows[0]), [[*row.values()] for row in rows]))
-            write_text(folder / FILES[1], _latex(rows, columns, measure))
+            write_text(folder / FILES[1], _latex(rows, columns, measures[measure]))
             for name in FILES[2:]:
                 drawing.save(figure, folder / name, dpi=300)
         return Swept(figure, drawing.as_png(figure), rows)

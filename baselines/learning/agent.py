@@ -17,14 +17,25 @@ from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.files import from_table
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.storage import decode, replacing, write_text
-from baselines.learning.general_agent import RAMPS, GeneralAgent, Task, outline_of
+from baselines.learning.general_agent import (
+    BOX_LEANING,
+    LEANING,
+    LEANING_CEILING,
+    LEANING_CREDIT,
+    PRICES,
+    RAMPS,
+    GeneralAgent,
+    Task,
+    outline_of,
+)
 from baselines.learning.inputs import Inputs
 from baselines.learning.network import preferences, shapes
 from baselines.policies.base import BuiltInPolicy, few_threads
+from baselines.policies.debts import within_limits
 from baselines.versions import versions
 
-FORMAT = 3
-"""2 added the key ``network``, and 3 the general learner's agents. Each has the least that it needs."""
+FORMAT = 4
+"""2 added the key ``network``, 3 the general learner, and 4 limits. Each has the least that it needs."""
 RECORD, WEIGHTS, CHECKPOINT = "agent.json", "agent.npz", "checkpoint.npz"
 START = "start.npz"
 """The weights that a run began from, if it began from an agent."""
@@ -37,6 +48,7 @@ class Agent(BuiltInPolicy):
 
     needs = ()
     preempts = True
+    credit, ceiling = LEANING_CREDIT, LEANING_CEILING
 
     def __init__(self, scenario: Scenario, weights: Mapping[str, np.ndarray]) -> None:
         super().__init__(scenario)
@@ -54,8 +66,15 @@ class Agent(BuiltInPolicy):
     def act(self, seen: Features) -> np.ndarray:
         with few_threads():
             outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
-        if self.scenario.rules.at_will:
-            return outputs.clip(-1, 1)
+        if self.scenario.rules.at_will:  # a higher output is a longer wait
+            return (
+                (outputs + (BOX_LEANING * self.debts.pressures.clip(0) if self.debts else 0))
+                .clip(-1, 1)
+                .astype(np.float32)
+            )
+        if self.debts:  # only a debt counts, since a budget may be more than is worth using
+            sends = outputs[:, : self.wait] - LEANING * self.debts.pressures.clip(0)
+            outputs[:, : self.wait] = np.where(self.unheld(), sends, -np.inf)
         if self.scenario.channels > 1:
             return self.best(
                 outputs[:, :-1], self.ready(seen) & (outputs[:, :-1] > outputs[:, -1:])
@@ -117,13 +136,14 @@ def _home(folder: Path, record: Mapping[str, Any]) -> Problem:
 def _general_agent(path: Path, scenario: Problem) -> GeneralAgent:
     weights = {name: array.astype(np.float32) for name, array in read_arrays(path).items()}
     ramps = weights.pop(RAMPS, np.zeros(0))
+    prices = weights.pop(PRICES, None)
     size = scenario.policy_layout.size
     has_ramps = ramps.ndim == 3 and len(ramps) == 3 and ramps.size
     if has_ramps and 0 <= ramps[0].min() <= ramps[0].max() < size:
         task = Task(scenario, ramps, "hint" in weights)
         width = np.size(weights.get("second_bias", ()))
         if {name: array.shape for name, array in weights.items()} == task.shapes(width):
-            return GeneralAgent(task, weights)
+            return GeneralAgent(task, weights, prices)
     raise InputError(f"{path} does not hold this agent's weights; restore the file")
 
 
@@ -153,18 +173,20 @@ def load_agent(
             f"{scenario.name!r} has; train one on it with aoi-gym train"
         )
     if is_general(record):
-        return _general_agent(folder / file, scenario)
+        return within_limits(_general_agent(folder / file, scenario))
     weights = read_arrays(folder / file)
     wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())), scenario.is_network)
     if {name: array.shape for name, array in weights.items()} != wanted:
         raise InputError(f"{folder / file} does not hold this agent's weights; restore the file")
-    return Agent(load_built_in(scenario), weights)
+    return within_limits(Agent(load_built_in(scenario), weights))
 
 
 def write_record(folder: Path, model: str, network: bool = False, **details: Any) -> None:
     record: dict[str, Any] = {"format": 2, "network": True} if network else {"format": 1}
     if is_general(details):
         record["format"] = 3
+    if details.get("scenario", {}).get("version") == 4:  # it has limits
+        record["format"] = 4
     record |= {"model": model, "versions": versions(), **details}
     write_text(folder / RECORD, json.dumps(record, indent=1) + "\n")
 
@@ -178,7 +200,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         version, _ = record["format"], record["model"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error!r}); restore it or train again") from None
-    if version not in (1, 2, FORMAT):
+    if version not in range(1, FORMAT + 1):
         raise InputError(
             f"{path} has format {version!r}, and this aoi-gym reads up to {FORMAT}; upgrade it"
         )

@@ -19,7 +19,7 @@ class CostCallback(BaseCallback):
     """Scores the model with ``evaluate`` every so many steps and at the end, and keeps the best.
 
     SB3's ``EvalCallback`` ranks by summed reward, which says nothing once rewards are centred.
-    A score that has converged outranks any that has not.
+    A score that keeps the limits outranks any that does not, and then one that has converged.
 
     Args:
         save_path: where to keep the best model as SB3's zip file, if anywhere. Under
@@ -51,12 +51,13 @@ class CostCallback(BaseCallback):
             check_free(self.save_path.with_suffix(STATISTICS), overwrite)
         self.settings: dict[str, Any] = {"seed": 2**32, "lanes": 251} | settings
         self.history: list[tuple[float, float, float, float]] = []
+        self._ranks: list[tuple[bool, bool, float]] = []
         self.best_parameters: Any = None
         self.best_statistics: Any = None
 
     @property
     def best_cost(self) -> float:
-        return min(self.history, key=lambda entry: (not entry[3], entry[1]))[1]
+        return min(self._ranks)[2]
 
     def _on_step(self) -> bool:
         return True
@@ -74,10 +75,11 @@ class CostCallback(BaseCallback):
         score: Score = evaluate(self.candidate(), self.scenario, **self.settings)
         error = score.ci95[1] - score.cost
         self.history.append((self.model.num_timesteps, score.cost, error, score.converged))
+        self._ranks.append((not score.feasible, not score.converged, score.cost))
         self.last_scored = self.model.num_timesteps
         self.logger.record("eval/cost", score.cost)
         self.logger.dump(self.model.num_timesteps)  # nothing else would, after the last
-        if score.cost == self.best_cost:
+        if self._ranks[-1] == min(self._ranks):
             self.keep()
 
     def candidate(self) -> Any:

@@ -8,6 +8,7 @@ import torch
 
 from aoi_gym import InputError
 from baselines.learning.agent import CHECKPOINT, START, WEIGHTS, read_arrays, write_arrays
+from baselines.learning.general_agent import PRICES
 
 SECONDS = 3
 """Between two checkpoints."""
@@ -22,6 +23,7 @@ class Evaluation(NamedTuple):
     cost: float
     error: float  # half of its 95% interval
     converged: float
+    feasible: float = True
 
 
 def fresh_seed(seed: int, steps: int) -> int:
@@ -43,7 +45,12 @@ def read(folder: Path) -> dict[str, np.ndarray]:
 def save(
     folder: Path, network: Any, optimizer: Any, steps: int, history: list, **more: Any
 ) -> None:
-    arrays = {"steps": steps, "history": np.reshape(history, (-1, 4)), **more}
+    has_limits = PRICES in more  # others keep the four columns of earlier formats
+    arrays = {
+        "steps": steps,
+        "history": np.reshape(history, (-1, len(Evaluation._fields)))[:, : 5 if has_limits else 4],
+        **more,
+    }
     for name, parameter in network.named_parameters():
         tensors = {"value": parameter} | optimizer.state.get(parameter, {})
         arrays |= {f"{name}/{key}": tensor.detach().numpy() for key, tensor in tensors.items()}
@@ -70,10 +77,11 @@ def restore(folder: Path, network: Any, optimizer: Any) -> tuple[int, list]:
 
 def is_finished(history: list, bound: float) -> bool:
     """Whether the last cost is within a standard error of a bound, or the last three agree with the best."""
+    history = [entry for entry in history if Evaluation(*entry).feasible]
     if not history:
         return False
-    _, last_cost, half_width, converged = history[-1]
+    _, last_cost, half_width, converged, *_ = history[-1]
     if converged and last_cost - half_width / 2 <= bound:  # a 95% half-width is two standard errors
         return True
-    costs = [cost for _, cost, _, _ in history]
+    costs = [cost for _, cost, *_ in history]
     return len(costs) >= 3 and max(costs[-3:]) - min(costs) <= SAME * abs(min(costs))

@@ -17,8 +17,12 @@ Weights = Mapping[str, Any]
 TABLE_GAIN = 20
 """Agents take turns by acting at one age and not at the next, which a table learns sooner than a
 network does. Its entries move so many times as fast."""
-RAMPS = "ramps"
-"""Their name among the arrays of an agent and of a checkpoint."""
+RAMPS, PRICES = "ramps", "prices"
+"""Their names among the arrays of an agent and of a checkpoint."""
+LEANING, BOX_LEANING = 0.25, 0.02
+"""Under limits, by how much a unit of debt lowers the logit of an action that adds to it, or moves
+an output from −1 to 1. So a greedy agent mixes neighbouring policies, as the optimum must."""
+LEANING_CREDIT, LEANING_CEILING = 24.0, 48.0
 
 
 class Task:
@@ -99,13 +103,20 @@ def forward(weights: Weights, inputs: Any, hints: Any, xp: Any = np) -> tuple[An
 class GeneralAgent(Policy):
     """A general network's greedy policy. Agents, who must not all act alike, draw their actions."""
 
-    def __init__(self, task: Task, weights: Weights) -> None:
+    ceiling = LEANING_CEILING
+
+    def __init__(self, task: Task, weights: Weights, prices: np.ndarray | None = None) -> None:
+        """``prices`` are those that it was trained at. A limit with none is not worth using up."""
         super().__init__(task.scenario)
-        self.task, self.weights = task, weights
+        self.task, self.weights, self.prices = task, weights, prices
+        is_priced = prices is not None and prices.shape == (task.scenario.tallies.limits,)
+        self.credit = LEANING_CREDIT * np.greater(prices, 0) if is_priced else 0.0  # type: ignore[arg-type]
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What its file holds."""
-        return {**self.weights, RAMPS: self.task.ramps}
+        return {**self.weights, RAMPS: self.task.ramps} | (
+            {} if self.prices is None else {PRICES: self.prices}
+        )
 
     def predict(
         self,
@@ -118,6 +129,9 @@ class GeneralAgent(Policy):
         self.scenario.read(batch)  # refuses another size
         with few_threads():
             outputs, _ = forward(self.weights, encode(task.ramps, batch), task.hints(batch))
+        if self.debts:
+            leaning = BOX_LEANING if actions.options is None else LEANING
+            outputs[:, : self.debts.pressures.shape[1]] -= leaning * self.debts.pressures
         if (masks := task.masks(batch)) is not None:
             outputs = np.where(masks, outputs, -np.inf)
         if task.ranks_sources:

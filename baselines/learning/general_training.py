@@ -7,8 +7,9 @@ import numpy as np
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import budget
 from baselines.learning.coding import ramps_for
-from baselines.learning.general_agent import RAMPS, GeneralAgent, Task
+from baselines.learning.general_agent import PRICES, RAMPS, GeneralAgent, Task
 from baselines.learning.ppo import Learner, settings_for
+from baselines.learning.prices import prices_for
 
 FEWEST_ROUNDS = 100
 WORK = 2.2e11
@@ -23,6 +24,8 @@ class GeneralTrainee(Learner):
     ) -> None:
         ramps = saved[RAMPS] if saved else start.task.ramps if start else ramps_for(scenario)
         super().__init__(Task(scenario, ramps), plan["settings"], plan["seed"])
+        if scenario.tallies.limits:
+            self.pricing = prices_for(scenario, plan["steps"], saved.get(PRICES))
         self.network: Any = self.weights
         self.round_steps = plan["settings"]["lanes"] * plan["settings"]["horizon"]
         for name, array in start.weights.items() if start and not saved else ():
@@ -68,4 +71,4 @@ class GeneralTrainee(Learner):
         return agent
 
     def extras(self) -> dict[str, Any]:
-        return {RAMPS: self.task.ramps}
+        return {RAMPS: self.task.ramps} | ({PRICES: self.pricing.levels} if self.pricing else {})

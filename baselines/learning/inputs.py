@@ -50,7 +50,7 @@ class Inputs:
         scale, cycle, weight = scenario.time_scale, scenario.cycle, scenario.weight
         gap = np.maximum(scenario.mean_gap, 1e-6 * cycle)
         service = np.maximum(scenario.mean_service, 1e-6 * cycle)
-        turn, thrift = scenario.turn(service), scenario.thrift
+        turn, thrift = scenario.turn(service), np.maximum(scenario.thrift, scenario.least_cycle)
         ratios = [
             *(time / cycle for time in (gap, service, turn, thrift, scale)),
             weight / weight.mean(),

@@ -14,6 +14,7 @@ from baselines.learning import checkpoint
 from baselines.learning.agent import WEIGHTS, Agent, write_arrays
 from baselines.learning.checkpoint import Evaluation
 from baselines.learning.general_agent import GeneralAgent
+from baselines.policies.debts import within_limits
 
 EVALUATIONS = 6
 """In a run, at even distances, with the last at its end."""
@@ -70,8 +71,11 @@ class Trainee(Protocol):
 
 
 def best_evaluation(history: list[Evaluation]) -> Evaluation:
-    """The one whose interval ends lowest. A score that has not settled has a wide one."""
-    return min(history, key=lambda entry: entry.cost + entry.error)
+    """Of those that keep the limits, the one whose interval ends lowest.
+
+    A score that has not settled has a wide one.
+    """
+    return min(history, key=lambda entry: (not entry.feasible, entry.cost + entry.error))
 
 
 class Run:
@@ -104,9 +108,11 @@ class Run:
 
     def _score(self) -> None:
         agent = self.learner.agent()
-        found = evaluate(agent, **self.learner.scoring(self.scenario))
+        found = evaluate(within_limits(agent), **self.learner.scoring(self.scenario))
         error = found.ci95[1] - found.cost
-        self.history.append(Evaluation(self.learner.steps, found.cost, error, found.converged))
+        self.history.append(
+            Evaluation(self.learner.steps, found.cost, error, found.converged, found.feasible)
+        )
         if self.history[-1] is best_evaluation(self.history):
             write_arrays(self.folder / WEIGHTS, agent.arrays())
 

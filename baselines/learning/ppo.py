@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.learning.coding import encode
 from baselines.learning.distributions import Bell, Categories, OneByOne, masked
@@ -70,6 +71,7 @@ class Learner:
         self.weights = _initial_weights(task, settings["width"])
         self.optimizer = Optimizer(self.weights, settings["muon"])
         self.steps, self.scale = 0, 0.0
+        self.pricing: AdaptivePrices | None = None
         has_turns = self.scenario.agents and task.actions.options is not None
         self.tempo = Tempo(self) if has_turns else None
 
@@ -101,7 +103,10 @@ class Learner:
     def agent(self) -> GeneralAgent:
         """The policy as it stands, in NumPy."""
         names = self.task.shapes(self.settings["width"])
-        return GeneralAgent(self.task, {n: self.weights[n].detach().numpy().copy() for n in names})
+        weights = {name: self.weights[name].detach().numpy().copy() for name in names}
+        return GeneralAgent(
+            self.task, weights, self.pricing.levels.copy() if self.pricing else None
+        )
 
     def _by_agent(self, observations: np.ndarray) -> np.ndarray:
         """A row for each agent of each lane, if there are agents."""
@@ -137,6 +142,7 @@ class Learner:
     def _collect(self) -> tuple[list[Any], list[torch.Tensor]]:
         """Step the lanes. Returns what they saw and what came of it, with a first axis for time."""
         actions, sights, steps, self.met = self.task.actions, [], [], []
+        spent = []
         for _ in range(self.settings["horizon"]):
             self.met.append(self.observations)
             sights.append(self._seen())
@@ -147,6 +153,9 @@ class Learner:
             else:
                 taken = drawn.numpy() + actions.low
             self.observations, rewards, _, _, info = self.env.step(taken)
+            if self.pricing:
+                spent.append((self.scenario.tallies.in_rows(info, len(rewards)), info["duration"]))
+                rewards = rewards - self.pricing.charges(*spent[-1])
             by_lane = (
                 part.reshape(len(values), -1, *part.shape[1:])
                 for part in (drawn, distribution.log_prob(drawn))
@@ -154,6 +163,8 @@ class Learner:
             steps.append(
                 (*by_lane, values, torch.from_numpy(rewards), torch.from_numpy(info["duration"]))
             )
+        if self.pricing:
+            self.pricing.adapt(*map(np.concatenate, zip(*spent, strict=True)))
         seen = [None if part[0] is None else torch.cat(part) for part in zip(*sights, strict=True)]
         return seen, [torch.stack(part) for part in zip(*steps, strict=True)]
 

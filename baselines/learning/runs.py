@@ -15,6 +15,7 @@ import torch
 from aoi_gym import InputError, evaluate, load_scenario
 from aoi_gym.errors import check_integer, check_number
 from aoi_gym.oracle import lower_bounds
+from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
@@ -80,7 +81,10 @@ def _keep_start_unless_beaten(folder: Path, scenario: Problem, settings: dict[st
     old = evaluate(load_agent(folder, scenario, START), **settings)
     difference, error = paired_difference((new.lane_costs, 0), (old.lane_costs, 0))
     doubt = max(0.0, new.unseen_error - old.unseen_error)  # as when it may be neglecting a source
-    if difference + error / 2 + doubt >= 0 or (old.converged and new.status is Status.STARVED):
+    is_worse = difference + error / 2 + doubt >= 0 or (
+        old.converged and new.status is Status.STARVED
+    )
+    if is_worse if new.feasible == old.feasible else old.feasible:
         write_arrays(folder / WEIGHTS, read_arrays(folder / START))
         return False
     return True
@@ -134,12 +138,16 @@ def train(
     scenario, folder = load_scenario(scenario), Path(out).expanduser()
     seconds = math.inf if seconds is None else check_number("seconds", seconds, 0.01)
     steps = None if steps is None else check_integer("steps", steps, 1)
+    with solving(10):
+        if conflict := oracle_for(scenario).conflict():
+            raise InputError(f"there is nothing to train for, as {conflict}; loosen one")
     record, start = _resumed(scenario, folder, seed, resume), None
     may_begin_again = False
     if start_from is None and not record and Learned.suits(scenario):
         start_from, may_begin_again = "learned", steps is None and seconds == math.inf
     if start_from not in (None, "scratch"):
         start = load_agent(Learned.folder if start_from == "learned" else str(start_from), scenario)
+        start = getattr(start, "policy", start)  # under limits, the agent itself
     general = is_for_general_learner(scenario)
     if record or start:
         general = is_general(record) if record else isinstance(start, GeneralAgent)

@@ -14,6 +14,8 @@ from aoi_gym.scoring import budget
 from baselines.learning.actor_critic import SharedPolicy
 from baselines.learning.agent import Agent
 from baselines.learning.discounting import DurationBuffer, DurationCallback
+from baselines.learning.general_agent import PRICES
+from baselines.learning.prices import prices_for
 from baselines.learning.vec_env import AoIVecEnv
 
 SETTINGS: dict[str, Any] = {
@@ -67,6 +69,9 @@ class SharedTrainee:
         self.steps, self.shortest_gap = 0, default_steps(self.scenario) // 15
         self.round_steps = self.model.n_steps * self.model.n_envs
         self.centering = self.model.env.centering
+        self.priced = self.model.env.priced
+        if self.priced:
+            self.priced.pricing = prices_for(scenario, plan["steps"], saved.get(PRICES))
         if saved:
             self.centering.cost, self.centering.time = saved.get("centering", (0.0, 0.0))
         elif start:
@@ -113,4 +118,6 @@ class SharedTrainee:
         return self.network.agent()
 
     def extras(self) -> dict[str, Any]:
-        return {"centering": [self.centering.cost, self.centering.time]}
+        return {"centering": [self.centering.cost, self.centering.time]} | (
+            {PRICES: self.priced.pricing.levels} if self.priced else {}
+        )

@@ -7,8 +7,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from aoi_gym.envs.pricing import VectorPricedTallies
 from aoi_gym.envs.vector import AoIVectorEnv, VaryingVectorEnv
-from aoi_gym.envs.wrappers import VectorCenteredReward
+from aoi_gym.envs.wrappers import VectorCenteredReward, scenarios_of
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike
 
@@ -28,6 +29,7 @@ class AoIVecEnv(VecEnv):
 
     Args:
         centered: give the reward of ``CenteredReward``, which learning needs, not the plain one.
+        priced: where there are limits, charge for the tallies as ``PricedTallies`` does.
         kwargs: those of ``aoi_gym.make_vec``.
     """
 
@@ -37,11 +39,15 @@ class AoIVecEnv(VecEnv):
         num_envs: int = 128,
         *,
         centered: bool = True,
+        priced: bool = True,
         **kwargs: Any,
     ) -> None:
         kwargs = {"random_start": True} | kwargs | {"autoreset_mode": AutoresetMode.SAME_STEP}
         self.env: Any = AoIVectorEnv(num_envs, scenario, **kwargs)
-        self._rewarded: Any = VectorCenteredReward(self.env) if centered else self.env
+        has_prices = priced and scenarios_of(self.env)[0].tallies.limits
+        self.priced: Any = VectorPricedTallies(self.env) if has_prices else None
+        inner = self.priced or self.env
+        self._rewarded: Any = VectorCenteredReward(inner) if centered else inner
         self.centering: Any = getattr(self._rewarded, "centering", None)
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -29,6 +29,16 @@ def few_threads() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
+class Debts(NamedTuple):
+    """What a policy under limits is told before it acts. See ``debts.py``."""
+
+    amounts: np.ndarray  # (L, K) in units of the most that one action adds
+    pressures: (
+        np.ndarray
+    )  # (L, levers) how much each would add to them, with the larger counting more
+    held: np.ndarray | None  # (L, N) the sources that may not send now
+
+
 class Policy:
     """A rule that sees only observations and the scenario's parameters. Subclasses write ``act``."""
 
@@ -40,6 +50,13 @@ class Policy:
     """On more sources than this the policy runs only when asked for by name."""
     preempts: ClassVar[bool] = False
     """Whether ``act`` also decides while the channel is busy. If not, the policy carries on."""
+    keeps_limits: ClassVar[bool] = False
+    """Whether it does so by itself, and needs no debts."""
+    credit: Any = 8.0
+    """How far a debt may fall below 0, so that what was saved can be spent in a burst."""
+    ceiling = 0.0
+    """The debt past which its actions are replaced."""
+    debts: Debts | None = None
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = aoi_gym.load_scenario(scenario)
@@ -86,7 +103,12 @@ class Policy:
 
         With several channels it is (L, C): the next best go on the other channels.
         """
+        eligible = eligible & self.unheld() if self.debts else eligible
         return self.scenario.serving(highest(priority, eligible, self.scenario.channels))
+
+    def unheld(self) -> Any:
+        """Which sources their debts allow to send."""
+        return True if not self.debts or self.debts.held is None else ~self.debts.held
 
     def ready(self, seen: Any) -> np.ndarray:
         """Which sources have a packet to send, as far as can be seen, and the energy for it."""

@@ -9,7 +9,7 @@ import numpy as np
 from aoi_gym import Scenario
 from aoi_gym.cache import Memo
 from aoi_gym.observations import Features
-from aoi_gym.oracle.program import optimal_rates
+from aoi_gym.oracle.program import budget_prices, optimal_rates
 from baselines.policies.base import PlainPolicy, Policy
 from baselines.policies.outlook import TimeLeft, mean_overshoot
 from baselines.policies.search import search
@@ -52,12 +52,13 @@ class Index(PlainPolicy):
         self.service_left = TimeLeft([source.service_law for source in scenario.sources], scale)
         self.instant = np.float32(1e-3 * scenario.resolution / scale)
         service = scenario.mean_service / scale
+        attempts = scenario.mean_service if scenario.has_slots else 1  # for one delivery
         self.columns = np.array(
             [
                 weight,
                 np.array(list(map(cache(mean_overshoot), gaps, 1 / rate))) / scale,
                 service + self.instant,
-                scenario.delivery_cost * per_worth,
+                (scenario.delivery_cost + budget_prices(scenario) * attempts) * per_worth,
                 price * scenario.mean_service * per_worth,
                 weight.sum() * service * scenario.covering_service / scale / 2,
             ]

@@ -11,6 +11,7 @@ from aoi_gym import InputError
 from aoi_gym.importing import describe_failure
 from aoi_gym.scoring.functions import CheckedFunction, WrongBatches
 from aoi_gym.systems.scenario import SystemScenario
+from aoi_gym.systems.system import ByPriority
 from baselines.policies.base import Policy
 from baselines.policies.tuning import tuned
 
@@ -69,6 +70,10 @@ class OwnRule(Policy):
         if self.takes_batches and self.calls > self.next_check and len(batch) > 1:
             self.next_check = 2 * self.calls  # a fault may show only in the states of a long run
             self.takes_batches = self._keeps_rows_apart(batch)
-        answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
+        answers: Any
+        if self.takes_batches and self.debts and isinstance(self.rule.function, ByPriority):
+            answers = self.rule.function(seen, self.unheld())  # so the next source gets the channel
+        else:
+            answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
         answers = np.reshape(answers, (len(batch), *self.actions.shape))
         return answers.astype(np.int64) if answers.dtype == bool else answers

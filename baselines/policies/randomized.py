@@ -75,7 +75,7 @@ class RandomizedSlots(PlainPolicy):
     needs = (*PACKETS, Trait.SLOTS)
 
     def act(self, seen: Features) -> np.ndarray:
-        odds = np.sqrt(self.scenario.weight * self.scenario.mean_service)
+        odds = np.sqrt(self.scenario.weight * self.scenario.mean_service) * self.unheld()
         return self.draw(np.broadcast_to(odds, seen.age.shape))
 
 
@@ -85,7 +85,7 @@ class Random(Policy):
     def act(self, seen: Any) -> np.ndarray:
         scenario = self.scenario
         if Trait.PACKETS in scenario.offers:
-            return self._sources_in_turn(self.ready(seen))
+            return self._sources_in_turn(self.ready(seen) & self.unheld())
         if scenario.policy_actions.options is None:
             return scenario.policy_actions.sample(self.rng, scenario.lanes_in(seen))
         masks = scenario.masks_of(seen)

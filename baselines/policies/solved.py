@@ -14,6 +14,9 @@ from baselines.policies.base import Policy
 class Whittle(Policy):
     """Serves the sources whose attempt is worth most, if it is worth anything."""
 
+    # A debt of this credit raises its limit's price by the price's own scale.
+    credit, ceiling = 32.0, 128.0
+
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
         if not (sources := oracle_for(self.scenario).sources):
@@ -31,12 +34,14 @@ class Whittle(Policy):
         return sources.obstacle() if sources else ""
 
     def act(self, seen: Any) -> np.ndarray:
-        worths = self.worths(seen)
+        worths = self.worths(seen, self.debts.amounts / self.credit if self.debts else None)
         return self.best(worths, self.ready(seen) & (worths > 0))
 
 
 class Optimal(Policy):
     """The best causal policy of a small slotted scenario or system, by relative value iteration."""
+
+    keeps_limits = True
 
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)

@@ -12,6 +12,7 @@ from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.driver import Driver
 from aoi_gym.scoring.kinds import meter_for
+from baselines.policies.debts import within_limits
 
 
 def _weight(step: int, steps: int) -> float:
@@ -45,7 +46,7 @@ def trial_costs(
         marking=getattr(policy, "marking", None),
         random_start=horizon is not None,
     )
-    driver, running = Driver(policy, env, (), seeds[0]), np.ones(env.num_envs, bool)
+    driver, running = Driver(within_limits(policy), env, (), seeds[0]), np.ones(env.num_envs, bool)
 
     def run() -> np.ndarray:
         driver.reset([*seeds] * candidates)

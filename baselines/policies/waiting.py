@@ -53,6 +53,8 @@ class StationaryDeterministic(ZeroWait):
 class OptimalWait(ZeroWait):
     """The optimal policy of Sun and others: sends once the age reaches β."""
 
+    keeps_limits = True
+
     @classmethod
     def obstacle(cls, scenario: Problem) -> str:
         return ""

@@ -95,7 +95,8 @@ class Slotted(Model):
         return {"began": BEGAN, "chance": links.CHANCE, "energy": links.ENERGY}
 
     def bounds(self, scenario: Scenario) -> tuple[str, ...]:
-        offline = () if scenario.is_network else ("paper", "path", "offline")
+        is_plain = not (scenario.is_network or scenario.tallies.limits)
+        offline = ("paper", "path", "offline") if is_plain else ()
         return *offline, "relaxed", "causal-optimum"
 
     def delay(self, scenario: Scenario) -> np.ndarray:

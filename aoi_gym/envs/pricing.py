@@ -1,0 +1,133 @@
+"""Rewards that charge for the tallies, at prices that adapt until the limits are kept."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.envs.wrappers import lane_masks, of_steps, scenarios_of
+from aoi_gym.errors import InputError, check_number
+from aoi_gym.scenario.problem import Problem
+
+LEAST_SHARE = 0.05
+"""A price moves in proportion to itself, plus this share of its usual size so that it can leave 0."""
+DAMPING = 1.0
+"""The recent excess also acts on a price at once, by this factor. Otherwise prices go round in circles."""
+
+
+class AdaptivePrices:
+    """A Lagrange multiplier for each limit. It rises while the limit is broken, and otherwise falls to 0.
+
+    Attributes:
+        prices: (K,) what a unit of excess is charged now.
+        levels: the same without the part that damps.
+    """
+
+    def __init__(self, scenario: Problem, steps: float, first: Any = None) -> None:
+        self.tallies, self.steps = scenario.tallies, check_number("steps", steps, 1)
+        self.typical_cost, self.sizes = scenario.typical_cost, np.abs(self.tallies.values)
+        self.amounts, self.magnitudes, self.time = *np.zeros((2, self.tallies.limits)), 0.0
+        self.levels = np.zeros(self.tallies.limits)
+        if first is not None:
+            if np.shape(first) not in ((), self.levels.shape) or not np.all(
+                np.greater_equal(first, 0)
+            ):
+                raise InputError(
+                    f"prices must be {self.levels.size} numbers of at least 0: one for each limit"
+                )
+            self.levels += first
+        self.prices = self.levels.copy()
+
+    def by_limit(self) -> dict[str, float]:
+        return dict(zip(self.tallies.limit_labels, self.prices.tolist(), strict=True))
+
+    def charges(self, rows: np.ndarray, durations: np.ndarray) -> np.ndarray:
+        """For some steps' (L, Q) tallies."""
+        return self.tallies.excess(rows, durations) @ self.prices
+
+    def adapt(self, rows: np.ndarray, durations: np.ndarray) -> None:
+        """To the same."""
+        tallies, pace = self.tallies, min(1.0, len(rows) / self.steps)
+        kept = np.exp(-10 * pace)  # the excess is measured over a tenth of ``steps``
+        self.amounts = kept * self.amounts + rows[:, tallies.entries].sum(axis=0)
+        self.magnitudes = kept * self.magnitudes + np.abs(rows[:, tallies.entries]).sum(axis=0)
+        self.time = kept * self.time + float(durations.sum())
+        # A limit of 0 has no size of its own.
+        sizes = np.where(self.sizes, self.sizes * self.time, self.magnitudes).clip(1e-300)
+        excess = np.clip(tallies.excess_of_limited(self.amounts, self.time) / sizes, -1, 1)
+        usual = self.typical_cost * self.time / np.where(sizes > 1e-300, sizes, np.inf) / sizes.size
+        steps = excess * (self.levels + LEAST_SHARE * usual)
+        self.levels = np.clip(self.levels + pace * steps, 0, 1e6 * usual)
+        self.prices = np.maximum(self.levels + DAMPING * steps, 0)
+
+
+class PricedTallies(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Subtracts from the reward each limit's excess at a price, and adapts the prices.
+
+    Put it inside ``CenteredReward``. Given a vector environment, this returns a ``VectorPricedTallies``.
+
+    Args:
+        steps: in about so many, over all lanes, a limit that is far from kept triples its price.
+            A tenth of the training run suits.
+        prices: those to begin with, one for each limit. By default they are 0.
+    """
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(env, gym.vector.VectorEnv):
+            return VectorPricedTallies(env, *args, **kwargs)
+        return super().__new__(cls)
+
+    def __init__(self, env: gym.Env, steps: float = 50_000, prices: Any = None) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, steps=steps, prices=prices)
+        super().__init__(env)
+        self.pricing = AdaptivePrices(scenarios_of(env)[0], steps, prices)
+
+    @property
+    def prices(self) -> dict[str, float]:
+        """Each limit's, now."""
+        return self.pricing.by_limit()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if self.pricing.tallies.limits and "duration" in info:
+            step = self.pricing.tallies.in_rows(info, 1), np.array([info["duration"]])
+            reward = reward - self.pricing.charges(*step).item()
+            self.pricing.adapt(*step)
+        return observation, float(reward), terminated, truncated, info
+
+    def action_masks(self) -> np.ndarray:
+        return self.env.get_wrapper_attr("action_masks")()
+
+
+class VectorPricedTallies(gym.vector.VectorWrapper):
+    """``PricedTallies`` for a vector environment. All lanes share the prices."""
+
+    def __init__(
+        self, env: gym.vector.VectorEnv, steps: float = 50_000, prices: Any = None
+    ) -> None:
+        super().__init__(env)
+        self.pricing = AdaptivePrices(scenarios_of(env)[0], steps, prices)
+
+    @property
+    def prices(self) -> dict[str, float]:
+        """Each limit's, now."""
+        return self.pricing.by_limit()
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        tallies, lanes = self.pricing.tallies, self.num_envs
+        if tallies.limits:
+            named = {
+                name: of_steps(info, name, (lanes, *shape))
+                for name, shape in tallies.shapes.items()
+            }
+            step = tallies.in_rows(named, lanes), of_steps(info, "duration", (lanes,))
+            charges = self.pricing.charges(*step)
+            rewards = rewards - (
+                rewards.new_tensor(charges) if hasattr(rewards, "new_tensor") else charges
+            )
+            self.pricing.adapt(*step)
+        return observations, rewards, terminated, truncated, info
+
+    def action_masks(self) -> np.ndarray:
+        return lane_masks(self)

@@ -1,0 +1,124 @@
+"""Devices that split their work between computing and sending, each under a power budget."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from aoi_gym.systems import Age, Real, Rule, System, Tally, numbers
+
+
+@dataclass
+class Edge(System):
+    """Each device turns a reading into an update: by computing, by sending it to a server, or both.
+
+    It follows He, You and Quek, *Age-Based Scheduling for Mobile Edge Computing: A Deep Reinforcement
+    Learning Approach*. Their devices queue their tasks and bid for bandwidth. Ours take a new reading
+    as soon as the last is done, and have a band each.
+
+    In a slot, a power P on the processor does ∛P units of work, and a power P on the radio does
+    log₂(1 + P × gain). The gain fades: it is drawn anew for each slot, with an exponential law.
+
+    ## Action Space
+
+    `Box(0, 1, (N, 2))`: each device's power on its processor, and on its radio.
+
+    ## Observation Space
+
+    `age`, each device's at the monitor; `since`, the age of the reading that it is working on;
+    `left`, the work that this still needs; and `gain`.
+
+    ## Rewards
+
+    Minus the mean age. The tally `energy` has each device's power.
+
+    ## Arguments
+
+    - `mean_gain`: one for each device.
+    - `work`: what one reading needs; one number, or one for each device.
+    - `budget`: the limit on a device's mean power; likewise.
+    """
+
+    mean_gain: Any
+    work: Any = 3.0
+    budget: Any = 0.2
+
+    def __post_init__(self) -> None:
+        self.mean_gain = numbers("mean_gain", self.mean_gain, (None,), 1e-9, 1e9)
+        self.count = self.mean_gain.size
+        self.work = numbers("work", self.work, (self.count,), 1e-9, 1e4)
+        self.budget = numbers("budget", self.budget, (self.count,), 1e-6)
+
+    def state(self) -> dict:
+        return {
+            "age": Age(self.count),
+            "since": Age(self.count, least=0),
+            "left": Real(self.count, start=self.work),
+            "gain": Real(self.count, start=self.mean_gain),
+            "energy": Tally(self.count, at_most=self.budget),
+        }
+
+    def actions(self) -> spaces.Space:
+        return spaces.Box(0.0, 1.0, (self.count, 2))
+
+    def step(self, state: Any, action: np.ndarray, chance: Any) -> tuple[float, int]:
+        cost = state.age.mean()
+        state.age += 1
+        state.since += 1
+        for device in range(self.count):
+            processor, radio = action[device, 0], action[device, 1]
+            state.energy[device] += processor + radio
+            state.left[device] -= np.cbrt(processor) + np.log2(1 + radio * state.gain[device])
+            if state.left[device] <= 0:
+                state.age[device], state.since[device] = state.since[device], 0
+                state.left[device] = self.work[device]
+            state.gain[device] = chance.exponential(self.mean_gain[device])
+        return cost, 1
+
+    def rules(self) -> dict:
+        def steady(seen: Any, share: float) -> np.ndarray:
+            """Spend the budget in every slot, with a fixed share for the processor."""
+            powers = np.minimum(self.budget[:, None] * [share, 1 - share], 1)
+            return np.broadcast_to(powers, (*seen.gain.shape, 2))
+
+        def water_filling(seen: Any, level: float) -> np.ndarray:
+            """Give each the power at which a little more would do the same work on both."""
+            water = level * self.budget
+            processor = (np.log(2) * water / 3) ** 1.5 + 0 * seen.gain
+            radio = water - 1 / np.maximum(seen.gain, 1e-30)
+            return np.stack([processor, radio], axis=-1).clip(0, 1)
+
+        return {
+            "steady": Rule(steady, share=(0.25, 0.1, 0.5, 1)),
+            "water-filling": Rule(water_filling, level=(2, 1, 1.5, 2.5, 3, 4)),
+        }
+
+    def lower_bound(self) -> float:
+        """For any price λ, the mean work is at most λ × budget + the mean of the best work − λ × power.
+
+        That limits the rate of updates, and a mean cycle of T slots has a mean age of (T + 1)/2 at least.
+        """
+        from scipy.special import exp1
+
+        price = np.geomspace(1e-3, 1e5, 800)[:, None]
+        of_processor = 2 / (3 * np.sqrt(3 * price))
+        cutoff = (
+            np.log(2) * price / self.mean_gain
+        )  # the radio rests below it, as a share of the mean
+        of_radio = ((1 + cutoff) * exp1(cutoff) - np.exp(-cutoff)) / np.log(2)
+        work = np.min(price * self.budget + of_processor + of_radio, axis=0)
+        return float(np.mean((np.maximum(self.work / work, 1) + 1) / 2))
+
+    def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
+        axes.step(times, states.left[:, 0], where="post", color="#0072b2", label="work left")
+        gains = states.gain[:, 0] / self.mean_gain[0]
+        axes.step(
+            times, gains, where="post", color="#d55e00", linewidth=0.8, label="gain over its mean"
+        )
+        axes.set(xlabel="slot", ylabel="device 0", ylim=(0, 1.4 * max(self.work[0], gains.max())))
+        axes.legend(loc="upper right", ncols=2, fontsize=8)
+
+
+def edge() -> Edge:
+    return Edge(mean_gain=[2, 5, 10, 20], work=[2, 3, 3, 4])

@@ -1,0 +1,78 @@
+"""A run's tallies, and whether it keeps the limits on them."""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.scoring import checks
+from aoi_gym.scoring.intervals import RESOLUTION, Allowance, Edges, sampling_error
+from aoi_gym.scoring.ledger import Window
+from aoi_gym.scoring.meter import Blind
+from aoi_gym.scoring.status import Fault, Status
+from aoi_gym.tallies import Tallies
+
+LEEWAY = 4
+"""A converged score that keeps a limit is within so many times ``precision`` of it: by default, 2%."""
+
+
+def _nested(values: np.ndarray) -> Any:
+    """An array as a number, or as tuples of them."""
+    return tuple(map(_nested, values)) if values.ndim else values.item()
+
+
+class TallyEstimate:
+    """Of Q entries with K limits.
+
+    Attributes:
+        amounts: (Q,) per unit time.
+        errors: (Q,) half of their 95% intervals.
+        is_broken: (K,) whether a limit's excess is above its error.
+    """
+
+    def __init__(self, tallies: Tallies, window: Window, blind: Blind, edges: Edges) -> None:
+        self.tallies, values = tallies, window.tallies
+        self.amounts = window.mean(values).mean(axis=0)
+        self.sampled = sampling_error(window, values)
+        self.largest = blind.largest_amounts + np.zeros(tallies.size)
+        self.is_signed = values.min(axis=(0, 1), initial=0) < 0
+        # The run may have missed three of the largest steps, and its ends cut periods short.
+        missed = 3 / window.lengths.sum() + edges.of_counts.max(initial=0)
+        allowance = blind.tallies.plus(Allowance(0, self.largest * missed))
+        bias = np.maximum(checks.drift_of(window, values), checks.start_gap_of(window, values))
+        self.errors = allowance.widen(self.sampled) + bias + RESOLUTION * np.abs(self.amounts)
+        self.excess = tallies.excess(self.amounts)
+        self.is_broken = self.excess > self.errors[tallies.entries]
+
+    def check(self, precision: float) -> Fault | None:
+        """Each limit must be clearly broken, or be known to be kept or nearly so."""
+        tallies = self.tallies
+        errors, sampled = self.errors[tallies.entries], self.sampled[tallies.entries]
+        # A limit of 0 has no size of its own, so a tenth of the largest step serves.
+        sizes = np.where(tallies.values, np.abs(tallies.values), self.largest[tallies.entries] / 10)
+        is_kept = ~self.is_broken & (self.excess + errors <= LEEWAY * precision * sizes)
+        # A policy that spends just its budget seems to break it in one run of 40, but not by so much.
+        is_clear = is_kept | (self.excess > errors + sampled)
+        if is_clear.all():
+            return None
+        words = f"before it was clear whether it keeps {tallies.limit_labels[is_clear.argmin()]}"
+        return Fault(Status.IMPRECISE, words, needs_time=True)
+
+    def fields(self) -> dict[str, Any]:
+        """Those of ``Score``."""
+        tallies, lows = self.tallies, self.amounts - self.errors
+        ends = np.array([np.where(self.is_signed, lows, lows.clip(0)), self.amounts + self.errors])
+        worst_first = np.argsort(-self.excess / np.maximum(np.abs(tallies.values), 1e-30))
+        return {
+            "tallies": {
+                name: _nested(part) for name, part in tallies.by_name(self.amounts).items()
+            },
+            "tallies_ci95": {
+                name: _nested(np.moveaxis(part, 0, -1))
+                for name, part in tallies.by_name(ends).items()
+            },
+            "broken_limits": tuple(
+                f"{tallies.limit_labels[limit]} (it has {self.amounts[tallies.entries[limit]]:.4g})"
+                for limit in worst_first
+                if self.is_broken[limit]
+            ),
+        }

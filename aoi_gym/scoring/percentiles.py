@@ -1,0 +1,150 @@
+"""Percentiles of each source's age. The lanes of a finished score run on, and their ages are counted."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.errors import InputError, check_number
+from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.intervals import half_width
+from aoi_gym.scoring.ledger import JITTER
+from aoi_gym.scoring.score import Score
+
+GROUPS = 16
+"""The lanes are counted in so many groups, whose spread gives the intervals."""
+MOST_CELLS, MOST_PENDING = 4_000_000, 1_000_000
+MOST_PERCENTILES = 20
+
+
+def checked_percentiles(percentiles: Any) -> list[float]:
+    """In rising order. Whole ones are integers, so that 95 and 95.0 have one name."""
+    given = np.ravel(np.array(() if percentiles is None else percentiles, object)).tolist()
+    if len(given) > MOST_PERCENTILES:
+        raise InputError(f"give at most {MOST_PERCENTILES} percentiles")
+    found = sorted({check_number("a percentile", each, 0.001, 99.999) for each in given})
+    return [int(each) if each.is_integer() else each for each in found]
+
+
+def _levels(count: int, mean_ages: np.ndarray, is_whole: bool) -> np.ndarray:
+    """The ages at which shares are measured: even steps, and then even ratios."""
+    highest = 1000 * mean_ages.max()
+    if is_whole:
+        dense = count // 2
+        sparse = np.geomspace(dense, max(highest, 2 * dense), dense).round()
+        return np.union1d(np.arange(dense), sparse)
+    return np.append(0, np.geomspace(mean_ages.min() / 1000, highest, count - 1))
+
+
+class _AgeCounts:
+    """For how long each group's ages of some sources were below each level.
+
+    In a step an age covers the span from a to b. Below the level x it spends (x − a)⁺ − (x − b)⁺,
+    so it is enough to count the two ends, and to add them up, between each two levels.
+    """
+
+    def __init__(self, lanes: int, mean_ages: np.ndarray, is_whole: bool) -> None:
+        groups, sources = min(GROUPS, lanes), mean_ages.size
+        count = int(np.clip(MOST_CELLS // (groups * sources), 256, 8192))
+        self.levels, self.is_whole = _levels(count, mean_ages, is_whole), is_whole
+        self.shape = groups, sources, self.levels.size + 1
+        rows = np.arange(lanes)[:, None] % groups * sources + np.arange(sources)
+        self.firsts = rows * self.shape[2]
+        self.counts, self.sums = np.zeros((2, np.prod(self.shape)))
+        self.pending: list[np.ndarray] = []
+
+    def add(self, firsts: np.ndarray, lasts: np.ndarray) -> None:
+        self.pending.append(np.array([firsts, lasts]))
+        if len(self.pending) * firsts.size > MOST_PENDING:
+            self._count_pending()
+
+    def _count_pending(self) -> None:
+        for sign, ends in zip((1, -1), np.swapaxes(self.pending, 0, 1), strict=True):
+            cells = (self.firsts + np.searchsorted(self.levels, ends)).ravel()
+            self.counts += sign * np.bincount(cells, minlength=self.counts.size)
+            self.sums += sign * np.bincount(cells, ends.ravel(), self.counts.size)
+        self.pending = []
+
+    def shares(self) -> np.ndarray:
+        """(groups, sources, levels) the share of time below each level."""
+        if self.pending:
+            self._count_pending()
+        counts, sums = (
+            each.reshape(self.shape).cumsum(axis=2) for each in (self.counts, self.sums)
+        )
+        below, time = self.levels * counts[..., :-1] - sums[..., :-1], -sums[..., -1:]
+        return below / time.mean(axis=0) + (1 - time / time.mean(axis=0)) * below.sum(0) / time.sum(
+            0
+        )
+
+    def reaching(self, shares: np.ndarray, share: float) -> np.ndarray:
+        """For each source's (levels,) shares, the least age at which they reach one; else infinity."""
+        rising = np.maximum.accumulate(shares, axis=1)
+        ages = np.array([self._crossing(row, share - 1e-12) for row in rising])
+        # A whole age a is counted as the span from a to a + 1.
+        return np.ceil(ages) - 1 if self.is_whole else ages
+
+    def _crossing(self, shares: np.ndarray, share: float) -> float:
+        if (above := int(np.searchsorted(shares, share))) == shares.size:
+            return np.inf
+        pair = slice(max(above - 1, 0), above + 1)
+        return float(np.interp(share, shares[pair], self.levels[pair]))
+
+
+def _count_ages(driver: Driver, duration: float, most_steps: int, counts: dict[Any, Any]) -> bool:
+    """Run each lane for about so long from one moment to come. Returns whether all got that far."""
+    simulator, rng = driver.simulator, np.random.default_rng([driver.seed, 8])
+    round_up = simulator.scenario.round_up
+    begin, end = round_up(JITTER * duration * rng.beta(3, 3, (2, simulator.lanes)))
+    begin += simulator.clocks.max()
+    end += simulator.clocks.max() + round_up(duration)
+    for _ in range(most_steps):
+        before, ages = simulator.clocks.copy(), simulator.details(None)["age"]
+        if np.all(before >= end):
+            return True
+        driver.step()
+        since, until = (np.clip(now, begin, end) - before for now in (before, simulator.clocks))
+        for sources, count in counts.values():
+            count.add(ages[:, sources] + since[:, None], ages[:, sources] + until[:, None])
+    return False
+
+
+def age_percentiles(
+    driver: Driver, score: Score, percentiles: Sequence[float], steps: int
+) -> dict[str, Any]:
+    """The fields of a score that took so many steps. A source with no sure mean age gets None."""
+    simulator, ceilings = driver.simulator, score.scenario.age_ceilings
+    is_known = np.array([None not in (ends or [None]) for ends in score.age_ci95], np.bool_)
+    mean_ages = np.maximum([age or 0 for age in score.age], 1e-6 * score.scenario.pace)
+    counts = {}
+    for is_whole in (False, True):
+        if (sources := np.flatnonzero(is_known & (simulator.whole_ages == is_whole))).size:
+            counts[is_whole] = sources, _AgeCounts(simulator.lanes, mean_ages[sources], is_whole)
+    found = np.full((len(percentiles), 3, len(score.scenario)), np.nan)
+    if (
+        counts
+        and score.warmed_up
+        and _count_ages(driver, score.duration, 10 * steps + 1000, counts)
+    ):
+        for sources, count in counts.values():
+            shares = count.shares()
+            # Beside the noise, three rare spells of a mean age each may have been missed.
+            missed = 3 * mean_ages[sources, None] / (simulator.lanes * score.duration)
+            mean, error = shares.mean(axis=0), np.hypot(half_width(shares), missed)
+            for row, percentile in zip(found, percentiles, strict=True):
+                ages = [
+                    count.reaching(mean + shift, percentile / 100) for shift in (0, error, -error)
+                ]
+                row[:, sources] = np.minimum(ages, ceilings[sources])
+
+    def plain(ages: np.ndarray) -> tuple[float | None, ...]:
+        return tuple(age if np.isfinite(age) else None for age in ages.tolist())
+
+    rows = dict(zip(percentiles, found, strict=True))
+    return {
+        "age_percentiles": {key: plain(row[0]) for key, row in rows.items()},
+        "age_percentiles_ci95": {
+            key: tuple(plain(ends[1:]) if np.isfinite(ends[0]) else None for ends in row.T)
+            for key, row in rows.items()
+        },
+    }

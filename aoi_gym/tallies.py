@@ -1,0 +1,77 @@
+"""What a problem counts beside its cost, and the limits on it.
+
+A *tally* is a named array of amounts that each step yields, such as energy. All the tallies' *entries*
+lie in one flat row. A *limit* says that one entry's long-run amount per unit time is at most some
+value, or at least. Its *excess* is by how much that is broken, and is negative where it is kept.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+TRANSMISSIONS = "transmissions"
+"""The tally that a built-in source's ``max_rate`` limits."""
+
+
+class Tallies:
+    """Q entries with K limits.
+
+    Attributes:
+        shapes: each tally's, by name.
+        entries: (K,) the entry of each limit. They are in order.
+        signs: (K,) 1 for "at most", and −1 for "at least".
+        values: (K,) the limits themselves.
+    """
+
+    def __init__(self, ranges: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> None:
+        """``ranges`` has each tally's least and most, in its shape. They are infinite for no limit."""
+        self.shapes = {name: least.shape for name, (least, _) in ranges.items()}
+        ends = [np.column_stack([most.ravel(), least.ravel()]) for least, most in ranges.values()]
+        table = np.concatenate([np.zeros((0, 2)), *ends])
+        self.entries, is_least = np.nonzero(np.isfinite(table))
+        self.signs, self.values = 1.0 - 2 * is_least, table[self.entries, is_least]
+        self.size, self.limits = len(table), self.entries.size
+
+    def by_name(self, rows: Any) -> dict[str, np.ndarray]:
+        """From (..., Q) numbers, each tally's part in its own shape."""
+        found, first, rows = {}, 0, np.asarray(rows)
+        for name, shape in self.shapes.items():
+            part = rows[..., first : (first := first + math.prod(shape))]
+            found[name] = part.reshape((*rows.shape[:-1], *shape))
+        return found
+
+    def in_rows(self, named: Mapping[str, Any], lanes: int) -> np.ndarray:
+        """The reverse, from an ``info`` of so many lanes."""
+        parts = [np.reshape(named[name], (lanes, -1)) for name in self.shapes]
+        return np.hstack([np.zeros((lanes, 0)), *parts])
+
+    def excess(self, rows: np.ndarray, durations: Any = 1.0) -> np.ndarray:
+        """(..., K) that of (..., Q) amounts, which took so long."""
+        return self.excess_of_limited(rows[..., self.entries], durations)
+
+    def excess_of_limited(self, amounts: np.ndarray, durations: Any) -> np.ndarray:
+        """The same from (..., K) amounts, one for each limit."""
+        return self.signs * (amounts - np.multiply.outer(durations, self.values))
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """For each entry, as in ``sent[2]``."""
+        return [
+            f"{name}{list(index)}" if index else name
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(shape)
+        ]
+
+    @cached_property
+    def limit_labels(self) -> list[str]:
+        """For each limit, as in ``sent[2] at most 0.3``."""
+        return [
+            f"{self.labels[entry]} at {'most' if sign > 0 else 'least'} {value:.6g}"
+            for entry, sign, value in zip(self.entries, self.signs, self.values, strict=True)
+        ]
+
+
+NO_TALLIES = Tallies({})

@@ -1,0 +1,144 @@
+"""How baselines and agents keep to limits: a virtual queue, or *debt*, for each limit in each lane.
+
+A debt grows by each step's excess. While it is past a ceiling, the actions that would add to it are
+replaced. A policy that weighs its options is also told its debts, and leans against them well before.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.engine.choosing import highest
+from aoi_gym.scenario.problem import Trait
+from baselines.policies.accounts import account_for
+from baselines.policies.base import Debts, Policy
+
+URGENT = 16.0
+"""A debt of an "at least" limit is acted on with a chance that rises to 1 at this size. To act on it at
+every step would starve all else for long spells."""
+
+
+class Keeper(Policy):
+    """A ``policy`` that is kept to its scenario's limits. Its other attributes are that policy's."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy, self.scenario, self.account = (
+            policy,
+            policy.scenario,
+            account_for(policy.scenario),
+        )
+        self.wait, self.marking, self.last_state = policy.wait, policy.marking, None
+        self.rng, self.promises = (
+            np.random.default_rng([0, 9]),
+            np.flatnonzero(self.scenario.tallies.signs < 0),
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "policy":  # as when it is being unpickled
+            raise AttributeError(name)
+        return getattr(self.policy, name)
+
+    def reseed(self, seed: int) -> None:
+        self.policy.reseed(seed)
+        self.rng, self.last_state = np.random.default_rng([seed, 9]), None
+
+    def check_fit(self, env: Any) -> None:
+        self.policy.check_fit(env)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The debts are in the ``state``. For a caller that passes none back, it is kept here."""
+        batch, policy, account = np.atleast_2d(observation), self.policy, self.account
+        if (
+            state is None
+            and episode_start is None
+            and self.last_state
+            and len(self.last_state[0]) == len(batch)
+        ):
+            state = self.last_state
+        charged, own_state = state or (np.zeros((len(batch), account.units.size)), None)
+        if episode_start is not None:
+            charged = np.where(np.reshape(episode_start, (-1, 1)), 0, charged)
+        debts = np.maximum(charged + account.lag(batch), -np.asarray(policy.credit))
+        overdue = np.maximum(debts - policy.ceiling, 0)
+        if self.promises.size:
+            overdue[:, self.promises] *= (
+                self.rng.random((len(batch), 1)) * URGENT < overdue[:, self.promises]
+            )
+        strain = account.by_lever(overdue)
+        pressures = account.by_lever(debts) if policy.ceiling else strain
+        policy.debts = Debts(debts, pressures, strain > 0 if account.by_source else None)
+        try:
+            actions, own_state = policy.predict(batch, own_state, episode_start, deterministic)
+        finally:
+            policy.debts = None
+        if Trait.WAIT in self.scenario.offers:
+            actions, debts = self._longer_waits(actions, debts, overdue)
+        elif strain.any():
+            actions = self._relieving(batch, actions, strain)
+        excess, is_charged = account.charge(batch, actions, self.rng)
+        self.last_state = state = np.where(is_charged, debts + excess, charged), own_state  # type: ignore[assignment]
+        return actions if np.ndim(observation) > 1 else actions[0, ...], state
+
+    def _longer_waits(
+        self, actions: np.ndarray, debts: np.ndarray, overdue: np.ndarray
+    ) -> tuple[Any, Any]:
+        """In update-or-wait. Also the debts once the waits are over."""
+        per_action = self.policy.max_wait / 2 * self.account.rates  # type: ignore[attr-defined]
+        actions = np.maximum(actions, np.minimum(overdue / per_action - 1, 1)).astype(np.float32)
+        return actions, np.maximum(
+            debts - (actions + 1) * per_action, -np.asarray(self.policy.credit)
+        )
+
+    def _relieving(self, batch: np.ndarray, actions: np.ndarray, strain: np.ndarray) -> np.ndarray:
+        """The actions, with each part that has a ``strain`` changed to what eases it most."""
+        scenario, space = self.scenario, self.scenario.actions
+        parts = actions.reshape(len(batch), -1)
+        if self.account.by_source:
+            return self._relieving_sources(batch, parts, strain)
+        if space.options is None:
+            parts = np.where(strain > 0, space.low, np.where(strain < 0, space.high, parts))
+            return parts.reshape(actions.shape).astype(space.space.dtype)
+        # Of options that do about as well, the policy's own wins, and otherwise any.
+        near = 1e-6 * np.abs(strain).max(axis=1, keepdims=True) + 1e-30
+        scores = self.rng.random(strain.shape) - strain / near
+        scores[np.arange(len(batch))[:, None], space.mask_starts + parts - space.low] += 2
+        if scenario.has_masks:
+            scores[~scenario.action_masks(batch)] = -np.inf
+        return space.best(scores)
+
+    def _relieving_sources(
+        self, batch: np.ndarray, parts: np.ndarray, strain: np.ndarray
+    ) -> np.ndarray:
+        """A source that strains its debts does not send, and one that would ease them goes first."""
+        scenario, lanes, count = self.scenario, np.arange(len(batch))[:, None], self.wait
+        if strain.min() >= 0:  # other actions than sending, such as resuming, stay as they are
+            is_held = (parts < count) & (strain[lanes, np.minimum(parts, count - 1)] > 0)
+            return scenario.serving(np.where(is_held, count, parts))
+        is_named = np.zeros((len(batch), count + 1), bool)
+        is_named[lanes, parts] = True
+        eases = (strain < 0) & scenario.ready(scenario.read(batch))
+        return scenario.serving(
+            highest(-strain, eases | (is_named[:, :-1] & (strain <= 0)), scenario.channels)
+        )
+
+
+def within_limits(policy: Any) -> Any:
+    """One of our policies, kept to its limits if it has any and needs that.
+
+    An agent among several cannot tell its own debts, so those are left as they are.
+    """
+    is_ours = isinstance(policy, Policy) and not isinstance(policy, Keeper)
+    if (
+        not is_ours
+        or policy.keeps_limits
+        or policy.scenario.agents
+        or not policy.scenario.tallies.limits
+    ):
+        return policy
+    return Keeper(policy)
