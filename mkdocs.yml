@@ -17,6 +17,7 @@ nav:
       - systems.md
       - gallery.md
       - agents.md
+      - limits.md
       - scenarios.md
       - environments.md
       - networks.md

@@ -57,6 +57,12 @@ def test_the_reference_is_what_the_code_says():
     assert tool["generate"]() == tool["PAGE"].read_text(encoding="utf-8"), "run tools/reference.py"
 
 
+def test_the_example_with_budgets_prices_each_of_them(cli, monkeypatch, capsys):
+    run_script(monkeypatch, str(ROOT / "examples/budget_ppo.py"), "40000")
+    prices = re.findall(r"at most 0.2': ([\d.]+)", capsys.readouterr().out)
+    assert len(prices) == 4 and max(map(float, prices)) > 0
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):

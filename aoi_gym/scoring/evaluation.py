@@ -83,7 +83,7 @@ def evaluate(
             it does so only if its spaces or its attribute ``central`` say so.
         deadline: also measure the share of time that each source's age is above this: one
             number, or one for each source.
-        percentiles: also measure these percentiles of each source's age, which doubles the run.
+        percentiles: also measure these percentiles of each source's age, in a further run.
         progress: called now and then with the estimated share of the work done.
     """
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)

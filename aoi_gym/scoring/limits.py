@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.intervals import RESOLUTION, Allowance, Edges, sampling_error
@@ -12,7 +13,7 @@ from aoi_gym.scoring.status import Fault, Status
 from aoi_gym.tallies import Tallies
 
 LEEWAY = 4
-"""A converged score that keeps a limit is within so many times ``precision`` of it: by default, 2%."""
+"""A tally that is near its limit must be known to so many times ``precision``: by default, to 2%."""
 
 
 def _nested(values: np.ndarray) -> Any:
@@ -25,7 +26,8 @@ class TallyEstimate:
 
     Attributes:
         amounts: (Q,) per unit time.
-        errors: (Q,) half of their 95% intervals.
+        errors: (Q,) half of their 95% intervals. Those with limits hold all together, or else a
+            policy that just keeps sixty limits would mostly seem to break one.
         is_broken: (K,) whether a limit's excess is above its error.
     """
 
@@ -39,17 +41,23 @@ class TallyEstimate:
         missed = 3 / window.lengths.sum() + edges.of_counts.max(initial=0)
         allowance = blind.tallies.plus(Allowance(0, self.largest * missed))
         bias = np.maximum(checks.drift_of(window, values), checks.start_gap_of(window, values))
-        self.errors = allowance.widen(self.sampled) + bias + RESOLUTION * np.abs(self.amounts)
+        bias += RESOLUTION * np.abs(self.amounts)
+        self.single_errors = allowance.widen(self.sampled) + bias
+        quantiles = stdtrit(len(values) - 1, 1 - 0.025 / np.array([max(tallies.limits, 1), 1]))
+        together = self.sampled.copy()
+        together[tallies.entries] *= quantiles[0] / quantiles[1]  # Bonferroni's correction
+        self.errors = allowance.widen(together) + bias
         self.excess = tallies.excess(self.amounts)
         self.is_broken = self.excess > self.errors[tallies.entries]
 
     def check(self, precision: float) -> Fault | None:
-        """Each limit must be clearly broken, or be known to be kept or nearly so."""
+        """Each limit must be clearly broken, or be known well enough to say that it is kept."""
         tallies = self.tallies
         errors, sampled = self.errors[tallies.entries], self.sampled[tallies.entries]
         # A limit of 0 has no size of its own, so a tenth of the largest step serves.
         sizes = np.where(tallies.values, np.abs(tallies.values), self.largest[tallies.entries] / 10)
-        is_kept = ~self.is_broken & (self.excess + errors <= LEEWAY * precision * sizes)
+        doubt = self.single_errors[tallies.entries] + np.minimum(self.excess, 0)
+        is_kept = ~self.is_broken & (doubt <= LEEWAY * precision * sizes)
         # A policy that spends just its budget seems to break it in one run of 40, but not by so much.
         is_clear = is_kept | (self.excess > errors + sampled)
         if is_clear.all():

@@ -15,6 +15,8 @@ GROUPS = 16
 """The lanes are counted in so many groups, whose spread gives the intervals."""
 MOST_CELLS, MOST_PENDING = 4_000_000, 1_000_000
 MOST_PERCENTILES = 20
+FEWEST_STEPS = 4000
+"""The tail needs more data than the mean, so a shorter run is followed by one of about this length."""
 
 
 def checked_percentiles(percentiles: Any) -> list[float]:
@@ -120,16 +122,17 @@ def age_percentiles(
     for is_whole in (False, True):
         if (sources := np.flatnonzero(is_known & (simulator.whole_ages == is_whole))).size:
             counts[is_whole] = sources, _AgeCounts(simulator.lanes, mean_ages[sources], is_whole)
+    duration = score.duration * max(1, FEWEST_STEPS / steps)
     found = np.full((len(percentiles), 3, len(score.scenario)), np.nan)
     if (
         counts
         and score.warmed_up
-        and _count_ages(driver, score.duration, 10 * steps + 1000, counts)
+        and _count_ages(driver, duration, 10 * max(steps, FEWEST_STEPS), counts)
     ):
         for sources, count in counts.values():
             shares = count.shares()
             # Beside the noise, three rare spells of a mean age each may have been missed.
-            missed = 3 * mean_ages[sources, None] / (simulator.lanes * score.duration)
+            missed = 3 * mean_ages[sources, None] / (simulator.lanes * duration)
             mean, error = shares.mean(axis=0), np.hypot(half_width(shares), missed)
             for row, percentile in zip(found, percentiles, strict=True):
                 ages = [

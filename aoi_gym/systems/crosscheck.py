@@ -73,7 +73,7 @@ class TwoWays:
         values = np.where(columns["real"], self.row.view(float), self.row)
         is_fine &= bool(np.all((columns["low"] <= values) & (values <= columns["high"])))
         outcome = self.outcome if trial.mode == STEP else np.zeros(self.outcome.size)
-        is_fine &= bool(np.isfinite(outcome[:2]).all())
+        is_fine &= bool(np.isfinite(np.delete(outcome, range(2, 2 + self.member.agents))).all())
         outcome = np.nan_to_num(outcome)  # agents' own costs are NaN where the step gives none
         return _Result(self.row.copy(), np.append(values, outcome) if is_fine else None)
 

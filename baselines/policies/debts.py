@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.engine.choosing import highest
+from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Trait
 from baselines.policies.accounts import account_for
 from baselines.policies.base import Debts, Policy
@@ -27,6 +28,10 @@ class Keeper(Policy):
             policy.scenario,
             account_for(policy.scenario),
         )
+        self.max_wait: Any = None
+        if Trait.WAIT in self.scenario.offers:
+            built_in = load_built_in(self.scenario)
+            self.max_wait = built_in.rules.default_max_wait(built_in)
         self.wait, self.marking, self.last_state = policy.wait, policy.marking, None
         self.rng, self.promises = (
             np.random.default_rng([0, 9]),
@@ -44,6 +49,7 @@ class Keeper(Policy):
 
     def check_fit(self, env: Any) -> None:
         self.policy.check_fit(env)
+        self.max_wait = env.max_wait
 
     def predict(
         self,
@@ -89,7 +95,7 @@ class Keeper(Policy):
         self, actions: np.ndarray, debts: np.ndarray, overdue: np.ndarray
     ) -> tuple[Any, Any]:
         """In update-or-wait. Also the debts once the waits are over."""
-        per_action = self.policy.max_wait / 2 * self.account.rates  # type: ignore[attr-defined]
+        per_action = self.max_wait / 2 * self.account.rates  # type: ignore[attr-defined]
         actions = np.maximum(actions, np.minimum(overdue / per_action - 1, 1)).astype(np.float32)
         return actions, np.maximum(
             debts - (actions + 1) * per_action, -np.asarray(self.policy.credit)
