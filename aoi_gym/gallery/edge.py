@@ -82,33 +82,42 @@ class Edge(System):
             powers = np.minimum(self.budget[:, None] * [share, 1 - share], 1)
             return np.broadcast_to(powers, (*seen.gain.shape, 2))
 
-        def water_filling(seen: Any, level: float) -> np.ndarray:
-            """Give each the power at which a little more would do the same work on both."""
-            water = level * self.budget
-            processor = (np.log(2) * water / 3) ** 1.5 + 0 * seen.gain
-            radio = water - 1 / np.maximum(seen.gain, 1e-30)
+        prices, _ = self._most_work()
+
+        def water_filling(seen: Any, thrift: float) -> np.ndarray:
+            """Use each up to the power at which a little more does just the work that its price asks."""
+            processor = (3 * thrift * prices) ** -1.5 + 0 * seen.gain
+            radio = 1 / (np.log(2) * thrift * prices) - 1 / np.maximum(seen.gain, 1e-30)
             return np.stack([processor, radio], axis=-1).clip(0, 1)
 
         return {
             "steady": Rule(steady, share=(0.25, 0.1, 0.5, 1)),
-            "water-filling": Rule(water_filling, level=(2, 1, 1.5, 2.5, 3, 4)),
+            "water-filling": Rule(water_filling, thrift=(1, 0.95, 1.05)),
         }
 
-    def lower_bound(self) -> float:
-        """For any price λ, the mean work is at most λ × budget + the mean of the best work − λ × power.
+    def _most_work(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each device: a price of power, and a bound on the mean work in a slot.
 
-        That limits the rate of updates, and a mean cycle of T slots has a mean age of (T + 1)/2 at least.
+        At any price, that work is at most price × budget + the mean of the best work − price × power.
         """
         from scipy.special import exp1
 
-        price = np.geomspace(1e-3, 1e5, 800)[:, None]
-        of_processor = 2 / (3 * np.sqrt(3 * price))
+        prices = np.geomspace(1e-3, 1e5, 4000)[:, None]
+        of_processor = 2 / (3 * np.sqrt(3 * prices))
         cutoff = (
-            np.log(2) * price / self.mean_gain
-        )  # the radio rests below it, as a share of the mean
+            np.log(2) * prices / self.mean_gain
+        )  # the radio rests below this share of the mean gain
         of_radio = ((1 + cutoff) * exp1(cutoff) - np.exp(-cutoff)) / np.log(2)
-        work = np.min(price * self.budget + of_processor + of_radio, axis=0)
-        return float(np.mean((np.maximum(self.work / work, 1) + 1) / 2))
+        bounds = prices * self.budget + of_processor + of_radio
+        return prices[bounds.argmin(axis=0), 0], bounds.min(axis=0)
+
+    def lower_bound(self) -> float:
+        """A reading of b slots that follows one of a slots adds ab + b(b − 1)/2 to the sum of the ages.
+
+        With ab ≥ a + b − 1, readings that take T slots on average give a mean age of T + ½ − 1/2T or more.
+        """
+        slots = np.maximum(self.work / self._most_work()[1], 1)
+        return float(np.mean(slots + 0.5 - 0.5 / slots))
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         axes.step(times, states.left[:, 0], where="post", color="#0072b2", label="work left")
