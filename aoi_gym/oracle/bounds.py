@@ -64,7 +64,7 @@ def lower_bound(
 
 
 def limit_prices(scenario: ScenarioLike) -> dict[str, float]:
-    """For each limit, by how much one more unit of it would lower the least cost.
+    """For each limit, by how much loosening it by one unit would lower the least cost.
 
     That is the exact optimum where there is one, and otherwise the bound. With neither, it is empty.
     """

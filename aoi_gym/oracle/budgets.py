@@ -91,9 +91,9 @@ class PriceLadder:
     """How each state's worth changes when the price of one of its source's limits is raised or lowered."""
 
     def __init__(self, changes: Sequence[np.ndarray], limit_numbers: Sequence[np.ndarray]) -> None:
-        """Args:
-        changes: ``changes_of`` each kind of source, in the order of their states' numbers.
-        limit_numbers: for each source, those of its own limits among the problem's.
+        """``changes`` has ``changes_of`` each kind of source, in the order of their states' numbers.
+
+        ``limit_numbers`` has, for each source, those of its own limits among the problem's.
         """
         most = max(map(len, changes))
         padded = [np.pad(each, [(0, most - len(each)), (0, 0), (0, 0)]) for each in changes]

@@ -124,7 +124,7 @@ class Oracle:
         raise NotImplementedError
 
     def prices(self) -> Sequence[float]:
-        """For each limit, by how much one more unit would lower the optimum, or else the bound.
+        """For each limit, by how much loosening it by a unit would lower the optimum, or else the bound.
 
         There are none where neither is known.
         """

@@ -20,7 +20,7 @@ class Finding(NamedTuple):
     low: float | None = None
     high: float | None = None  # what the best policy that was found achieves, if that is known
     states: int = 0
-    prices: Sequence[float] = ()  # by how much one more unit of each limit would lower the cost
+    prices: Sequence[float] = ()  # by how much loosening each limit by a unit lowers the cost
     is_impossible: bool = False  # whether no policy can keep the limits
 
 

@@ -140,7 +140,7 @@ def _prices(report: dict[str, Any], most: int) -> list[Any]:
         return []
     dearest = sorted(prices, key=lambda limit: -prices[limit])[:most]
     is_exact = "causal_optimum" in report or report["lower_bound_name"] == "optimum"
-    line = "A price is by how much one more unit of its limit would lower the "
+    line = "A price is by how much loosening its limit by one unit would lower the "
     line += "optimum." if is_exact else "bound."
     if len(prices) > most:
         line += f" These are the {most} highest of {len(prices)}; aoi-gym bound shows all."
