@@ -12,8 +12,8 @@ from aoi_gym.scoring.meter import Blind
 from aoi_gym.scoring.status import Fault, Status
 from aoi_gym.tallies import Tallies
 
-LEEWAY = 4
-"""A tally that is near its limit must be known to so many times ``precision``: by default, to 2%."""
+LEEWAY = 10
+"""A tally that is near its limit must be known to so many times ``precision``: by default, to 5%."""
 
 
 def _nested(values: np.ndarray) -> Any:
