@@ -37,7 +37,9 @@ def growth(count):
 
 def quality(budget):
     score = aoi_gym.evaluate(baselines.make("whittle", gateway(budget=budget)))
-    print(f"{budget} of the rates: {score.status}, feasible {score.feasible}, ratio {score.ratio_ci95}")
+    print(
+        f"{budget} of the rates: {score.status}, feasible {score.feasible}, ratio {score.ratio_ci95}"
+    )
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def test_long_runs_of_unmasked_random_actions(env_id):
     observations, rewards, infos = zip(*play(env, seed=0), strict=True)
     assert all(observation in env.observation_space for observation in observations)
     assert {type(reward) for reward in rewards} == {float}
-    assert all(np.isfinite(list(info.values())).all() for info in infos)
+    assert all(np.isfinite(value).all() for info in infos for value in info.values())
     assert min(info["duration"] for info in infos[1:]) > 0
     overshoot = sum(info["duration"] for info in infos) - 10_000  # a System's last step is whole
     assert -1e-6 < overshoot < (1e-6 if env_id in IDS[:4] else infos[-1]["duration"])

@@ -313,6 +313,6 @@ def test_keys_of_another_model_and_huge_state_spaces_are_refused():
     with pytest.raises(ValueError, match=r"sources\[0\].battery: the nonpreemptive model"):
         Scenario([dataclasses.replace(paper.sources[0], battery=Battery(1, 1))])
     huge = network(source(1, 0.01, 0.5, battery=Battery(50, 0.5)))
-    with pytest.raises(InputError, match="the limit is 300,000"):
+    with pytest.raises(InputError, match="the limit is 120,000"):
         baselines.make("whittle", huge)
     assert oracle.lower_bounds(huge) == {}

@@ -22,7 +22,7 @@ class Edge(System):
 
     ## Action Space
 
-    `Box(0, 1, (N, 2))`: each device's power on its processor, and on its radio.
+    `Box(-1, 1, (N, 2))`: each device's power on its processor and on its radio, from 0 at −1 to 1 at 1.
 
     ## Observation Space
 
@@ -60,14 +60,14 @@ class Edge(System):
         }
 
     def actions(self) -> spaces.Space:
-        return spaces.Box(0.0, 1.0, (self.count, 2))
+        return spaces.Box(-1.0, 1.0, (self.count, 2))
 
     def step(self, state: Any, action: np.ndarray, chance: Any) -> tuple[float, int]:
         cost = state.age.mean()
         state.age += 1
         state.since += 1
         for device in range(self.count):
-            processor, radio = action[device, 0], action[device, 1]
+            processor, radio = (action[device, 0] + 1) / 2, (action[device, 1] + 1) / 2
             state.energy[device] += processor + radio
             state.left[device] -= np.cbrt(processor) + np.log2(1 + radio * state.gain[device])
             if state.left[device] <= 0:
@@ -80,7 +80,7 @@ class Edge(System):
         def steady(seen: Any, share: float) -> np.ndarray:
             """Spend the budget in every slot, with a fixed share for the processor."""
             powers = np.minimum(self.budget[:, None] * [share, 1 - share], 1)
-            return np.broadcast_to(powers, (*seen.gain.shape, 2))
+            return np.broadcast_to(2 * powers - 1, (*seen.gain.shape, 2))
 
         prices, _ = self._most_work()
 
@@ -88,7 +88,7 @@ class Edge(System):
             """Use each up to the power at which a little more does just the work that its price asks."""
             processor = (3 * thrift * prices) ** -1.5 + 0 * seen.gain
             radio = 1 / (np.log(2) * thrift * prices) - 1 / np.maximum(seen.gain, 1e-30)
-            return np.stack([processor, radio], axis=-1).clip(0, 1)
+            return 2 * np.stack([processor, radio], axis=-1).clip(0, 1) - 1
 
         return {
             "steady": Rule(steady, share=(0.25, 0.1, 0.5, 1)),
@@ -112,8 +112,9 @@ class Edge(System):
         return prices[bounds.argmin(axis=0), 0], bounds.min(axis=0)
 
     def lower_bound(self) -> float:
-        """A reading of b slots that follows one of a slots adds ab + b(b − 1)/2 to the sum of the ages.
+        """The budget limits the work, and so the rate of readings.
 
+        A reading of b slots that follows one of a slots adds ab + b(b − 1)/2 to the sum of the ages.
         With ab ≥ a + b − 1, readings that take T slots on average give a mean age of T + ½ − 1/2T or more.
         """
         slots = np.maximum(self.work / self._most_work()[1], 1)

@@ -37,7 +37,7 @@ def as_part(source: Budgeted, rows: Any, count: int = 1, share: float = 0.0) -> 
     return Part(Process(own.moves, own.costs, own.durations, own.starts, excess), rows, count)
 
 
-class Prices(NamedTuple):
+class PricedBound(NamedTuple):
     bound: float
     channel: float
     own: list[np.ndarray]  # for each kind of source, those of its limits
@@ -50,7 +50,7 @@ def relax_under_limits(
     guess: np.ndarray,
     labels: Sequence[str],
     patience: Patience | None,
-) -> Prices:
+) -> PricedBound:
     """For so many sources of each ``Budgeted``. Larger ones replace them.
 
     Args:
@@ -84,7 +84,9 @@ def relax_under_limits(
             break
         if not sum(raise_caps(k, guess[part.rows]) for k, part in enumerate(parts)):
             break
-    return Prices(mixture.low / sum(counts), float(guess[0]), [guess[rows] for rows in own_rows])
+    return PricedBound(
+        mixture.low / sum(counts), float(guess[0]), [guess[rows] for rows in own_rows]
+    )
 
 
 class PriceLadder:

@@ -21,6 +21,8 @@ MOST_STATES, MOST_WORK = 300_000, 1e8
 """Of one source; and the sum, over different sources, of their states times their largest ages."""
 FEW_STATES, MOST_FACTORED_STATES = 100_000, 500_000
 """Over all different sources that are solved by their equations: the aim, and the limit."""
+MOST_HIDDEN = 0.05
+"""The packets' age that they leave out may be this share of a cycle, or the bound is of little use."""
 _RARITY = 1e-3
 
 
@@ -117,9 +119,16 @@ def _is_swept(scenario: Scenario) -> bool:
 
 
 def _rarities(scenario: Scenario) -> dict[Source, float]:
-    caps = _first_caps(scenario)
+    """For each different source: the share of its packets' ages that are not told apart."""
+    caps, cycles = _first_caps(scenario), dict(zip(_kinds(scenario), scenario.cycle, strict=True))
     each = FEW_STATES / max(len(caps), 5)
-    return {source: rarity_for(source, scenario.polled, cap, each) for source, cap in caps.items()}
+    return {
+        source: min(
+            rarity_for(source, scenario.polled, cap, each),
+            MOST_HIDDEN * cycles[source] / source.gap_law.mean,
+        )
+        for source, cap in caps.items()
+    }
 
 
 def excess_size(scenario: Scenario) -> str:
@@ -129,7 +138,7 @@ def excess_size(scenario: Scenario) -> str:
     caps, rarities = _first_caps(scenario), _rarities(scenario)
     chains = [(source, scenario.polled, cap, rarities[source]) for source, cap in caps.items()]
     for chain in (chain for chain in chains if not _can_be_factored(*chain)):
-        return f"a source has {state_count(*chain):,} states, which are too many"
+        return f"a source has {state_count(*chain):,} states, and the limit is {MOST_FACTORED:,} or fewer"
     if (total := sum(state_count(*chain) for chain in chains)) > MOST_FACTORED_STATES:
         return f"its sources have {total:,} states, and the limit is {MOST_FACTORED_STATES:,}"
     return ""
