@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -43,6 +43,11 @@ class Batch(Generic[Memory]):
     action_size: Any  # how many numbers an action has
     wanted_action: Any  # what one must be, in words
     shapes: Shapes  # those of the named quantities of its steps
+
+    def plan_records(self, observation_size: int, table_rows: int) -> None:
+        """Fix what ``step`` allocates, since even building the shapes shows in a single lane's speed."""
+        self.new_observations = partial(np.empty, (self.lanes, observation_size), np.dtype("f4"))
+        self.table_shape = table_rows, self.lanes
 
     def spaces(self) -> tuple[spaces.Box, spaces.Space]:
         """One lane's observation and action spaces."""

@@ -48,6 +48,7 @@ class Simulator(Batch[state.State]):
         self.whole_actions, self.action_size = self.actions > 0, scenario.channels
         self.observation_size = scenario.layout.size
         self.state = self._allocate()
+        self.plan_records(self.observation_size, len(state.RESULTS))
         self._actions = np.zeros(scenario.channels * lanes)  # channel after channel
         self._step: Any = None
         self.seeded, self.shapes = False, scenario.tallies.shapes
@@ -186,9 +187,9 @@ class Simulator(Batch[state.State]):
         return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
 
     def step(self, actions: Any, mode: int = kernels.ACT) -> StepRecord:
-        self._actions[:] = actions
-        observations = np.empty((self.lanes, self.observation_size), np.float32)
-        results = np.empty((len(state.RESULTS), self.lanes))
+        self._actions[...] = actions
+        observations = self.new_observations()
+        results = np.empty(self.table_shape)
         arguments = self.state, self._actions, observations, results, mode
         if self._step is None:
             self._step = kernels.step_kernel(

@@ -62,7 +62,8 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         )
         self.books: Any = None
         self.shapes = scenario.tallies.shapes
-        self.table_rows = table_rows(self.shapes)
+        self.plan_records(layout.size, table_rows(self.shapes))
+        self.whole_actions, self.action_size = actions.options is not None, actions.size
         self.last_actions = np.zeros((lanes, actions.size))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -133,9 +134,9 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         return self.books.entries
 
     def step(self, actions: Any, mode: int = ACT) -> StepRecord:
-        self.last_actions[:] = actions
-        observations = np.empty((self.lanes, self.scenario.layout.size), np.float32)
-        results = np.zeros((self.table_rows, self.lanes))
+        self.last_actions[...] = actions
+        observations = self.new_observations()
+        results = np.zeros(self.table_shape)
         before = self.ages(self.scenario.watched_ages) if self.books else None
         ended = memory.step_lanes(
             self.machine.gears, self.state, self.last_actions, observations, results, mode
@@ -150,14 +151,6 @@ class SystemSimulator(Batch[memory.SystemLanes]):
             after = self.ages(self.scenario.watched_ages)
             enter_step(self.books, self.counter(state.MARKS_PASSED), before, after, results)
         return StepRecord(observations, results, ended, self.shapes)
-
-    @property
-    def whole_actions(self) -> bool:
-        return self.scenario.actions.options is not None
-
-    @property
-    def action_size(self) -> int:
-        return self.scenario.actions.size
 
     @property
     def wanted_action(self) -> str:
