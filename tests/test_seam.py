@@ -127,7 +127,7 @@ def test_the_challenge_has_its_tasks_and_scores_a_learner_against_the_optimum(cl
     options = "--learner ours --seeds 1 --steps 20000 --jobs 1 --out out --json"
     report = json.loads(cli("benchmark", *options.split()).stdout)
     (row,), about = report["learners"], report["scenarios"]["pinwheel"]
-    assert report["suite"] == "challenge 1" and row["steps"] <= 20_000
+    assert report["suite"] == "challenge 1.1" and row["steps"] <= 20_000
     assert (about["causal_optimum"], about["best_written_cost"]) == pytest.approx(
         (0.0479, 0.0520), rel=0.01
     )

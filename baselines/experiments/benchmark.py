@@ -34,7 +34,7 @@ SUITE: dict[str, Any] = {
     ],
 }
 CHALLENGE: dict[str, Any] = {
-    "version": "challenge 1",
+    "version": "challenge 1.1",
     "settings": {"seed": 0, "precision": 0.005},
     "scenarios": ["pinwheel", "pinwheel-10", "overlap", "overlap-12", "drone", "random-access"],
 }
