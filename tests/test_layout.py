@@ -19,6 +19,7 @@ LAYERS = [
         "aoi_gym.observations",
         "aoi_gym.actions",
         "aoi_gym.tallies",
+        "aoi_gym.overrides",
         "aoi_gym.importing",
     ],
     ["aoi_gym.scenario", "aoi_gym.drawing", "aoi_gym.cache"],

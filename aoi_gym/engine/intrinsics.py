@@ -172,6 +172,17 @@ def number_at(_typing: Any, _address: Any, _index: Any) -> Any:
 
 
 @intrinsic
+def set_number_at(_typing: Any, _address: Any, _index: Any, _value: Any) -> Any:
+    """Write the float that ``number_at`` reads."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        numbers = builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+        builder.store(arguments[2], builder.gep(numbers, [arguments[1]]))
+
+    return void(intp, intp, float64), generate
+
+
+@intrinsic
 def call_member(_typing: Any, _address: Any, _mode: Any, places: Any) -> Any:
     """Call the function at an address with a mode and some pointers. It returns a whole number."""
 

@@ -172,7 +172,7 @@ class SolvedMission(SolvedUnderLimits):
         if guess.size:
             return super()._mix(guess, patience)
         found = self.part.solve(guess, patience)
-        self.part.columns = self.part.best_columns()
+        self.part.columns = [self.part.best_column()]
         return Mixture(found.low, guess, found.high, [np.ones(1)], found.closed)
 
     def _tails_of(self, column: Column) -> Tails:

@@ -14,6 +14,7 @@ import numpy as np
 
 from aoi_gym.observations import Features
 from aoi_gym.oracle.process import Process
+from aoi_gym.overrides import Override, report
 from aoi_gym.scenario import Scenario, Source
 
 
@@ -224,6 +225,7 @@ class Locator:
         pair = self.pairs[self.first_pair + capped * (self.oldest + 1) + second]
         state = pair * (self.links * self.levels)
         if seen.battery is not None:  # a source that has none shows 1, and has the one level 0
+            report(Override.OUTSIDE_TABLE, np.any(seen.battery >= self.levels.clip(2), axis=1))
             state += np.minimum(seen.battery.astype(int), self.levels - 1)
         return age, state
 

@@ -1,9 +1,9 @@
 """Finding a state's number in a hash table of states, once its ages are capped.
 
-A state's *key* is its row, with real numbers rounded as an observation would round them.
+States are the same only if all their numbers are, to the last bit: a step may tell any others apart.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,16 +15,15 @@ from aoi_gym.systems.scenario import SystemScenario
 
 
 @inlined
-def cap_and_key(gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray) -> None:
-    """Cap the columns of a row from ``first`` on, and write their key."""
+def cap_into(gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray) -> None:
+    """Write the capped columns of a row, from ``first`` on, to ``key``, which may be the row itself."""
     for place in range(key.size):
         column = first + place
         value = min(value_of(gears, row, column), caps[column])
         if gears.columns[column].real:
-            row[column] = np.float64(value).view(np.int64)
-            key[place] = np.float32(value + 0.0).view(np.int32)
+            key[place] = np.float64(value + 0.0).view(np.int64)  # the sum makes −0 into 0
         else:
-            key[place] = row[column] = int(value)
+            key[place] = int(value)
 
 
 @inlined
@@ -32,7 +31,10 @@ def slot_of(slots: np.ndarray, keys: np.ndarray, key: np.ndarray) -> Any:
     """The slot that holds a key, or else the empty one where it belongs."""
     mixed = np.uint64(0)
     for place in range(key.size):
-        mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key[place])
+        word = np.uint64(
+            key[place]
+        )  # a real number may differ from others in its highest bits alone
+        mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + (word ^ (word >> np.uint64(32)))
     slot = np.int64(scramble(mixed) >> np.uint64(1)) & (slots.size - 1)
     while slots[slot]:
         same = True
@@ -61,7 +63,7 @@ def _look_up(
         for part in range(len(parts)):
             for place in range(key.size):
                 key[place] = 0
-            cap_and_key(gears, rows[k], caps, parts[part, 0], key[: parts[part, 1]])
+            cap_into(gears, rows[k], caps, parts[part, 0], key[: parts[part, 1]])
             key[key.size - 1] = parts[part, 2]
             slot = slot_of(slots, keys, key)
             if entered >= 0:
@@ -93,6 +95,18 @@ class StateFinder:
                 gears, np.array([[0, rows.shape[1], number]]), caps.astype(float), rows, entered
             )
             entered += len(rows)
+
+    @classmethod
+    def of_observed(cls, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> Self:
+        """Return one for rows that were read from observations, and so rounded to 32 bits.
+
+        Of states that then look alike, it finds the last.
+        """
+        rounded = [
+            (own, caps.astype(np.float32), own.rows(own.values(rows).astype(np.float32)))
+            for own, caps, rows in tables
+        ]
+        return cls(scenario, rounded, parts)
 
     def _run(self, gears: Any, parts: Any, caps: Any, rows: np.ndarray, entered: int) -> np.ndarray:
         found, key = np.empty((len(rows), len(parts)), np.int64), np.empty_like(self.keys[0])

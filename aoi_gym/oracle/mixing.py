@@ -7,6 +7,7 @@ values are the next prices. This ends when that mixture costs what the bound say
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,25 +15,39 @@ import numpy as np
 from aoi_gym.oracle.finding import TOLERANCE
 from aoi_gym.oracle.iteration import Solution, iterate
 from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.process import Process, closed_classes, long_run_shares
+from aoi_gym.oracle.process import Process, class_shares, closed_classes, long_run_shares, reachable
 
 MOST_ROUNDS = 300
 WIDENING = 3
 """Prices stay in a box, so that they do not swing wildly. A side that is pressed on moves by this factor."""
 SLIGHT = 1e-8
 """A smaller weight, or a smaller excess as a share of its limit's size, is rounding."""
-_MOST_CLASSES = 4
-"""Of a policy with many closed classes, the cheapest few become columns."""
 
 
 class Column(NamedTuple):
-    """One closed class of one policy. Its figures are per unit time; in a mission, per episode."""
+    """One policy, in the mean over its starts. Its figures are per unit time; in a mission, per episode."""
 
     cost: float
     excess: np.ndarray
     policy: np.ndarray  # (S,) the number of each state's action
-    states: np.ndarray  # those of the class
+    states: np.ndarray  # those that it keeps coming back to
     visits: np.ndarray  # to each of them
+
+
+def long_run_visits(moves: Any, durations: np.ndarray, starts: np.ndarray) -> tuple[Any, Any]:
+    """Return the states that a chain keeps coming back to, and its mean visits to each per unit time.
+
+    Chance decides which closed class it ends up in, so each counts by the probability of that.
+    """
+    labels = closed_classes(moves)
+    shares = np.ones(labels.max() + 1)
+    if np.ptp(labels[labels >= 0]):
+        shares = class_shares(moves, labels, starts)
+    states = np.flatnonzero((labels >= 0) & (shares[labels] > 0))
+    classes = np.unique(labels[states], return_inverse=True)[1]
+    visits = long_run_shares(moves[states][:, states], classes, is_exact=True)
+    visits /= np.bincount(classes, visits * durations[states])[classes]
+    return states, visits * shares[labels[states]]
 
 
 class Part:
@@ -52,6 +67,19 @@ class Part:
         self.columns: list[Column] = []
         self._last: tuple[np.ndarray, float] | None = None
 
+    @cached_property
+    def is_strict(self) -> np.ndarray:
+        """For each of its limits, whether no step has anything to spare, so that any excess breaks it."""
+        return self.process.excess.min(axis=(0, 1)) >= 0
+
+    def must_exceed(self, chosen: np.ndarray) -> bool:
+        """Return whether every policy has some excess over these strict limits, however little."""
+        process = self.process
+        is_safe = process.can_avoid(process.excess[..., chosen].sum(axis=2) > 0)
+        if self.runs_for_ever:  # an excess on the way there does not count
+            is_safe = reachable(process.links.T, is_safe)
+        return bool(process.starts[~is_safe].any())
+
     def solve(self, prices: np.ndarray, patience: Patience | None) -> Solution:
         """At its own limits' prices. It sets ``values``, and ``policy`` to the best one."""
         priced = self.process.priced(prices)
@@ -62,36 +90,25 @@ class Part:
         return found
 
     def respond(self, prices: np.ndarray, patience: Patience | None) -> float:
-        """Add the best columns at these prices. Returns a lower bound on the priced cost."""
+        """Add the best column at these prices. Returns a lower bound on the priced cost."""
         if self._last:  # a change that every action pays alike needs no new solution
             shifts = self.process.excess @ (prices - self._last[0]) / self.process.durations
             shifts = shifts[np.isfinite(self.process.costs)]
             if self.runs_for_ever and np.ptp(shifts) <= 1e-9 * abs(self._last[1]):
                 return self._last[1] + float(shifts.min())
         self._last = prices, self.solve(prices, patience).low
-        found = sorted(self.best_columns(), key=lambda column: column.cost + column.excess @ prices)
-        self.columns += found[:_MOST_CLASSES]
+        self.columns.append(self.best_column())
         return self._last[1]
 
-    def best_columns(self) -> list[Column]:
-        """Those of ``policy``: one for each closed class."""
+    def best_column(self) -> Column:
+        """Return that of ``policy``."""
         moves, costs, durations = self.process.under(self.policy)
-        labels = closed_classes(moves)
-        states = np.flatnonzero(labels >= 0)
-        classes = np.unique(labels[states], return_inverse=True)[1]
-        visits = long_run_shares(moves[states][:, states], classes, is_exact=True)
-        visits /= np.bincount(classes, visits * durations[states])[classes]
-        excess, order = self.process.excess[states, self.policy[states]], np.argsort(classes)
-        return [
-            Column(
-                visits[own] @ costs[states[own]],
-                visits[own] @ excess[own],
-                self.policy,
-                states[own],
-                visits[own],
-            )
-            for own in np.split(order, np.cumsum(np.bincount(classes))[:-1])
-        ]
+        states, visits = self._visits(moves, durations)
+        excess = self.process.excess[states, self.policy[states]]
+        return Column(visits @ costs[states], visits @ excess, self.policy, states, visits)
+
+    def _visits(self, moves: Any, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return long_run_visits(moves, durations, self.process.starts)
 
     def least_excess(self, weights: np.ndarray, patience: Patience | None) -> float:
         """A lower bound on the weighted sum of its excesses, whatever the cost."""
@@ -152,6 +169,8 @@ def cheapest(
         excess = (
             part.count * np.array([column.excess for column in part.columns]) / sizes[part.rows]
         )
+        # The least excess over a strict limit must be too large to pass for rounding.
+        excess = np.where(part.is_strict & (excess > 0), excess.clip(1e4 * SLIGHT), excess)
         table[part.rows, own], table[limits + number, own] = excess.T, 1
     table[np.tile(np.arange(limits), 2), costs.size + np.arange(2 * limits)] = np.repeat(
         [1, -1], limits
@@ -179,6 +198,10 @@ def is_conflict(
     parts: Sequence[Part], weights: np.ndarray, sizes: np.ndarray, patience: Patience | None
 ) -> bool:
     """Whether every policy's weighted excesses add up to more than 0, so that it breaks some limit."""
+    if all(part.is_strict[weights[part.rows] > 0].all() for part in parts) and any(
+        part.must_exceed(weights[part.rows] > 0) for part in parts
+    ):
+        return True
     least = sum(part.count * part.least_excess(weights[part.rows], patience) for part in parts)
     return bool(least > 100 * SLIGHT * (weights @ sizes))
 

@@ -76,6 +76,34 @@ def long_run_shares(moves: Any, classes: np.ndarray, is_exact: bool = False) -> 
     return shares / np.bincount(classes, shares)[classes]
 
 
+def reachable(links: Any, roots: np.ndarray) -> np.ndarray:
+    """Return which states some root leads to, along the entries of a sparse (S, S) matrix."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import breadth_first_order
+
+    joined = sparse.vstack(
+        [links, sparse.csr_array(1.0 * roots[None])], "csr"
+    )  # one more leads to all
+    joined.resize(roots.size + 1, roots.size + 1)
+    found = np.zeros(roots.size + 1, bool)
+    found[breadth_first_order(joined, roots.size, return_predecessors=False)] = True
+    return found[:-1]
+
+
+def class_shares(moves: Any, labels: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return, by its label in ``closed_classes``, the probability that a chain ends up in each class."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    passing, arrivals = labels < 0, starts.copy()
+    if starts[passing].any():
+        leaving = moves[passing]
+        equations = sparse.eye_array(leaving.shape[0]) - leaving[:, passing]
+        arrivals += np.abs(splu(equations.tocsc()).solve(starts[passing], "T")) @ leaving
+    shares = np.bincount(labels[~passing], arrivals[~passing])
+    return shares / shares.sum()
+
+
 class Process:
     """S states and A actions.
 
@@ -152,15 +180,18 @@ class Process:
             return np.zeros(self.size, int)
         return connected_components(self.links, connection="weak")[1]
 
+    def can_avoid(self, unwanted: np.ndarray) -> np.ndarray:
+        """Return the states from which some policy is sure never to take an (S, A) unwanted action."""
+        is_safe = np.isfinite(self.costs) & ~unwanted
+        while True:
+            risks = self.moves @ (1.0 - is_safe.any(axis=1))
+            if not (is_risky := is_safe & (risks.reshape(is_safe.shape) > 0)).any():
+                return is_safe.any(axis=1)
+            is_safe &= ~is_risky
+
     def reached(self, links: Any) -> np.ndarray:
         """Which states some start leads to, along the entries of an (S, S) matrix."""
-        from scipy.sparse.csgraph import breadth_first_order
-
-        found = np.zeros(self.size, bool)
-        for start in np.flatnonzero(self.starts):
-            if not found[start]:
-                found[breadth_first_order(links, start, return_predecessors=False)] = True
-        return found
+        return reachable(links, self.starts > 0)
 
     def only(self, kept: np.ndarray) -> "Process":
         """The process on some of its states, which no step leaves."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.oracle.mixing import SLIGHT, Column, Mixture, Part, cheapest, sizes_of
-from aoi_gym.oracle.process import Process, closed_classes, long_run_shares
+from aoi_gym.oracle.process import Process, class_shares, closed_classes, long_run_shares, reachable
 
 WANDERING_COST = 1e-3
 """The share of the cost that a policy may spend on moving between the parts of a mixture."""
@@ -87,33 +87,32 @@ def _in_proportion(uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 def _leading_to(process: Process, uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """The same, but with random actions where the usual one never leads to a state with uses."""
-    from scipy.sparse.csgraph import breadth_first_order
-
     met, chances = uses.sum(axis=1) > 0, _in_proportion(uses, usual)
-    is_astray = np.ones(process.size, bool)
-    is_astray[
-        breadth_first_order(_chain(process, chances).T, met.argmax(), return_predecessors=False)
-    ] = False
-    return np.where((is_astray & ~met)[:, None], _evenly(np.isfinite(process.costs)), chances)
+    is_astray = ~reachable(_chain(process, chances).T, met)
+    return np.where(is_astray[:, None], _evenly(np.isfinite(process.costs)), chances)
 
 
-def _has_one_end(process: Process, chances: np.ndarray, met: np.ndarray) -> bool:
-    """Whether every start leads, for sure, to one closed class that holds the states ``met``."""
+def _keeps_to(process: Process, chances: np.ndarray, uses: np.ndarray) -> bool:
+    """Whether, in the mean over its starts, a policy spends as long in each closed class as the uses do."""
     moves = _chain(process, chances)
-    labels = closed_classes(moves)
+    labels, met = closed_classes(moves), uses.any(axis=1)
     ends = labels[met | (process.reached(moves) & (labels >= 0))]
-    return bool(ends.min() >= 0 and not np.ptp(ends))
+    if ends.min() < 0 or not np.ptp(ends):
+        return bool(ends.min() >= 0)
+    shares = class_shares(moves, labels, process.starts)
+    wanted = np.bincount(labels[met], np.sum(uses * process.durations, axis=1)[met], shares.size)
+    return np.allclose(shares, wanted, rtol=1e-6, atol=1e-12)
 
 
 def chances_of(part: Part, mixture: Mixture) -> np.ndarray | None:
-    """(S, A) those of each action; None if no policy can keep to the mixture in every run.
+    """(S, A) those of each action; None if no policy was found that keeps to the mixture.
 
     If the mixture's policies share no state, it also takes a random action now and then.
     """
     uses: Any = _uses(part, mixture.weights[0])
     for is_last_try in (False, True):
         chances = _leading_to(part.process, uses, part.policy)
-        if _has_one_end(part.process, chances, uses.any(axis=1)):
+        if _keeps_to(part.process, chances, uses):
             return chances
         if is_last_try or (uses := _with_wandering(part, mixture, uses.any(axis=1))) is None:
             break

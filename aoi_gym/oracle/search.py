@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.engine.compiler import inlined, steady_kernel
-from aoi_gym.oracle.finder import cap_and_key, slot_of
+from aoi_gym.oracle.finder import cap_into, slot_of
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.systems import chance
 from aoi_gym.systems.kernels import MASK, START, STEP, advance, value_of
@@ -23,6 +23,8 @@ MOST_BYTES = 1_000_000_000
 MOST_ACTIONS = 4096
 MOST_OUTCOMES = 20_000_000
 """Of the steps from one state."""
+DRIFTING_STATES = 50_000
+"""Once there are so many, it is checked whether nearly all of them differ only by rounding."""
 _DONE, _PAUSED, _NEEDS_ROOM, _FAULT = range(4)
 _FROM_START, _FROM_STATES, _FROM_OTHERS = range(3)
 """Whose steps are listed: the start's; those of each state that is found; or those of some rows."""
@@ -52,9 +54,7 @@ class _States(NamedTuple):
     counts: np.ndarray  # _FOUND and _INDEXED
     caps: np.ndarray  # (W,)
     row: np.ndarray  # (W,) scratch space
-    key: np.ndarray  # (W,) likewise
     slots: np.ndarray  # the hash table; 0 is empty, and k + 1 is state k
-    keys: np.ndarray  # (S, W)
     rows: np.ndarray  # (S, W)
 
 
@@ -83,10 +83,9 @@ class Listed(NamedTuple):
 @inlined
 def _note_outcome(states: Any, listed: Any, first: int, probability: float) -> None:
     """Add the state in ``row`` to the outcomes that begin at ``first``, and to the states if it is new."""
-    counts, slot = states.counts, slot_of(states.slots, states.keys, states.key)
+    counts, slot = states.counts, slot_of(states.slots, states.rows, states.row)
     if not states.slots[slot]:
-        for column in range(states.key.size):
-            states.keys[counts[_FOUND], column] = states.key[column]
+        for column in range(states.row.size):
             states.rows[counts[_FOUND], column] = states.row[column]
         states.slots[slot] = counts[_INDEXED] = counts[_FOUND] = counts[_FOUND] + 1
     target, end = states.slots[slot] - 1, listed.counts[_OUTCOMES]
@@ -115,7 +114,7 @@ def _list_steps(
     """
     luck, count, row = gears.luck[0], listed.costs.shape[1], states.row
     for state in range(states.counts[_INDEXED], states.counts[_FOUND]):
-        states.slots[slot_of(states.slots, states.keys, states.keys[state])] = state + 1
+        states.slots[slot_of(states.slots, states.rows, states.rows[state])] = state + 1
     states.counts[_INDEXED] = states.counts[_FOUND]
     while listed.counts[_LISTED] < (states.counts[_FOUND] if whose == _FROM_STATES else len(rows)):
         k = listed.counts[_LISTED]
@@ -157,7 +156,7 @@ def _list_steps(
                     rise = value_of(gears, row, column) - value_of(gears, rows[k], column)
                     listed.growth[column] = max(listed.growth[column], rise)
                 if not gears.rules[0].is_over:  # the end of a mission is no state
-                    cap_and_key(gears, row, states.caps, 0, states.key)
+                    cap_into(gears, row, states.caps, 0, row)
                     _note_outcome(states, listed, first, luck.chance)
                 if gears.rules[0].ending:
                     duration = float(gears.rules[0].is_over)
@@ -165,7 +164,7 @@ def _list_steps(
                 mean_duration += luck.chance * duration
                 for limit in range(listed.entries.size):
                     amount = gears.tallies[listed.entries[limit]].amount
-                    listed.amounts[k, turn, limit] += luck.chance * amount * (mode == STEP)
+                    listed.amounts[k, turn, limit] += luck.chance * amount
                 more, most_steps = chance.next_script(luck), most_steps - 1
             if turn >= 0:
                 listed.costs[k, turn], listed.durations[k, turn] = mean_cost, mean_duration
@@ -223,17 +222,15 @@ class Search:
         self.scenario, self.patience, self.most_bytes = scenario, patience, most_bytes
         self.machine, self.actions = Machine(scenario), all_actions(scenario).astype(float)
         self.machine.gears.luck["scripted"] = True
-        width, has_reals = scenario.columns.size, bool(scenario.columns["real"].any())
-        rows, scratch = np.zeros((256, width), np.int64), np.zeros((2, width), np.int64)
-        keys = rows.copy() if has_reals else rows
+        width, self._may_drift = scenario.columns.size, bool(scenario.columns["real"].any())
+        rows, scratch = np.zeros((256, width), np.int64), np.zeros(width, np.int64)
         slots = np.zeros(2 * len(rows), np.int32)
-        self._states = _States(
-            np.zeros(2, np.int64), caps.astype(float), scratch[0], scratch[1], slots, keys, rows
-        )
+        self._states = _States(np.zeros(2, np.int64), caps.astype(float), scratch, slots, rows)
         per_action = 20 + 24 * scenario.tallies.limits
         # The 80 are for the solver's own arrays.
-        self._bytes_per_state = 8 * width * (1 + has_reals) + per_action * len(self.actions) + 80
+        self._bytes_per_state = 8 * width + per_action * len(self.actions) + 80
         self._own = self._empty(16, len(self.actions))
+        self._start_amounts = np.zeros(scenario.tallies.limits)
 
     @property
     def size(self) -> int:
@@ -256,11 +253,21 @@ class Search:
             growth=np.zeros(self.scenario.columns.size),
         )
 
+    def _check_drift(self) -> None:
+        """Give up early where rounding errors add up, and so make new states without end."""
+        if self._may_drift and self.size >= DRIFTING_STATES:
+            self._may_drift, rounded = False, self.scenario.values(self.rows()).astype(np.float32)
+            if len(np.unique(rounded, axis=0)) < self.size / 100:
+                raise Unsolvable(
+                    "rounding errors add up in its real numbers, and make ever more states; count in "
+                    "whole units, or round them in the step"
+                )
+
     def _make_room(self, listed: Listed) -> None:
         states = self._states
         if self.size == len(states.rows):
-            for array in (states.keys, states.rows):
-                _resize(array, _longer(self.size))
+            self._check_drift()
+            _resize(states.rows, _longer(self.size))
             if 2 * len(states.rows) > states.slots.size:  # the hash table stays half empty
                 slots = np.zeros(1 << (2 * len(states.rows)).bit_length(), np.int32)
                 self._states, states.counts[_INDEXED] = states._replace(slots=slots), 0
@@ -308,13 +315,19 @@ class Search:
 
     def excess(self, listed: Listed) -> np.ndarray:
         """(K, A, limits) that of the listed steps; 0 for those that are forbidden, or fail."""
-        durations = np.nan_to_num(listed.durations, posinf=0)
-        excess = self.scenario.tallies.excess_of_limited(listed.amounts, durations)
-        return excess * np.isfinite(listed.costs)[..., None]
+        amounts, spans = listed.amounts, np.nan_to_num(listed.durations, posinf=0)
+        if self.scenario.is_mission:  # what its start adds is counted at its end
+            amounts = amounts + np.multiply.outer(spans, self._start_amounts)
+        excess = self.scenario.tallies.excess_of_limited(amounts, spans)
+        is_rounding = np.abs(excess) <= 1e-13 * np.abs(amounts)
+        return excess * (np.isfinite(listed.costs)[..., None] & ~is_rounding)
 
     def list_starts(self) -> Listed:
         """The first states of an episode, as the outcomes of one step."""
-        return self._list(self._empty(1, 1), _FROM_START, np.zeros((1, self._states.row.size), int))
+        row = np.zeros((1, self._states.row.size), int)
+        starts = self._list(self._empty(1, 1), _FROM_START, row)
+        self._start_amounts = starts.amounts[0, 0]
+        return starts
 
     def list_states(self) -> Listed:
         """The steps of all the states, and so all that they lead to. An earlier result is then void."""

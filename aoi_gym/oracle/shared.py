@@ -19,6 +19,7 @@ from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.pricing import TOLERANCE, Relaxation, highest_bound
 from aoi_gym.oracle.search import Impossible, TooLarge, Unsolvable
 from aoi_gym.oracle.system_indices import index_table
+from aoi_gym.overrides import Override, report
 from aoi_gym.systems.assembly import some_of
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -137,8 +138,10 @@ def conflict_of(scenario: SystemScenario) -> str:
     return found if is_impossible else ""
 
 
-def lone_sources(scenario: SystemScenario) -> tuple[list[LoneSource], StateFinder]:
-    """Each distinct source under the relaxation's caps, and what finds their states."""
+def lone_sources(
+    scenario: SystemScenario, is_observed: bool = False
+) -> tuple[list[LoneSource], StateFinder]:
+    """Each distinct source under the relaxation's caps, and what finds their exact or observed states."""
     if isinstance(relaxation := try_to_relax(scenario), str):
         raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
     patience, kinds = Patience(), list(_kinds(scenario))
@@ -147,9 +150,8 @@ def lone_sources(scenario: SystemScenario) -> tuple[list[LoneSource], StateFinde
     lone = [LoneSource(kind, np.array(caps), patience) for kind, caps in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
     parts = [numbers[source] for source in scenario.lone_sources]
-    return lone, StateFinder(
-        scenario, [(s.scenario, s.capped.caps, s.capped.rows) for s in lone], parts
-    )
+    tables = [(each.scenario, each.capped.caps, each.capped.rows) for each in lone]
+    return lone, (StateFinder.of_observed if is_observed else StateFinder)(scenario, tables, parts)
 
 
 def soft_caps(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:
@@ -162,7 +164,7 @@ class SharedWorths:
     """From a batch of features, what each source's attempt is worth by the values of the relaxed bound."""
 
     def __init__(self, scenario: SystemScenario) -> None:
-        self.scenario, (lone, self.index) = scenario, lone_sources(scenario)
+        self.scenario, (lone, self.index) = scenario, lone_sources(scenario, is_observed=True)
         found = try_to_relax(scenario)
         assert isinstance(found, Relaxation)
         self.lone, self.price = lone, found.price
@@ -188,6 +190,7 @@ class SharedWorths:
         scenario = self.scenario
         values = scenario.layout.values(seen._observation)
         states = self.index(scenario.rows(values))
+        report(Override.OUTSIDE_TABLE, states.min(axis=1) < 0)
         worths = self.table[states]
         if raised is not None:
             worths += self.ladder(states, raised)

@@ -7,18 +7,16 @@ optimistic process (see ``capping``). Above it is the true cost of the capped pr
 
 import math
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.capped_solution import Solved, SolvedMission, SolvedUnderLimits
 from aoi_gym.oracle.capping import PLAIN_SLOWNESS, CappedProcess, first_caps
-from aoi_gym.oracle.finder import StateFinder
 from aoi_gym.oracle.finding import NO_ONE_POLICY, TOLERANCE, Arrays, Finding, why_open
 from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.randomising import drawn
 from aoi_gym.oracle.search import MOST_BYTES, Impossible, TooLarge, Unsolvable, all_actions
+from aoi_gym.oracle.table_policy import TablePolicy, successor_arrays
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import MASKED
 
@@ -29,8 +27,6 @@ FEW_STATES = 4000
 SAMPLED_STARTS = 3000
 """So many show whether there are over a million."""
 HIGHEST_CAP = 1e6
-LOST_SHARE = 0.3
-"""Far past a cap, this share of the policy's actions are drawn at random, so that it cannot stay stuck."""
 LARGEST_VALUE = 1e20
 """Caps are not raised without need once a value is so large, as rounding then drowns the others."""
 GLANCE_BYTES = 2e6
@@ -171,7 +167,7 @@ def solve(scenario: SystemScenario, patience: Patience) -> tuple[Finding, Arrays
     arrays = {
         "cost": np.array(found.cost),
         "caps": capped.caps,
-        "actions": all_actions(scenario)[found.policy],
+        "policy": found.policy,
         "rows": capped.rows,
         "far": np.where(is_guess, 2 * capped.caps, np.inf),
     }
@@ -179,30 +175,9 @@ def solve(scenario: SystemScenario, patience: Patience) -> tuple[Finding, Arrays
         if found.chances is None:
             return finding._replace(why_not=NO_ONE_POLICY, cost=None, high=None), {}
         arrays["chances"] = found.chances
-        arrays["actions"] = all_actions(scenario)[found.chances.argmax(axis=1)]
-    return finding, arrays
-
-
-class _TablePolicy:
-    """Looks up each state's action in the optimum's arrays."""
-
-    def __init__(self, scenario: SystemScenario, arrays: Arrays) -> None:
-        self.scenario, self.far = scenario, arrays["far"]
-        self.actions = arrays["actions"].reshape(-1, *scenario.actions.shape)
-        self.finder = StateFinder(scenario, [(scenario, arrays["caps"], arrays["rows"])], [0])
-        self.chances = arrays.get("chances")
-        self.choices = all_actions(scenario).reshape(-1, *scenario.actions.shape)
-
-    def __call__(self, seen: Any, rng: np.random.Generator) -> np.ndarray:
-        values = self.scenario.layout.values(seen._observation)
-        states = self.finder(self.scenario.rows(values))[:, 0]
-        actions = self.actions[states]
-        if self.chances is not None:
-            actions = self.choices[drawn(self.chances[states], rng)]
-        if (is_lost := (values > self.far).any(axis=1)).any():
-            is_lost &= rng.random(len(values)) < LOST_SHARE
-            actions[is_lost] = rng.choice(self.actions, is_lost.sum())
-        return actions
+        arrays["policy"] = found.chances.argmax(axis=1)
+    arrays["actions"] = all_actions(scenario)[arrays["policy"]]
+    return finding, arrays | successor_arrays(scenario, arrays, capped.process)
 
 
 class SystemSolution(ExactSolution):
@@ -217,4 +192,4 @@ class SystemSolution(ExactSolution):
         return _foreseen_obstacle(self.scenario)
 
     def decider(self) -> Decider:
-        return _TablePolicy(self.scenario, self.arrays())
+        return TablePolicy(self.scenario, self.arrays())

@@ -6,11 +6,13 @@ policy iteration begins from a policy that ends. It stops at values that no acti
 values are a lower bound for every policy that ends.
 """
 
+from typing import Any
+
 import numpy as np
 
 from aoi_gym.engine.compiler import kernel
 from aoi_gym.oracle.iteration import Solution
-from aoi_gym.oracle.mixing import Column, Part
+from aoi_gym.oracle.mixing import Part
 from aoi_gym.oracle.patience import Patience
 from aoi_gym.oracle.process import Process
 from aoi_gym.oracle.search import TooLarge, Unsolvable
@@ -181,9 +183,6 @@ class Totals(Part):
     def least_excess(self, weights: np.ndarray, patience: Patience | None) -> float:
         return self._least(self.process.priced(weights, has_costs=False).costs, patience).low
 
-    def best_columns(self) -> list[Column]:
-        process, costs = self.process, self.process.under(self.policy)[1]
-        visits = self._sums(process.starts, forwards=True)
-        states = np.flatnonzero(visits > 0)
-        visits, excess = visits[states], process.excess[states, self.policy[states]]
-        return [Column(visits @ costs[states], visits @ excess, self.policy, states, visits)]
+    def _visits(self, moves: Any, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        visits = self._sums(self.process.starts, forwards=True)
+        return np.flatnonzero(visits > 0), visits[visits > 0]

@@ -1,5 +1,6 @@
 """Scoring a built-in model, whose laws say which rare events a run may have missed."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from aoi_gym.scenario import Scenario
 from aoi_gym.scoring.hazards import Hazards
 from aoi_gym.scoring.intervals import Allowance
 from aoi_gym.scoring.ledger import Window
-from aoi_gym.scoring.meter import NOTHING, Blind, Demands, Meter
+from aoi_gym.scoring.meter import Demands, Meter
+from aoi_gym.scoring.rare import NOTHING, Blind, Sums
 from aoi_gym.scoring.start import long_run_openings
 
 
@@ -43,7 +45,7 @@ class BuiltInMeter(Meter):
         )
 
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
-        self.hazards, self.simulator = Hazards(self.scenario), driver.simulator
+        self.hazards = Hazards(self.scenario)
         self.warm_up, self.named, self.earlier_time = warm_up, np.zeros(len(self.scenario)), 0.0
         self.sits_through = self._sits_through(driver, precision, seed)
 
@@ -113,20 +115,42 @@ class BuiltInMeter(Meter):
         stalls = hazards.of_stalls(window.start, time, draw_rates)
         slopes = scenario.weight * penalty / np.maximum(age, 1e-300)  # the cost of more age
         stakes = (slopes * lags + scenario.cost * rates) / len(scenario)
-        late_slots = np.mean(scenario.weight * np.isfinite(self.age_limits)) * 3 / time
-        cost = hazards.of_gaps(window, stakes, pooled=True).plus(stalls, slopes.mean())
-        cost = cost.plus(hazards.of_penalties(time)).plus(Allowance(0, late_slots))
-        lateness = hazards.of_gaps(window, np.ones(len(scenario)))
-        of_rates = hazards.of_gaps(window, rates)
+        of_gaps = partial(hazards.of_gaps, window.start, time)
+        cost = of_gaps(stakes, pooled=True).plus(stalls, slopes.mean())
+        lateness, of_rates = of_gaps(np.ones(len(scenario))), of_gaps(rates)
         return Blind(
-            cost,
-            ages=hazards.of_gaps(window, lags).plus(stalls),
+            self._with_penalties(cost, hazards, time),
+            ages=of_gaps(lags).plus(stalls),
             rates=of_rates,
             tallies=of_rates if scenario.tallies.size else NOTHING,
             largest_amounts=1.0,
-            peaks=hazards.of_gaps(window, peaks),
+            peaks=of_gaps(peaks),
+            tails=partial(hazards.of_tails, draw_rates),
             lateness=lateness.plus(hazards.of_stalls(window.start, time, draw_rates, power=1)),
             longest_stall=hazards.longest_service(draw_rates * time),
+        )
+
+    def _with_penalties(self, cost: Allowance, hazards: Hazards, time: float) -> Allowance:
+        late_slots = np.mean(self.scenario.weight * np.isfinite(self.age_limits)) * 3 / time
+        return cost.plus(hazards.of_penalties(time)).plus(Allowance(0, late_slots))
+
+    def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
+        """As in the long run, but a source's age is measured through its long gaps, and not known."""
+        scenario, hazards, time = self.scenario, Hazards(self.scenario, horizon), run.times.item()
+        rates, slopes = run.updates[0] / time, scenario.weight * self.is_linear
+        of_gaps, ages = partial(hazards.of_gaps, horizon, time), hazards.gaps / 2
+        stalls, spells = (hazards.of_stalls(horizon, time, rates, power) for power in (2, 1))
+        stakes = (slopes[:, None] * ages + (scenario.cost * rates)[:, None]) / len(scenario)
+        cost = of_gaps(stakes, pooled=True).plus(stalls, slopes.mean())
+        of_rates = of_gaps(rates).plus(spells, rates)
+        return Blind(
+            self._with_penalties(cost, hazards, time),
+            ages=of_gaps(ages).plus(stalls),
+            rates=of_rates,
+            lateness=of_gaps(np.ones(len(scenario))).plus(spells),
+            tallies=of_rates if scenario.tallies.size else NOTHING,
+            tails=partial(hazards.of_tails, rates),
+            largest_amounts=1.0,
         )
 
     def has_used_chance(self) -> bool:

@@ -141,8 +141,8 @@ def check_drift(drift: Drift, cost: float, tolerance: float) -> Fault | None:
     return Fault(Status.DRIFTING, words, True, LATE if is_runaway else NEVER)
 
 
-def check_costly_events(window: Window, is_certain: bool) -> Fault | None:
-    if window.costs.any() or is_certain:
+def check_costly_events(costs: np.ndarray, is_certain: bool) -> Fault | None:
+    if costs.any() or is_certain:
         return None
     words = "no costly event was met, and yet one may be possible"
     return Fault(Status.NO_COSTLY_EVENT, words, give_up_after=SOON)

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from aoi_gym.actions import Actions
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError
+from aoi_gym.overrides import OverrideCounts, counted_in
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.agents import AgentsAsLanes, seating
 from aoi_gym.scoring.changed import in_units_of
@@ -181,6 +182,7 @@ class Driver:
     ) -> None:
         self.simulator, self.seed = env.simulator, seed
         self.restarting: np.ndarray | None = None
+        self.overrides = OverrideCounts()
         policies, by_agent = seating(policy, env.scenario, central)
         is_endless = not (has_horizon or env.scenario.is_mission)
         self.lanes = WrappedLanes(AgentsAsLanes(env) if by_agent else env, wrappers, is_endless)
@@ -198,8 +200,9 @@ class Driver:
             for number, seat in enumerate(self.seats):
                 if hasattr(seat.policy, "reseed"):  # each agent has draws of its own
                     seat.policy.reseed(self.seed * len(self.seats) + number)
+            self.overrides = OverrideCounts()
             try:
-                with _seeded_torch(self.seed):
+                with _seeded_torch(self.seed), counted_in(self.overrides):
                     return run()
             except WrongBatches:
                 continue

@@ -7,11 +7,7 @@ import numpy as np
 
 from aoi_gym.scenario import Law, Scenario, Source
 from aoi_gym.scoring.intervals import Allowance
-from aoi_gym.scoring.ledger import Window
-
-RARE, UNCOMMON = 4, 100
-"""A run may meet none of the events that it expects at most RARE of, and its lanes understate the
-spread of those that it expects at most UNCOMMON of."""
+from aoi_gym.scoring.rare import allow_for
 
 
 def _tail(law: Law) -> np.ndarray:
@@ -23,27 +19,7 @@ def _tail(law: Law) -> np.ndarray:
     return np.array([np.sqrt(squares / np.maximum(mass, 1e-300)), mass])
 
 
-def _allow(effects: np.ndarray, counts: np.ndarray, cut_short: np.ndarray) -> Allowance:
-    """The allowance for kinds of events, which lie along the last axis.
-
-    Args:
-        effects: how much one event of each kind adds to the estimate.
-        counts: how many of them the run expects.
-        cut_short: the share of its effect that is lost because an event outlasts the warm-up.
-    """
-    order = np.argsort(-effects, axis=-1)
-    effects, counts, cut_short = (
-        np.take_along_axis(array, order, -1) for array in (effects, counts, cut_short)
-    )
-    as_large = np.cumsum(counts, axis=-1)
-    rare, uncommon = as_large <= RARE, (as_large > RARE) & (as_large <= UNCOMMON)
-    return Allowance(
-        noise=1.96 * np.sqrt(np.sum(counts * effects**2 * uncommon, axis=-1)),
-        unseen=np.sum(counts * effects * np.where(rare, 1, cut_short), axis=-1),
-    )
-
-
-def _stretches(source: Source) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(source: Source, longest: float) -> tuple[np.ndarray, np.ndarray]:
     """In slots, the stretches without an update that not even attempting in every slot avoids.
 
     For each of some lengths: what such a stretch costs, and how many begin in a slot.
@@ -56,7 +32,7 @@ def _stretches(source: Source) -> tuple[np.ndarray, np.ndarray]:
     jump = np.block([none_yet, [0 * fails, fails]])
     chances = np.append(link.stationary, 0 * link.stationary)
     leaving, ages, reaching, stride = 1 - jump.sum(axis=1), [1.0], [], 1
-    while len(ages) < 450 and chances.sum() > 1e-300:
+    while len(ages) < 450 and chances.sum() > 1e-300 and ages[-1] <= longest:
         reaching.append(max(0.0, chances @ leaving))  # the share of slots with the age ages[-1]
         chances = chances @ jump
         ages.append(ages[-1] + stride)
@@ -70,9 +46,11 @@ def _stretches(source: Source) -> tuple[np.ndarray, np.ndarray]:
 class Hazards:
     """The long gaps, services and fades that a scenario allows, and the harm they do a score."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, tail = scenario, cache(_tail)
-        self.gaps, self.gap_chances = np.swapaxes([tail(s.gap_law) for s in scenario.sources], 0, 1)
+    def __init__(self, scenario: Scenario, horizon: float = np.inf) -> None:
+        """None of them counts as longer than the ``horizon``."""
+        self.scenario, self.horizon, tail = scenario, horizon, cache(_tail)
+        self.gaps, gap_chances = np.swapaxes([tail(s.gap_law) for s in scenario.sources], 0, 1)
+        self.gap_rates = gap_chances / np.maximum(scenario.mean_gap, 1e-300)[:, None]
         self.services, self.service_chances = np.swapaxes(
             [tail(source.service_law) for source in scenario.sources], 0, 1
         )
@@ -83,11 +61,13 @@ class Hazards:
         self.fades = np.sqrt(2) / np.maximum(leaving + success, 1e-15)  # their root mean square
         shares = np.concatenate([np.zeros(0), *(link.stationary for link in links)])
         self.fade_rates = leaving * shares
+        for lengths in (self.gaps, self.services, self.fades):
+            np.minimum(lengths, horizon, out=lengths)
 
     @cached_property
     def _penalised(self) -> list[tuple[np.ndarray, np.ndarray]]:
         kinds = Counter(source for source in self.scenario.sources if source.penalty)
-        found = (_stretches(source) for source in kinds)
+        found = (_stretches(source, self.horizon) for source in kinds)
         return [
             (costs, rates * count)
             for (costs, rates), count in zip(found, kinds.values(), strict=True)
@@ -98,30 +78,41 @@ class Hazards:
         if not self._penalised:
             return Allowance(0, 0)
         costs, rates = map(np.concatenate, zip(*self._penalised, strict=True))
-        return _allow(costs / len(self.scenario) / time, rates * time, np.zeros(costs.size))
+        return allow_for(costs / len(self.scenario) / time, rates * time)
 
     def longest_service(self, draws: np.ndarray) -> float:
         """The longest service time that has a chance in 1,000 among each source's ``draws``."""
         possible = self.services[self.service_chances * draws[:, None] > 1e-3]
         return float(max(possible.max(initial=0), 10 * self.fades.max(initial=0)))
 
+    def _stalls(self, draw_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lengths of the services and fades that hold up every source, and their rates."""
+        rates = np.append(self.service_chances * draw_rates[:, None], self.fade_rates)
+        return np.append(self.services, self.fades), rates
+
     def of_stalls(
         self, start: float, time: float, draw_rates: np.ndarray, power: int = 2
     ) -> Allowance:
         """For any source. A stall of length D adds D²/2 to the area of its age, and D to its lateness."""
-        lengths = np.append(self.services, self.fades)
-        counts = time * np.append(self.service_chances * draw_rates[:, None], self.fade_rates)
+        lengths, rates = self._stalls(draw_rates)
         cut_short = 1 - (start / np.maximum(lengths, max(start, 1e-300))) ** power
-        return _allow(lengths**power / power / time, counts, cut_short)
+        return allow_for(lengths**power / power / time, time * rates, cut_short)
 
-    def of_gaps(self, window: Window, stakes: np.ndarray, pooled: bool = False) -> Allowance:
+    def of_gaps(
+        self, start: float, time: float, stakes: np.ndarray, pooled: bool = False
+    ) -> Allowance:
         """For (N,) quantities that stop during a source's long gap, or if ``pooled`` for their sum.
 
-        The other sources then have more of the channel, which is taken as half as much again.
+        The other sources then have more of the channel, which is taken as half as much again. The
+        ``stakes`` may also have a column for each length of gap.
         """
-        time, start = window.lengths.sum(), window.start
-        effects = 1.5 * stakes[:, None] * self.gaps / time
-        counts = self.gap_chances * time / np.maximum(self.scenario.mean_gap, 1e-300)[:, None]
+        effects = 1.5 * stakes.reshape(len(stakes), -1) * self.gaps / time
         cut_short = 1 - start / np.maximum(self.gaps, max(start, 1e-300))
-        arrays = effects, counts * (effects > 0), cut_short
-        return _allow(*(array.ravel() if pooled else array for array in arrays))
+        arrays = effects, self.gap_rates * time * (effects > 0), cut_short
+        return allow_for(*(array.ravel() if pooled else array for array in arrays))
+
+    def of_tails(self, draw_rates: np.ndarray, ages: np.ndarray, time: float) -> Allowance:
+        """For the share of time above (N,) ages, to which a gap or stall adds its part beyond them."""
+        stalls, ages = self._stalls(draw_rates), np.nan_to_num(ages, nan=np.inf)[:, None]
+        of_stalls = allow_for((stalls[0] - ages.min()).clip(0) / time, stalls[1] * time)
+        return allow_for((self.gaps - ages).clip(0) / time, self.gap_rates * time).plus(of_stalls)

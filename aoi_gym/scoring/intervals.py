@@ -13,16 +13,48 @@ RESOLUTION = 1e-6
 """Instants that differ by this share count as one, so no figure is known better than that."""
 
 
-def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
-    """Half of a 95% interval for the mean of independent samples, along the first axis.
+def _student(count: int, variance: Any, skew: Any) -> Any:
+    """Student's half-width, widened by the first Cornish-Fisher term for skewed samples."""
+    quantile = stdtrit(count - 1, 0.975) + 1.45 * np.abs(skew) / np.sqrt(count)
+    return quantile * np.sqrt(variance / count)
 
-    It is Student's, widened by the first Cornish-Fisher term for skewed samples.
-    """
+
+def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
+    """Half of a 95% interval for the mean of independent samples, along the first axis."""
     count, deviations = len(samples), samples - samples.mean(axis=0)
     variance = np.sum(deviations**2, axis=0) / (count - 1)
     skew = np.mean((deviations / np.sqrt(np.where(variance > 0, variance, 1))) ** 3, axis=0)
-    quantile = stdtrit(count - 1, 0.975) + 1.45 * np.abs(skew) / np.sqrt(count)
-    return quantile * np.sqrt(np.maximum(variance, least_variance) / count)
+    return _student(count, np.maximum(variance, least_variance), skew)
+
+
+class Moments:
+    """Summarises (L, Q) samples that come in batches, without keeping them."""
+
+    def __init__(self, samples: np.ndarray) -> None:
+        # The powers are taken about the first mean, so that they lose no digits.
+        self.centre, self.count, self.sums = samples.mean(axis=0), 0, np.zeros((3, 1))
+        self.least, self.most = samples[0], samples[0]
+        self.add(samples)
+
+    def add(self, samples: np.ndarray) -> None:
+        first = samples - self.centre
+        second = first * first
+        self.sums = self.sums + np.array(
+            [part.sum(axis=0) for part in (first, second, first * second)]
+        )
+        self.count += len(samples)
+        self.least = np.minimum(self.least, samples.min(axis=0))
+        self.most = np.maximum(self.most, samples.max(axis=0))
+
+    def mean(self) -> np.ndarray:
+        return np.clip(self.centre + self.sums[0] / self.count, self.least, self.most)
+
+    def half_width(self) -> np.ndarray:
+        """Return what the function of this name would, for all the samples."""
+        first, second, third = self.sums / self.count
+        variance = (second - first**2).clip(0) * self.count / (self.count - 1)
+        third = third - 3 * first * second + 2 * first**3
+        return _student(self.count, variance, third / (variance**1.5).clip(1e-300) * (variance > 0))
 
 
 def sampling_error(window: Window, values: np.ndarray) -> Any:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aoi_gym.scoring import checks
-from aoi_gym.scoring.intervals import RESOLUTION, Allowance, Edges, sampling_error
+from aoi_gym.scoring.intervals import RESOLUTION, Allowance, Edges, Moments, sampling_error
 from aoi_gym.scoring.ledger import Window
-from aoi_gym.scoring.meter import Blind
+from aoi_gym.scoring.rare import Blind
 from aoi_gym.scoring.status import Fault, Status
 from aoi_gym.tallies import Tallies
 
@@ -28,60 +28,82 @@ class TallyEstimate:
         amounts: (Q,) per unit time or, in a mission, per episode.
         errors: (Q,) half of their 95% intervals. Those with limits hold all together, or else a
             policy that just keeps sixty limits would mostly seem to break one.
-        is_broken: (K,) whether a limit's excess is above its error.
+        is_broken: (K,) whether a limit's excess is above its error, or is certain.
     """
 
     def __init__(
         self,
         tallies: Tallies,
-        samples: np.ndarray,
+        samples: Moments,
         sampled: Any,
-        allowance: Allowance,
+        blind: Blind,
+        missed: float,
         bias: Any,
-        largest: Any,
     ) -> None:
-        """From independent (L, Q) samples, whose own errors are ``sampled``.
+        """From independent samples, whose own errors are ``sampled``.
 
-        ``largest`` is the most that each entry is known to get at once.
+        The run may have ``missed`` so many of the largest steps, per unit of span.
         """
-        self.tallies, self.amounts, self.sampled = tallies, samples.mean(axis=0), sampled
-        self.largest, self.is_signed = largest + np.zeros(tallies.size), samples.min(axis=0) < 0
+        self.tallies, self.amounts, self.sampled = tallies, samples.mean(), sampled
+        self.largest = blind.largest_amounts + np.zeros(tallies.size)
+        self.is_signed = samples.least < 0
+        allowance = blind.tallies.plus(Allowance(0, self.largest * missed))
         bias = bias + RESOLUTION * np.abs(self.amounts)
         self.single_errors = allowance.widen(sampled) + bias
-        quantiles = stdtrit(len(samples) - 1, 1 - 0.025 / np.array([max(tallies.limits, 1), 1]))
+        quantiles = stdtrit(samples.count - 1, 1 - 0.025 / np.array([max(tallies.limits, 1), 1]))
         together = sampled.copy()
         together[tallies.entries] *= quantiles[0] / quantiles[1]  # Bonferroni's correction
         self.errors = allowance.widen(together) + bias
         self.excess = tallies.excess(self.amounts)
-        self.is_broken = self.excess > self.errors[tallies.entries]
+        # Where no amount makes up for another, a limit of 0 is broken by any event, however rare.
+        lowest = np.minimum(tallies.excess(samples.least), tallies.excess(samples.most))
+        self.is_strict = (tallies.values == 0) & (lowest >= 0)
+        signs = (blind.amount_signs + np.zeros(tallies.size))[tallies.entries]
+        self.is_certain = self.is_strict & (signs == tallies.signs)
+        self.is_broken = self.is_certain | (self.excess > self.errors[tallies.entries])
 
     @classmethod
     def of_window(cls, tallies: Tallies, window: Window, blind: Blind, edges: Edges) -> Self:
         values = window.tallies
         # The run may have missed three of the largest steps, and its ends cut periods short.
         missed = 3 / window.lengths.sum() + edges.of_counts.max(initial=0)
-        allowance = blind.tallies.plus(Allowance(0, blind.largest_amounts * missed))
         bias = np.maximum(checks.drift_of(window, values), checks.start_gap_of(window, values))
         sampled = sampling_error(window, values)
-        return cls(tallies, window.mean(values), sampled, allowance, bias, blind.largest_amounts)
+        return cls(tallies, Moments(window.mean(values)), sampled, blind, missed, bias)
 
-    def check(self, precision: float) -> Fault | None:
-        """Each limit must be clearly broken, or be known well enough to say that it is kept."""
-        tallies = self.tallies
-        errors, sampled = self.errors[tallies.entries], self.sampled[tallies.entries]
+    def clear_breaches(self, share: float = 0.0) -> np.ndarray:
+        """Return whether each limit is clearly broken, by more than some ``share`` of its size.
+
+        By chance, one run in 40 of a policy that just keeps a limit seems to break it. So a breach
+        is clear only when it is about twice its error.
+        """
+        doubts = (self.errors + self.sampled)[self.tallies.entries]
+        return self.is_certain | (self.excess > doubts + share * np.abs(self.tallies.values))
+
+    def unclear(self, precision: float) -> tuple[str, ...]:
+        """Return the limits that are neither clearly broken, nor known well enough to be called kept."""
+        tallies, largest = self.tallies, self.largest[self.tallies.entries]
         # A limit of 0 has no size of its own, so a tenth of the largest step serves.
-        sizes = np.where(tallies.values, np.abs(tallies.values), self.largest[tallies.entries] / 10)
+        sizes = np.where(tallies.values, np.abs(tallies.values), largest / 10)
         doubt = self.single_errors[tallies.entries] + np.minimum(self.excess, 0)
         is_kept = ~self.is_broken & (doubt <= LEEWAY * precision * sizes)
-        # By chance, one run in 40 of a policy that just keeps a limit seems to break it. So a breach
-        # is clear only when it is about twice its error.
-        is_clear = is_kept | (self.excess > errors + sampled)
-        if is_clear.all():
+        is_kept &= ~(self.is_strict & (self.excess > 1e-12 * largest))
+        return tuple(
+            tallies.limit_labels[k] for k in np.flatnonzero(~is_kept & ~self.clear_breaches())
+        )
+
+    def check(self, precision: float) -> Fault | None:
+        if not (unclear := self.unclear(precision)):
             return None
-        words = f"before it was clear whether it keeps {tallies.limit_labels[is_clear.argmin()]}"
+        words = f"before it was clear whether it keeps {unclear[0]}"
         return Fault(Status.IMPRECISE, words, needs_time=True)
 
-    def fields(self) -> dict[str, Any]:
+    def _breach(self, limit: int) -> str:
+        amount = self.amounts[self.tallies.entries[limit]]
+        evidence = f"it has {amount:.4g}" if amount else "in a rare event"
+        return f"{self.tallies.limit_labels[limit]} ({evidence})"
+
+    def fields(self, precision: float) -> dict[str, Any]:
         """Those of ``Score``."""
         tallies, lows = self.tallies, self.amounts - self.errors
         ends = np.array([np.where(self.is_signed, lows, lows.clip(0)), self.amounts + self.errors])
@@ -94,9 +116,6 @@ class TallyEstimate:
                 name: _nested(np.moveaxis(part, 0, -1))
                 for name, part in tallies.by_name(ends).items()
             },
-            "broken_limits": tuple(
-                f"{tallies.limit_labels[limit]} (it has {self.amounts[tallies.entries[limit]]:.4g})"
-                for limit in worst_first
-                if self.is_broken[limit]
-            ),
+            "broken_limits": tuple(self._breach(k) for k in worst_first if self.is_broken[k]),
+            "unclear_limits": self.unclear(precision),
         }

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.intervals import Allowance
 from aoi_gym.scoring.ledger import Window
+from aoi_gym.scoring.rare import Blind, Sums
+from aoi_gym.scoring.status import Fault
 
-NOTHING = Allowance(0.0, 0.0)
 UNKNOWN_UPDATES = "the age does not always grow with time, so an update cannot be told from a pause"
 UNKNOWN_COURSE = "the age does not always grow with time, so its course within a step is unknown"
+EARLY_FALL = (
+    "the cost shows that the age falls before its step ends; end the step there, and make the rest "
+    "a step of its own"
+)
 
 
 class Demands(NamedTuple):
@@ -20,19 +24,6 @@ class Demands(NamedTuple):
     steps: float  # per unit time
     events: float  # likewise, with the packets that need no step
     most_lanes: float = np.inf
-
-
-class Blind(NamedTuple):
-    """What a run may have missed, as far as the system's own description tells."""
-
-    cost: Allowance = NOTHING
-    ages: Allowance = NOTHING
-    rates: Allowance = NOTHING
-    peaks: Allowance = NOTHING
-    lateness: Allowance = NOTHING
-    tallies: Allowance = NOTHING
-    largest_amounts: Any = 0.0  # the most that one step is known to add to each tally
-    longest_stall: float = 0.0  # for which bad luck alone could have held up all updates
 
 
 class Doubt(NamedTuple):
@@ -45,6 +36,7 @@ class Doubt(NamedTuple):
 class Doubts(NamedTuple):
     updates: Doubt = Doubt()  # of the figures that count updates
     ages: Doubt = Doubt()  # of those that follow an age through a step
+    falls: Doubt = Doubt()  # of those that need to know when in its step an age fell
 
 
 class Meter:
@@ -56,12 +48,16 @@ class Meter:
         resolution: instants this close are one.
         horizon: a time that no run reaches.
         stop_at: when, by ``time.monotonic``, the policy's time is up.
+        fault: why the policy's rare events could not be measured, if they could not.
+        remark: what the score's note must say of them, even if it converges.
     """
 
     age_limits: np.ndarray
     resolution = 0.0
     horizon: float
     stop_at = np.inf
+    fault: Fault | None = None
+    remark = ""
 
     def __init__(self, scenario: Problem) -> None:
         self.scenario, self.watched_names = scenario, scenario.names
@@ -82,9 +78,17 @@ class Meter:
         """For each source, whether its age is known to stand still at times, with no update."""
         return np.zeros(len(self.scenario), bool)
 
-    def tilt(self, simulator: Any, lanes: np.ndarray) -> bool:
-        """Make rare events common in some lanes, and only in those. Returns whether it can."""
-        return False
+    def early_falls(self, has_long_steps: np.ndarray) -> Doubt:
+        """Return the sources whose ages are known to fall before the end of a step."""
+        return Doubt()
+
+    def attach(self, simulator: Any) -> Any:
+        """Begin to serve a simulator. Return its ``Forcing``, if rare events are found by forcing them."""
+        self.simulator = simulator
+
+    def probe(self, stage: Any, seed: int) -> None:
+        """Find the rare events that ``blind_spots`` is to allow for, if ``attach`` gave a ``Forcing``."""
+        raise NotImplementedError
 
     def finish(self, simulator: Any) -> None:
         """Raise an ``InputError`` if what the runs met shows that there can be no score."""
@@ -116,6 +120,10 @@ class Meter:
         raise NotImplementedError
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
+        raise NotImplementedError
+
+    def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
+        """The same for whole episodes, given the ``total`` of their sums."""
         raise NotImplementedError
 
     def has_used_chance(self) -> bool:

@@ -1,13 +1,13 @@
 """Percentiles of each source's age. The lanes of a finished score run on, and their ages are counted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.scoring.driver import Driver
-from aoi_gym.scoring.intervals import half_width
+from aoi_gym.scoring.intervals import Allowance, half_width
 from aoi_gym.scoring.ledger import JITTER
 from aoi_gym.scoring.score import Score
 
@@ -54,6 +54,7 @@ class _AgeCounts:
         self.firsts = rows * self.shape[2]
         self.counts, self.sums = np.zeros((2, np.prod(self.shape)))
         self.pending: list[np.ndarray] = []
+        self.oldest = np.zeros(sources)
 
     def add(self, firsts: np.ndarray, lasts: np.ndarray) -> None:
         self.pending.append(np.array([firsts, lasts]))
@@ -61,7 +62,9 @@ class _AgeCounts:
             self._count_pending()
 
     def _count_pending(self) -> None:
-        for sign, ends in zip((1, -1), np.swapaxes(self.pending, 0, 1), strict=True):
+        firsts, lasts = np.swapaxes(self.pending, 0, 1)
+        self.oldest = np.maximum(self.oldest, np.max(lasts * (lasts > firsts), axis=(0, 1)))
+        for sign, ends in ((1, firsts), (-1, lasts)):
             cells = (self.firsts + np.searchsorted(self.levels, ends)).ravel()
             self.counts += sign * np.bincount(cells, minlength=self.counts.size)
             self.sums += sign * np.bincount(cells, ends.ravel(), self.counts.size)
@@ -80,17 +83,23 @@ class _AgeCounts:
         )
 
     def reaching(self, shares: np.ndarray, share: float) -> np.ndarray:
-        """For each source's (levels,) shares, the least age at which they reach one; else infinity."""
-        rising = np.maximum.accumulate(shares, axis=1)
-        ages = np.array([self._crossing(row, share - 1e-12) for row in rising])
-        # A whole age a is counted as the span from a to a + 1.
-        return np.ceil(ages) - 1 if self.is_whole else ages
+        """For each source's (levels,) shares, the least age at which they reach one; else infinity.
 
-    def _crossing(self, shares: np.ndarray, share: float) -> float:
+        Returns (3, sources): that age by interpolation, and the two levels between which it lies.
+        """
+        rising = np.maximum.accumulate(shares, axis=1)
+        ages, below, above = np.transpose([self._crossing(row, share - 1e-12) for row in rising])
+        # A whole age a is counted as the span from a to a + 1.
+        return np.array(
+            [np.ceil(ages) - 1, below, above - 1] if self.is_whole else [ages, below, above]
+        )
+
+    def _crossing(self, shares: np.ndarray, share: float) -> tuple[float, float, float]:
         if (above := int(np.searchsorted(shares, share))) == shares.size:
-            return np.inf
+            return np.inf, np.inf, np.inf
         pair = slice(max(above - 1, 0), above + 1)
-        return float(np.interp(share, shares[pair], self.levels[pair]))
+        age = float(np.interp(share, shares[pair], self.levels[pair]))
+        return age, self.levels[pair.start], self.levels[above]
 
 
 class AgePercentiles:
@@ -111,19 +120,27 @@ class AgePercentiles:
         for sources, count in self.counts:
             count.add(firsts[:, sources], lasts[:, sources])
 
-    def fields(self, percentiles: Sequence[float], time: float) -> dict[str, Any]:
-        """Those of ``Score``, once so much time has been counted over all lanes."""
+    def fields(
+        self,
+        percentiles: Sequence[float],
+        time: float,
+        tails: Callable[[np.ndarray, float], Allowance],
+    ) -> dict[str, Any]:
+        """Those of ``Score``, once so much time has been counted over all lanes. ``tails`` is ``Blind``'s."""
         found = np.full((len(percentiles), 3, len(self.scenario)), np.nan)
         for sources, count in self.counts if time else ():
             shares = count.shares()
-            # Beside the noise, three rare spells of a mean age each may have been missed.
-            missed = 3 * self.mean_ages[sources, None] / time
-            mean, error = shares.mean(axis=0), np.hypot(half_width(shares), missed)
-            for row, percentile in zip(found, percentiles, strict=True):
-                ages = [
-                    count.reaching(mean + shift, percentile / 100) for shift in (0, error, -error)
-                ]
-                row[:, sources] = np.minimum(ages, self.scenario.age_ceilings[sources])
+            mean, sampled = shares.mean(axis=0), half_width(shares)
+            for row, share in zip(found, np.divide(percentiles, 100), strict=True):
+                highest = count.oldest - count.is_whole
+                row[0, sources] = np.minimum(count.reaching(mean, share)[0], highest)
+                # Beside the rare events that are known, three spells of a mean age may have been missed.
+                allowance = tails(row[0], time).plus(Allowance(0, 3 * self.mean_ages / time))
+                noise, unseen = (part[sources, None] for part in np.broadcast_arrays(*allowance))
+                error = Allowance(noise, unseen).widen(sampled)
+                row[1, sources] = count.reaching(mean + error, share)[1]
+                row[2, sources] = count.reaching(mean - error, share)[2]
+        found = np.minimum(found, self.scenario.age_ceilings)
 
         def plain(ages: np.ndarray) -> tuple[float | None, ...]:
             return tuple(age if np.isfinite(age) else None for age in ages.tolist())
@@ -144,7 +161,7 @@ def sure_mean_ages(score: Score) -> np.ndarray:
     return np.array([age if ends and None not in ends else None for age, ends in pairs], float)
 
 
-def _count_ages(driver: Driver, duration: float, most_steps: int, counts: AgePercentiles) -> bool:
+def _run_on(driver: Driver, duration: float, most_steps: int, counts: AgePercentiles) -> bool:
     """Run each lane for about so long from one moment to come. Returns whether all got that far."""
     simulator, rng = driver.simulator, np.random.default_rng([driver.seed, 8])
     round_up = simulator.scenario.round_up
@@ -161,16 +178,12 @@ def _count_ages(driver: Driver, duration: float, most_steps: int, counts: AgePer
     return False
 
 
-def age_percentiles(
-    driver: Driver, score: Score, percentiles: Sequence[float], steps: int
-) -> dict[str, Any]:
-    """The fields of a long-run score that took so many steps."""
+def count_ages(driver: Driver, score: Score, steps: int) -> tuple[AgePercentiles, float]:
+    """Run on from a long-run score that took so many steps. Return the counts, and the time they cover."""
     counts = AgePercentiles(driver.simulator, sure_mean_ages(score))
     duration = score.duration * max(1, FEWEST_STEPS / steps)
     most_steps = 10 * max(steps, FEWEST_STEPS)
     has_run = (
-        bool(counts.counts)
-        and score.warmed_up
-        and _count_ages(driver, duration, most_steps, counts)
+        bool(counts.counts) and score.warmed_up and _run_on(driver, duration, most_steps, counts)
     )
-    return counts.fields(percentiles, has_run * driver.simulator.lanes * duration)
+    return counts, has_run * driver.simulator.lanes * duration

@@ -33,7 +33,7 @@ class Score:
         age: each source's mean age.
         tx_rate: each source's transmissions per unit time; in a ``System``, its updates.
         converged: whether the cost had settled and the interval was within ``precision``.
-        note: why not, if it was not.
+        note: why not, if it was not; and anything else that must be said, such as that actions were replaced.
         duration: the simulated time measured in each lane, after the warm-up; or else ``length``.
         lane_costs: each lane's cost. Under one seed, lanes of two scores share their arrivals.
         age_ci95: a 95% interval for each source's mean age. It has no upper end, None, if the
@@ -60,6 +60,9 @@ class Score:
         length: their mean length, in simulated time.
         length_ci95: a 95% interval for it.
         made_for: the name of the scenario that the policy was made for, if that is another system.
+        replaced_share: if the policy was held to the limits, the share of its decisions in which
+            that changed its action; None if it was scored as it was written.
+        unclear_limits: each limit that the run was too short to call either kept or broken.
     """
 
     cost: float
@@ -95,6 +98,8 @@ class Score:
     length: float | None = field(default=None, repr=False)
     length_ci95: Interval | None = field(default=None, repr=False)
     made_for: str | None = field(default=None, repr=False)
+    replaced_share: float | None = field(default=None, repr=False)
+    unclear_limits: tuple[str, ...] = field(default=(), repr=False)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         """A score that an earlier version pickled lacks the later fields."""
@@ -144,7 +149,7 @@ class Score:
     def out_of_time(self) -> "Score":
         """This score as the result of a run that a time limit stopped, which never converges."""
         status = Status.TOO_SHORT if self.converged else self.status
-        note = self.note or "time ran out"
+        note = "; ".join(filter(None, ["time ran out" * self.converged, self.note]))
         return replace(self, converged=False, note=note, status=status, stopped_by=Limit.SECONDS)
 
     @property
@@ -175,7 +180,8 @@ class Score:
             cost += f" over the first {self.horizon:g} units of time"
         elif self.length is not None:
             cost += f" for an episode, whose mean length is {self.length:.4g},"
-        state = "converged" if self.converged else f"not converged: {self.note}"
+        state = "converged" if self.converged else "not converged"
+        state += f": {self.note}" if self.note else ""
         if self.made_for is not None:
             state += f"; the policy was made for {self.made_for}"
         if not self.feasible:
@@ -190,6 +196,7 @@ class Score:
             figures = getattr(self, name) if self.warmed_up else {}
             found[name] = {str(key): value for key, value in figures.items()}
         found |= {"feasible": self.feasible, "broken_limits": self.broken_limits}
+        found |= {"unclear_limits": self.unclear_limits, "replaced_share": self.replaced_share}
         found |= {"converged": self.converged, "note": self.note, "status": str(self.status)}
         found |= {
             "stopped_by": self.stopped_by and str(self.stopped_by),

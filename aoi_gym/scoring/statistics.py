@@ -12,7 +12,8 @@ import numpy as np
 from aoi_gym.engine.state import DELAYS, DELIVERIES, LATE
 from aoi_gym.scoring.intervals import RESOLUTION, Allowance, Edges, sampling_error
 from aoi_gym.scoring.ledger import Window
-from aoi_gym.scoring.meter import Blind
+from aoi_gym.scoring.meter import Doubts
+from aoi_gym.scoring.rare import Blind
 
 
 class Evidence(NamedTuple):
@@ -98,13 +99,27 @@ def _late_share(evidence: Evidence) -> Estimate | None:
 class Statistic(NamedTuple):
     label: str  # in tables and figures
     estimate: Callable[[Evidence], Estimate | None]  # None if it was not asked for
-    counts_updates: bool  # whether it needs to know which steps updated a source
+    needs: tuple[str, ...]  # the ``Doubts`` that leave it without a number
 
 
 STATISTICS = {
-    "age": Statistic("mean age", _mean_age, counts_updates=False),
-    "tx_rate": Statistic("transmissions per unit time", _rate, counts_updates=True),
-    "peak_age": Statistic("mean peak age", _peak_age, counts_updates=True),
-    "late_share": Statistic("share of time past the deadline", _late_share, counts_updates=False),
+    "age": Statistic("mean age", _mean_age, ("ages", "falls")),
+    "tx_rate": Statistic("transmissions per unit time", _rate, ("updates",)),
+    "peak_age": Statistic("mean peak age", _peak_age, ("updates", "falls")),
+    "late_share": Statistic("share of time past the deadline", _late_share, ("ages", "falls")),
 }
 """By its name in ``Score``, which also has its intervals as NAME_ci95."""
+
+
+def score_fields(estimates: dict[str, Estimate | None], doubts: Doubts) -> dict[str, Any]:
+    """Return the fields of ``Score`` for some statistics. A source that is in doubt has no number."""
+    fields: dict[str, Any] = {"omitted": {}}
+    for name, estimate in estimates.items():
+        if estimate is None:
+            continue
+        for sources, reason in (getattr(doubts, need) for need in STATISTICS[name].needs):
+            if sources.any():
+                estimate = estimate._replace(values=np.where(sources, np.nan, estimate.values))
+                fields["omitted"].setdefault(name, reason)
+        fields |= {name: estimate.plain_values(), f"{name}_ci95": estimate.intervals()}
+    return fields

@@ -17,7 +17,12 @@ class Status(StrEnum):
     IMPRECISE = "imprecise"  # the interval is wider than was asked for
     TOO_SHORT = "too-short"  # nothing was wrong yet, but time ran out before the run was done
     UNENDING = "unending"  # an episode did not end
+    RARE_EVENT = "rare-event"  # what follows some rare outcome could not be measured
     BELOW_BOUND = "below-bound"  # the cost is lower than any policy's can be
+
+
+UNBIASED = Status.CONVERGED, Status.IMPRECISE, Status.TOO_SHORT, Status.NO_COSTLY_EVENT
+"""A score with one of these has an interval that can be trusted, however wide it is."""
 
 
 class Limit(StrEnum):

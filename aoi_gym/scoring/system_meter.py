@@ -11,18 +11,20 @@ from aoi_gym.oracle.regret import regrets_of
 from aoi_gym.scoring.intervals import Allowance, half_width
 from aoi_gym.scoring.ledger import Window
 from aoi_gym.scoring.meter import (
+    EARLY_FALL,
     UNKNOWN_COURSE,
     UNKNOWN_UPDATES,
-    Blind,
     Demands,
     Doubt,
     Doubts,
     Meter,
 )
+from aoi_gym.scoring.probing import Findings, Stage, probe, sums_of
+from aoi_gym.scoring.rare import Blind, Sums
 from aoi_gym.systems import Count, ledger
+from aoi_gym.systems.forcing import IS_OF_START, Forcing
 from aoi_gym.systems.kernels import STEP
 from aoi_gym.systems.scenario import SystemScenario
-from aoi_gym.systems.survey import EVEN
 
 OWN, UNLUCKY, LUCKY, STUBBORN = range(4)
 """The kinds of start. The last three follow a prelude: the policy meets flips that come up one time
@@ -71,15 +73,33 @@ class SystemMeter(Meter):
         return Doubts(
             Doubt(is_held | seen[:, ledger.LEAPT], UNKNOWN_UPDATES),
             Doubt(is_uneven, UNKNOWN_COURSE),
+            self.early_falls(seen[:, ledger.LONG_STEP]),
         )
 
     def uneven_ages(self) -> np.ndarray:
         habits = self.survey.habits
         return (habits.pauses | habits.has_ceiling)[: len(self.scenario)]
 
-    def tilt(self, simulator: Any, lanes: np.ndarray) -> bool:
-        simulator.state.tilts[:] = EVEN * lanes
-        return True
+    def early_falls(self, has_long_steps: np.ndarray) -> Doubt:
+        return Doubt(
+            has_long_steps & (has_long_steps.any() and self.survey.falls_early), EARLY_FALL
+        )
+
+    def attach(self, simulator: Any) -> Forcing:
+        self.simulator, self.forcing = simulator, simulator.allow_forcing()
+        self.findings, self.fault, self.remark = Findings(), None, ""
+        return self.forcing
+
+    def probe(self, stage: Stage, seed: int) -> None:
+        """What the forced steps show of ages and amounts stays out of the ledger's notes on the run."""
+        books = self.simulator.books
+        notes = [
+            (array, array.copy()) for array in ((books.oddities, books.largest) if books else ())
+        ]
+        self.findings = probe(stage, self.forcing, seed)
+        self.fault, self.remark = self.findings.fault, self.findings.remark
+        for array, before in notes:
+            array[:] = before
 
     def finish(self, simulator: Any) -> None:
         self.scenario.recheck(simulator.state.rows[simulator.ended == 0])
@@ -92,15 +112,16 @@ class SystemMeter(Meter):
         return Demands(memory, rate, rate, np.inf if self.scenario.is_compiled else 31)
 
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
-        self.simulator, self.regrets = driver.simulator, regrets_of(self.scenario)
-        self.rng = np.random.default_rng([seed, 6])
+        self.regrets, self.rng = regrets_of(self.scenario), np.random.default_rng([seed, 6])
 
     def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
         simulator, (first_seed, number) = self.simulator, seed
         simulator.books = None
+        self.forcing.count_anew()
         driver.reset(None if number else first_seed)
         starts = self.scatter(driver, np.random.default_rng([*seed, 7]))
         simulator.machine.gears.luck["used"] = False
+        self.forcing.counts[:, ~IS_OF_START] = 0
         simulator.keep_ledger(marks, deadline)
         self.own_lanes, self.steps = np.flatnonzero(starts == OWN), 0
         self.regret_sums, self.has_passed_caps = np.zeros((2, self.own_lanes.size)), False
@@ -182,7 +203,20 @@ class SystemMeter(Meter):
         if not window.costs.any():  # up to three costly steps may have been due
             missed += 3 * self.survey.typical_cost * self.survey.step_time / window.lengths.sum()
         largest = np.maximum(self.simulator.books.largest, self.survey.largest_amounts)
-        return Blind(Allowance(0, missed), largest_amounts=largest)
+        lengths = window.lengths.sum(axis=1)
+        means = (window.mean(part) for part in (window.costs, window.tallies, window.means))
+        run = sums_of(lengths, *((lengths * part.T).T for part in means)).total()
+        blind = self.findings.blind_spots(run)
+        # Both may be for the same events, so they do not add up.
+        of_cost = Allowance(blind.cost.noise, max(blind.cost.unseen, missed))
+        return blind._replace(cost=of_cost, largest_amounts=largest)
+
+    def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
+        blind = self.findings.blind_spots(run)
+        if not run.costs.any():  # up to three costly steps may have been due
+            missed = 3 * self.survey.typical_cost * self.survey.step_time / run.spans.item()
+            blind = blind._replace(cost=blind.cost.plus(Allowance(0, missed)))
+        return blind._replace(largest_amounts=self.survey.largest_amounts)
 
     def has_used_chance(self) -> bool:
         return bool(self.simulator.machine.gears.luck["used"][0])

@@ -19,7 +19,7 @@ from aoi_gym.scoring.ledger import Window
 from aoi_gym.scoring.limits import TallyEstimate
 from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.score import Score
-from aoi_gym.scoring.statistics import STATISTICS, Evidence, mean_peaks
+from aoi_gym.scoring.statistics import STATISTICS, Evidence, mean_peaks, score_fields
 from aoi_gym.scoring.status import Fault, Limit, Status
 
 LOPSIDED = 3
@@ -35,6 +35,11 @@ class Request:
     precision: float
     cost_error: float  # by how much the policy says that a shortcut of its own may move the cost
     deadline: float | tuple[float, ...] | None
+    stops_at_breach: bool = False  # whether to raise ``ClearBreach`` as soon as there is one
+
+
+class ClearBreach(Exception):
+    """The policy clearly breaks a limit, and so is to be scored again while it is held to it."""
 
 
 class Verdict:
@@ -49,7 +54,7 @@ class Verdict:
     def __init__(self, request: Request, window: Window, lanes_are_alike: bool) -> None:
         """``lanes_are_alike`` says that all lanes of the usual start have been in the same states."""
         self.request, self.window, meter = request, window, request.meter
-        self.lane_costs = window.mean(window.costs)
+        self.lanes_are_alike, self.lane_costs = lanes_are_alike, window.mean(window.costs)
         self.cost = float(self.lane_costs.mean())
         self.tolerance = request.precision * abs(self.cost)
         self.is_warm = bool(window.start >= request.budget.warm_up * (1 - 1e-9))
@@ -94,6 +99,8 @@ class Verdict:
         """Those that the note tells of: that the start matters, and otherwise only the gravest."""
         if fault := checks.check_warm_up(self.is_warm):
             return [fault]
+        if self.request.meter.fault:
+            return [self.request.meter.fault]
         window, names = self.window, self.request.meter.scenario.names
         of_start = checks.check_start(self.start_gap, self.tolerance)
         of_ages = self._check_starvation() or checks.check_updates(
@@ -104,7 +111,7 @@ class Verdict:
         lacks_rare = self.is_lopsided or self.allowance.unseen > max(self.sampled, self.tolerance)
         fault = (
             checks.check_drift(self.drift, self.cost, self.tolerance)
-            or checks.check_costly_events(window, self.is_certain)
+            or checks.check_costly_events(window.costs, self.is_certain)
             or checks.check_precision(self.error, self.cost, self.tolerance, lacks_rare)
             or self.tallies.check(self.request.precision)
         )
@@ -137,17 +144,8 @@ class Verdict:
             cycle=scenario.cycle,
             deadline=self.request.deadline,
         )
-        fields: dict[str, Any] = {"omitted": {}}
-        for name, statistic in STATISTICS.items():
-            if estimate := statistic.estimate(evidence):
-                doubt = self.doubts.updates if statistic.counts_updates else self.doubts.ages
-                if doubt.sources.any():
-                    estimate = estimate._replace(
-                        values=np.where(doubt.sources, np.nan, estimate.values)
-                    )
-                    fields["omitted"][name] = doubt.reason
-                fields |= {name: estimate.plain_values(), f"{name}_ci95": estimate.intervals()}
-        return fields
+        estimates = {name: statistic.estimate(evidence) for name, statistic in STATISTICS.items()}
+        return score_fields(estimates, self.doubts)
 
     def score(self, limit: Limit = Limit.STEPS) -> Score:
         """``limit`` is what ended the run, if anything did. One that time ended never converges."""
@@ -170,7 +168,7 @@ class Verdict:
             deadline=self.request.deadline,
             warmed_up=self.is_warm,
             **self._statistics(),
-            **self.tallies.fields(),
+            **self.tallies.fields(self.request.precision),
         )
         if not faults:
             return score

@@ -16,11 +16,14 @@ from aoi_gym.engine.randomness import uniform as uniform_at
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Law, Replay
 from aoi_gym.scenario.law import LOG_ODDS
+from aoi_gym.systems.forcing import is_forced
 
 MOST_DRAWS = 64
 """In one step, if it is to be solved."""
 CONTINUOUS, ENDLESS = 1, 2
 """Why no script can answer: a draw has no list of outcomes, or the draws do not end."""
+FORCED_ENDS = 16
+"""Of a long list of whole numbers or of a distribution's values, so many at each end can be forced."""
 LUCK = np.dtype(
     [
         ("key", "u8"),  # of the stream
@@ -31,6 +34,8 @@ LUCK = np.dtype(
         ("strata", "i8"),
         ("stratum", "i8"),  # the number of this run
         ("used", "i8"),  # whether any draw has been uncertain
+        ("forcing", "i8"),  # if not 0, the address of the lane's row in ``forcing.py``
+        ("starting", "i8"),  # and then, whether these are the draws of ``start``
         ("scripted", "i8"),
         ("obstacle", "i8"),  # CONTINUOUS or ENDLESS, once one is met
         ("chance", "f8"),  # of the answers so far
@@ -112,6 +117,20 @@ def next_script(luck: Any) -> bool:
 
 
 @inlined
+def _is_forced(luck: Any, outcome: int, probability: float) -> bool:
+    """Return whether the draw that was just made must give this outcome."""
+    return is_forced(
+        luck.forcing, 2 * luck.position + luck.starting, np.int64(outcome), probability
+    )
+
+
+@inlined
+def _at_ends(number: int, count: int) -> int:
+    """Return the outcome of this number, among the ``FORCED_ENDS`` at each end of so many."""
+    return number if number < FORCED_ENDS else number + max(0, count - 2 * FORCED_ENDS)
+
+
+@inlined
 def flip(luck: Any, p: float) -> bool:
     if not -1e-9 <= p <= 1 + 1e-9:
         raise ValueError("flip needs a probability from 0 to 1")
@@ -119,7 +138,11 @@ def flip(luck: Any, p: float) -> bool:
     if not luck.scripted:
         if luck.tilt:
             luck.odds = 0.9 * luck.odds + math.log(max(p, 1e-300))
-        return _next(luck, not is_certain) < (luck.tilt if luck.tilt and not is_certain else p)
+        is_true = _next(luck, not is_certain) < (luck.tilt if luck.tilt and not is_certain else p)
+        for outcome in range(2 if luck.forcing else 0):
+            if _is_forced(luck, outcome, p if outcome else 1 - p):
+                return outcome == 1
+        return is_true
     if is_certain:
         return p >= 1
     if _scripted(luck):
@@ -156,6 +179,8 @@ def pick(luck: Any, probabilities: Any) -> int:
             left -= 1 / possible if luck.tilt else probabilities[outcome] / total
         if luck.tilt:
             luck.odds = 0.9 * luck.odds + math.log(max(probabilities[outcome], 1e-300))
+        if luck.forcing and _is_forced(luck, outcome, probabilities[outcome] / total):
+            return outcome
     return picked
 
 
@@ -166,7 +191,11 @@ def integer(luck: Any, low: int, high: int) -> int:
         raise ValueError("integers needs whole numbers, with low below high")
     count = int(high - low)
     if not luck.scripted:
-        return int(low) + min(int(count * _next(luck, count > 1)), count - 1)
+        drawn = min(int(count * _next(luck, count > 1)), count - 1)
+        for number in range(min(count, 2 * FORCED_ENDS) if luck.forcing else 0):
+            if _is_forced(luck, _at_ends(number, count), 1 / count):
+                return int(low) + _at_ends(number, count)
+        return int(low) + drawn
     outcome = _scripted(luck)
     return int(low) + _answer(luck, outcome, 1 / count, outcome + 1 if outcome + 1 < count else -1)
 
@@ -191,13 +220,22 @@ def exponential(luck: Any, mean: float) -> float:
 
 
 @inlined
+def _listed_probability(law: Any, outcome: int) -> float:
+    below = number_at(law.at, law.size + outcome - 1) if outcome else 0.0
+    return number_at(law.at, law.size + outcome) - below
+
+
+@inlined
 def _listed_outcome(luck: Any, law: Any) -> int:
     if luck.scripted:
         outcome = _scripted(luck)
-        below = number_at(law.at, law.size + outcome - 1) if outcome else 0.0
         following = outcome + 1 if outcome + 1 < law.size else -1
-        return _answer(luck, outcome, number_at(law.at, law.size + outcome) - below, following)
+        return _answer(luck, outcome, _listed_probability(law, outcome), following)
     u, low, high = _next(luck, True), 0, law.size - 1
+    for number in range(min(law.size, 2 * FORCED_ENDS) if luck.forcing else 0):
+        outcome = _at_ends(number, law.size)
+        if _is_forced(luck, outcome, _listed_probability(law, outcome)):
+            return outcome
     while low < high:
         middle = (low + high) >> 1
         if number_at(law.at, law.size + middle) <= u:

@@ -72,7 +72,9 @@ class TwoWays:
         is_fine, columns = self._call(trial, is_compiled), self.columns
         values = np.where(columns["real"], self.row.view(float), self.row)
         is_fine &= bool(np.all((columns["low"] <= values) & (values <= columns["high"])))
-        outcome = self.outcome if trial.mode == STEP else np.zeros(self.outcome.size)
+        outcome = self.outcome.copy()
+        if trial.mode != STEP:  # it has only tallies
+            outcome[: 2 + self.member.agents] = outcome[outcome.size - self.member.is_mission :] = 0
         is_fine &= bool(np.isfinite(np.delete(outcome, range(2, 2 + self.member.agents))).all())
         outcome = np.nan_to_num(outcome)  # agents' own costs are NaN where the step gives none
         return _Result(self.row.copy(), np.append(values, outcome) if is_fine else None)

@@ -15,7 +15,7 @@ Shape = int | tuple[int, ...]
 
 
 def _checked_shape(kind: str, shape: Shape) -> tuple[int, ...]:
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    sizes: Any = shape if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
     return tuple(check_integer(f"{kind}'s shape", size, 1) for size in sizes)
 
 

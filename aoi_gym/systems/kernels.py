@@ -165,6 +165,8 @@ def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple
         if mode == STEP and not fault:
             fault = max(_check_outcome(gears), _take_tallies(gears, member))
             total += gears.outcome[0]
+        elif mode == START and not fault:
+            fault = _take_tallies(gears, member)
         for column in range(np.uint64(member.column), np.uint64(member.column + member.width)):
             value, allowed = value_of(gears, row, column), gears.columns[column]
             if not (allowed.low <= value <= allowed.high or fault):
@@ -197,6 +199,6 @@ def advance_each(
         out[0, k], out[1, k] = advance(gears, mode, rows[k], actions[k])
         out[2, k], out[3, k] = gears.rules[0].fault, luck.odds
         out[4, k] = gears.rules[0].is_over
-        for entry in range(gears.tallies.size if mode == STEP and not out[2, k] else 0):
+        for entry in range(gears.tallies.size if mode != MASK and not out[2, k] else 0):
             out[5 + entry, k] = gears.tallies[entry].amount
     luck.tilt = 0.0

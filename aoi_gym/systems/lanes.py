@@ -35,12 +35,16 @@ class SystemLanes(NamedTuple):
     ranges: np.ndarray  # (2, components) the least and the greatest action
     shown: np.ndarray  # (2, F) the layout's columns and options
     tilts: np.ndarray  # (L,) of each lane's luck; 0 but in the scorer's prelude
+    forcing: np.ndarray  # (L, ROW) see ``forcing.py``; it has no rows but in a score
     rows: np.ndarray  # (L, W)
+    from_start: (
+        np.ndarray
+    )  # (L, Q) what ``start`` added to the tallies, for the first step to report
     clockwork: np.ndarray  # (CLOCKWORK, L)
     counters: np.ndarray  # (COUNTERS, L); DRAWN counts the steps of the episode
 
 
-LASTING = "rows", "clockwork", "counters"
+LASTING = "rows", "from_start", "clockwork", "counters"
 
 
 @inlined
@@ -87,7 +91,11 @@ def step_lanes(
             counters[DRAWN, lane] += 1
             gears.luck[0].key = bits(counters[KEY, lane], counters[DRAWN, lane])
             gears.luck[0].tilt = lanes.tilts[lane]
+            if len(lanes.forcing):
+                gears.luck[0].forcing = np.int64(lanes.forcing[lane].ctypes.data)
+                gears.luck[0].starting = restarts
             cost, duration = advance(gears, START if restarts else STEP, row, actions[lane])
+            gears.luck[0].forcing = 0
             now = clockwork[NOW, lane] + duration
             has_stalled = now == clockwork[NOW, lane]
             clockwork[STALLS, lane] = clockwork[STALLS, lane] + 1 if has_stalled else 0
@@ -98,8 +106,14 @@ def step_lanes(
                 return FAULTY_START if restarts else FAULTY_STEP
             clockwork[NOW, lane], clockwork[COST, lane] = now, clockwork[COST, lane] + cost
             results[REWARD, lane], results[DURATION, lane] = 0.0 - cost, duration
-            for entry in range(0 if restarts else gears.tallies.size):
-                results[FIRST_QUANTITY + entry, lane] = gears.tallies[entry].amount
+            for entry in range(gears.tallies.size):
+                amount = gears.tallies[entry].amount
+                if restarts:
+                    lanes.from_start[lane, entry] = amount
+                elif counters[DRAWN, lane] == 1:
+                    results[FIRST_QUANTITY + entry, lane] = amount + lanes.from_start[lane, entry]
+                else:
+                    results[FIRST_QUANTITY + entry, lane] = amount
             is_cut = now >= lanes.horizon or (counters[DRAWN, lane] >= lanes.most_steps and now > 0)
             if is_cut or rules.is_over:
                 clockwork[ENDED, lane] = 1.0

@@ -128,9 +128,9 @@ class Machine:
         member = self.assembly.members[number]
         if rules["fault"] == kernels.RAISED:
             return (self.plain.get(id(member)) or self._replay(mode, number)).explained()
+        doer = "start" if mode == kernels.START else "step"
         if rules["fault"] == kernels.OUT_OF_RANGE:
             name, field = member.column_name(rules["column"] - self.assembly.first_columns[number])
-            doer = "start" if mode == kernels.START else "step"
             return InputError(
                 f"{member.title}.{doer} made state.{name} {value:g}, but state() declares it "
                 f"{field.range}; mend one or the other"
@@ -138,7 +138,7 @@ class Machine:
         if rules["fault"] == kernels.BAD_TALLY:
             name = member.tally_name(rules["column"])
             return InputError(
-                f"{member.title}.step made state.{name} {value}; a tally must be finite"
+                f"{member.title}.{doer} made state.{name} {value}; a tally must be finite"
             )
         if rules["fault"] == kernels.CROWDED:
             return InputError(

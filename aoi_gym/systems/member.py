@@ -1,11 +1,12 @@
 """One system's declarations, checked, and the parts of it that its ``step`` can reach."""
 
+import copy
 import dis
 import inspect
 import keyword
 import random
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,17 @@ def as_parameter(value: Any) -> Any:
     return array if array.ndim else array.item()
 
 
+def with_arrays(system: Any) -> Any:
+    """Return a shallow copy of a system with ``as_parameter`` applied to its attributes and its class's."""
+    twin, kind = copy.copy(system), type(system)
+    of_class = {name: getattr(kind, name, None) for name in dir(kind) if name[:2] != "__"}
+    shared = {name: value for name, value in of_class.items() if as_parameter(value) is not value}
+    vars(twin).update(
+        {name: as_parameter(value) for name, value in (shared | vars(system)).items()}
+    )
+    return twin
+
+
 def place_of(code: types.CodeType, line: int | None) -> str:
     return f"{Path(code.co_filename).name}, line {line or code.co_firstlineno}"
 
@@ -72,6 +84,7 @@ class Member:
     """A system whose ``step`` is run: the whole of a scenario, or one source of a shared channel.
 
     Attributes:
+        twin: the system as its methods see it, with arrays for its lists.
         fields: those of its state. The masks come last, if there are any.
         record: the NumPy type of one state, in which every number takes 8 bytes.
         tallies: what ``state()`` declares beside them.
@@ -84,12 +97,13 @@ class Member:
 
     def __init__(self, system: System) -> None:
         self.system, self.title = system, type(system).__name__
-        agents = getattr(system, "agents", None)
-        agents = agents() if callable(agents) else agents
+        self.twin = with_arrays(system)
+        agents = self._attribute("agents") if self._has("agents") else None
+        agents = self.call("agents") if callable(agents) else agents
         self.agents = 0 if agents is None else check_integer("agents", agents, 0, 100_000)
-        self.own_actions = Actions(system.actions())
+        self.own_actions = Actions(self.call("actions"))
         self.actions = self.own_actions.repeated(self.agents) if self.agents else self.own_actions
-        declared = self._checked(system.state())
+        declared = self._checked(self.call("state"))
         self.fields = {name: f for name, f in declared.items() if isinstance(f, Field)}
         self.tallies = {name: f for name, f in declared.items() if isinstance(f, Tally)}
         self.tally_record = np.dtype([(name, "f8", t.shape) for name, t in self.tallies.items()])
@@ -104,6 +118,24 @@ class Member:
             [(name, "i8" if f.whole else "f8", f.shape) for name, f in self.fields.items()]
         )
         self.width = self.record.itemsize // 8
+
+    def _with_arrays_or_not(self, use: Callable[[Any], Any]) -> Any:
+        """Code that fails on arrays was written for lists, as 0.3.0 gave them, and so gets those."""
+        try:
+            return use(self.twin)
+        except Exception:
+            return use(self.system)
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """Call one of the system's methods that is not run on states."""
+        return self._with_arrays_or_not(lambda system: getattr(system, name)(*arguments))
+
+    def _has(self, name: str) -> bool:
+        """Return whether the system has an attribute, without running a property on its lists."""
+        return name in dir(self.system) or hasattr(self.twin, name)
+
+    def _attribute(self, name: str) -> Any:
+        return self._with_arrays_or_not(lambda system: getattr(system, name))
 
     def _checked(self, fields: Any) -> dict[str, Field | Tally]:
         if not isinstance(fields, dict) or not fields:
@@ -189,8 +221,8 @@ class Member:
         for function in functions:  # the list grows as it is read
             names = names_in(function)
             for name in names:
-                if name not in attributes and hasattr(self.system, name) and name[:2] != "__":
-                    attributes[name] = self.method(name) or as_parameter(getattr(self.system, name))
+                if name not in attributes and name[:2] != "__" and self._has(name):
+                    attributes[name] = self.method(name) or as_parameter(self._attribute(name))
             for _, value in self._references(function, attributes):
                 value = getattr(value, "py_func", value)
                 if inspect.isfunction(value) and value not in functions and self._follows(value):

@@ -1,6 +1,5 @@
 """Running a system as plain Python, behind the same door as a compiled one."""
 
-import copy
 import ctypes
 import random
 import traceback
@@ -13,7 +12,7 @@ import numpy as np
 from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
 from aoi_gym.systems.kernels import FINE, RAISED, START, STEP
-from aoi_gym.systems.member import MASKS, Member, as_parameter
+from aoi_gym.systems.member import MASKS, Member, with_arrays
 from aoi_gym.systems.plain_state import FieldError, PlainState
 from aoi_gym.systems.powers import PythonsPowers
 
@@ -22,16 +21,14 @@ ENTRY_POINT = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p
 _PACKAGE = Path(__file__).parents[1]
 
 
-def _read_only(system: Any) -> Any:
+def _read_only(member: Member) -> Any:
     """A copy with the parameters that compiled code would see, and which cannot be changed."""
 
     def refuse(_self: Any, name: str, _value: Any) -> None:
         raise AttributeError(f"self.{name} is shared by all lanes; keep what changes in the state")
 
-    twin, kind = copy.copy(system), type(system)
-    of_class = {name: getattr(kind, name, None) for name in dir(kind) if name[:2] != "__"}
-    shared = {k: v for k, v in of_class.items() if as_parameter(v) is not v}
-    vars(twin).update({k: as_parameter(value) for k, value in (shared | vars(system)).items()})
+    twin, kind = with_arrays(member.system), type(member.system)
+    vars(twin).update(vars(with_arrays(member.twin)))  # state() may have set more
     frozen = type(kind.__name__, (kind,), {"__setattr__": refuse, "__slots__": ()})
     object.__setattr__(twin, "__class__", frozen)
     return twin
@@ -47,7 +44,7 @@ class PlainMember:
 
     def __init__(self, member: Member, luck: np.ndarray, is_brief: bool = False) -> None:
         """One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
-        self.member, self.system = member, _read_only(member.system)
+        self.member, self.system = member, _read_only(member)
         self.chance = Chance(luck, is_brief)
         # So many first calls are watched for draws that do not come from chance; later, only a few.
         self.watched_calls = 0 if is_brief else 200

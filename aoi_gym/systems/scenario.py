@@ -2,7 +2,7 @@
 
 import itertools
 import pickle
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cloudpickle
@@ -20,7 +20,7 @@ from aoi_gym.systems.arguments import copy_with_arguments
 from aoi_gym.systems.assembly import Assembly
 from aoi_gym.systems.layout import Seen, StateLayout, lay_out
 from aoi_gym.systems.machine import Machine
-from aoi_gym.systems.member import MASKS
+from aoi_gym.systems.member import MASKS, with_arrays
 from aoi_gym.systems.survey import Survey
 from aoi_gym.systems.system import Rule, SharedChannel, System
 from aoi_gym.text import html_table
@@ -178,9 +178,13 @@ class SystemScenario(Assembly, Problem):
     def agent_names(self) -> list[str]:
         return [f"source_{number}" for number in range(self.agents)]
 
+    def own_space(self) -> Any:
+        """Return a new copy of the space that ``actions()`` declares."""
+        return self.system.actions() if self.is_shared else self.members[0].call("actions")
+
     def agent_spaces(self) -> tuple[Any, Any]:
         """One agent's observation and action spaces."""
-        return self.agent_view[0].space(self.columns), self.system.actions()
+        return self.agent_view[0].space(self.columns), self.own_space()
 
     def agent_masks(self, observation: np.ndarray) -> np.ndarray:
         """The masks of one agent, from what it sees."""
@@ -274,10 +278,15 @@ class SystemScenario(Assembly, Problem):
         if name == "draw" and self.is_shared:  # its first source's, which is given all of them
             first = self.members[0]
             is_alike = all(type(member.system) is type(first.system) for member in self.members)
-            return getattr(first.system, name) if is_alike and first.method(name) else None
+            return partial(first.call, name) if is_alike and first.method(name) else None
         method = getattr(type(self.system), name, None)
-        is_method = callable(method) and name not in vars(self.system)
-        return getattr(self.system, name) if is_method else None
+        if not callable(method) or name in vars(self.system):
+            return None
+        if not self.is_shared:
+            return partial(self.members[0].call, name)
+        twin = with_arrays(self.system)
+        vars(twin)["sources"] = tuple(member.twin for member in self.members)
+        return getattr(twin, name)
 
     @cached_property
     def own_rules(self) -> dict[str, Rule]:

@@ -13,12 +13,13 @@ from aoi_gym.engine.record import StepRecord, table_rows
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.systems import kernels
 from aoi_gym.systems import lanes as memory
+from aoi_gym.systems.forcing import ROW, Forcing
 from aoi_gym.systems.ledger import enter_step, open_books
 from aoi_gym.systems.machine import Machine
 from aoi_gym.systems.scenario import SystemScenario
 
-LAYOUT = 1
-"""The version of what a pickle holds."""
+LAYOUT = 2
+"""The version of what a pickle holds. 2 added what ``start`` adds to the tallies."""
 MISSION_STEPS = 1e6
 """Unless it has a horizon, a mission's episode is truncated after so many, so that no loop hangs."""
 MAX_SIZE = 2**27
@@ -60,7 +61,9 @@ class SystemSimulator(Batch[memory.SystemLanes]):
             np.array([actions.low - slack, actions.high + slack], float),
             np.array([layout.columns, layout.options]),
             tilts=np.zeros(lanes),
+            forcing=np.zeros((0, ROW)),
             rows=np.zeros((lanes, width), np.int64),
+            from_start=np.zeros((lanes, scenario.tallies.size)),
             clockwork=np.zeros((len(memory.CLOCKWORK), lanes)),
             counters=np.zeros((len(state.COUNTERS), lanes), np.int64),
         )
@@ -97,7 +100,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
 
     def spaces(self) -> tuple[spaces.Box, spaces.Space]:
         scenario = self.scenario
-        own = scenario.actions.space if scenario.agents else scenario.system.actions()
+        own = scenario.actions.space if scenario.agents else scenario.own_space()
         return scenario.layout.space(scenario.columns), own
 
     def flat_actions(self, actions: Any) -> np.ndarray:
@@ -128,6 +131,12 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         deadlines[: len(scenario)] = deadline
         slots, ceilings = scenario.columns["real"][watched] == 0, scenario.ceilings[watched]
         self.books = open_books(marks, slots, deadlines, ceilings, scenario.tallies.size)
+
+    def allow_forcing(self) -> Forcing:
+        """Count the outcomes of the discrete draws from now on. Return what can also force them."""
+        forcing = Forcing(self.lanes)
+        self.state = self.state._replace(forcing=forcing.rows)
+        return forcing
 
     @property
     def whole_ages(self) -> np.ndarray:

@@ -66,6 +66,12 @@ MadeFor = Annotated[
         show_default="the one that they are scored on",
     ),
 ]
+EnforceLimits = Annotated[
+    bool,
+    typer.Option(
+        help="Hold a baseline, rule or agent that clearly breaks a limit to it, or score it as written."
+    ),
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 

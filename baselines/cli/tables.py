@@ -8,13 +8,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from aoi_gym.scoring.ranking import rank
 from aoi_gym.scoring.score import breach, over_horizon
 from aoi_gym.text import printable, with_error
 from baselines.experiments.formats import (
     above_optimum,
     is_against_optimum,
     policy_label,
-    rank,
     shown,
     tally_unit,
 )
@@ -220,7 +220,13 @@ def show_comparison(report: dict[str, Any]) -> None:
             "That changes with slower service (try --load 0.8), more "
             "sources, or a cost for each transmission."
         )
-    notes = [f"{r['policy']} has not converged: {r['note']}." for r in results if r["note"]]
+    notes = [
+        f"{r['policy']}{'' if r['converged'] else ' has not converged'}: {r['note']}."
+        for r in results
+        if r["note"]
+    ]
+    if any(result["replaced_share"] is not None for result in results):
+        notes.append("--no-enforce-limits scores every policy as it was written.")
     notes += [f"{r['policy']} {breach(r)}." for r in results if not r["feasible"]]
     for limit in sorted({result["stopped_by"] for result in results} - {None}):
         option = "--" + limit.replace("_", "-")

@@ -12,11 +12,11 @@ from aoi_gym.errors import check_integer, unknown
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import budget
 from aoi_gym.scoring.intervals import paired_difference
+from aoi_gym.scoring.ranking import is_comparable, rank
 from aoi_gym.scoring.score import is_feasible
 from baselines import catalog
 from baselines.experiments import cells, leaderboard, standings
 from baselines.experiments.comparison import bracket
-from baselines.experiments.formats import rank
 from baselines.experiments.lessons import Lesson, find_learner, misfit
 from baselines.experiments.points import Points
 from baselines.experiments.suites import SUITES, departures, scenarios_named, trained_on
@@ -184,5 +184,6 @@ def _summary(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
             mean, high = np.exp(logs).tolist()
             entry = {"model": model, "policy": policy, "scenarios": len(rows)}
             entry["converged"] = all(row["converged"] for row in rows)
+            entry["comparable"] = all(map(is_comparable, rows))
             summary.append(entry | {"geometric_mean_ratio": mean, "ci95": (2 * mean - high, high)})
     return summary

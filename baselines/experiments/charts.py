@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym.drawing import COLOURS, label, save, style
+from aoi_gym.scoring.ranking import rank
 from aoi_gym.scoring.score import is_feasible
-from baselines.experiments.formats import cost_label, policy_label, rank
+from baselines.experiments.formats import cost_label, policy_label
 from baselines.learning.agent import NO_COST
 
 Report = dict[str, Any]

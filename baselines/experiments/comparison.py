@@ -22,7 +22,8 @@ from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.changed import check_same_shape
 from aoi_gym.scoring.evaluation import checked_deadline, checked_horizon
 from aoi_gym.scoring.percentiles import checked_percentiles
-from aoi_gym.scoring.score import against_bounds, is_feasible, standing
+from aoi_gym.scoring.ranking import is_comparable, rank
+from aoi_gym.scoring.score import against_bounds, standing
 from baselines import catalog
 from baselines.experiments.formats import is_against_optimum
 from baselines.loading import blamed_on, load_policy
@@ -115,21 +116,22 @@ def bounds_in(about: dict[str, Any]) -> dict[str, oracle.Bound]:
 
 
 def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
-    """Where the optimum lies: between the bound and the best converged cost that keeps the limits.
+    """Where the optimum lies: between the bound and the lowest top of a comparable score's interval.
 
     Where the bound is the exact optimum, both ends are that. A policy's true ratio to the optimum
-    is between its ``least_ratio``, which this adds to each converged result, and its ``ratio``.
+    is between its ``least_ratio``, which this adds to each comparable result, and its ``ratio``.
     """
-    converged = [result for result in results if result.get("converged") and is_feasible(result)]
-    if not converged or about["lower_bound"] is None:
+    comparable = list(filter(is_comparable, results))
+    if not comparable or about["lower_bound"] is None:
         return {}
-    best = min(converged, key=lambda result: result["cost"])
-    reached = about["lower_bound"] if is_against_optimum(about) else best["cost"]
-    for result in converged if about["lower_bound"] > 0 else ():
-        result["least_ratio"] = max(1.0, result["cost"] / reached) if reached > 0 else 1.0
-    # A converged cost is below the bound by noise at most, and the optimum then is the bound.
+    reached = min(result["ci95"][1] for result in comparable)
+    reached = about["lower_bound"] if is_against_optimum(about) else reached
+    for result in comparable if about["lower_bound"] > 0 else ():
+        cost = result["cost"] if result["converged"] else result["ci95"][0]
+        result["least_ratio"] = max(1.0, cost / reached) if reached > 0 else 1.0
+    # Such a cost is below the bound by noise at most, and the optimum then is the bound.
     between = about["lower_bound"], max(about["lower_bound"], reached)
-    return {"optimum_between": between, "best_policy": best["policy"]}
+    return {"optimum_between": between, "best_policy": min(comparable, key=rank)["policy"]}
 
 
 def _is_nearly_idle(scenario: Problem, results: list[dict[str, Any]]) -> bool:
@@ -199,6 +201,7 @@ def compare(
     percentiles: Sequence[float] = (),
     horizon: float | None = None,
     made_for: ScenarioLike | None = None,
+    enforce_limits: bool = True,
     effort: float = 1,
     jobs: int | None = None,
     progress: Progress = silent,
@@ -230,6 +233,7 @@ def compare(
         about |= {} if made_for is None else {"made_for": home.name}
     settings: dict[str, Any] = {"seed": seed, "precision": precision, "max_steps": max_steps}
     settings |= {"deadline": deadline, "percentiles": percentiles, "horizon": horizon}
+    settings["enforce_limits"] = enforce_limits
     # A baseline's converged score depends on nothing else, so it is kept on disk.
     memos = {
         name: Memo(

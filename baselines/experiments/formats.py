@@ -25,25 +25,23 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }
 
 
-def rank(result: dict[str, Any]) -> tuple[bool, bool, float]:
-    """By cost. Those that failed or did not converge follow, and last come any that break a limit."""
-    cost = math.inf if result.get("cost") is None else result["cost"]
-    return not is_feasible(result), not result.get("converged", False), cost
-
-
 def shown(value: float | None, interval: Any) -> str:
     """A number with its error, or a dash where there is none."""
     return "-" if value is None else with_error(value, interval[1] - value)
 
 
 def policy_label(result: dict[str, Any]) -> str:
+    """Return a policy's name, with what a reader must know of its numbers."""
+    marks = []
+    if (share := result.get("replaced_share")) is not None:
+        marks.append(f"{share:.1%} of actions replaced")
     if not is_feasible(result):
-        return f"{result['policy']} (breaks a limit)"
-    if result.get("status") == Status.UNENDING:
-        return f"{result['policy']} (does not end)"
-    if result.get("converged", True):
-        return result["policy"]
-    return f"{result['policy']} (not converged)"
+        marks.append("breaks a limit")
+    elif result.get("status") == Status.UNENDING:
+        marks.append("does not end")
+    elif not result.get("converged", True):
+        marks.append("not converged")
+    return f"{result['policy']} ({', '.join(marks)})" if marks else result["policy"]
 
 
 def cost_label(about: dict[str, Any]) -> str:
@@ -70,10 +68,11 @@ def above_optimum(result: dict[str, Any]) -> str:
     """How far a policy's cost can be above the optimum, as a range unless it is known."""
     if "least_ratio" not in result:
         return "-"
-    low, high = sorted(max(0, result[key] - 1) for key in ("least_ratio", "ratio"))
+    most = result["ratio"] if result["converged"] else result["ratio_ci95"][1]
+    low, high = sorted(max(0, ratio - 1) for ratio in (result["least_ratio"], most))
     digits = 1 if high < 1 else 0
-    least, most = f"{100 * low:.{digits}f}", f"{100 * high:.{digits}f}"
-    return f"{most}%" if least == most else f"{least} to {most}%"
+    first, last = f"{100 * low:.{digits}f}", f"{100 * high:.{digits}f}"
+    return f"{last}%" if first == last else f"{first} to {last}%"
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

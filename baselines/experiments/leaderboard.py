@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.scoring.ranking import rank
 from aoi_gym.storage import write_text
 from aoi_gym.text import printable
 from baselines.experiments import learner_tables
@@ -19,7 +20,6 @@ from baselines.experiments.formats import (
     as_markdown,
     as_markdown_text,
     policy_label,
-    rank,
     shown,
 )
 from baselines.experiments.learner_figure import plot_learners
@@ -39,8 +39,8 @@ def summary_table(report: dict[str, Any]) -> Table:
         key=lambda entry: (
             models.index(entry["model"]),
             -entry["scenarios"],
-            not entry["converged"],
-            entry["geometric_mean_ratio"],
+            not entry.get("comparable", entry["converged"]),
+            entry["geometric_mean_ratio"] if entry["converged"] else entry["ci95"][1],
         )
     )
     rows = [
@@ -101,7 +101,7 @@ def _csv(report: dict[str, Any]) -> str:
     results = report["results"] + learner_tables.csv_rows(report)
     tallies = [_tally_cells(row) for row in results]
     header += ["feasible", *dict.fromkeys(key for cells in tallies for key in cells)]
-    header += ["departures", *(_OF_RUNS if report["learners"] else ())]
+    header += ["departures", *(_OF_RUNS if report["learners"] else ()), "replaced_share"]
     rows = []
     for row, cells in zip(results, tallies, strict=True):
         flat = (

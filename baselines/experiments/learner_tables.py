@@ -88,6 +88,13 @@ def notes(report: Report) -> list[str]:
     for entry in (entry for entry in report["learner_summary"] if entry["model_uses"]):
         uses = ", and ".join(entry["model_uses"])
         found.append(f"{entry['learner']} is on the track model, since it used {uses}.")
+    for row in report["learners"]:
+        shares = [run.get("replaced_share") for run in row["runs"]]
+        if held := [share for share in shares if share is not None]:
+            found.append(
+                f"{row['learner']} broke a limit of {row['scenario']} in {len(held)} of {len(shares)} runs, "
+                f"and was held to it there, with {np.mean(held):.1%} of its actions replaced."
+            )
     for learner, names in report["learners_left_out"].items():
         needs = " or ".join(dict.fromkeys(names.values()))
         found.append(f"{learner} needs {needs}, and so did not run on {', '.join(names)}.")

@@ -1,4 +1,4 @@
-"""Keeping any learner's policy to the limits, by the same debts as our own."""
+"""Holding a learner's policy to the limits, in the same way whoever wrote the learner."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from baselines.policies.debts import Keeper, within_limits
 
 
 class _Adopted(Policy):
-    """Any policy that ``evaluate`` takes, behind its wrappers, as one of ours."""
+    """Any policy that ``evaluate`` takes, behind its wrappers. It is told nothing of the limits."""
 
     knows_model = False
 
@@ -20,6 +20,14 @@ class _Adopted(Policy):
         self.policy, self.setting = policy, setting_of(policy, scenario)
         super().__init__(scenario)
         self.marking = self.setting.marking  # type: ignore[assignment]
+
+    def without_queues(self) -> Any:
+        return self.policy
+
+    def reseed(self, seed: int) -> None:
+        super().reseed(seed)
+        if hasattr(self.policy, "reseed"):
+            self.policy.reseed(seed)
 
     def check_fit(self, env: Any) -> None:
         self.driver = Driver(self.policy, env, self.setting.wrappers, 0)
@@ -35,8 +43,7 @@ class _Adopted(Policy):
 
 
 def regulated(policy: Any, scenario: Problem) -> Any:
-    """Where an action would overdraw a limit, it is replaced."""
+    """Return the policy in a form that ``evaluate`` holds to the limits if it clearly breaks one."""
     if not scenario.tallies.limits or scenario.agents or isinstance(policy, Keeper):
         return policy
-    policy = owner_of(policy)
-    return within_limits(policy if isinstance(policy, Policy) else _Adopted(policy, scenario))
+    return within_limits(_Adopted(owner_of(policy), scenario))

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.scoring.ranking import counted_cost, is_comparable, rank
 from aoi_gym.scoring.score import is_feasible
-from aoi_gym.scoring.status import Status
 from baselines.experiments import aggregates
-from baselines.experiments.formats import rank
 
 NOT_WRITTEN = "optimal", "learned", "lookahead"
 """These baselines come from a solver or from training."""
@@ -22,7 +21,8 @@ def best_of_baselines(rows: list[Report]) -> Report:
     written = [row for row in scored if row["policy"] not in NOT_WRITTEN]
     for key, among in (("best_baseline", scored), ("best_written", written)):
         if best := min(among, key=rank, default=None):
-            found |= {key: best["policy"], f"{key}_cost": best["cost"]}
+            cost = counted_cost(best) if is_comparable(best) else best["cost"]
+            found |= {key: best["policy"], f"{key}_cost": cost}
     return found
 
 
@@ -36,20 +36,14 @@ def merit(cost: float | None, about: Report) -> dict[str, float | None]:
     return {"gain": (written - cost) / abs(written), "gap_closed": closed}
 
 
-def _counted_cost(score: Report) -> float:
-    """One that is only imprecise is the top of its interval. Any other that is in doubt is infinite."""
-    if not is_feasible(score) or score["status"] not in (Status.CONVERGED, Status.IMPRECISE):
-        return np.inf
-    return score["cost"] if score["converged"] else score["ci95"][1]
-
-
 def _run(about: Report, seed: int, cell: Report) -> Report:
     """One run's result. One that failed has the worst score."""
     if "error" in cell:
         return {"seed": seed, "score": 0.0, "error": cell["error"]}
     score, baseline = cell["score"], about.get("best_baseline_cost")
     run = {"seed": seed, **{key: score[key] for key in ("cost", "ci95", "status", "feasible")}}
-    run["score"] = None if baseline is None else aggregates.score_of(_counted_cost(score), baseline)
+    run["score"] = None if baseline is None else aggregates.score_of(counted_cost(score), baseline)
+    run["replaced_share"] = score["replaced_share"]
     run["track"] = "model" if cell["training"]["model_uses"] else "steps"
     return run | {key: value for key, value in cell["training"].items() if key != "curve"}
 
@@ -65,7 +59,7 @@ def standing(about: Report, learner: str, cells: list[Report]) -> Report:
     if errors := [run["error"] for run in runs if "error" in run]:
         return row | {"error": errors[0]}
     costs = [run["cost"] for run in runs]
-    settled = [cell["score"]["cost"] for cell in cells if _counted_cost(cell["score"]) < np.inf]
+    settled = [cell["score"]["cost"] for cell in cells if is_comparable(cell["score"])]
     row |= {"costs": costs, "settled": len(settled)}
     row["cost"] = float(np.mean(settled)) if settled else None
     row |= merit(row["cost"], about)

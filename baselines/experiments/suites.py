@@ -38,7 +38,7 @@ CHALLENGE_1: Suite = SUITE | {
     "learners": {"ours": "ours-1", "ppo": "ppo-1", "dqn": "dqn-1"},
 }
 CHALLENGE: Suite = {
-    "version": "challenge 2",
+    "version": "challenge 2.1",
     "settings": {"seed": 0, "precision": 0.01},
     "scenarios": [*CHALLENGE_1["scenarios"], "edge", "patrol", "drone-50", "new-maps"],
     "without": (),

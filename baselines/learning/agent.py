@@ -77,13 +77,18 @@ class Agent(BuiltInPolicy):
                 .astype(np.float32)
             )
         if self.debts:  # only a debt counts, since a budget may be more than is worth using
-            sends = outputs[:, : self.wait] - LEANING * self.debts.pressures.clip(0)
-            outputs[:, : self.wait] = np.where(self.unheld(), sends, -np.inf)
+            outputs[:, : self.wait] -= LEANING * self.debts.pressures.clip(0)
         if self.scenario.channels > 1:
             return self.best(
                 outputs[:, :-1], self.ready(seen) & (outputs[:, :-1] > outputs[:, -1:])
             )
-        return np.where(self.scenario.rules.useful_actions(seen), outputs, -np.inf).argmax(axis=1)
+        outputs = np.where(self.scenario.rules.useful_actions(seen), outputs, -np.inf)
+
+        def choose(free: Any) -> np.ndarray:
+            sends = np.where(free, outputs[:, : self.wait], -np.inf)
+            return np.hstack([sends, outputs[:, self.wait :]]).argmax(axis=1)
+
+        return self.among_unheld(choose)
 
     def check_fit(self, env: Any) -> None:
         super().check_fit(env)

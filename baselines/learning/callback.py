@@ -10,6 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from aoi_gym import Score, evaluate, load_scenario
 from aoi_gym.errors import check_integer
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scoring.ranking import rank
 from aoi_gym.storage import check_free, replacing
 
 STATISTICS = ".vecnormalize.pkl"
@@ -19,7 +20,7 @@ class CostCallback(BaseCallback):
     """Scores the model with ``evaluate`` every so many steps and at the end, and keeps the best.
 
     SB3's ``EvalCallback`` ranks by summed reward, which says nothing once rewards are centred.
-    A score that keeps the limits outranks any that does not, and then one that has converged.
+    A score that keeps the limits outranks any that does not, and then one whose interval can be trusted.
 
     Args:
         save_path: where to keep the best model as SB3's zip file, if anywhere. Under
@@ -51,7 +52,7 @@ class CostCallback(BaseCallback):
             check_free(self.save_path.with_suffix(STATISTICS), overwrite)
         self.settings: dict[str, Any] = {"seed": 2**32, "lanes": 251} | settings
         self.history: list[tuple[float, float, float, float]] = []
-        self._ranks: list[tuple[bool, bool, float]] = []
+        self._ranks: list[tuple[bool, float, float]] = []
         self.best_parameters: Any = None
         self.best_statistics: Any = None
 
@@ -75,7 +76,7 @@ class CostCallback(BaseCallback):
         score: Score = evaluate(self.candidate(), self.scenario, **self.settings)
         error = score.ci95[1] - score.cost
         self.history.append((self.model.num_timesteps, score.cost, error, score.converged))
-        self._ranks.append((not score.feasible, not score.converged, score.cost))
+        self._ranks.append(rank(score.as_dict(ratio=False) | {"cost": score.cost}))
         self.last_scored = self.model.num_timesteps
         self.logger.record("eval/cost", score.cost)
         self.logger.dump(self.model.num_timesteps)  # nothing else would, after the last

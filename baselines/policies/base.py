@@ -1,6 +1,7 @@
 """What every baseline shares: Stable-Baselines3's ``predict``, and the environment it needs."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
@@ -44,6 +45,7 @@ class Debts(NamedTuple):
     amounts: np.ndarray  # (L, K) in units of the most that one action adds
     pressures: np.ndarray  # (L, levers) what each would add to the debts, weighted by their sizes
     held: np.ndarray | None  # (L, N) the sources that may not send now
+    is_replaced: np.ndarray  # (L,) set where that changes the policy's action
 
 
 class Policy:
@@ -124,12 +126,36 @@ class Policy:
 
         With several channels it is (L, C): the next best go on the other channels.
         """
-        eligible = eligible & self.unheld() if self.debts else eligible
-        return self.scenario.serving(highest(priority, eligible, self.scenario.channels))
+        serving, channels = self.scenario.serving, self.scenario.channels
+        return self.among_unheld(lambda free: serving(highest(priority, free, channels)), eligible)
+
+    def without_queues(self) -> Any:
+        """Return what ``evaluate`` is to score where nothing holds this policy to its limits."""
+        return self
 
     def unheld(self) -> Any:
         """Which sources their debts allow to send."""
         return True if not self.debts or self.debts.held is None else ~self.debts.held
+
+    def among_unheld(self, choose: Callable[[Any], np.ndarray], eligible: Any = True) -> np.ndarray:
+        """Return what ``choose`` makes of the (L, N) eligible sources that their limits allow to send.
+
+        Where it would have chosen otherwise from all the eligible ones, the action counts as replaced.
+        """
+        if not self.debts or np.all(unheld := self.unheld()):
+            return choose(eligible)
+        before, own = self.rng.bit_generator.state, choose(eligible)
+        self.rng.bit_generator.state = before  # both choices get the same draws
+        actions = choose(eligible & unheld)
+        self.debts.is_replaced[:] |= self.differ(actions, own)
+        return actions
+
+    def differ(self, actions: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return which lanes' actions differ. It does not matter which source gets which channel."""
+        both = np.array([np.reshape(each, (len(each), -1)) for each in (actions, others)])
+        if self.scenario.channels > 1:
+            both.sort(axis=2)
+        return np.any(both[0] != both[1], axis=1)
 
     def ready(self, seen: Any) -> np.ndarray:
         """Which sources have a packet to send, as far as can be seen, and the energy for it."""

@@ -11,7 +11,8 @@ from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.systems import AgeCosts
 from baselines.policies.base import Policy, remembered
-from baselines.policies.trials import trial_costs
+from baselines.policies.debts import within_limits
+from baselines.policies.trials import run_trial
 from baselines.policies.tuning import SEED
 
 POPULATION, PARENTS = 192, 24
@@ -92,7 +93,8 @@ def _costs(scenario: Problem, plans: list[Plan], repeats: int, steps: int, seed:
             np.clip(repeats * steps / scenario.episode_length.steps, repeats, 8 * repeats)
         )
     seeds = [seed * repeats + k for k in range(repeats)]
-    return trial_costs(_SideBySide(scenario, plans, repeats), scenario, seeds, len(plans), steps)
+    policy = within_limits(_SideBySide(scenario, plans, repeats))
+    return run_trial(policy, scenario, seeds, len(plans), steps).costs
 
 
 def _changed(plan: Plan, sources: int, rng: np.random.Generator) -> Plan:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.engine.choosing import highest
+from aoi_gym.overrides import HeldToLimits, Override, report
 from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Trait
 from baselines.policies.accounts import account_for
@@ -22,14 +23,17 @@ URGENT = 16.0
 every step would starve all else for long spells."""
 
 
-class Keeper(Policy):
+class Keeper(Policy, HeldToLimits):
     """A ``policy`` that is kept to its scenario's limits. Its other attributes are that policy's.
 
     Each lane's *books* hold what it has been charged so far.
     """
 
-    def __init__(self, policy: Policy) -> None:
-        self.policy, self.scenario = policy, policy.scenario
+    replaces = True  # for one that an earlier version pickled
+
+    def __init__(self, policy: Policy, replaces: bool = True) -> None:
+        """Unless it ``replaces`` actions, it only tells the policy the lengths of its virtual queues."""
+        self.policy, self.scenario, self.replaces = policy, policy.scenario, replaces
         self.account: Any = account_for(policy.scenario)
         self.max_wait: Any = None
         if Trait.WAIT in self.scenario.offers:
@@ -43,6 +47,15 @@ class Keeper(Policy):
         if name == "policy":  # as when it is being unpickled
             raise AttributeError(name)
         return getattr(self.policy, name)
+
+    def as_written(self) -> Any:
+        """One that leans on its virtual queues still has them, since they are a part of its method."""
+        if self.policy.ceiling:
+            return type(self)(self.policy, replaces=False)
+        return self.policy.without_queues()
+
+    def enforced(self) -> Policy:
+        return self if self.replaces else type(self)(self.policy)
 
     def reseed(self, seed: int) -> None:
         self.policy.reseed(seed)
@@ -70,17 +83,23 @@ class Keeper(Policy):
         elif episode_start is not None and np.any(episode_start):
             books = np.where(np.reshape(episode_start, (-1, 1)), self._new_books(len(batch)), books)
         debts, overdue = self._debts(books, batch)
-        strain = account.by_lever(overdue)
+        overdue *= self.replaces
+        strain, is_replaced = account.by_lever(overdue), np.zeros(len(batch), bool)
         pressures = account.by_lever(debts) if policy.ceiling else strain
-        policy.debts = Debts(debts, pressures, strain > 0 if account.by_source else None)
+        policy.debts = Debts(
+            debts, pressures, strain > 0 if account.by_source else None, is_replaced
+        )
         try:
             actions, own_state = policy.predict(batch, own_state, episode_start, deterministic)
         finally:
             policy.debts = None
+        own_actions = actions
         if Trait.WAIT in self.scenario.offers:
             actions, debts = self._longer_waits(actions, debts, overdue)
         elif strain.any():
             actions = self._relieving(batch, actions, strain)
+        if self.replaces:
+            report(Override.REPLACED, is_replaced | policy.differ(actions, own_actions))
         self.last_state = self._charged(books, debts, batch, actions), own_state
         return actions if np.ndim(observation) > 1 else actions[0, ...], self.last_state
 
@@ -153,10 +172,10 @@ class MissionKeeper(Keeper):
     """
 
     def _new_books(self, lanes: int) -> np.ndarray:
-        tallies = self.scenario.tallies
-        largest = self.account.scenario.survey.largest_amounts[tallies.entries]
+        tallies, survey = self.scenario.tallies, self.account.scenario.survey
+        largest = survey.largest_amounts[tallies.entries]
         openings = self.rng.random((lanes, tallies.limits)) * largest * (tallies.signs > 0)
-        return np.column_stack([openings, np.zeros(lanes)])
+        return np.column_stack([openings + survey.start_amounts[tallies.entries], np.zeros(lanes)])
 
     def _debts(self, books: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         length, tallies = self.scenario.episode_length, self.scenario.tallies
@@ -173,17 +192,20 @@ class MissionKeeper(Keeper):
         )
 
 
-def within_limits(policy: Any) -> Any:
-    """One of our policies, kept to its limits if it has any and needs that.
+def needs_holding(policy: Any) -> bool:
+    """Return whether a policy is one of ours that has limits, and does not keep them by itself.
 
-    An agent among several cannot tell its own debts, so those are left as they are.
+    An agent among several cannot tell its own virtual queues, so those are left as they are.
     """
-    is_ours = isinstance(policy, Policy) and not isinstance(policy, Keeper)
-    if (
-        not is_ours
-        or policy.keeps_limits
-        or policy.scenario.agents
-        or not policy.scenario.tallies.limits
-    ):
+    if not isinstance(policy, Policy) or isinstance(policy, Keeper):
+        return False
+    return bool(
+        policy.scenario.tallies.limits and not (policy.keeps_limits or policy.scenario.agents)
+    )
+
+
+def within_limits(policy: Any, replaces: bool = True) -> Any:
+    """Return the policy, held to its limits if it ``needs_holding``. See ``Keeper`` for ``replaces``."""
+    if not needs_holding(policy):
         return policy
-    return MissionKeeper(policy) if policy.scenario.is_mission else Keeper(policy)
+    return (MissionKeeper if policy.scenario.is_mission else Keeper)(policy, replaces)

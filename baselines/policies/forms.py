@@ -18,9 +18,10 @@ from baselines.policies import (
     waiting,
 )
 from baselines.policies.base import Policy
-from baselines.policies.debts import within_limits
+from baselines.policies.debts import needs_holding, within_limits
 from baselines.policies.lookahead import Lookahead
 from baselines.policies.own_rules import OwnRule
+from baselines.policies.tuning import rough_trial
 
 _FORMS: dict[str, tuple[type[Policy], ...]] = {
     "sr": (randomized.StationaryRandomized,),
@@ -105,7 +106,9 @@ class Catalog:
         note_use_of_model("a baseline")
         with aside():  # some are tuned by simulation
             policy = Lookahead(scenario, effort) if maker is Lookahead else maker(scenario)
-        return within_limits(policy)
+            # A score decides for itself. This spares a rule that keeps its limits in any other loop.
+            is_tried = isinstance(policy, OwnRule) and needs_holding(policy)
+            return within_limits(policy, not is_tried or rough_trial(policy).breaks_limit)
 
 
 UNTRAINED = Catalog(_FORMS)

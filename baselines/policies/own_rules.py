@@ -3,6 +3,7 @@
 import copy
 import inspect
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,8 @@ class OwnRule(Policy):
             self.takes_batches = self._keeps_rows_apart(batch)
         answers: Any
         if self.takes_batches and self.debts and isinstance(self.rule.function, ByPriority):
-            answers = self.rule.function(seen, self.unheld())  # so the next source gets the channel
+            # So the next source gets the channel.
+            answers = self.among_unheld(partial(self.rule.function, seen))
         else:
             answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
         answers = np.reshape(answers, (len(batch), *self.actions.shape))

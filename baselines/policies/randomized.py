@@ -75,8 +75,8 @@ class RandomizedSlots(PlainPolicy):
     needs = (*PACKETS, Trait.SLOTS)
 
     def act(self, seen: Features) -> np.ndarray:
-        odds = np.sqrt(self.scenario.weight * self.scenario.mean_service) * self.unheld()
-        return self.draw(np.broadcast_to(odds, seen.age.shape))
+        odds = np.sqrt(self.scenario.weight * self.scenario.mean_service)
+        return self.among_unheld(lambda free: self.draw(odds * free), np.ones(seen.age.shape, bool))
 
 
 class Random(Policy):
@@ -85,7 +85,7 @@ class Random(Policy):
     def act(self, seen: Any) -> np.ndarray:
         scenario = self.scenario
         if Trait.PACKETS in scenario.offers:
-            return self._sources_in_turn(self.ready(seen) & self.unheld())
+            return self.among_unheld(self._sources_in_turn, self.ready(seen))
         if scenario.policy_actions.options is None:
             return scenario.policy_actions.sample(self.rng, scenario.lanes_in(seen))
         masks, actions = scenario.masks_of(seen), scenario.policy_actions

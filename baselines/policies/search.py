@@ -7,7 +7,8 @@ import numpy as np
 from aoi_gym import Scenario
 from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.policies.base import Policy
-from baselines.policies.trials import trial_costs
+from baselines.policies.debts import within_limits
+from baselines.policies.trials import run_trial
 
 POPULATION, ELITE, GENERATIONS = 64, 12, 5
 WORK = 2e6
@@ -50,7 +51,8 @@ def search(
         horizon = round(horizon) if scenario.rules.slots else horizon
         seeds = rng.integers(SEED, size=repeats).tolist()
         most_steps = int(5 * stretch * length * steps)  # a candidate that needs more is dawdling
-        return trial_costs(policy, scenario, seeds, len(candidates), most_steps, horizon=horizon)
+        held = within_limits(policy)
+        return run_trial(held, scenario, seeds, len(candidates), most_steps, horizon=horizon).costs
 
     mean = rivals[costs(rivals).argmin()]
     finalists = list(rivals)

@@ -6,9 +6,10 @@ import numpy as np
 
 from aoi_gym import InputError
 from aoi_gym.oracle.kinds import oracle_for
+from aoi_gym.oracle.table_policy import AT_START
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
-from baselines.policies.base import Policy
+from baselines.policies.base import Policy, remembered
 
 
 class Whittle(Policy):
@@ -47,12 +48,13 @@ class Optimal(Policy):
     """The best causal policy of a small slotted scenario or system, by relative value iteration."""
 
     keeps_limits = True
+    last_state: Any = None
 
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
         if not (exact := oracle_for(self.scenario).exact):
             raise InputError(f"optimal does not suit {self.lacks(self.scenario)}")
-        self.decide = exact.decider()
+        self.decide: Any = exact.decider()
 
     @classmethod
     def lacks(cls, scenario: Problem) -> str:
@@ -72,3 +74,23 @@ class Optimal(Policy):
 
     def act(self, seen: Any) -> np.ndarray:
         return self.decide(seen, self.rng)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """It has a ``state`` only where it must tell apart states whose observations are equal."""
+        if not getattr(self.decide, "has_memory", False):
+            return super().predict(observation)
+        lanes = len(np.atleast_2d(observation))
+        pairs = remembered(state, episode_start, self.last_state, lanes)
+        pairs = np.full(lanes, AT_START) if pairs is None else pairs
+        self.decide.last_pairs = np.where(
+            False if episode_start is None else episode_start, AT_START, pairs
+        )
+        actions, _ = super().predict(observation)
+        self.last_state = self.decide.last_pairs
+        return actions, self.last_state

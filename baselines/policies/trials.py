@@ -4,15 +4,15 @@ It is far quicker than ``evaluate`` and gives no interval, so its costs are neve
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.intervals import half_width
 from aoi_gym.scoring.kinds import meter_for
-from baselines.policies.debts import within_limits
 
 
 def _weight(step: int, steps: int) -> float:
@@ -20,7 +20,12 @@ def _weight(step: int, steps: int) -> float:
     return max(0.0, min(step - steps / 6, steps / 6, steps - step))
 
 
-def trial_costs(
+class Trial(NamedTuple):
+    costs: np.ndarray  # each candidate's per unit time or, in a mission, its mean total
+    breaks_limit: bool  # whether the candidates together clearly do
+
+
+def run_trial(
     policy: Any,
     scenario: Problem,
     seeds: Sequence[int],
@@ -29,8 +34,8 @@ def trial_costs(
     *,
     horizon: float | None = None,
     far_starts: bool = False,
-) -> np.ndarray:
-    """Each candidate's cost per unit time or, in a mission, its mean total.
+) -> Trial:
+    """Run some candidates side by side, and return their costs.
 
     Args:
         policy: acts as candidate k in the k-th block of lanes. A block has a lane for each seed.
@@ -50,13 +55,14 @@ def trial_costs(
         marking=getattr(policy, "marking", None),
         random_start=horizon is not None,
     )
-    driver, running = Driver(within_limits(policy), env, (), seeds[0]), np.ones(env.num_envs, bool)
+    driver, running = Driver(policy, env, (), seeds[0]), np.ones(env.num_envs, bool)
 
-    def run() -> np.ndarray:
+    def run() -> Trial:
         driver.reset([*seeds] * candidates)
         if far_starts:
             meter_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
         cost, time = np.zeros((2, env.num_envs))
+        tallies, amounts = scenario.tallies, np.zeros((env.num_envs, scenario.tallies.size))
         for step in range(steps):
             ended = driver.step()
             rewards, durations = (
@@ -64,6 +70,8 @@ def trial_costs(
             )
             weights = running if is_episode else _weight(step, steps)
             cost, time = cost - weights * rewards, time + weights * durations
+            if tallies.limits:
+                amounts += (weights * tallies.in_rows(driver.lanes.info, env.num_envs).T).T
             running[ended] = False
             if not running.any():
                 break
@@ -71,7 +79,10 @@ def trial_costs(
             cost[running] = np.inf
         if scenario.is_mission:
             time[:] = 1
+        excess = tallies.excess(amounts, time)
+        doubts = 2 * half_width(excess) if len(excess) > 1 else 0
+        is_broken = excess.mean(axis=0) > doubts + 1e-3 * np.abs(tallies.values) * time.mean()
         cost, time = (total.reshape(candidates, -1).sum(axis=1) for total in (cost, time))
-        return cost / time.clip(1e-300)
+        return Trial(cost / time.clip(1e-300), bool(is_broken.any()))
 
     return driver.drive(run)

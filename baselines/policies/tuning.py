@@ -10,7 +10,8 @@ import numpy as np
 
 from aoi_gym.cache import Memo
 from aoi_gym.scoring.budget import plan
-from baselines.policies.trials import trial_costs
+from baselines.policies.debts import needs_holding, within_limits
+from baselines.policies.trials import Trial, run_trial
 
 SEED = 2**41
 """Far from any seed that a policy is scored on."""
@@ -19,8 +20,8 @@ MOST_TOGETHER = 24
 Candidates = dict[str, list[Any]]
 
 
-def trial_cost(policy: Any, length: float = 1) -> float:
-    """A rough cost. It is high for a policy that hangs after some starts."""
+def rough_trial(policy: Any, length: float = 1) -> Trial:
+    """Try one policy. Its cost is high if it hangs after some starts."""
     budget = plan(policy.scenario, None, 1)
     # A little over half of the steps of a first score, and at most 80 of its lanes.
     steps = int(length * np.clip(0.6 * budget.needed, 400, 10_000))
@@ -28,7 +29,15 @@ def trial_cost(policy: Any, length: float = 1) -> float:
     if policy.scenario.is_mission:  # as much work, in whole episodes
         lanes = int(np.clip(lanes * steps / policy.scenario.episode_length.steps, lanes, 4096))
     seeds = list(range(SEED, SEED + lanes))
-    return float(trial_costs(policy, policy.scenario, seeds, 1, steps, far_starts=True)[0])
+    return run_trial(policy, policy.scenario, seeds, 1, steps, far_starts=True)
+
+
+def trial_cost(policy: Any, length: float = 1) -> float:
+    """Return a rough cost of the policy as a score would run it: as written, unless it breaks a limit."""
+    trial = rough_trial(policy, length)
+    if trial.breaks_limit and needs_holding(policy):
+        trial = rough_trial(within_limits(policy), length)
+    return float(trial.costs[0])
 
 
 def _numbers(candidates: Candidates, places: Any) -> dict[str, Any]:

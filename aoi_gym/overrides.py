@@ -1,0 +1,86 @@
+"""Counting the decisions in which a policy does not simply do what it was written to do.
+
+A policy reports them here, however deeply it is wrapped, and a score that is under way tells of them.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+
+class Override(Enum):
+    """Each value is a sentence about the policy, with a place for the share of its decisions."""
+
+    REPLACED = "it is held to the limits, which replaced {} of its actions"
+    OUTSIDE_TABLE = "{} of its decisions were in states that its table lacks, where it has to guess"
+    AMBIGUOUS = (
+        "{} of its decisions were in states that 32-bit observations cannot tell apart, where it has "
+        "to guess"
+    )
+
+
+class OverrideCounts:
+    """Those of one run.
+
+    Attributes:
+        lanes: which lanes' decisions count now: True for all, a mask, or None for none.
+    """
+
+    def __init__(self) -> None:
+        self.lanes: Any = None
+        self.decisions: Counter[Override] = Counter()
+        self.overridden: Counter[Override] = Counter()
+
+    def add(self, kind: Override, flags: np.ndarray) -> None:
+        if self.lanes is not None:
+            flags = flags[self.lanes] if np.shape(self.lanes) == flags.shape else flags
+            self.decisions[kind] += flags.size
+            self.overridden[kind] += int(np.count_nonzero(flags))
+
+    def share(self, kind: Override) -> float | None:
+        """Return that of all decisions, or None if the policy does not report this kind."""
+        return self.overridden[kind] / self.decisions[kind] if self.decisions[kind] else None
+
+    def remarks(self) -> list[str]:
+        """Return a sentence for each kind that has happened."""
+        shares = {kind: self.share(kind) for kind in Override if self.overridden[kind]}
+        return [kind.value.format(f"{100 * (share or 0):.3g}%") for kind, share in shares.items()]
+
+
+_counts: ContextVar[OverrideCounts | None] = ContextVar("overrides", default=None)
+
+
+@contextmanager
+def counted_in(counts: OverrideCounts) -> Iterator[None]:
+    """Send all reports within the block to these counts."""
+    token = _counts.set(counts)
+    try:
+        yield
+    finally:
+        _counts.reset(token)
+
+
+def report(kind: Override, flags: np.ndarray) -> None:
+    """Say which decisions of a batch were of this kind. Outside a score, a guess gives a warning."""
+    if counts := _counts.get():
+        counts.add(kind, flags)
+    elif kind is not Override.REPLACED and flags.any():
+        warnings.warn(f"Of a solved policy, {kind.value.format('some')}", stacklevel=1)
+
+
+class HeldToLimits:
+    """A policy that can replace some of another's actions, so as to keep the scenario's limits."""
+
+    def as_written(self) -> Any:
+        """Return the policy with none of its actions replaced."""
+        raise NotImplementedError
+
+    def enforced(self) -> Any:
+        """Return the policy with its actions replaced wherever the limits need that."""
+        raise NotImplementedError

@@ -1,0 +1,145 @@
+"""Running whole episodes in *batches* of one for each lane, and adding up what happens in each.
+
+A batch counts only once all of its episodes have ended, or else short ones would count for more.
+"""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.meter import Meter
+from aoi_gym.scoring.percentiles import AgePercentiles
+from aoi_gym.scoring.probing import OUT_OF_TIME, GivenUp
+from aoi_gym.scoring.rare import Sums
+from aoi_gym.scoring.status import Fault, Limit, Status
+from aoi_gym.systems.forcing import KINDS, Forcing
+
+STRAGGLING = 4
+"""An episode may last so many times as long as the last one that ended."""
+_FIRST_FORCED = 2**32
+"""Batches with forced outcomes are numbered from here, so that no other has their seeds."""
+
+
+class Unfinished(Exception):
+    """A batch was given up."""
+
+    def __init__(self, fault: Fault, limit: Limit) -> None:
+        self.fault, self.limit = fault, limit
+
+
+class Batches:
+    """Runs one batch after another. Each has a seed of its own, which is the same for every policy.
+
+    Attributes:
+        steps: how many each lane has taken in the batches that count.
+        longest_step: the most time that one of those took.
+        largest_amounts: (Q,) the most that one added to each tally.
+        has_leapt: (N,) whether one made an age grow by more than the time that passed.
+        percentiles: if set, the ages are counted there.
+    """
+
+    def __init__(
+        self, driver: Driver, meter: Meter, deadline: Any, horizon: float | None, most_steps: int
+    ) -> None:
+        self.driver, self.simulator, self.meter = driver, driver.simulator, meter
+        self.scenario, self.horizon = meter.scenario, horizon or math.inf
+        self.most_steps, self.forcing = most_steps, meter.attach(self.simulator)
+        deadline = np.array(math.inf if deadline is None else deadline)
+        self.slots = self.simulator.whole_ages + np.zeros(len(self.scenario))
+        self.ceilings = self.scenario.age_ceilings
+        deadline = np.where(self.slots, np.floor(deadline) + 1, deadline)
+        self.late_from = np.where(deadline < self.ceilings + self.slots, deadline, np.inf)
+        self.steps, self.longest_step = 0, 0.0
+        self.largest_amounts = np.zeros(self.scenario.tallies.size)
+        self.has_leapt = np.zeros(len(self.scenario), bool)
+        self.percentiles: AgePercentiles | None = None
+
+    def _ageing(self, ages: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The area, and the time past the deadline, in so much (L, 1) time from (L, N) ages on."""
+        rising = np.minimum(times, self.ceilings - ages)  # and then it is held
+        areas = rising * (ages + (rising - self.slots) / 2) + (times - rising) * (ages + rising)
+        if self.percentiles:
+            self.percentiles.add(ages, ages + times)
+        return areas, np.clip(ages + times - self.late_from, 0, times)
+
+    def run(self, number: int, forced_steps: float = math.inf) -> Sums:
+        """Return the sums of each episode of the batch of this number.
+
+        Outcomes are forced for at most ``forced_steps``, and the batch is cut off at a few times that.
+        """
+        driver, simulator, scenario = self.driver, self.simulator, self.scenario
+        lanes, is_real = simulator.lanes, number < _FIRST_FORCED
+        seed = np.random.default_rng([driver.seed, 10, number]).integers(2**62)
+        driver.reset(int(seed) if number else driver.seed)
+        (times, costs), tallies = np.zeros((2, lanes)), np.zeros((lanes, scenario.tallies.size))
+        areas, updates, late, peaks = np.zeros((4, lanes, len(scenario)))
+        ages, running = simulator.details(None)["age"], np.ones(lanes, bool)
+        driver.overrides.lanes = running if is_real else None
+        step = last_end = 0
+        while running.any() and step < STRAGGLING * forced_steps:
+            self._check_progress(step, last_end, running, math.isfinite(forced_steps))
+            before, ended = simulator.snapshot(), driver.step()
+            rewards, durations = (part[:: len(part) // lanes] for part in driver.lanes.outcome)
+            # A step that passes the horizon counts in proportion.
+            counted = running * np.minimum(durations, self.horizon - times)
+            shares = np.where(counted < durations, counted / durations.clip(1e-300), running)
+            amounts = shares[:, None] * scenario.tallies.in_rows(driver.lanes.info, lanes)
+            after = simulator.details(before)
+            times += counted
+            costs -= shares * rewards
+            tallies += amounts
+            updates += after.get("sent", after["delivered"]) * (shares[:, None] > 1 - 1e-9)
+            for total, added in zip(
+                (areas, late), self._ageing(ages, counted[:, None]), strict=True
+            ):
+                total += added
+            if is_real:
+                leaps = after["age"] > (ages + durations[:, None]) * (1 + 1e-6)
+                self.has_leapt |= leaps[running].any(axis=0)
+                self.longest_step = max(self.longest_step, counted.max())
+                self.largest_amounts = np.maximum(self.largest_amounts, np.abs(amounts).max(axis=0))
+            ages, step = after["age"], step + 1
+            last_end = step if np.any(running & ended) else last_end
+            running &= ~ended
+            if self.forcing:
+                self.forcing.stop(ended | (step >= forced_steps))
+        self.steps += step * is_real
+        spans = np.ones(lanes) if scenario.is_mission else np.full(lanes, self.horizon)
+        return Sums(spans, times, costs, tallies, areas, updates, late, peaks)
+
+    def _check_progress(self, step: int, last_end: int, running: np.ndarray, is_cut: bool) -> None:
+        if step >= max(self.most_steps, STRAGGLING * last_end) and not is_cut:
+            words = f"{running.sum()} of {running.size} episodes had not ended after {step:,} steps"
+            raise Unfinished(Fault(Status.UNENDING, words), Limit.STEPS)
+        if time.monotonic() > self.meter.stop_at:
+            raise Unfinished(
+                Fault(Status.TOO_SHORT, "before its episodes ended", True), Limit.SECONDS
+            )
+
+
+class EpisodeStage:
+    """Tries events in further batches, each episode with one. See ``probing.Stage``."""
+
+    def __init__(self, batches: Batches, forcing: Forcing, first: Sums) -> None:
+        """``forcing`` has counted the opportunities of the ``first`` batch."""
+        self.batches, self.number = batches, _FIRST_FORCED
+        self.rates = forcing.counts.sum(axis=0) / first.spans.sum()
+        self.reach = forcing.counts.max(axis=0).astype(int)
+
+    def groups(self) -> list[np.ndarray]:
+        return [np.ones(KINDS, bool)]
+
+    def follow(self, kinds: np.ndarray, are_runs: bool) -> tuple[Sums, np.ndarray]:
+        """A run could put off an episode's end for long, so it is cut off where the first batch ended."""
+        batches, self.number = self.batches, self.number + 1
+        try:
+            sums = batches.run(self.number, batches.steps if are_runs else math.inf)
+        except Unfinished as stop:
+            if stop.limit is Limit.SECONDS:
+                raise GivenUp(OUT_OF_TIME) from None
+            words = f"after a rare outcome, {stop.fault.words}; a larger max_steps allows more"
+            raise GivenUp(Fault(Status.RARE_EVENT, words, give_up_after=0)) from None
+        return sums, np.zeros(kinds.size)
