@@ -100,6 +100,41 @@ FORMS = {
         {"source": (3, 0.07)},
     ),
     "year first": (lines("{t:%y/%m/%d %T},{s}", "time,sensor"), MEAN, BOTH),
+    "header in a comment": (lines("{e} {k}.5 {s}", "# time x sensor"), MEAN, BOTH),
+    "comments around the header": (
+        lines("{e} {k}.5 {s}", "% recorded on the roof of the lab\n% time [s] x [m] sensor")
+        + "% 77 rows lost\n",
+        MEAN,
+        BOTH,
+    ),
+    "a comment over a date and a clock": (
+        lines("{s} {t:%F %T} {k}.5", "# sensor time x"),
+        MEAN,
+        BOTH,
+    ),
+    "a comment between tabs": (lines("{e}\t{k}.5\t{s}", "#fields\tts\tx\tnode"), MEAN, BOTH),
+    "a column named #": (lines("{k} {e} {s}", "# time sensor"), MEAN, BOTH),
+    "tabs that pad": (lines("{e}\t\t{s}\t\t70", "time\t\t\tsensor\tdelay_ms"), {}, BOTH),
+    "tabs that pad the header alone": (lines("{e}\t{s}\t70", "t\t\tsensor\tdelay_ms"), {}, BOTH),
+    "tabs around an empty cell": (lines("{e}\t\t{s}", "time\tnote\tsensor"), MEAN, BOTH),
+    **{
+        f"addresses like {form}": (
+            lines("{e} " + form + " 0.{k}"),
+            MEAN | {"time": 1},
+            {form.format(n=n): (6, 0.07) for n in (5, 6)},
+        )
+        for form in ("10.0.0.{n}", "10.0.0.{n}:123", "00:11:22:33:44:0{n}", "2001:db8:10::{n}")
+    },
+    "wide, with text, dates and units": (
+        lines("{e},roof,{t:%FT%T},{k} °C,on", "time,site,saved,ash,elm"),
+        MEAN | {"wide": True, "time": "time"},
+        {"ash": (3, 0.07), "elm": (3, 0.07)},
+    ),
+    "wide, with one name twice": (
+        "time,ash,ash\n0,1,\n6,2,9\n12,NA,9\n",
+        MEAN | {"wide": True},
+        {"2": (6, 0.07), "3": (6, 0.07)},
+    ),
     "wide": ("time,ash,elm\n0,1,\n6,2,9\n12,NA,9\n", MEAN | {"wide": True}, BOTH),
     "dash, and a source with no zone": (
         lines("{t:%FT%TZ},{s}", "time,sensor")
@@ -357,3 +392,11 @@ def test_the_suggested_time_is_the_column_that_rises_like_a_clock(fit):
         fit("\n".join(["version 3", "run 1 of 2", *rows]), **MEAN)
     found = eval(str(asked.value).splitlines()[-1])
     assert [source.mean_gap for source in found.sources] == pytest.approx([1, 1])
+
+
+def test_a_wide_table_names_the_columns_that_are_no_sources(fit):
+    found = fit(lines("{e},{k},all well", "time,ash,remark"), wide=True, **MEAN)
+    assert [source.name for source in found.sources] == ["ash"]
+    assert any("Left out 1 column" in note and "'remark'" in note for note in found.notes)
+    with pytest.raises(InputError, match=r"'sensor'.*give it as source"):
+        fit(lines("{e},{s}", "time,sensor"), wide=True, **MEAN)

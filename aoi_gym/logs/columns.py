@@ -8,16 +8,18 @@ from collections.abc import Callable
 import polars as pl
 
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.logs.layout import CLOCK, DATE, is_value
+from aoi_gym.logs.layout import CLOCK, DATE, is_address, is_value
 from aoi_gym.logs.questions import Question
 from aoi_gym.logs.roles import WEAKER_WORDS, WORDS
-from aoi_gym.logs.table import JoinedTable, LogTable
+from aoi_gym.logs.table import SAMPLE, JoinedTable, LogTable
 from aoi_gym.logs.units import FRACTION_DIGITS, parse_unit, words
 
 _MONTH = re.compile("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
 _STATE_NAMES = {"state", "status", "value", "field", "level", "unit", "mode", "result"}
 _STATES = {"on", "off", "true", "false", "yes", "no", "open", "closed"}
 _STATES |= {"unavailable", "unknown", ""}
+_TICKS = {"x", "*", "✓", "✔"}
+_READING = re.compile(r"(?i)[\[(<>~'$€£]? ?[-+−]?[.,]?\d[-+\d\s.,;'’e]*(\S{0,8})|0x[\da-f]+")
 
 
 def find(table: LogTable, wanted: str | int, role: str) -> int:
@@ -182,6 +184,20 @@ def _source_candidates(table: LogTable, free: list[int], notes: list[str]) -> li
         for place, k in enumerate(found)
         if not any(groupings[k].equals(groupings[other]) for other in found[:place])
     ]
+
+
+def holds_readings(cells: pl.Series) -> bool:
+    """Return whether most of some filled cells are numbers, states such as on and off, or ticks.
+
+    A number may have a unit or stand in a list. Names, remarks, addresses and dates do not count.
+    """
+
+    def is_reading(cell: str) -> bool:
+        if DATE.match(cell) or CLOCK.search(cell) or is_address(cell):
+            return False
+        return cell.lower() in _STATES | _TICKS or _READING.fullmatch(cell) is not None
+
+    return _mostly(cells.gather_every(len(cells) // SAMPLE + 1).to_list(), is_reading)
 
 
 def _varies(cells: list[str]) -> bool:

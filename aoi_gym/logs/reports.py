@@ -14,6 +14,7 @@ from aoi_gym.logs.questions import Question
 from aoi_gym.logs.table import LogTable
 from aoi_gym.logs.times import ZONED, Clock, join_parts, read_clock
 from aoi_gym.logs.units import UNITS, split_units, unit_of
+from aoi_gym.text import some_of_many
 
 MOST_REPORTS = 50_000_000
 Places = dict[str, tuple[int, ...]]
@@ -112,15 +113,27 @@ def _with_sources(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
 
 
 def _unpivot(
-    frame: pl.DataFrame, cells: pl.DataFrame, table: LogTable, taken: set[str]
+    frame: pl.DataFrame, cells: pl.DataFrame, table: LogTable, taken: list[int], notes: list[str]
 ) -> pl.DataFrame:
-    """In a wide table, each filled cell is a report of its column's source."""
-    filled = {
-        table.names[int(key)]: ~is_missing(cells[key]) for key in cells.columns if key not in taken
-    }
+    """Make each filled cell of a wide table a report of its column's source, if that has readings."""
+    filled, left_out = {}, []
+    for place in (k for k in range(len(table.names)) if k not in taken):
+        name, column = columns.label(table, (place,)), cells[str(place)]
+        mask = ~is_missing(column)
+        if columns.holds_readings(column.filter(mask)):
+            filled[name] = mask
+        else:
+            left_out.append(repr(name))
+    if left_out:
+        notes.append(
+            f"Left out {len(left_out)} column(s) with text, dates or nothing in place of readings: "
+            f"{some_of_many(left_out, 10)}. If one names the sources, give it as --source "
+            "in place of --wide."
+        )
     if not filled or sum(int(mask.sum()) for mask in filled.values()) > MOST_REPORTS:
         raise InputError(
-            f"--wide needs columns besides the time, with at most {MOST_REPORTS:,} filled cells"
+            f"--wide needs columns of readings besides the time, with at most {MOST_REPORTS:,} "
+            f"filled cells. {notes[-1] if left_out else ''}".rstrip()
         )
     return pl.concat(
         frame.filter(mask).with_columns(source=pl.lit(name)) for name, mask in filled.items()
@@ -204,7 +217,7 @@ def read_reports(
         frame = frame.with_columns(written=cells[str(places["delay"][0])])
 
     if reading.wide:
-        frame = _unpivot(frame, cells, table, {*map(str, taken), "line"})
+        frame = _unpivot(frame, cells, table, taken, notes)
     elif "source" in places:
         frame = _with_sources(frame.with_columns(source=cells[str(places["source"][0])]), notes)
     else:

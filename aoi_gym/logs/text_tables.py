@@ -9,13 +9,17 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from aoi_gym.errors import InputError
-from aoi_gym.logs.layout import find_layout
+from aoi_gym.logs.layout import find_layout, without_padding
 from aoi_gym.logs.table import PREVIEW, SAMPLE, LogTable
 
 Rows = Iterator[tuple[int, list[str]]]
 """The number of a line, and some of its cells."""
 _ANNOTATIONS = "#group,", "#datatype,", "#default,"
 """InfluxDB writes these before each header."""
+_FOR_EXTRA_CELLS = {
+    ",": "if numbers have decimal commas, quote them or separate the cells by semicolons",
+    "\t": "name every column, and put exactly one tab between cells",
+}
 
 
 class RowTable(LogTable):
@@ -57,7 +61,8 @@ class DelimitedTable(RowTable):
             entry for entry in self._first if not entry[1].startswith(_ANNOTATIONS)
         ] or self._first
         self._is_annotated = len(lines) < len(self._first)
-        self.delimiter, header, self.names = find_layout([line for _, line in lines], delimiter)
+        self._heading = find_layout([line for _, line in lines], delimiter)
+        self.delimiter, header, self.names, *_ = self._heading
         self._skip = 0 if header is None else lines[header][0] + 1
         if len(lines) == 1 and not re.search(r"\d\d", lines[0][1]):
             raise InputError("the file has a header but no rows")
@@ -65,19 +70,30 @@ class DelimitedTable(RowTable):
             notes.append("Found no header, so the columns are named 1, 2 and so on.")
         elif header:
             notes.append(f"Skipped {header} line(s) above the header.")
+        if self._heading.is_padded:
+            notes.append("Took each run of tabs for one delimiter, since they line the cells up.")
         self._take_sample()
 
     def _rows(self, places: Sequence[int]) -> Rows:
         lines: Iterator[str] = itertools.islice(self._lines(), self._skip, None)
         if self._is_annotated:  # each further table repeats the annotations and the header
             lines = ("" if line.startswith((*_ANNOTATIONS, ",result,")) else line for line in lines)
+        if self._heading.is_padded:
+            lines = map(without_padding, lines)
         reader = csv.reader(lines, delimiter=str(self.delimiter), skipinitialspace=True)
         width, last, count, long = len(self.names), 0, 0, []
+        comment, short, comments = self._heading.comment, [], []
+        hides_gaps = self._heading.is_padded or (self.delimiter == " " and self._skip > 0)
         try:
             for cells in reader:
                 if reader.line_num > last + 1 and any(map(self._holds_rows, cells)):
                     raise csv.Error("a quote is never closed")
                 last = reader.line_num
+                if comment and cells and set(cells[0].partition(" ")[0]) == {comment}:
+                    comments.append(self._skip + last)
+                    continue
+                if hides_gaps and 0 < sum(map(bool, cells)) < width:
+                    short.append(self._skip + last)
                 if len(cells) < width:
                     cells += [""] * (width - len(cells))
                 elif len(cells) > width and "".join(cells[width:]).strip():
@@ -90,14 +106,19 @@ class DelimitedTable(RowTable):
                 f"line {self._skip + last + 1}: {error}; mend that line's quotes"
             ) from None
         if len(long) > count / 2:
+            fix = _FOR_EXTRA_CELLS.get(
+                str(self.delimiter), "name every column, or give --delimiter"
+            )
             raise InputError(
-                f"line {long[0]} and most others have more cells than the header; if numbers have "
-                "decimal commas, quote them or separate the cells by semicolons"
+                f"line {long[0]} and most others have more cells than the header; {fix}"
             )
-        if long:
-            self.notes.append(
-                f"Ignored extra cells in {len(long):,} row(s), first on line {long[0]}."
-            )
+        self._note("Ignored extra cells in {} row(s)", long)
+        self._note("Skipped {} comment(s)", comments)
+        self._note("Took the last cells to be the missing ones in {} short row(s)", short)
+
+    def _note(self, what: str, lines: list[int]) -> None:
+        if lines:
+            self.notes.append(f"{what.format(f'{len(lines):,}')}, first on line {lines[0]}.")
 
     def _holds_rows(self, cell: str) -> bool:
         return any(
