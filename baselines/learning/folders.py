@@ -1,7 +1,7 @@
 """The folder of a training run: who may write in it, and which run it holds."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,12 @@ LOCK = ".lock"
 
 @contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """No other run can use the folder meanwhile. The lock ends with its process, however that ends."""
+    """Keep other runs out of the folder. The lock ends with its process, however that ends.
+
+    Its file stays: if it were deleted, one run could lock the old file and another a new one.
+    """
     if folder.is_file():
         raise InputError(f"{folder} is not empty; choose another --out, which must be a folder")
-    is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     try:
         lock = FileLock(folder / LOCK).acquire(blocking=False)
@@ -27,14 +29,8 @@ def held(folder: Path) -> Iterator[None]:
         raise InputError(
             f"another run is training in {folder}; wait for it, or choose another --out"
         ) from None
-    try:
-        with lock:
-            yield
-    finally:
-        with suppress(OSError):
-            (folder / LOCK).unlink(missing_ok=True)
-            if is_new:
-                folder.rmdir()  # only if nothing was written
+    with lock:
+        yield
 
 
 def resumed(
