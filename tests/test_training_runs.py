@@ -2,19 +2,22 @@
 
 import json
 import math
+import os
 import re
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from gymnasium import spaces
+from helpers import ONE_OF_EACH_MODEL
 from missions import Rationed
 
 from aoi_gym import InputError, System, evaluate, load_scenario
+from aoi_gym.allowance import StepAllowance, counting
 from aoi_gym.systems import Age, Choice, Count
-from baselines.learning import load_agent, train
+from baselines.learning import entrants, load_agent, train
 from baselines.learning.coding import ramps_for
-from baselines.learning.folders import held
+from baselines.learning.folders import LOCK, held, resumed
 from baselines.learning.general_agent import GeneralAgent, Task
 from baselines.learning.general_training import GeneralTrainee
 from baselines.learning.loop import Run
@@ -79,7 +82,25 @@ def test_baselines_that_time_leaves_untried_are_named(tmp_path, monkeypatch, cap
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with held(tmp_path / "agent"), pytest.raises(InputError, match="another run is training"):
         train(Rationed(), tmp_path / "agent", resume=True)
-    assert not (tmp_path / "agent").exists()
+
+
+def test_a_folder_keeps_its_lock_file_and_still_counts_as_empty(tmp_path):
+    """Two runs could each lock a file of that name, if it were ever replaced."""
+    with held(tmp_path):
+        os.link(tmp_path / LOCK, first := tmp_path.with_name(f"{tmp_path.name}-lock"))
+    with held(tmp_path):
+        assert (tmp_path / LOCK).samefile(first)
+        assert resumed(load_scenario(Rationed()), tmp_path, None, False) is None
+
+
+@pytest.mark.parametrize("name", ONE_OF_EACH_MODEL)
+def test_our_entrant_trains_on_a_built_in_model_within_its_steps(name):
+    reported, allowance = [], StepAllowance(1100, lambda used: None)
+    with counting(allowance):
+        entrants.ours(load_scenario(name), 1100, 0, reported.append)
+    assert 1000 < allowance.used <= 1100
+    first, last = reported[0].weights, reported[-1].weights
+    assert any(np.any(first[key] != last[key]) for key in first)
 
 
 @dataclass

@@ -19,12 +19,14 @@ from baselines.learning.loop import Trainee
 from baselines.learning.recipe import DQN_RECIPE, LANES, PPO_RECIPE
 from baselines.learning.rivals import best_baseline
 from baselines.learning.runs import is_for_general_learner
-from baselines.learning.training import SharedTrainee
+from baselines.learning.training import SETTINGS, SharedTrainee
 from baselines.learning.vec_env import AoIVecEnv
 
 Report = Callable[[Any], None]
 FIRST_LANES = 8
 """Those of the stock learners in challenge 1."""
+SHORT_RUN_ROUNDS = 4
+"""Where the steps would not fill one round of the shared learner, it takes so many with fewer lanes."""
 
 
 def _trained(
@@ -41,7 +43,10 @@ def _trained(
         note_use_of_model("the sources' parameters")
     with aside():
         plan = kind.usual_plan(scenario, None, steps, teacher)
-    plan |= {"seed": seed, "settings": plan["settings"] | settings}
+    if kind is SharedTrainee and steps < plan["settings"]["lanes"] * SETTINGS["n_steps"]:
+        lanes = max(1, steps // (SHORT_RUN_ROUNDS * SETTINGS["n_steps"]))
+        settings |= {"lanes": lanes, "batch_size": 8 * lanes}
+    plan |= {"steps": steps, "seed": seed, "settings": plan["settings"] | settings}
     learner = kind(scenario, plan, None, {})
     learner.begin(checkpoint.fresh_seed(seed, 0))
     rounds = (steps - learner.steps) // learner.round_steps

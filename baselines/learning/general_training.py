@@ -40,9 +40,8 @@ class GeneralTrainee(Learner):
         ramps = saved[RAMPS] if saved else start.task.ramps if start else ramps_for(scenario)
         asks_solver = not plan["settings"].get("steps_alone")
         super().__init__(Task(scenario, ramps, asks_solver), plan["settings"], plan["seed"])
-        if limits := scenario.tallies.limits:
-            first = saved.get(PRICES, None if asks_solver else np.zeros(limits))
-            self.pricing = prices_for(scenario, plan["steps"], first)
+        if scenario.tallies.limits:
+            self.pricing = prices_for(scenario, plan["steps"], saved.get(PRICES), asks_solver)
         if plan["settings"].get("imitation") == 1:  # its last network is its best
             self.shortest_gap = plan["steps"]
         self.network: Any = self.weights

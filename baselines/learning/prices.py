@@ -11,9 +11,13 @@ ADAPTATIONS = 15
 """A price can triple about so many times in one run."""
 
 
-def prices_for(scenario: Problem, steps: int, saved: np.ndarray | None) -> AdaptivePrices:
-    """They begin as a checkpoint has them or, if it knows any, as the oracle does."""
-    if saved is None:
+def prices_for(
+    scenario: Problem, steps: int, saved: np.ndarray | None, asks_solver: bool = True
+) -> AdaptivePrices:
+    """Make a run's Lagrange multipliers. They begin as saved, or as the solver has them, or at 0."""
+    if saved is None and not asks_solver:
+        saved = np.zeros(scenario.tallies.limits)
+    elif saved is None:
         with solving(10):
             saved = np.array([*limit_prices(scenario).values()])
     return AdaptivePrices(scenario, max(1, steps / ADAPTATIONS), saved if saved.size else None)

@@ -63,7 +63,9 @@ class SharedTrainee:
         self, scenario: Problem, plan: dict[str, Any], start: Any, saved: dict[str, np.ndarray]
     ) -> None:
         self.scenario, self.rate = load_built_in(scenario), plan["settings"]["learning_rate"]
-        model: Any = make_model(self.scenario, plan["seed"], plan["settings"])
+        settings = dict(plan["settings"])
+        asks_solver = not settings.pop("steps_alone", False)
+        model: Any = make_model(self.scenario, plan["seed"], settings)
         self.model = model
         self.network, self.optimizer = self.model.policy, self.model.policy.optimizer
         self.steps, self.shortest_gap = 0, default_steps(self.scenario) // 15
@@ -71,7 +73,9 @@ class SharedTrainee:
         self.centering = self.model.env.centering
         self.priced = self.model.env.priced
         if self.priced:
-            self.priced.pricing = prices_for(scenario, plan["steps"], saved.get(PRICES))
+            self.priced.pricing = prices_for(
+                scenario, plan["steps"], saved.get(PRICES), asks_solver
+            )
         if saved:
             self.centering.cost, self.centering.time = saved.get("centering", (0.0, 0.0))
         elif start:
