@@ -80,6 +80,26 @@ def is_standard(package: str) -> bool:
     return package in sys.stdlib_module_names and _is_in_python(_file_of(package))
 
 
+def users_modules() -> dict[str, Path]:
+    """Return the file of each imported module that is not Python's, ours or an installed library's.
+
+    The main script is left out, and so is a package with compiled parts: neither can be imported again.
+    """
+    files = {
+        name: Path(file)
+        for name, module in list(sys.modules.items())
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
+        and "-packages" not in file
+    }
+    fixed = {name.partition(".")[0] for name, file in files.items() if file.suffix != ".py"}
+    fixed |= {*_OURS, "__main__", "__mp_main__"}
+    return {
+        name: file
+        for name, file in files.items()
+        if name.partition(".")[0] not in fixed and not _is_in_python(file)
+    }
+
+
 class _Digest:
     """Follows the user's code wherever it leads. A library is known by its name and version.
 

@@ -2,18 +2,26 @@
 
 import importlib
 import inspect
+import linecache
 import sys
 import traceback
 import types
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
 from aoi_gym.errors import InputError, unknown
+from aoi_gym.identity import users_modules
 
 _PREFIX = "_user_"
 """Of the module that a file is run as."""
+_added: set[str] = set()
+"""The folders that ``allow_imports`` has put on the path."""
+_imported: dict[str, tuple[Path, bytes | None]] = {}
+"""The file of each user's module that was imported under ``current_imports``, and what it held."""
 
 
 def names_code(spec: str) -> bool:
@@ -25,7 +33,9 @@ def names_code(spec: str) -> bool:
 def find(spec: str, kind: str) -> Any:
     """The object that ``spec`` names. ``kind`` says, for errors, what it is meant to be."""
     place, _, name = spec.rpartition(":")
-    module = _run_file(Path(place).expanduser(), kind) if place.endswith(".py") else _import(place)
+    with current_imports():
+        is_file = place.endswith(".py")
+        module = _run_file(Path(place).expanduser(), kind) if is_file else _import(place)
     if not hasattr(module, name):
         public = [key for key, value in vars(module).items() if not inspect.ismodule(value)]
         raise unknown(f"name in {place}:", name, [key for key in public if key[0] != "_"])
@@ -36,6 +46,50 @@ def allow_imports(folder: Path | str) -> None:
     """Let modules be imported from a user's folder, after everything that is installed."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
+        _added.add(str(folder))
+
+
+def _source(file: Path) -> bytes | None:
+    return file.read_bytes() if file.is_file() else None
+
+
+def _forget(names: Iterable[str]) -> None:
+    for name in list(names):
+        sys.modules.pop(name, None)
+    _imported.clear()
+    importlib.invalidate_caches()
+    linecache.checkcache()
+
+
+@contextmanager
+def current_imports() -> Iterator[None]:
+    """Note the user's modules that the block imports. First forget those noted, if any was edited.
+
+    All go together, since one may hold values that it took from another.
+    """
+    for name in _imported.keys() - sys.modules.keys():
+        _imported.pop(name, None)
+    if any(_source(file) != source for file, source in list(_imported.values())):
+        _forget(_imported)
+    before = set(sys.modules)
+    try:
+        yield
+    finally:
+        if new := {name for name in set(sys.modules) - before if not name.startswith(_PREFIX)}:
+            files = users_modules()
+            _imported.update({k: (files[k], _source(files[k])) for k in new & files.keys()})
+
+
+def imported_files() -> list[Path]:
+    """Return the files of the modules that ``current_imports`` has noted and that are still loaded."""
+    return [file for name, (file, _) in list(_imported.items()) if name in sys.modules]
+
+
+def forget_users_code() -> None:
+    """Forget all the user's modules and the folders that they came from, as a new process would."""
+    _forget(users_modules())
+    sys.path[:] = [folder for folder in sys.path if folder not in _added]
+    _added.clear()
 
 
 def folder_of(kind: type) -> str | None:

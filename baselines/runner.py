@@ -18,6 +18,7 @@ from aoi_gym import InputError
 from aoi_gym.errors import check_integer
 from baselines.progress import INTERVAL, Progress, report_share
 from baselines.progress import task as _task
+from baselines.workers import with_current_code
 
 
 def silent(_label: str, _share: float) -> None:
@@ -133,9 +134,11 @@ class Runner:
                 del _task.send
             return
         place = _cluster(self.scheduler) if self.scheduler else _local_cores(workers)
+        # Local workers are new for each run, but a cluster's have served earlier ones.
+        sent = with_current_code([*tasks.values()]) if self.scheduler else tasks.values()
         try:
             with place as (pool, reports):
-                pending = {pool.submit(_perform, k, tasks[key]): k for k, key in enumerate(keys)}
+                pending = {pool.submit(_perform, k, task): k for k, task in enumerate(sent)}
                 while pending:
                     for future in futures.wait(pending, INTERVAL, futures.FIRST_COMPLETED).done:
                         number = pending.pop(future)

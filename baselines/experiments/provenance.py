@@ -14,6 +14,7 @@ from typing import Any
 
 import aoi_gym
 from aoi_gym.cache import code_digest
+from aoi_gym.importing import imported_files
 
 _OURS = [Path(aoi_gym.__path__[0]).resolve(), Path(__file__).resolve().parents[1]]
 _SYSTEM = [*_OURS, Path(sysconfig.get_path("stdlib")).resolve(), Path("/proc"), Path("/sys")]
@@ -80,6 +81,8 @@ def files_read(package: str) -> Iterator[dict[str, str]]:
         before, token = set(sys.modules), _watch.set((digests, package))
         if file := getattr(sys.modules.get(package), "__file__", None):  # the caller imported it
             _on_audit("open", (file, "r", 0))
+        for path in imported_files():  # the system's modules, which the block may share
+            _on_audit("open", (path, "r", 0))
         try:
             yield digests
         finally:
