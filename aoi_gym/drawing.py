@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from aoi_gym.errors import unknown
 from aoi_gym.storage import check_free, replacing
@@ -45,6 +46,27 @@ def label(text: str, longest: int = 32) -> str:
     """A user's text for a picture. A character that no installed font has is spelt as its code."""
     text = printable(text if len(text) <= longest else "…" + text[1 - longest :])
     return "".join(c if _font_for(c) else c.encode("unicode_escape").decode() for c in text)
+
+
+def labels(texts: Sequence[str], longest: int = 32) -> list[str]:
+    """Apply ``label`` to each text, but shorten none so far that it reads like another."""
+    short = [label(text, longest) for text in texts]
+    return [
+        label(text, len(text)) if short.count(each) > 1 else each
+        for text, each in zip(texts, short, strict=True)
+    ]
+
+
+def use_log_x(axes: Any, values: np.ndarray) -> None:
+    """Give the x axis a log scale over some rising values, with plain numbers at its ticks.
+
+    Matplotlib's own labels are TeX, which ``style`` leaves unparsed for the sake of users' text.
+    """
+    axes.set_xscale("log")
+    decades = np.log10(values[-1] / values[0])
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades <= 2 else (1,), numticks=7))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 @contextmanager

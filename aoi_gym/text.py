@@ -11,6 +11,12 @@ def printable(text: str) -> str:
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
 
 
+def exact(value: float) -> str:
+    """Write a user's number with all the digits that it has, so that no two read alike."""
+    short = f"{value:g}"
+    return short if float(short) == value else str(value).removesuffix(".0")
+
+
 def with_error(value: float, error: float) -> str:
     """``value ± error``, to the error's second digit; the value alone if that is negligible."""
     if error == math.inf:

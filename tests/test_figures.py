@@ -127,3 +127,25 @@ def test_a_map_names_the_sources_on_its_axes_and_groups_the_rest():
     assert [names.of((action,)) for action in (0, 36, 5, 59, 60)] == [
         *("send probe 0", "send probe 36", "send others", "send others", "wait"),
     ]
+
+
+def swept(values, out, policies=("max-weight",)):
+    vary = {"sources.success_probability": values}
+    return baselines.sweep(alone(), vary, policies, out, horizon=3, precision=0.2, jobs=1)
+
+
+def test_a_log_axis_has_plain_numbers(tmp_path):
+    (axes,) = swept([0.05, 0.1, 0.2, 0.5, 1], tmp_path).figure.axes
+    assert axes.get_xscale() == "log"
+    texts = {tick.get_text() for tick in axes.get_xticklabels(which="both")} - {""}
+    assert {0.05, 0.1, 0.2, 0.5, 1} <= set(map(float, texts))
+
+
+def test_close_values_and_long_names_stay_apart(tmp_path):
+    names = [f"${which}$ of two policies with one long ending" for which in "ab"]
+    found = swept([0.9999999, 0.99999999, 1], tmp_path, dict.fromkeys(names, "max-weight"))
+    rows = (tmp_path / "sweep.tex").read_text().splitlines()
+    assert [row.split()[0] for row in rows if row[0].isdigit()] == ["0.9999999", "0.99999999", "1"]
+    assert [text.get_text() for text in found.figure.legends[0].texts][:2] == names
+    values = parse_values("p=0.999999999991:0.999999999993:3")[1]
+    assert values[0] == 0.999999999991 < values[1] < values[2] == 0.999999999993

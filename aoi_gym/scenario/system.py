@@ -21,7 +21,7 @@ from aoi_gym.scenario.problem import Deadlines, Problem, Prospects
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
 from aoi_gym.tallies import NO_TALLIES, TRANSMISSIONS, Tallies
-from aoi_gym.text import html_table
+from aoi_gym.text import exact, html_table
 
 MODELS: dict[str, Any] = {}
 """Each registered ``Model``, by name. Models know of scenarios, so this module cannot import them."""
@@ -316,7 +316,7 @@ class Scenario(Table, Problem):
         )
         try:
             return dataclasses.replace(
-                self, sources=tuple(sources), name=f"{self.name} at load {load:g}"
+                self, sources=tuple(sources), name=f"{self.name} at load {exact(load)}"
             )
         except ValidationError as error:
             raise explain(error) from None

@@ -61,6 +61,7 @@ def sweep(
     """Draw cost against a parameter, for several policies. Run it again to resume or extend."""
     with working() as progress:
         from aoi_gym import InputError
+        from aoi_gym.text import exact
         from baselines.experiments import sweeping
         from baselines.experiments.varying import parse_values
 
@@ -86,7 +87,9 @@ def sweep(
         ).rows
     print(*(out / name for name in sweeping.FILES), sep="\n")
     for row in (row for row in rows if not (row["converged"] and row["feasible"])):
-        where = ", ".join(f"{key}={value:g}" for key, value in list(row.items())[: len(values)])
+        where = ", ".join(
+            f"{key}={exact(value)}" for key, value in list(row.items())[: len(values)]
+        )
         state = "failed" if row["error"] else "has not converged" if row["feasible"] else "is out"
         say(f"{row['policy']} at {where} {state}: {row['error'] or row['note']}")
     raise typer.Exit(1 if any(row["error"] for row in rows) else 0)

@@ -27,7 +27,7 @@ from aoi_gym.scoring.percentiles import checked_percentiles
 from aoi_gym.scoring.score import breach, is_feasible, over_horizon
 from aoi_gym.scoring.statistics import STATISTICS
 from aoi_gym.storage import write_text
-from aoi_gym.text import with_error
+from aoi_gym.text import exact, with_error
 from baselines.experiments import cells
 from baselines.experiments.comparison import sure_names
 from baselines.experiments.formats import as_csv, as_latex, cost_label, tally_unit
@@ -169,7 +169,7 @@ def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: lis
     xs = np.unique([row[key] for row in rows])
     is_wide = xs.size > 2 and xs[0] > 0 and xs[-1] >= 10 * xs[0]
     if is_wide and np.ptp(np.diff(np.log(xs))) < np.ptp(np.diff(xs)) / np.diff(xs).mean() / 2:
-        axes.set_xscale("log")
+        drawing.use_log_x(axes, xs)
     elif xs.dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel(drawing.label(key, 40))
@@ -182,8 +182,8 @@ def _figure(rows: list[Row], keys: list[str], measure: Measure) -> Figure:
     panels = sorted({row[keys[1]] for row in rows}) if keys[1:] else [None]
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     handles = [
-        Line2D([], [], label=drawing.label(policy, 24), **drawing.line_look(k))
-        for k, policy in enumerate(policies)
+        Line2D([], [], label=label, **drawing.line_look(k))
+        for k, label in enumerate(drawing.labels(policies, 24))
     ]
     if column in ("cost", "ratio") and any(row["lower_bound"] for row in rows):
         handles.append(Line2D([], [], color="#aaaaaa", linewidth=2.5, label="lower bound"))
@@ -206,7 +206,7 @@ def _figure(rows: list[Row], keys: list[str], measure: Measure) -> Figure:
         )
         axes.set_ylabel("" if place % across else measure.label)
         if panel is not None:
-            axes.set_title(f"{drawing.label(keys[1])} = {panel:g}", fontsize=8)
+            axes.set_title(f"{drawing.label(keys[1])} = {exact(panel)}", fontsize=8)
     figure.legend(handles=handles, loc="outside lower center", ncols=in_a_row, handlelength=3)
     return figure
 
@@ -214,7 +214,7 @@ def _figure(rows: list[Row], keys: list[str], measure: Measure) -> Figure:
 def _latex(rows: list[Row], keys: list[str], measure: Measure) -> str:
     column, policies = measure.column, list(dict.fromkeys(row["policy"] for row in rows))
     lines = []
-    for values, group in itertools.groupby(rows, lambda row: [f"{row[key]:g}" for key in keys]):
+    for values, group in itertools.groupby(rows, lambda row: [exact(row[key]) for key in keys]):
         texts = {}
         for row in (row for row in group if row[column] is not None):
             text = with_error(row[column], row[f"{column}_error"])

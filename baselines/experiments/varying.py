@@ -21,6 +21,7 @@ from aoi_gym.importing import describe_failure
 from aoi_gym.scenario.fields import explain
 from aoi_gym.scenario.problem import Problem, as_problem
 from aoi_gym.systems.arguments import arguments_of, copy_with_arguments
+from aoi_gym.text import exact
 
 MOST_VALUES = 200
 
@@ -42,9 +43,10 @@ def parse_values(option: str) -> tuple[str, list[float]]:
         ) from None
     spread = np.geomspace if parts[3:] else np.linspace
     values = spread(first, last, check_integer(f"--vary {key}: the count", count, 1, MOST_VALUES))
-    return key, [
-        float(f"{value:.10g}") for value in values
-    ]  # so an extended range meets them again
+    # Those between the ends are rounded, so that an extended range meets them again.
+    rounded = np.array([float(f"{value:.10g}") for value in values])
+    is_harmless = np.abs(rounded - values) < 1e-3 * np.abs(np.diff(values)).min(initial=np.inf)
+    return key, np.where(is_harmless & ~np.isin(values, (first, last)), rounded, values).tolist()
 
 
 def _members(thing: Any) -> dict[str, Any]:
@@ -192,6 +194,6 @@ def varied(scenario: Problem, key: str, value: float) -> Problem:
             f"{scenario.name!r} has no number {key!r}. The nearest keys: {', '.join(nearest)}"
         ) from None
     except ValidationError as error:
-        raise InputError(f"{key}={value:g}: {explain(error)}") from None
+        raise InputError(f"{key}={exact(value)}: {explain(error)}") from None
     except Exception as error:
-        raise InputError(f"{key}={value:g}: {describe_failure(error)}") from None
+        raise InputError(f"{key}={exact(value)}: {describe_failure(error)}") from None
