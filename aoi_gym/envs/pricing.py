@@ -1,13 +1,16 @@
 """Rewards that charge for the tallies, at prices that adapt until the limits are kept."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.envs.wrappers import lane_masks, of_steps, scenarios_of
+from aoi_gym.envs.wrappers import MOST_REMEMBERED, GroupedLanes, of_steps, scenarios_of
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.tallies import Tallies
 
 LEAST_SHARE = 0.05
 """A price moves in proportion to itself, plus this share of its usual size so that it can leave 0."""
@@ -85,7 +88,41 @@ class AdaptivePrices:
         self.prices = np.maximum(self.levels + DAMPING * steps, 0)
 
 
-class PricedTallies(gym.Wrapper, gym.utils.RecordConstructorArgs):
+def _limits(tallies: Tallies) -> tuple[tuple[str, float, float], ...]:
+    """Return each limit's entry, sign and value."""
+    entries = (tallies.labels[entry] for entry in tallies.entries)
+    return tuple(zip(entries, tallies.signs.tolist(), tallies.values.tolist(), strict=True))
+
+
+class _Priced:
+    """Keeps prices for each set of limits that a wrapper meets. ``pricing`` has the latest."""
+
+    pricing: AdaptivePrices
+    _followed: Problem | None = None
+    _others: Mapping[tuple, AdaptivePrices] = MappingProxyType({})
+
+    def _follow(self, scenario: Problem) -> AdaptivePrices:
+        """Turn to the prices of a scenario's limits. A limit with a new value begins at its last price."""
+        if scenario is self._followed:
+            return self.pricing
+        last, self._followed = self.pricing, scenario
+        old, new = _limits(last.tallies), _limits(scenario.tallies)
+        if new != old:
+            others = dict([*self._others.items()][-MOST_REMEMBERED:]) | {old: last}
+            levels = {limit[:2]: level for limit, level in zip(old, last.levels, strict=True)}
+            first = [levels.get(limit[:2], 0.0) for limit in new]
+            known = others.pop(new, None)
+            self.pricing = known or AdaptivePrices(scenario, last.steps, first)
+            self._others = others
+        return self.pricing
+
+    def _drop_episodes(self, lanes: Any = True) -> None:
+        """Forget what the unfinished missions have spent, in all lanes or in those of a mask."""
+        for pricing in (self.pricing, *self._others.values()):
+            pricing.unfinished = pricing.unfinished * np.logical_not(lanes)[..., None]
+
+
+class PricedTallies(_Priced, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Subtracts from the reward each limit's excess at a price, and adapts the prices.
 
     Put it inside ``CenteredReward``. Given a vector environment, this returns a ``VectorPricedTallies``.
@@ -109,13 +146,14 @@ class PricedTallies(gym.Wrapper, gym.utils.RecordConstructorArgs):
     @property
     def prices(self) -> dict[str, float]:
         """Each limit's, now."""
-        return self.pricing.by_limit()
+        return self._follow(scenarios_of(self)[0]).by_limit()
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        self.pricing.unfinished = 0.0
+        self._drop_episodes()
         return self.env.reset(**kwargs)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self._follow(scenarios_of(self)[0])
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self.pricing.tallies.limits and "duration" in info:
             step = ([part] for part in (info["duration"], terminated, truncated))
@@ -128,8 +166,8 @@ class PricedTallies(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.env.get_wrapper_attr("action_masks")()
 
 
-class VectorPricedTallies(gym.vector.VectorWrapper):
-    """``PricedTallies`` for a vector environment. All lanes share the prices."""
+class VectorPricedTallies(_Priced, GroupedLanes):
+    """``PricedTallies`` for a vector environment. Lanes with the same limits share the prices."""
 
     def __init__(
         self, env: gym.vector.VectorEnv, steps: float = 50_000, prices: Any = None
@@ -140,24 +178,30 @@ class VectorPricedTallies(gym.vector.VectorWrapper):
     @property
     def prices(self) -> dict[str, float]:
         """Each limit's, now."""
-        return self.pricing.by_limit()
+        each = (self._follow(scenario).by_limit() for scenario in self._groups())
+        return {limit: price for prices in each for limit, price in prices.items()}
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        mask = (kwargs.get("options") or {}).get("reset_mask", True)
+        first = super().reset(**kwargs)
+        self._drop_episodes(mask)
+        return first
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        tallies, lanes = self.pricing.tallies, self.num_envs
-        if tallies.limits:
-            named = {
-                name: of_steps(info, name, (lanes, *shape))
-                for name, shape in tallies.shapes.items()
-            }
-            rows, durations = tallies.in_rows(named, lanes), of_steps(info, "duration", (lanes,))
-            endings = (np.array(each.tolist()) for each in (terminated, truncated))
-            charges = self.pricing.charge(rows, durations, *endings)
+        count = self.num_envs
+        charged: dict[AdaptivePrices, np.ndarray] = {}
+        for scenario, lanes in self._groups().items():
+            if scenario.tallies.limits:
+                charged.setdefault(self._follow(scenario), np.zeros(count, bool))[lanes] = True
+        observations, rewards, terminated, truncated, info = super().step(actions)
+        for pricing, own in charged.items():  # to each, the other lanes stand still
+            shapes = pricing.tallies.shapes
+            named = {name: of_steps(info, name, (count, *shape)) for name, shape in shapes.items()}
+            rows = pricing.tallies.in_rows(named, count) * own[:, None]
+            endings = (np.array(each.tolist()) & own for each in (terminated, truncated))
+            charges = pricing.charge(rows, of_steps(info, "duration", (count,)) * own, *endings)
             rewards = rewards - (
                 rewards.new_tensor(charges) if hasattr(rewards, "new_tensor") else charges
             )
-            self.pricing.adapt()
+            pricing.adapt()
         return observations, rewards, terminated, truncated, info
-
-    def action_masks(self) -> np.ndarray:
-        return lane_masks(self)

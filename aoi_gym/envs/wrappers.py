@@ -9,7 +9,8 @@ import numpy as np
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.scenario.problem import Problem
 
-_MOST_ESTIMATES = 1000
+MOST_REMEMBERED = 1000
+"""A wrapper keeps its estimates for so many scenarios."""
 
 
 def scenarios_of(env: Any) -> list[Problem]:
@@ -64,7 +65,7 @@ class Centering:
         if self.scenario is not None:
             self.estimates[self.scenario] = self.cost, self.time
         self.cost, self.time = self.estimates.pop(scenario, (0.0, 0.0))
-        if len(self.estimates) > _MOST_ESTIMATES:
+        if len(self.estimates) > MOST_REMEMBERED:
             del self.estimates[next(iter(self.estimates))]
         (memory, normalize), self.scenario = self.options, scenario
         self.memory = memory * scenario.pace
@@ -121,12 +122,40 @@ class CenteredReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.env.get_wrapper_attr("action_masks")()
 
 
-class VectorCenteredReward(gym.vector.VectorWrapper):
-    """``CenteredReward`` for a vector environment. The lanes of one scenario share an estimate."""
+class GroupedLanes(gym.vector.VectorWrapper):
+    """A vector wrapper that knows which lanes have which scenario, as episodes come and go."""
 
     _lanes: dict[Problem, Any] | None = None
     """Which lanes have each scenario; None when that may have changed."""
     _just_ended = False
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        self._lanes = None
+        return self.env.reset(**kwargs)
+
+    def _groups(self) -> dict[Problem, Any]:
+        """Return an index of the lanes that have each scenario now."""
+        if not self._lanes:
+            lanes: dict[Problem, Any] = {}
+            for lane, scenario in enumerate(scenarios_of(self.env)):
+                lanes.setdefault(scenario, []).append(lane)
+            self._lanes = lanes if len(lanes) > 1 else dict.fromkeys(lanes, slice(None))
+        return self._lanes
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        ended = bool(truncated.any() or terminated.any())
+        if ended or self._just_ended:  # a lane restarts in one of these two steps
+            self._lanes = None
+        self._just_ended = ended
+        return observations, rewards, terminated, truncated, info
+
+    def action_masks(self) -> np.ndarray:
+        return lane_masks(self)
+
+
+class VectorCenteredReward(GroupedLanes):
+    """``CenteredReward`` for a vector environment. The lanes of one scenario share an estimate."""
 
     def __init__(
         self, env: gym.vector.VectorEnv, memory: float = 2000, normalize: bool = True
@@ -134,33 +163,16 @@ class VectorCenteredReward(gym.vector.VectorWrapper):
         super().__init__(env)
         self.centering = Centering(env, memory, normalize)
 
-    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        self._lanes = None
-        return self.env.reset(**kwargs)
-
-    def _group_lanes(self) -> dict[Problem, Any]:
-        lanes: dict[Problem, Any] = {}
-        for lane, scenario in enumerate(scenarios_of(self.env)):
-            lanes.setdefault(scenario, []).append(lane)
-        return lanes if len(lanes) > 1 else dict.fromkeys(lanes, slice(None))
-
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        self._lanes = self._lanes or self._group_lanes()
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        groups = self._groups()
+        observations, rewards, terminated, truncated, info = super().step(actions)
         is_tensor, durations = (
             hasattr(rewards, "new_tensor"),
             of_steps(info, "duration", (self.num_envs,)),
         )
         centred = np.array(rewards.tolist() if is_tensor else rewards, float)
-        for scenario, lanes in self._lanes.items():
+        for scenario, lanes in groups.items():
             self.centering.follow(scenario)
             centred[lanes] = self.centering(centred[lanes], durations[lanes])
-        ended = bool(truncated.any() or terminated.any())
-        if ended or self._just_ended:  # a lane restarts in one of these two steps
-            self._lanes = None
-        self._just_ended = ended
         rewards = rewards.new_tensor(centred) if is_tensor else centred
         return observations, rewards, terminated, truncated, info
-
-    def action_masks(self) -> np.ndarray:
-        return lane_masks(self)
