@@ -66,14 +66,14 @@ def shortest_step(state: State, lane: int) -> float:
 
 @inlined
 def within_episode(state: State, time: float) -> float:
-    horizon, tie = state.settings[0].horizon, state.settings[0].tie
+    horizon, tie = state.settings[0].horizon, state.settings[0].horizon_tie
     return horizon if time >= horizon - tie else time
 
 
 @inlined
 def pass_time(state: State) -> None:
     """Move each clock to its step's END. What the horizon cuts short is not DONE."""
-    lanes, tie = state.lanes, state.settings[0].tie
+    lanes, tie = state.lanes, state.settings[0].horizon_tie
     for lane in each_lane(state):
         end = lanes[END, lane]
         now = lanes[NOW, lane] = within_episode(state, end)

@@ -71,6 +71,7 @@ class Simulator(Batch[state.State]):
             "horizon": self.horizon,
             "max_wait": self.max_wait or math.inf,
             "tie": scenario.resolution,
+            "horizon_tie": self._horizon_tie(),
             "per_scale": 1 / scenario.time_scale,
             "slots": model.slots,
             "marking": self.marking != resolve_marking(None, scenario),
@@ -86,6 +87,15 @@ class Simulator(Batch[state.State]):
         return state.allocate(
             settings, parameters, traits, *laws, model.memory(scenario), self.observation_size
         )
+
+    def _horizon_tie(self) -> float:
+        """Return how far rounding can move a clock in a whole episode, but at least the resolution.
+
+        Each short step may add 2⁻⁵³ of the horizon. The result stays well under one such step.
+        """
+        tie = self.scenario.resolution
+        step = min(1e6 * tie, self.max_wait or math.inf)
+        return max(tie, min(self.horizon / step * self.horizon * 2.0**-53, step / 4))
 
     def _check_horizon(self, horizon: float | None) -> float:
         scenario = self.scenario

@@ -20,6 +20,7 @@ SETTINGS = np.dtype(
         ("horizon", "f8"),
         ("max_wait", "f8"),
         ("tie", "f8"),  # instants this close are one instant
+        ("horizon_tie", "f8"),  # the same at the horizon, where rounding has added up
         ("per_scale", "f8"),  # 1 / the unit of time in observations
         ("slots", "f8"),  # 1 if time passes in slots, else 0
         ("marking", "i8"),  # whether any packet may be discarded

@@ -65,6 +65,15 @@ def _observe(gears: Any, lanes: Any, observations: np.ndarray) -> None:
                     out[lane, entry] = words[lane, column]
 
 
+@inlined
+def _reaches(horizon: float, now: float, steps: int, duration: float) -> bool:
+    """Return whether a clock stands at the horizon, but for rounding in the sum of its steps.
+
+    Each addition errs by at most 2⁻⁵³ of the sum. The margin never exceeds half of the last step.
+    """
+    return now + min(now * (1e-12 + steps * 2.0**-53), duration / 2) >= horizon
+
+
 @steady_kernel
 def step_lanes(
     gears: Any,
@@ -114,7 +123,8 @@ def step_lanes(
                     results[FIRST_QUANTITY + entry, lane] = amount + lanes.from_start[lane, entry]
                 else:
                     results[FIRST_QUANTITY + entry, lane] = amount
-            is_cut = now >= lanes.horizon or (counters[DRAWN, lane] >= lanes.most_steps and now > 0)
+            is_cut = _reaches(lanes.horizon, now, counters[DRAWN, lane], duration)
+            is_cut |= counters[DRAWN, lane] >= lanes.most_steps and now > 0
             if is_cut or rules.is_over:
                 clockwork[ENDED, lane] = 1.0
                 results[TERMINATED if rules.is_over else TRUNCATED, lane] = 1.0
