@@ -126,6 +126,19 @@ class Batch(Generic[Memory]):
         self.counter(state.EPISODE)[chosen] = 0
         self.seeded = True
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether there has been a reset."""
+        return bool(self.counter(state.EPISODE).any())
+
+    def redraw(self, rng: np.random.Generator) -> None:
+        """Take all further randomness from ``rng``: in the episodes under way, and in later ones."""
+        for which in (state.SEED, state.KEY):
+            self.counter(which).view(np.uint64)[:] = rng.integers(
+                2**64, size=self.lanes, dtype="u8"
+            )
+        self.seeded = True
+
     def take_seeds(self, other: "Batch") -> None:
         """Go on with the episodes that another simulator of as many lanes would run next."""
         for which in (state.SEED, state.EPISODE):

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from aoi_gym.engine import kernels, state
 from aoi_gym.engine.batch import Batch
 from aoi_gym.engine.record import FIRST_QUANTITY, StepRecord
+from aoi_gym.engine.redrawing import redraw_arrivals
 from aoi_gym.engine.sampling import pack
 from aoi_gym.engine.upgrade import layout_2_from_1, resume_layout_2
 from aoi_gym.errors import InputError, check_integer, check_number
@@ -175,6 +176,27 @@ class Simulator(Batch[state.State]):
         twin.counter(state.EPISODE)[0] = self.counter(state.EPISODE)[row] - 1
         twin.reset()
         return twin
+
+    def fork(self, row: int, marking: MarkingLike) -> "Simulator":
+        """Copy one lane as it stands, under this simulator's marking or under none."""
+        fork = Simulator(self.scenario, 1, self.horizon, marking, random_start=self.random_start)
+        for name in ("lanes", "counters", "stamps"):
+            getattr(fork.state, name)[..., 0] = getattr(self.state, name)[..., row]
+        for name in ("cursors", "times"):
+            readers = getattr(fork.state, name)
+            readers[:, :, 0] = getattr(self.state, name)[: len(readers), :, row]
+        fork.seeded = True
+        fork.observe()
+        return fork
+
+    def redraw(self, rng: np.random.Generator) -> None:
+        """Also replace what was drawn ahead of the clock, given how long it has lasted."""
+        super().redraw(rng)
+        if self.has_begun:
+            if not self.scenario.rules.at_will:
+                redraw_arrivals(self.scenario, self.state, rng)
+            self.scenario.rules.redraw(self.scenario, self.state, rng)
+            self.observe()
 
     def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
         # In slots an age is a whole number, which holds for all of its slot.

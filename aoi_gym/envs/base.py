@@ -45,6 +45,15 @@ def _read_only(name: str) -> Any:
     return property(lambda self: getattr(self.simulator, name), refuse)
 
 
+def checked_generator(rng: Any) -> np.random.Generator:
+    """Return a generator that is seeded by a draw from the one that a user assigns as ``np_random``."""
+    if not isinstance(rng, np.random.Generator | np.random.RandomState):
+        raise InputError(
+            f"np_random must be a generator, as from np.random.default_rng(0), not {rng!r:.60}"
+        )
+    return np.random.default_rng(int.from_bytes(rng.bytes(16)))
+
+
 class PlainSpec:
     """Keeps plain data in an environment's ``spec``, so that its JSON can rebuild the environment."""
 
@@ -104,6 +113,17 @@ class Lanes(PlainSpec):
         )
         self.recorder = recorder_for(self.simulator) if render_mode else None
         self._running = False
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Assign a generator to draw the whole future from it, even in mid-episode."""
+        return super().np_random  # type: ignore[misc]
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        (self.recorder or self.simulator).redraw(checked_generator(rng))
+        self._np_random: Any = rng
+        self._np_random_seed: int | None = -1  # Gymnasium's mark for an unknown seed
 
     def _check_same_spaces(self, scenario: Problem) -> None:
         if scenario.outline != self.scenario.outline:
@@ -194,6 +214,6 @@ class Lanes(PlainSpec):
             raise InputError(
                 f"{self.scenario.model} has a continuous action, and so no masks; use plain PPO"
             )
-        if not self.simulator.seeded:
+        if not self.simulator.has_begun:
             raise self._not_running()
         return self.masks_for(self.simulator.observe())

@@ -77,6 +77,15 @@ class AoIParallelEnv(ParallelEnv):
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Assign a generator to draw the whole future from it, even in mid-episode."""
+        return self.central.np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self.central.np_random, self._branch = rng, ()
+
     def observation_space(self, agent: str) -> spaces.Space:
         return self.observation_spaces[agent]
 

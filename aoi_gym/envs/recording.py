@@ -1,7 +1,9 @@
 """Remembering recent steps, so that they can be drawn. Nothing here runs unless rendering is on."""
 
+import copy
 from collections import deque
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from aoi_gym.engine.state import (
     OWNER,
     PACKET,
     SENDING,
+    UPCOMING,
 )
 from aoi_gym.engine.upgrade import upgrade_step
 from aoi_gym.envs.strips import COLUMNS, Strips
@@ -71,16 +74,27 @@ class Timeline:
         return np.where(sending, np.maximum(starts, steps["packet"]), starts), steps["now"]
 
 
+Redraw = tuple[Simulator, Simulator]
+"""Copies of a simulator from just before it was given new randomness, and from just after."""
+
+
 class _Packets:
     """An episode's packets, found by running it again with a policy that always waits."""
 
-    def __init__(self, original: Simulator, row: int, marking: MarkingLike) -> None:
-        self.simulator = original.twin(row, marking)
+    def __init__(
+        self, original: Simulator, redraws: list[Redraw], row: int, marking: MarkingLike
+    ) -> None:
+        self.simulator = (redraws[0][0] if redraws else original).twin(row, marking)
+        self.forks = deque(after.fork(row, marking) for _, after in redraws)
         self.rows: deque[np.ndarray] = deque(maxlen=2 * MOST_PACKETS)
 
     def between(self, start: float, end: float) -> list[np.ndarray]:
         simulator, count = self.simulator, len(self.simulator.scenario)
         while simulator.clocks[0] < min(end, simulator.horizon):
+            upcoming = simulator.state.lanes[UPCOMING, 0] - simulator.scenario.resolution
+            if self.forks and upcoming > self.forks[0].clocks[0]:  # that packet was redrawn
+                simulator = self.simulator = self.forks.popleft()
+                continue
             simulator.step(count)
             newest, _ = arrivals.kept(simulator.state, slice(None))
             self.rows.append(newest[:, 0].copy())
@@ -109,6 +123,10 @@ class Memory:
     def clear(self) -> None:
         self.steps.clear()
 
+    def redraw(self, rng: np.random.Generator) -> None:
+        """Give the simulator new randomness, and keep what is needed to draw its past."""
+        self.simulator.redraw(rng)
+
     def record(self) -> None:
         self.steps.append(self.now())
 
@@ -130,6 +148,8 @@ class Memory:
 class Recorder(Memory):
     """For the built-in models."""
 
+    _redraws: tuple[Redraw, ...] = ()
+
     def __init__(self, simulator: Simulator, memory: int = 2**25) -> None:
         super().__init__(simulator, memory)
         self._packets: dict[int, tuple[int, _Packets, _Packets]] = {}
@@ -148,6 +168,20 @@ class Recorder(Memory):
     def clear(self) -> None:
         super().clear()
         self._packets.clear()
+        self._redraws = ()
+
+    def redraw(self, rng: np.random.Generator) -> None:
+        before = copy.deepcopy(self.simulator)
+        super().redraw(rng)
+        self._redraws = *self._redraws_in(slice(None)), (before, copy.deepcopy(self.simulator))
+        self._packets.clear()
+
+    def _redraws_in(self, rows: int | slice) -> list[Redraw]:
+        """Return those that were made in the current episode of any of some lanes."""
+        episodes = self.simulator.counter(EPISODE)[rows]
+        return [
+            pair for pair in self._redraws if np.any(pair[0].counter(EPISODE)[rows] == episodes)
+        ]
 
     def now(self) -> np.ndarray:
         state = self.simulator.state
@@ -168,8 +202,8 @@ class Recorder(Memory):
         kept = discarded = [np.empty(0)] * len(scenario)
         if not scenario.rules.at_will and span * scenario.event_rate <= MOST_PACKETS:
             if row not in self._packets or self._packets[row][0] != episode:
-                twins = _Packets(simulator, row, None), _Packets(simulator, row, simulator.marking)
-                self._packets[row] = episode, *twins
+                twin = partial(_Packets, simulator, self._redraws_in(row), row)
+                self._packets[row] = episode, twin(None), twin(simulator.marking)
             window = max(0, now - span), now
             generated, kept = (packets.between(*window) for packets in self._packets[row][1:])
             discarded = list(map(np.setdiff1d, generated, kept))

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers import TimeLimit
 
 from aoi_gym.allowance import RUNNING, spend
-from aoi_gym.envs.base import METADATA, Lanes, PlainSpec
+from aoi_gym.envs.base import METADATA, Lanes, PlainSpec, checked_generator
 from aoi_gym.envs.single import AoIEnv
 from aoi_gym.errors import InputError, check_integer, unknown
 from aoi_gym.scenario import ScenarioLike
@@ -192,6 +192,18 @@ class VaryingVectorEnv(PlainSpec, SyncVectorEnv):
         num_envs = check_integer("num_envs", num_envs, 1)
         makers = [partial(_one_lane, max_episode_steps, kwargs)] * num_envs
         super().__init__(makers, autoreset_mode=_as_mode(autoreset_mode))
+
+    @property
+    def np_random(self) -> Any:
+        """Each lane's generator. Assign one for each lane, or one from which theirs are spawned."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: Any) -> None:
+        if not (isinstance(rng, list | tuple) and len(rng) == self.num_envs):
+            rng = checked_generator(rng).spawn(self.num_envs)
+        for env, own in zip(self.envs, rng, strict=True):
+            env.np_random = own
 
     def action_masks(self) -> np.ndarray:
         return np.array(self.call("action_masks"))

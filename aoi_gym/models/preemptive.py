@@ -166,6 +166,21 @@ class Preemptive(Model):
     def memory(self, scenario: Scenario) -> tuple[int, int]:
         return 4, 3
 
+    def redraw(self, scenario: Scenario, state: State, rng: np.random.Generator) -> None:
+        """Draw the rest of the service on the channel, and of each suspended one."""
+        count = int(state.settings["lanes"][0])
+        lanes, stamps = state.lanes[:, :count], state.stamps[..., :count]
+        is_busy = (lanes[ACTIVITY] != FREE) & (lanes[DONE] == 0)
+        for index, source in enumerate(scenario.sources):
+            own = stamps[:, index]
+            for is_unfinished, elapsed, remaining in (
+                (is_busy & (lanes[OWNER] == index), lanes[ELAPSED], lanes[REMAINING]),
+                (own[HELD_PACKET] > own[DELIVERED], own[HELD_ELAPSED], own[HELD_REMAINING]),
+            ):
+                had = elapsed[is_unfinished]
+                whole = source.service_law.draw_above(had + scenario.resolution, rng)
+                remaining[is_unfinished] = np.maximum(whole - had, 0)
+
     def action_count(self, scenario: Scenario) -> int:
         return 2 * len(scenario) + 2
 

@@ -66,6 +66,21 @@ class Law(Table):
             return np.array([self.mean]), np.ones(1)
         return self.quantile(LOG_ODDS), QUADRATURE
 
+    def draw_above(self, levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw X given X > level, for each level, by inverting the survival function.
+
+        Where no value lies above a level, this gives the largest.
+        """
+        values, probabilities = self.atoms
+        if self.is_discrete:
+            tails = np.cumsum(probabilities[::-1])[::-1]  # P(X ≥ value)
+            first = np.minimum(np.searchsorted(values, levels, side="right"), values.size - 1)
+            shares = tails[first] * rng.random(levels.shape)
+            return values[np.searchsorted(-tails, -shares) - 1]
+        hazards = np.logaddexp(0, np.interp(levels, values, LOG_ODDS))  # −log P(X > level)
+        hazards += rng.exponential(size=levels.shape)
+        return np.maximum(self.quantile(hazards + np.log(-np.expm1(-hazards))), levels)
+
     def excess(self, level: np.ndarray | float, power: int) -> np.ndarray:
         """E[(X − level)^power; X > level], for each level."""
         values, probabilities = self.atoms

@@ -104,6 +104,9 @@ class Model:
         """For scores: move some lanes far from the usual start. Returns whether there is such a place."""
         return False
 
+    def redraw(self, scenario: Scenario, state: Any, rng: np.random.Generator) -> None:
+        """Replace what the model has drawn ahead of the clock, when ``np_random`` is assigned."""
+
     def pictured(self, scenario: Scenario) -> dict[str, int]:
         """The rows of stamps that pictures show, besides the usual: began, chance and energy."""
         return {}

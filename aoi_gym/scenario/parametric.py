@@ -187,3 +187,6 @@ class Geometric(Law):
 
     def quantile(self, log_odds: np.ndarray) -> np.ndarray:
         return 1 + np.floor(np.logaddexp(0, log_odds) / -math.log1p(-self.probability))
+
+    def draw_above(self, levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.floor(levels) + rng.geometric(self.probability, levels.shape)

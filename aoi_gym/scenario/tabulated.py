@@ -108,6 +108,9 @@ class Quantiles(Tabulated):
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.values), QUADRATURE
 
+    def quantile(self, log_odds: np.ndarray) -> np.ndarray:
+        return np.interp(log_odds, LOG_ODDS, self.atoms[0])
+
     @property
     def least(self) -> float:
         return self.values[0]

@@ -96,6 +96,11 @@ class AoIVecEnv(VecEnv):
         return [getattr(self.env, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if attr_name == "np_random":
+            if len(set(self._get_indices(indices))) < self.num_envs:
+                raise InputError("np_random is set for all lanes at once; leave out indices")
+            self.env.np_random = value
+            return
         raise InputError(
             f"{attr_name} cannot be set on compiled lanes; for a new scenario or horizon, call "
             "set_options and then reset"
