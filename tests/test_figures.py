@@ -146,6 +146,10 @@ def test_close_values_and_long_names_stay_apart(tmp_path):
     found = swept([0.9999999, 0.99999999, 1], tmp_path, dict.fromkeys(names, "max-weight"))
     rows = (tmp_path / "sweep.tex").read_text().splitlines()
     assert [row.split()[0] for row in rows if row[0].isdigit()] == ["0.9999999", "0.99999999", "1"]
+    assert [tick.get_text() for tick in found.figure.axes[0].get_xticklabels()] == [
+        "0.9999999",
+        "1",
+    ]
     assert [text.get_text() for text in found.figure.legends[0].texts][:2] == names
     values = parse_values("p=0.999999999991:0.999999999993:3")[1]
     assert values[0] == 0.999999999991 < values[1] < values[2] == 0.999999999993

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import tempfile
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -170,6 +171,8 @@ def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: lis
     is_wide = xs.size > 2 and xs[0] > 0 and xs[-1] >= 10 * xs[0]
     if is_wide and np.ptp(np.diff(np.log(xs))) < np.ptp(np.diff(xs)) / np.diff(xs).mean() / 2:
         drawing.use_log_x(axes, xs)
+    elif 0 < np.ptp(xs) < 1e-3 * np.abs(xs).max():  # the ends in full, rather than an offset
+        axes.set_xticks(xs[[0, -1]], [exact(xs[0]), exact(xs[-1])])
     elif xs.dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel(drawing.label(key, 40))
@@ -204,7 +207,7 @@ def _figure(rows: list[Row], keys: list[str], measure: Measure) -> Figure:
             column,
             policies,
         )
-        axes.set_ylabel("" if place % across else measure.label)
+        axes.set_ylabel("" if place % across else textwrap.fill(measure.label, 30))
         if panel is not None:
             axes.set_title(f"{drawing.label(keys[1])} = {exact(panel)}", fontsize=8)
     figure.legend(handles=handles, loc="outside lower center", ncols=in_a_row, handlelength=3)
