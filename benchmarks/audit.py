@@ -27,10 +27,12 @@ import baselines
 from aoi_gym import InputError, oracle
 from aoi_gym.oracle.patience import solving
 
-PRECISION, MAX_STEPS, LANES = 0.02, 3000, 127
+PRECISION = 0.02
+LONG_RUN, EPISODES = {"lanes": 127, "max_steps": 3000}, {"lanes": 2039, "max_steps": 500}
+"""The step budgets. Episodes are short, so many at once are quicker than many in turn."""
 LEAST_COVERAGE, WORST_MISS = 0.93, 3
-SOLVER_TOLERANCE = 2e-4
-"""The solver promises 0.01%."""
+SOLVER_TOLERANCE = {"capped": 1e-5, "uncapped": 1e-4}
+"""Where the solver truncates ages itself, it promises 0.01%."""
 MIXING_TOLERANCE = 1e-3
 """What ``optimal`` may lose under limits, to move between the policies of its mixture."""
 ROUNDING = 1e-6
@@ -90,9 +92,9 @@ class Case:
 
     def __init__(self, seed, **fixed):
         rng = np.random.default_rng([seed, 40])
-        self.seed, self.features = seed, draw_features(rng) | fixed
+        self.seed, self.features = seed, draw_features(rng, **fixed)
         features, self.policy = self.features, self.features["policy"]
-        self.links = draw_links(features, rng)
+        self.links, self.tolerance = draw_links(features, rng), SOLVER_TOLERANCE[features["ages"]]
         self.table = Table(Problem(self.links, features["control"]))
         self.horizon = int(rng.integers(3, 25)) if features["span"] == "horizon" else None
         self.deadline = float(rng.choice([1, 2, 2.5, 4]))
@@ -131,7 +133,7 @@ class Case:
             "none": [],
             "at most": [at_most],
             "at least": [at_least],
-            "both": [at_most, at_least],
+            "several": [at_most, at_least, Limit(energy, -1, 0.8 * at_most.level)],
             "zero": [Limit(energy, 1, 0.0)],
         }[self.features["limit"]]
 
@@ -157,46 +159,45 @@ def excess(limit, tallies):
     return amount / abs(limit.level) if limit.level else math.inf if amount > 1e-15 else 0.0
 
 
+def reason_in(refusal):
+    """Return the clause of a refusal that says why."""
+    return re.split(r"\. [A-Z]", refusal.partition(", as ")[2] or refusal)[0]
+
+
 def check_solver(case, result):
     """Check the bounds, the optimum and the prices. Return the true optimum."""
     program, limits = Program(case.table), case.limits
     least = program.least_cost(limits)
-    levels = np.abs([limit.level for limit in limits])
-    # At the very edge of the feasible set, rounding decides whether the limits are possible.
-    is_impossible = least == math.inf and program.loosened(limits, 1e-4 * levels) == math.inf
+    bounds, optimum, refusal = {}, None, ""
     try:
         bounds = oracle.lower_bounds(case.scenario, effort=0.03)
-    except InputError as error:
-        if "no policy can keep" not in str(error):
-            result.skip("bounds refused", error)
-        elif is_impossible or program.loosened(limits, -1e-4 * levels) < math.inf:
-            result.expect(
-                "impossibility", is_impossible, f"{error}, but the optimum is {least:.6g}"
-            )
-        return least
-    try:
         optimum = oracle.causal_optimum(case.scenario).cost
     except InputError as error:
-        optimum = None
-        result.skip("optimum refused", str(error).partition(", as ")[2] or error)
-    if least == math.inf:
-        if is_impossible:
-            is_solved = optimum is not None or bool({"causal-optimum", "all-seeing"} & set(bounds))
-            if is_solved:
-                result.expect("impossibility", False, f"impossible limits have the bounds {bounds}")
-            else:
-                result.skip("impossibility", "not found")
+        refusal = str(error)
+    is_solved = bool({"causal-optimum", "all-seeing"} & set(bounds))
+    is_called_impossible = "no policy can keep" in refusal
+    if refusal and not is_called_impossible:
+        result.skip("optimum refused", reason_in(refusal))
+
+    # At the very edge of the feasible set, rounding decides whether the limits are possible.
+    is_possible = least < math.inf
+    if not is_possible and optimum is None and not is_called_impossible:
+        result.skip("impossibility", "it is not found, and no optimum is given")
+    elif limits and (is_solved or is_called_impossible):
+        margins = np.abs([limit.level for limit in limits]) * (-1e-5 if is_possible else 1e-5)
+        is_at_edge = (program.loosened(limits, margins) < math.inf) != is_possible
+        words = f"the optimum is {least:.6g}, but it says: {refusal or bounds}"
+        result.expect("impossibility", is_at_edge or is_possible != is_called_impossible, words)
+    if not is_possible:
         return least
 
-    if limits:
-        result.expect("impossibility", True, "")
     for name, bound in bounds.items():
         is_below = bound - bound.error <= least * (1 + 10 * ROUNDING)
         result.expect("bound", is_below, f"{name} is {bound:.8g}, above the optimum {least:.8g}")
     if optimum is not None:
-        is_right = math.isclose(optimum, least, rel_tol=SOLVER_TOLERANCE)
+        is_right = math.isclose(optimum, least, rel_tol=case.tolerance)
         result.expect("optimum", is_right, f"{optimum:.8g}, but it is {least:.8g}")
-    if limits and {"causal-optimum", "all-seeing"} & set(bounds):  # or they are a relaxation's
+    if limits and is_solved:  # or they are a relaxation's
         check_prices(case, result, program, least)
     return least
 
@@ -250,7 +251,7 @@ def true_figures(case, result, policy, least):
         return None
     if not case.is_for_other:
         own = Figures(case.table, probabilities)
-        is_optimal = math.isclose(own.cost, least, rel_tol=SOLVER_TOLERANCE)
+        is_optimal = math.isclose(own.cost, least, rel_tol=case.tolerance)
         if not case.limits:
             words = f"the actions of optimal cost {own.cost:.8g}, and the optimum is {least:.8g}"
             result.expect("optimum", is_optimal, words)
@@ -264,7 +265,7 @@ def check_score(case, result, least):
     try:
         policy = make_policy(case)
     except InputError as error:
-        return result.skip("policy refused", str(error).partition("which ")[2] or error)
+        return result.skip("policy refused", reason_in(str(error)))
     truth = true_figures(case, result, policy, least)
     is_optimal = case.policy == "optimal"
     if truth:
@@ -272,7 +273,7 @@ def check_score(case, result, least):
     else:  # limits hold in the long run, and so say nothing of a horizon
         excesses = [0.0] * len(case.limits) if is_optimal and not case.horizon else None
     keeps_limits = excesses is not None and max(excesses, default=0) <= 1e-9
-    options = {}
+    options = dict(LONG_RUN if case.features["span"] == "long run" else EPISODES)
     if not keeps_limits and CAN_SCORE_AS_WRITTEN:
         options["enforce_limits"] = False
     elif not keeps_limits and case.policy in ("rule", "random", "other rule"):  # TEMPORARY
@@ -283,8 +284,6 @@ def check_score(case, result, least):
             case.scenario,
             seed=case.seed,
             precision=PRECISION,
-            max_steps=MAX_STEPS,
-            lanes=None if case.horizon or case.table.problem.ends else LANES,
             deadline=case.deadline,
             percentiles=case.percentiles,
             horizon=case.horizon,
@@ -296,7 +295,7 @@ def check_score(case, result, least):
     if case.limits:
         share = getattr(score, "replaced_share", None)  # TEMPORARY, until Score has this field
         result.expect("replacement", share is None, f"{share} of the actions were replaced")
-    if case.policy == "other optimal" and truth and meets_unknown_state(case, truth):
+    if case.policy == "other optimal" and meets_unknown_state(case, truth):
         result.expect("table", "state" in score.note, "optimal met a state that it lacks, unsaid")
         return result.skip("score", "optimal met a state outside its table")
     if not score.converged:
@@ -306,7 +305,7 @@ def check_score(case, result, least):
     if excesses is not None:
         check_verdicts(case, result, score, excesses)
     if is_optimal and not case.horizon:
-        tolerance = MIXING_TOLERANCE if case.limits else SOLVER_TOLERANCE
+        tolerance = MIXING_TOLERANCE if case.limits else case.tolerance
         result.compare("cost of optimal", [score.cost], [score.ci95], [least], tolerance)
     if truth:
         return check_statistics(case, result, score, truth)
@@ -316,7 +315,8 @@ def check_score(case, result, least):
 def meets_unknown_state(case, truth):
     """Return whether every run is all but sure to leave the states of the policy's own system."""
     known = set(Table(case.other).states)
-    return truth.occupancy @ [state not in known for state in case.table.states] > 0.05
+    shares = truth.occupancy if truth else case.table.start
+    return shares @ [state not in known for state in case.table.states] > 0.05
 
 
 def check_verdicts(case, result, score, excesses):

@@ -212,9 +212,8 @@ class Figures:
         self.first, self.spans = table.ages[table.source[rows]], spans[:, None]
         self.time = self.counts @ spans
         self.length = horizon or (self.time if problem.ends else None)
-        self.occupancy = (
-            np.bincount(table.source[rows], self.counts * spans, table.size) / self.time
-        )
+        steps = np.bincount(table.source[rows], self.counts, table.size)
+        self.occupancy = steps / steps.sum()
         self.cost = (self.counts * shares) @ table.cost[rows]
         self.tallies = (self.counts * shares) @ table.tallies[rows] + problem.first_tallies
 
@@ -286,7 +285,7 @@ class Program:
                 rows.append(sign * self.tallies[entry] / scale)
                 levels.append(sign * rest / scale)
         tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-        for method, options in ("highs-ds", tolerances), ("highs-ipm", {}), ("highs-ds", {}):
+        for method, options in ("highs-ds", tolerances), ("highs-ipm", {}):
             found = linprog(
                 self.costs,
                 rows or None,
@@ -295,7 +294,7 @@ class Program:
                 self.totals,
                 np.column_stack([np.zeros_like(most), most]),
                 method=method,
-                options=options,
+                options=options | {"presolve": False},  # which takes some tiny flows for a conflict
             )
             if found.status in (0, 2):
                 return found.fun if found.status == 0 else np.inf

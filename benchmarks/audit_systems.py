@@ -16,7 +16,7 @@ from aoi_gym.systems import Age, Choice, Count, Mission, Real, SharedChannel, Sy
 
 FEATURES = {
     "span": ["long run", "long run", "horizon", "clock", "random end"],
-    "limit": ["none", "at most", "at least", "both", "zero"],
+    "limit": ["none", "at most", "at least", "several", "zero"],
     "durations": ["equal", "unequal"],
     "start": ["fixed", "fixed", "random", "closed class", "tally"],
     "fields": ["whole", "whole", "real", "real ages"],
@@ -42,18 +42,21 @@ def is_possible(features):
         (f.control == "channel" and (f.span in MISSIONS or f.durations == "unequal" or is_long))
         # Only a mission has a total to which its start could add.
         or (f.start == "tally" and f.span not in MISSIONS)
+        # The solver's scheduler sees what no agent does, so it gives agents only a bound.
+        or (f.control == "agents" and "optimal" in f.policy)
         # The rest are not written here, to keep the reference and the compiled classes few and small.
         or (f.masks == "some" and f.control != "scheduler")
         or (f.ages == "uncapped" and f.control == "agents")
     )
 
 
-def draw_features(rng):
-    """Draw a value for each feature, until they can be combined."""
-    while True:
-        features = {name: str(rng.choice(values)) for name, values in FEATURES.items()}
+def draw_features(rng, **fixed):
+    """Draw a value for each feature that is not fixed, until they can be combined."""
+    for _ in range(1000):
+        features = {name: str(rng.choice(values)) for name, values in FEATURES.items()} | fixed
         if is_possible(features):
             return features
+    raise ValueError(f"these features cannot be combined: {fixed}")
 
 
 @dataclass
