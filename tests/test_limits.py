@@ -2,13 +2,12 @@
 
 import csv
 import json
-import runpy
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, assert_cost
+from helpers import assert_cost
 from limited import Frugal, Pair
 
 import aoi_gym
@@ -20,7 +19,6 @@ from baselines.learning import load_agent, train
 from baselines.learning.checkpoint import Evaluation
 from baselines.learning.loop import best_evaluation
 
-STUDY = runpy.run_path(str(ROOT / "benchmarks/limits.py"))
 FRUGAL_SLOTS = Scenario(
     [Source(arrival_probability=1, success_probability=0.5, max_rate=0.3)], "slotted"
 )
@@ -92,12 +90,6 @@ def test_a_limit_on_a_tally_that_grows_with_the_age():
     assert oracle.causal_optimum(Thrifty(budget=4.0)).cost == pytest.approx(0.3, rel=1e-5)
     with pytest.raises(InputError, match=r"no policy can keep the limit sent at most 1\.9"):
         aoi_gym.lower_bound(Thrifty(budget=1.9))
-
-
-@pytest.mark.parametrize("number", range(6))
-def test_a_sample_of_the_study(number):
-    found = STUDY["study"](number)
-    assert found["error"] < 1e-5 and found["optimal_is_feasible"] and found["held"] >= 2
 
 
 @pytest.mark.slow

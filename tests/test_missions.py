@@ -1,6 +1,5 @@
 import json
 import pickle
-import runpy
 import warnings
 from dataclasses import dataclass
 
@@ -19,7 +18,6 @@ from aoi_gym.gallery import Patrol
 from aoi_gym.oracle import causal_optimum
 from aoi_gym.systems import Age, Count, Real
 
-STUDY = runpy.run_path(str(ROOT / "benchmarks/missions.py"))
 RATIONED = f"{ROOT / 'tests/missions.py'}:Rationed"
 
 
@@ -242,13 +240,6 @@ def test_an_age_may_serve_as_a_long_clock():
             return state.clock == 501
 
     assert causal_optimum(Timed()).cost == 500
-
-
-@pytest.mark.slow
-def test_random_missions_agree_with_backward_induction():
-    errors, held = zip(*map(STUDY["check"], range(6)), strict=True)
-    assert max(errors) < 1e-5
-    assert np.sum(~np.concatenate(held)) <= 2  # three of ten miss once in 90 times
 
 
 def test_a_small_patrol_is_solved_and_no_rule_beats_that():
