@@ -8,12 +8,12 @@ under 93% of the time, or if one misses by over three half-widths.
 """
 
 import argparse
-import inspect
 import math
 import multiprocessing
 import re
 import sys
 import time
+import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -38,9 +38,6 @@ MIXING_TOLERANCE = 1e-3
 ROUNDING = 1e-6
 EXACT = "optimum", "bound", "price", "impossibility", "verdict", "replacement", "table", "crash"
 """The kinds of check that must never fail."""
-CAN_SCORE_AS_WRITTEN = (  # TEMPORARY, until evaluate has this argument
-    "enforce_limits" in inspect.signature(aoi_gym.evaluate).parameters
-)
 
 
 class Check(NamedTuple):
@@ -233,14 +230,15 @@ def make_policy(case):
 
 
 def tabulate(case, policy, repeats=16):
-    """Return a table policy's probabilities, or None if it is seen to randomise or lacks a state."""
+    """Return a table policy's probabilities, or None if it is seen to randomise or warns that it guesses."""
     dtype = aoi_gym.make(case.scenario).observation_space.dtype
     seen = np.array([case.observation(state) for state in case.table.states], dtype)
-    try:
+    with warnings.catch_warnings(record=True) as guesses:
+        warnings.simplefilter("always")
         actions = np.array([policy.predict(seen)[0] for _ in range(repeats if case.limits else 1)])
-    except InputError:
+    if guesses or np.ptp(actions, axis=0).any():
         return None
-    return None if np.ptp(actions, axis=0).any() else np.eye(case.table.problem.actions)[actions[0]]
+    return np.eye(case.table.problem.actions)[actions[0]]
 
 
 def true_figures(case, result, policy, least):
@@ -274,10 +272,7 @@ def check_score(case, result, least):
         excesses = [0.0] * len(case.limits) if is_optimal and not case.horizon else None
     keeps_limits = excesses is not None and max(excesses, default=0) <= 1e-9
     options = dict(LONG_RUN if case.features["span"] == "long run" else EPISODES)
-    if not keeps_limits and CAN_SCORE_AS_WRITTEN:
-        options["enforce_limits"] = False
-    elif not keeps_limits and case.policy in ("rule", "random", "other rule"):  # TEMPORARY
-        return result.skip("score refused", "a rule cannot be scored as written")
+    options["enforce_limits"] = keeps_limits
     try:
         score = aoi_gym.evaluate(
             policy,
@@ -293,11 +288,14 @@ def check_score(case, result, least):
         return result.skip("score refused", error)
 
     if case.limits:
-        share = getattr(score, "replaced_share", None)  # TEMPORARY, until Score has this field
+        share = score.replaced_share
         result.expect("replacement", share is None, f"{share} of the actions were replaced")
     if case.policy == "other optimal" and meets_unknown_state(case, truth):
         result.expect("table", "state" in score.note, "optimal met a state that it lacks, unsaid")
         return result.skip("score", "optimal met a state outside its table")
+    if "cannot tell apart" in score.note:
+        result.expect("table", case.features["fields"] != "whole", "whole fields look alike")
+        return result.skip("score", "optimal says that observations cannot tell its states apart")
     if not score.converged:
         return result.skip("score unconverged", score.status)
     for name, reason in score.omitted.items():

@@ -17,6 +17,7 @@ from aoi_gym.systems import Age, Choice, Count, Mission, Real, SharedChannel, Sy
 FEATURES = {
     "span": ["long run", "long run", "horizon", "clock", "random end"],
     "limit": ["none", "at most", "at least", "several", "zero"],
+    "amounts": ["positive", "positive", "signed"],
     "durations": ["equal", "unequal"],
     "start": ["fixed", "fixed", "random", "closed class", "tally"],
     "fields": ["whole", "whole", "real", "real ages"],
@@ -45,6 +46,7 @@ def is_possible(features):
         # The solver's scheduler sees what no agent does, so it gives agents only a bound.
         or (f.control == "agents" and "optimal" in f.policy)
         # The rest are not written here, to keep the reference and the compiled classes few and small.
+        or (f.amounts == "signed" and f.limit == "zero")
         or (f.masks == "some" and f.control != "scheduler")
         or (f.ages == "uncapped" and f.control == "agents")
     )
@@ -63,8 +65,9 @@ def draw_features(rng, **fixed):
 class Link(System):
     """Sources behind a link that is either sound or worn, in a mode that the start fixes for ever.
 
-    The tally's entries are the energy and the weighted deliveries. Action 0 takes no energy. A rare
-    shock adds a penalty and energy, or else makes the step long and ends it with all ages fresh.
+    The tally's entries are the energy and the weighted deliveries. Action 0 takes no energy, or harvests
+    some. A rare shock adds a penalty and energy, or else makes the step long and ends it with all ages
+    fresh.
     """
 
     success: np.ndarray  # by mode, action and source
@@ -240,7 +243,9 @@ def draw_parameters(features, rng):
         "success": success,
         "weight": rng.uniform(0.5, 2, count),
         "charge": rng.uniform(0, 1.5, 4) * [0, 1, 1, 1],
-        "energy": rng.uniform(0.5, 2, 4) * [0, 1, 1, 1] * 10.0 ** rng.integers(-2, 3),
+        "energy": rng.uniform(0.5, 2, 4)
+        * [-0.2 * (f.amounts == "signed"), 1, 1, 1]
+        * 10.0 ** rng.integers(-2, 3),
         "slots": slots if f.durations == "unequal" else np.ones(4, int),
         "penalty": rng.uniform(1, 6, 4) * size * is_costly,
         "wear": rng.uniform(0.1, 0.6, 4),

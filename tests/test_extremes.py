@@ -103,11 +103,11 @@ def test_optima_of_slow_links_and_blind_batteries():
 
 def test_a_known_optimum_leaves_no_range():
     about = {"lower_bound": 2.0, "against": "causal", "causal_optimum": 2.0}
-    poor = {"policy": "mine", "cost": 3.0, "ratio": 1.5, "converged": True}
+    poor = {"policy": "mine", "cost": 3.0, "ci95": (2.99, 3.01), "ratio": 1.5, "converged": True}
     assert bracket(about, [poor])["optimum_between"] == (2, 2) and above_optimum(poor) == "50.0%"
-    assert bracket(about | {"against": "offline"}, [poor])["optimum_between"] == (2, 3)
+    assert bracket(about | {"against": "offline"}, [poor])["optimum_between"] == (2, 3.01)
     assert above_optimum(poor) == "0.0 to 50.0%"
-    assert bracket(about | {"causal_optimum": 2.5}, [poor])["optimum_between"] == (2, 3)
+    assert bracket(about | {"causal_optimum": 2.5}, [poor])["optimum_between"] == (2, 3.01)
 
 
 def test_a_cost_below_a_bound_is_a_contradiction_and_never_a_bracket():

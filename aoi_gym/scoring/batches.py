@@ -16,6 +16,7 @@ from aoi_gym.scoring.probing import OUT_OF_TIME, GivenUp
 from aoi_gym.scoring.rare import Sums
 from aoi_gym.scoring.status import Fault, Limit, Status
 from aoi_gym.systems.forcing import KINDS, Forcing
+from aoi_gym.systems.ledger import ODDITIES, note_oddities
 
 STRAGGLING = 4
 """An episode may last so many times as long as the last one that ended."""
@@ -35,9 +36,8 @@ class Batches:
 
     Attributes:
         steps: how many each lane has taken in the batches that count.
-        longest_step: the most time that one of those took.
-        largest_amounts: (Q,) the most that one added to each tally.
-        has_leapt: (N,) whether one made an age grow by more than the time that passed.
+        largest_amounts: (Q,) the most that one of those added to each tally.
+        oddities: (N, ODDITIES) what they have shown of a ``System``'s ages.
         percentiles: if set, the ages are counted there.
     """
 
@@ -52,9 +52,9 @@ class Batches:
         self.ceilings = self.scenario.age_ceilings
         deadline = np.where(self.slots, np.floor(deadline) + 1, deadline)
         self.late_from = np.where(deadline < self.ceilings + self.slots, deadline, np.inf)
-        self.steps, self.longest_step = 0, 0.0
+        self.steps = 0
         self.largest_amounts = np.zeros(self.scenario.tallies.size)
-        self.has_leapt = np.zeros(len(self.scenario), bool)
+        self.oddities = np.zeros((len(self.scenario), len(ODDITIES)), bool)
         self.percentiles: AgePercentiles | None = None
 
     def _ageing(self, ages: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,9 +97,8 @@ class Batches:
             ):
                 total += added
             if is_real:
-                leaps = after["age"] > (ages + durations[:, None]) * (1 + 1e-6)
-                self.has_leapt |= leaps[running].any(axis=0)
-                self.longest_step = max(self.longest_step, counted.max())
+                seen = (part[running].astype(float) for part in (ages, after["age"], durations))
+                note_oddities(self.oddities, *seen, self.slots, self.ceilings)
                 self.largest_amounts = np.maximum(self.largest_amounts, np.abs(amounts).max(axis=0))
             ages, step = after["age"], step + 1
             last_end = step if np.any(running & ended) else last_end

@@ -22,7 +22,6 @@ from aoi_gym.scoring.intervals import (
     rests_on_few_lanes,
 )
 from aoi_gym.scoring.limits import TallyEstimate
-from aoi_gym.scoring.meter import UNKNOWN_COURSE, UNKNOWN_UPDATES, Doubt, Doubts
 from aoi_gym.scoring.percentiles import AgePercentiles, sure_mean_ages
 from aoi_gym.scoring.rare import Blind, Sums
 from aoi_gym.scoring.score import Score
@@ -129,14 +128,7 @@ class EpisodeScorer:
 
     def _statistics(self, blind: Blind) -> dict[str, Any]:
         """The fields of ``Score`` for each source."""
-        batches, sums, nothing = self.batches, self.sums, (None,) * len(self.scenario)
-        is_uneven = self.meter.uneven_ages() | batches.has_leapt
-        has_long_steps = batches.longest_step > batches.slots
-        doubts = Doubts(
-            Doubt(is_uneven, UNKNOWN_UPDATES),
-            Doubt(is_uneven & has_long_steps, UNKNOWN_COURSE),
-            self.meter.early_falls(has_long_steps),
-        )
+        sums, nothing = self.sums, (None,) * len(self.scenario)
         missed = Allowance(
             0, 3 / self.amounts.count
         )  # three episodes may have been late throughout
@@ -147,7 +139,7 @@ class EpisodeScorer:
             "tx_rate": _per_unit_time(sums.updates, sums.times, blind.rates.plus(missed)),
             "late_share": None if self.request.deadline is None else late._replace(most=1),
         }
-        fields = score_fields(estimates, doubts)
+        fields = score_fields(estimates, self.meter.doubts(self.batches.oddities))
         fields["omitted"]["peak_age"] = _NO_PEAKS
         return fields | {"peak_age": nothing, "peak_age_ci95": nothing}
 

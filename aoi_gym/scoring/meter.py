@@ -71,16 +71,9 @@ class Meter:
         has_limit = self.age_limits[: len(self.scenario)] < np.inf
         return np.where(has_limit, self.scenario.cycle, np.inf)
 
-    def doubts(self) -> Doubts:
+    def doubts(self, oddities: np.ndarray | None = None) -> Doubts:
+        """Return which figures are not certain, given what the steps showed; by default, the ledger's."""
         return Doubts()
-
-    def uneven_ages(self) -> np.ndarray:
-        """For each source, whether its age is known to stand still at times, with no update."""
-        return np.zeros(len(self.scenario), bool)
-
-    def early_falls(self, has_long_steps: np.ndarray) -> Doubt:
-        """Return the sources whose ages are known to fall before the end of a step."""
-        return Doubt()
 
     def attach(self, simulator: Any) -> Any:
         """Begin to serve a simulator. Return its ``Forcing``, if rare events are found by forcing them."""

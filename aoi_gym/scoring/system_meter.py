@@ -62,27 +62,18 @@ class SystemMeter(Meter):
             self.age_limits = np.maximum(self.age_limits, found)
         return self.age_limits
 
-    def doubts(self) -> Doubts:
+    def doubts(self, oddities: np.ndarray | None = None) -> Doubts:
         count = len(self.scenario)
-        seen = self.simulator.books.oddities[:count]
-        is_held = seen[:, ledger.STOOD]
+        seen = self.simulator.books.oddities[:count] if oddities is None else oddities
+        is_held, is_long = seen[:, ledger.STOOD], seen[:, ledger.LONG_STEP]
         if is_held.any():
             pauses, has_ceiling, _ = (part[:count] for part in self.survey.habits)
             is_held = (is_held & pauses) | (seen[:, ledger.STOOD_HIGH] & has_ceiling)
-        is_uneven = (is_held | seen[:, ledger.LEAPT]) & seen[:, ledger.LONG_STEP]
+        is_uneven = is_held | seen[:, ledger.LEAPT]
         return Doubts(
-            Doubt(is_held | seen[:, ledger.LEAPT], UNKNOWN_UPDATES),
-            Doubt(is_uneven, UNKNOWN_COURSE),
-            self.early_falls(seen[:, ledger.LONG_STEP]),
-        )
-
-    def uneven_ages(self) -> np.ndarray:
-        habits = self.survey.habits
-        return (habits.pauses | habits.has_ceiling)[: len(self.scenario)]
-
-    def early_falls(self, has_long_steps: np.ndarray) -> Doubt:
-        return Doubt(
-            has_long_steps & (has_long_steps.any() and self.survey.falls_early), EARLY_FALL
+            Doubt(is_uneven, UNKNOWN_UPDATES),
+            Doubt(is_uneven & is_long, UNKNOWN_COURSE),
+            Doubt(is_long & (is_long.any() and self.survey.falls_early), EARLY_FALL),
         )
 
     def attach(self, simulator: Any) -> Forcing:

@@ -61,6 +61,35 @@ def _add_ageing(books: Any, entries: np.ndarray, ages: np.ndarray, time: float) 
         entries[source, LATE] += min(max(ages[source] + time - books.deadlines[source], 0.0), time)
 
 
+@inlined
+def _note_age(
+    seen: np.ndarray, old: float, new: float, duration: float, slot: float, ceiling: float
+) -> bool:
+    """Add what one step shows of an age to its ``ODDITIES``. Return whether the step updated it."""
+    is_update = new < min(old + duration, ceiling) * (1 - 1e-9)
+    seen[STOOD] |= is_update and new >= old
+    seen[STOOD_HIGH] |= is_update and new >= old and new > duration * (1 + 1e-9)
+    seen[LEAPT] |= new > (old + duration) * (1 + 1e-9)
+    seen[LONG_STEP] |= duration > slot
+    return is_update
+
+
+@steady_kernel
+def note_oddities(
+    oddities: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    durations: np.ndarray,
+    slots: np.ndarray,
+    ceilings: np.ndarray,
+) -> None:
+    """Add what the steps of some lanes show of their (L, N) ages, where no ledger is kept."""
+    for lane in range(len(before)):
+        for k in range(len(oddities)):
+            old, new = before[lane, k], after[lane, k]
+            _note_age(oddities[k], old, new, durations[lane], slots[k], ceilings[k])
+
+
 @steady_kernel
 def enter_step(
     books: Any, passed: np.ndarray, before: np.ndarray, after: np.ndarray, results: np.ndarray
@@ -91,14 +120,10 @@ def enter_step(
         for source in range(len(totals)):
             old, new, seen = before[lane, source], after[lane, source], books.oddities[source]
             grown, slot = old + duration, books.slots[source]
-            is_update = new < min(grown, books.ceilings[source]) * (1 - 1e-9)
+            is_update = _note_age(seen, old, new, duration, slot, books.ceilings[source])
             # The time for which an age was held is no part of its peak.
             totals[source, DELAYS] -= max(grown - slot * is_update - books.ceilings[source], 0.0)
             if is_update:
                 totals[source, DELIVERIES] += 1
                 totals[source, DELAYS] += new - slot
-                seen[STOOD] |= new >= old
-                seen[STOOD_HIGH] |= new >= old and new > duration * (1 + 1e-9)
-            seen[LEAPT] |= new > grown * (1 + 1e-9)
-            seen[LONG_STEP] |= duration > books.slots[source]
         books.running[lane, 0], books.running[lane, 1] = now + duration, spent + cost

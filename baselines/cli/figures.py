@@ -7,6 +7,7 @@ import typer
 
 from baselines.cli.common import (
     Deadline,
+    EnforceLimits,
     Force,
     Horizon,
     Jobs,
@@ -51,6 +52,7 @@ def sweep(
     percentile: Percentiles = None,
     horizon: Horizon = None,
     made_for: MadeFor = None,
+    enforce_limits: EnforceLimits = True,
     precision: Annotated[
         float, typer.Option(help="Half of each 95% interval, as a share of the cost.")
     ] = 0.005,
@@ -79,6 +81,7 @@ def sweep(
             percentiles=percentile or (),
             horizon=horizon,
             made_for=made_for,
+            enforce_limits=enforce_limits,
             precision=precision,
             seed=seed,
             jobs=jobs,
@@ -86,12 +89,13 @@ def sweep(
             progress=progress,
         ).rows
     print(*(out / name for name in sweeping.FILES), sep="\n")
-    for row in (row for row in rows if not (row["converged"] and row["feasible"])):
+    for row in (row for row in rows if row["note"] or row["error"]):
         where = ", ".join(
             f"{key}={exact(value)}" for key, value in list(row.items())[: len(values)]
         )
         state = "failed" if row["error"] else "has not converged" if row["feasible"] else "is out"
-        say(f"{row['policy']} at {where} {state}: {row['error'] or row['note']}")
+        state = "" if row["converged"] and row["feasible"] else f" {state}"
+        say(f"{row['policy']} at {where}{state}: {row['error'] or row['note']}")
     raise typer.Exit(1 if any(row["error"] for row in rows) else 0)
 
 

@@ -10,7 +10,7 @@ from rich.table import Table
 
 from aoi_gym.scoring.ranking import rank
 from aoi_gym.scoring.score import breach, over_horizon
-from aoi_gym.text import printable, with_error
+from aoi_gym.text import exact, printable, with_error
 from baselines.experiments.formats import (
     above_optimum,
     is_against_optimum,
@@ -96,7 +96,7 @@ def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Tab
             (
                 policy_label(result),
                 report["sources"][worst],
-                f"{np.broadcast_to(report['deadline'], len(shares))[worst]:g}",
+                exact(np.broadcast_to(report["deadline"], len(shares))[worst]),
                 share,
                 f"{sum(shares) / len(shares):.4f}",
             )

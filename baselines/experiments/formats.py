@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_gym.scoring.score import is_feasible
 from aoi_gym.scoring.status import Status
-from aoi_gym.text import printable, with_error
+from aoi_gym.text import exact, printable, with_error
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -47,7 +47,7 @@ def policy_label(result: dict[str, Any]) -> str:
 def cost_label(about: dict[str, Any]) -> str:
     """What the costs of a report are."""
     if about.get("horizon"):
-        return f"cost per unit time, over the first {about['horizon']:g} units"
+        return f"cost per unit time, over the first {exact(about['horizon'])} units"
     return "total cost of an episode" if about.get("mission") else "weighted sum cost"
 
 

@@ -38,7 +38,16 @@ from baselines.experiments.varying import MOST_VALUES, varied
 from baselines.runner import Progress, Runner, silent
 
 FILES = "sweep.csv", "sweep.tex", "sweep.pdf", "sweep.png"
-_OTHER_COLUMNS = "policy", "converged", "lower_bound", "note", "error", "feasible", "made_for"
+_OTHER_COLUMNS = (
+    "policy",
+    "converged",
+    "lower_bound",
+    "note",
+    "error",
+    "feasible",
+    "made_for",
+    "replaced_share",
+)
 _BROKEN: dict[str, Any] = {
     "color": "k",
     "marker": "o",
@@ -47,6 +56,8 @@ _BROKEN: dict[str, Any] = {
     "linestyle": "",
 }
 """The ring around a point that breaks a limit."""
+_HELD: dict[str, Any] = _BROKEN | {"marker": "s", "color": "#888888"}
+"""The frame around a point whose policy was held to the limits."""
 MOST_PANELS = 12
 Row = dict[str, Any]
 
@@ -150,7 +161,11 @@ def _row(cell: Row, about: Row, measures: Iterable[Measure]) -> Row:
         row[column], row[f"{column}_error"] = _mean_of(score, path)
     notes = score.get("note", ""), "" if is_feasible(score) else f"it {breach(score)}"
     row |= {"note": "; ".join(filter(None, notes)), "error": cell.get("error", "")}
-    return row | {"feasible": is_feasible(score)}
+    return row | {"feasible": is_feasible(score), "replaced_share": score.get("replaced_share")}
+
+
+def _is_held(row: Row) -> bool:
+    return row["replaced_share"] is not None
 
 
 def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: list[str]) -> None:
@@ -160,6 +175,8 @@ def _draw_panel(axes: Any, rows: list[Row], key: str, column: str, policies: lis
         draw_curve(axes, dots, capsize=1.5, elinewidth=0.6, **drawing.line_look(number))
         broken = [row for row in own if not row["feasible"]]
         axes.plot([row[key] for row in broken], [row[column] for row in broken], **_BROKEN)
+        held = list(filter(_is_held, own))
+        axes.plot([row[key] for row in held], [row[column] for row in held], **_HELD)
     bounds = {
         row[key]: 1 if column == "ratio" else row["lower_bound"]
         for row in rows
@@ -194,6 +211,8 @@ def _figure(rows: list[Row], keys: list[str], measure: Measure) -> Figure:
         handles.append(Line2D([], [], color="k", marker="x", linestyle="", label="not converged"))
     if any(row[column] is not None and not row["feasible"] for row in rows):
         handles.append(Line2D([], [], label="breaks a limit", **_BROKEN))
+    if any(row[column] is not None and _is_held(row) for row in rows):
+        handles.append(Line2D([], [], label="held to the limits", **_HELD))
     down, in_a_row = math.ceil(len(panels) / across), 2 if across == 1 else 5
     figure = Figure(
         (3.4 if across == 1 else 7, 2.2 * down + 0.17 * math.ceil(len(handles) / in_a_row))
@@ -222,10 +241,17 @@ def _latex(rows: list[Row], keys: list[str], measure: Measure) -> str:
         for row in (row for row in group if row[column] is not None):
             text = with_error(row[column], row[f"{column}_error"])
             text += "" if row["feasible"] else " !"
+            text += f" [{row['replaced_share']:.1%}]" if _is_held(row) else ""
             texts[row["policy"]] = text if row["converged"] else f"({text})"
         lines.append([*values, *(texts.get(policy, "-") for policy in policies)])
-    caption = f"% {measure.label}, with 95% intervals. Those in brackets have not converged.\n"
+    caption = (
+        f"% {measure.label}, with 95% intervals. Those in round brackets have not converged.\n"
+    )
     caption += "" if all(row["feasible"] for row in rows) else "% Those with a ! break a limit.\n"
+    if any(map(_is_held, rows)):
+        caption += (
+            "% In square brackets: the share of actions that were replaced to keep the limits.\n"
+        )
     return caption + as_latex([*keys, *policies], lines, left=0)
 
 
@@ -249,6 +275,7 @@ def sweep(
     percentiles: Sequence[float] = (),
     horizon: float | None = None,
     made_for: ScenarioLike | None = None,
+    enforce_limits: bool = True,
     precision: float = 0.005,
     seed: int = 0,
     jobs: int | None = None,
@@ -270,6 +297,7 @@ def sweep(
         percentiles: also measure these.
         horizon: score only this much time from the start of an episode.
         made_for: make each policy, and train each agent, for this scenario, and score it unchanged.
+        enforce_limits: as in ``evaluate``.
     """
     drawn = re.fullmatch(r"age-p(\d+(?:\.\d+)?)", str(measure))
     percentiles = checked_percentiles([*percentiles, *([float(drawn[1])] if drawn else [])])
@@ -288,6 +316,7 @@ def sweep(
         settings["deadline"] = checked_deadline(deadline, point)
         settings |= {} if horizon is None else {"horizon": checked_horizon(horizon, point)}
     settings |= {"percentiles": percentiles} if percentiles else {}
+    settings |= {} if enforce_limits else {"enforce_limits": False}
     if measure not in (measures := _measures(points.values(), percentiles, list(vary), horizon)):
         raise unknown("measure", measure, measures)
     homes = [home] if home else list(points.values())
