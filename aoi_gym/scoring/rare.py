@@ -101,7 +101,9 @@ class Events(NamedTuple):
 
     def _allow(self, effects: np.ndarray, spans: float, time: float) -> Allowance:
         """From their (..., E) effects on an estimate whose run had so much span and time."""
-        noise, unseen = allow_for(effects, self.rates * spans)
+        # A lane that stands for a common event may meet a rare one by chance. So that it cannot make
+        # that effect seem common, no lane counts for more than one event.
+        noise, unseen = allow_for(effects, np.minimum(self.rates * spans, 1))
         lasting = effects @ (self.shares * time / self.sums.times.clip(1e-300))
         return Allowance(noise, MARGIN * (unseen + lasting))
 
