@@ -72,8 +72,9 @@ class Batches:
         """
         driver, simulator, scenario = self.driver, self.simulator, self.scenario
         lanes, is_real = simulator.lanes, number < _FIRST_FORCED
-        seed = np.random.default_rng([driver.seed, 10, number]).integers(2**62)
-        driver.reset(int(seed) if number else driver.seed)
+        rng = np.random.default_rng([driver.seed, 10, number])
+        rng.random(lanes)  # unused, but a seed must keep giving the episodes that it gave in 0.3.0
+        driver.reset(int(rng.integers(2**62)) if number else driver.seed)
         (times, costs), tallies = np.zeros((2, lanes)), np.zeros((lanes, scenario.tallies.size))
         areas, updates, late, peaks = np.zeros((4, lanes, len(scenario)))
         ages, running = simulator.details(None)["age"], np.ones(lanes, bool)

@@ -16,7 +16,7 @@ FEW, UNCOMMON = 4, 100
 """A run may meet none of the events that it expects at most FEW of, and its lanes understate the
 spread of those that it expects at most UNCOMMON of."""
 MARGIN = 2
-"""Effects that were sampled are rough, so what a run may have left out is taken so many times."""
+"""Rates and effects that were sampled are rough, so such events are taken to be so many times as common."""
 NOTHING = Allowance(0.0, 0.0)
 
 
@@ -103,9 +103,9 @@ class Events(NamedTuple):
         """From their (..., E) effects on an estimate whose run had so much span and time."""
         # A lane that stands for a common event may meet a rare one by chance. So that it cannot make
         # that effect seem common, no lane counts for more than one event.
-        noise, unseen = allow_for(effects, np.minimum(self.rates * spans, 1))
+        noise, unseen = allow_for(effects, np.minimum(MARGIN * self.rates * spans, 1))
         lasting = effects @ (self.shares * time / self.sums.times.clip(1e-300))
-        return Allowance(noise, MARGIN * (unseen + lasting))
+        return Allowance(noise, unseen + MARGIN * lasting)
 
     def blind_spots(self, run: Sums) -> Blind:
         """Return the allowances of a run, given the ``total`` of its sums."""
