@@ -16,6 +16,7 @@ from aoi_gym.scoring.probing import LongRunStage
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.status import UNBIASED, Limit
 from aoi_gym.scoring.verdict import ClearBreach, Request, Verdict
+from aoi_gym.systems.forcing import Forcing
 
 SETTLED_MARK = FIRST_WINDOW + 4
 """The mark, at 16 warm-ups, from which a run may be given up or begun again with new lanes."""
@@ -55,24 +56,24 @@ class LongRunScorer:
         score = verdict.score(limit or Limit.STEPS)
         counts = count_ages(driver, score, self.steps) if percentiles else None
         if forcing and score.status in UNBIASED:
-            # These steps are a small share of the run's, unless some effect lasts.
-            stop_at = time.monotonic() + self.seconds / 2 + 1
-            watched = ~verdict.neglect.found[: len(meter.scenario)]
-            meter.probe(
-                LongRunStage(driver, forcing, self.steps, self.step_time, stop_at, watched),
-                self.seed,
-            )
-            verdict = self._judge(verdict.window, verdict.lanes_are_alike)
-            is_worth_going_on = verdict.faults and self.steps < verdict.give_up_after
-            if is_worth_going_on and not limit and time.monotonic() < meter.stop_at:
+            verdict = self._with_rare_events(verdict, forcing)
+            if verdict.faults and not limit and time.monotonic() > meter.stop_at:
+                limit = Limit.SECONDS
+            if verdict.faults and not limit and self.steps < verdict.give_up_after:
                 verdict, limit = self._converge()
                 counts = counts and count_ages(driver, verdict.score(), self.steps)
-            score = verdict.score(
-                limit or (Limit.SECONDS if time.monotonic() > stop_at else Limit.STEPS)
-            )
+            score = verdict.score(limit or Limit.STEPS)
         if not counts:
             return score
         return replace(score, **counts[0].fields(percentiles, counts[1], verdict.blind.tails))
+
+    def _with_rare_events(self, verdict: Verdict, forcing: Forcing) -> Verdict:
+        """Force rare events in the lanes as they are, and judge the same window again."""
+        stop_at = time.monotonic() + self.seconds / 2 + 1  # it takes less, unless some effect lasts
+        watched = ~verdict.neglect.found[: len(self.meter.scenario)]
+        stage = LongRunStage(self.driver, forcing, self.steps, self.step_time, stop_at, watched)
+        self.meter.probe(stage, self.seed)
+        return self._judge(verdict.window, verdict.lanes_are_alike)
 
     def _begin(self, number: int) -> Ledger:
         self.driver.overrides.lanes = None

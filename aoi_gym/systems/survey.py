@@ -51,7 +51,7 @@ class Habits(NamedTuple):
     ) -> np.ndarray:
         """Which of the (K, N) reported ages some steps updated. One that may just be held was not."""
         count = old.shape[1]
-        is_at_ceiling = self.has_ceiling[:count] & (new > durations)
+        is_at_ceiling = self.has_ceiling[:count] & (new > durations + 1e-9 * clocks)
         is_held = (new >= old) & (self.pauses[:count] | is_at_ceiling)
         return (
             (new < np.minimum(old + durations, ceilings) - 1e-9 * clocks) & ~is_held & (clocks > 0)

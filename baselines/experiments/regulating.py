@@ -21,7 +21,7 @@ class _Adopted(Policy):
         super().__init__(scenario)
         self.marking = self.setting.marking  # type: ignore[assignment]
 
-    def without_queues(self) -> Any:
+    def _without_queues(self) -> Any:
         return self.policy
 
     def reseed(self, seed: int) -> None:

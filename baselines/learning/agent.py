@@ -88,7 +88,7 @@ class Agent(BuiltInPolicy):
             sends = np.where(free, outputs[:, : self.wait], -np.inf)
             return np.hstack([sends, outputs[:, self.wait :]]).argmax(axis=1)
 
-        return self.among_unheld(choose)
+        return self._among_unheld(choose)
 
     def check_fit(self, env: Any) -> None:
         super().check_fit(env)

@@ -127,9 +127,9 @@ class Policy:
         With several channels it is (L, C): the next best go on the other channels.
         """
         serving, channels = self.scenario.serving, self.scenario.channels
-        return self.among_unheld(lambda free: serving(highest(priority, free, channels)), eligible)
+        return self._among_unheld(lambda free: serving(highest(priority, free, channels)), eligible)
 
-    def without_queues(self) -> Any:
+    def _without_queues(self) -> Any:
         """Return what ``evaluate`` is to score where nothing holds this policy to its limits."""
         return self
 
@@ -137,7 +137,9 @@ class Policy:
         """Which sources their debts allow to send."""
         return True if not self.debts or self.debts.held is None else ~self.debts.held
 
-    def among_unheld(self, choose: Callable[[Any], np.ndarray], eligible: Any = True) -> np.ndarray:
+    def _among_unheld(
+        self, choose: Callable[[Any], np.ndarray], eligible: Any = True
+    ) -> np.ndarray:
         """Return what ``choose`` makes of the (L, N) eligible sources that their limits allow to send.
 
         Where it would have chosen otherwise from all the eligible ones, the action counts as replaced.
@@ -147,10 +149,10 @@ class Policy:
         before, own = self.rng.bit_generator.state, choose(eligible)
         self.rng.bit_generator.state = before  # both choices get the same draws
         actions = choose(eligible & unheld)
-        self.debts.is_replaced[:] |= self.differ(actions, own)
+        self.debts.is_replaced[:] |= self._differ(actions, own)
         return actions
 
-    def differ(self, actions: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def _differ(self, actions: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Return which lanes' actions differ. It does not matter which source gets which channel."""
         both = np.array([np.reshape(each, (len(each), -1)) for each in (actions, others)])
         if self.scenario.channels > 1:

@@ -52,7 +52,7 @@ class Keeper(Policy, HeldToLimits):
         """One that leans on its virtual queues still has them, since they are a part of its method."""
         if self.policy.ceiling:
             return type(self)(self.policy, replaces=False)
-        return self.policy.without_queues()
+        return self.policy._without_queues()
 
     def enforced(self) -> Policy:
         return self if self.replaces else type(self)(self.policy)
@@ -99,7 +99,7 @@ class Keeper(Policy, HeldToLimits):
         elif strain.any():
             actions = self._relieving(batch, actions, strain)
         if self.replaces:
-            report(Override.REPLACED, is_replaced | policy.differ(actions, own_actions))
+            report(Override.REPLACED, is_replaced | policy._differ(actions, own_actions))
         self.last_state = self._charged(books, debts, batch, actions), own_state
         return actions if np.ndim(observation) > 1 else actions[0, ...], self.last_state
 

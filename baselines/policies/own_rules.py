@@ -74,7 +74,7 @@ class OwnRule(Policy):
         answers: Any
         if self.takes_batches and self.debts and isinstance(self.rule.function, ByPriority):
             # So the next source gets the channel.
-            answers = self.among_unheld(partial(self.rule.function, seen))
+            answers = self._among_unheld(partial(self.rule.function, seen))
         else:
             answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
         answers = np.reshape(answers, (len(batch), *self.actions.shape))

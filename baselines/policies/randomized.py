@@ -76,7 +76,9 @@ class RandomizedSlots(PlainPolicy):
 
     def act(self, seen: Features) -> np.ndarray:
         odds = np.sqrt(self.scenario.weight * self.scenario.mean_service)
-        return self.among_unheld(lambda free: self.draw(odds * free), np.ones(seen.age.shape, bool))
+        return self._among_unheld(
+            lambda free: self.draw(odds * free), np.ones(seen.age.shape, bool)
+        )
 
 
 class Random(Policy):
@@ -85,7 +87,7 @@ class Random(Policy):
     def act(self, seen: Any) -> np.ndarray:
         scenario = self.scenario
         if Trait.PACKETS in scenario.offers:
-            return self.among_unheld(self._sources_in_turn, self.ready(seen))
+            return self._among_unheld(self._sources_in_turn, self.ready(seen))
         if scenario.policy_actions.options is None:
             return scenario.policy_actions.sample(self.rng, scenario.lanes_in(seen))
         masks, actions = scenario.masks_of(seen), scenario.policy_actions
