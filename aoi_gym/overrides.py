@@ -77,10 +77,10 @@ def report(kind: Override, flags: np.ndarray) -> None:
 class HeldToLimits:
     """A policy that can replace some of another's actions, so as to keep the scenario's limits."""
 
-    def as_written(self) -> Any:
+    def as_written(self, scored_on: Any) -> Any:
         """Return the policy with none of its actions replaced."""
         raise NotImplementedError
 
-    def enforced(self) -> Any:
-        """Return the policy with its actions replaced wherever the limits need that."""
+    def enforced(self, scored_on: Any) -> Any:
+        """Return the policy with its actions replaced wherever the limits of that scenario need it."""
         raise NotImplementedError

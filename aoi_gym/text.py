@@ -2,13 +2,21 @@
 
 import html
 import math
+import sys
 import unicodedata
+from functools import cache
 from typing import Any
 
 
 def printable(text: str) -> str:
     """The text with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
+
+
+@cache
+def say_once(notice: str) -> None:
+    """Print a notice on standard error, unless this process has printed it already."""
+    print(notice, file=sys.stderr)
 
 
 def exact(value: float) -> str:

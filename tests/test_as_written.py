@@ -104,6 +104,9 @@ def test_a_rule_that_breaks_it_is_held_and_says_so(system, share, as_written):
 def test_a_rule_is_judged_by_the_limits_of_the_system_that_it_is_scored_on():
     score = evaluate(baselines.make("always", Ruled()), Ruled(budget=1.0))
     assert score.replaced_share is None and score.tallies["sent"] == pytest.approx(1)
+    for budget in (0.1, 0.6):
+        score = evaluate(baselines.make("always", Ruled()), Ruled(budget=budget), precision=0.02)
+        assert score.feasible and score.replaced_share == pytest.approx(1 - budget, abs=0.01)
 
 
 def test_reports_give_the_share_of_replaced_actions(cli, tmp_path):

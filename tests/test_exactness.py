@@ -121,6 +121,9 @@ def test_what_start_adds_to_a_tally_counts():
     )
     score = evaluate(baselines.make("optimal", system))
     assert score.tallies["sent"] == pytest.approx(3, abs=0.1)
+    fees = Joules(9.0, take_off=2.0, budget=6.0), Joules(9.0, budget=4.0)
+    with_fee, without = (evaluate(baselines.make("random", each)) for each in fees)
+    assert with_fee.replaced_share > 0 and with_fee.cost == pytest.approx(without.cost, rel=0.03)
     env = aoi_gym.make_vec(system, 50)
     assert not env.reset(seed=0)[1]["sent"].any()
     env, rest = pickle.loads(pickle.dumps(env)), np.zeros(50, int)
@@ -224,12 +227,14 @@ class Listed(Frugal):
         return {"mine": lambda seen: seen.age - (self.weights * 2)[0] + 1}
 
 
-def test_lists_are_arrays_in_every_method():
+def test_lists_are_arrays_in_every_method(capsys):
     system = Listed(weights=[1.0])
     assert aoi_gym.make(system).observation_space.high[0] == 10
     assert oracle.lower_bounds(system)["own"] == 9.5 and system.weights == [1.0]
     for each in (system, SharedChannel([system])):
         assert evaluate(baselines.make("mine", each)).cost == pytest.approx(15, rel=1e-3)
+    said = capsys.readouterr().err
+    assert "The rule 'mine' gets the parameters that are lists as NumPy arrays" in said
 
 
 def test_a_method_that_needs_lists_still_gets_them():
@@ -238,7 +243,12 @@ def test_a_method_that_needs_lists_still_gets_them():
         def state(self):
             return {"age": Age(most=5 + self.weights.count(1.0))}
 
-    assert aoi_gym.make(Old(weights=[1.0], bonus=[9.0])).observation_space.high[0] == 6
+        def rules(self):
+            return {"mine": lambda seen: 1 * (seen.age > self.weights.index(1.0))}
+
+    system = Old(weights=[1.0], bonus=[9.0])
+    assert aoi_gym.make(system).observation_space.high[0] == 6
+    assert evaluate(baselines.make("mine", system)).cost == pytest.approx(10)
 
 
 @dataclass
@@ -279,6 +289,28 @@ def test_an_age_that_falls_within_its_step_is_not_reported(success, horizon):
     assert early.tx_rate[0] == pytest.approx(success / 1.5, rel=0.08 if horizon else 0.02)
     assert at_the_end.age[0] == pytest.approx(at_the_end.cost, rel=0.02)
     assert score(0.0, success, True).age[0] == pytest.approx(at_the_end.age[0], rel=0.03)
+
+
+@pytest.mark.parametrize("is_square", [False, True])
+def test_an_early_fall_shows_under_other_penalties_too(is_square):
+    @dataclass
+    class Slotted(Frugal):
+        ack: int = 0
+
+        def step(self, state, action, chance):
+            works, cost = chance.flip(0.5), 0.0
+            for slot in range(3):
+                cost += state.age**2 if is_square else state.age > 6
+                state.age = 1 if works and slot == 2 - self.ack else state.age + 1
+            return cost, 3
+
+    scores = [
+        evaluate(
+            lambda seen: 0 * seen[..., 0].astype(int), Slotted(budget=None, ack=ack), precision=0.03
+        )
+        for ack in (0, 1)
+    ]
+    assert scores[0].age[0] == pytest.approx(5, rel=0.03) and scores[1].age == (None,)
 
 
 def test_a_percentile_allows_for_its_grid():

@@ -168,6 +168,17 @@ def test_no_limit_is_called_kept_for_want_of_events(span):
     assert kept.converged and kept.feasible
 
 
+def test_a_run_of_failures_within_one_step_is_allowed_for():
+    @dataclass
+    class Retrying(ShockedFlight):
+        def step(self, state, action, chance):
+            state.clock += 1
+            return 1 + 1e8 * (not chance.flip(0.9, size=8).any()), 1
+
+    score = evaluate(send, Retrying(), max_steps=200)
+    assert score.cost == SLOTS and not score.converged and error(score) > SLOTS / 2
+
+
 def test_a_policy_that_fails_after_a_long_run_of_failures_is_told():
     def by_table(observation):
         return np.ones(32, int)[observation[..., 0].astype(int)]

@@ -222,7 +222,8 @@ class Search:
         self.scenario, self.patience, self.most_bytes = scenario, patience, most_bytes
         self.machine, self.actions = Machine(scenario), all_actions(scenario).astype(float)
         self.machine.gears.luck["scripted"] = True
-        width, self._may_drift = scenario.columns.size, bool(scenario.columns["real"].any())
+        width = scenario.columns.size
+        self._may_drift = self._has_reals = bool(scenario.columns["real"].any())
         rows, scratch = np.zeros((256, width), np.int64), np.zeros(width, np.int64)
         slots = np.zeros(2 * len(rows), np.int32)
         self._states = _States(np.zeros(2, np.int64), caps.astype(float), scratch, slots, rows)
@@ -283,7 +284,8 @@ class Search:
         used = self.size * self._bytes_per_state + 12 * self._own.counts[_OUTCOMES] + more_bytes
         if used > self.most_bytes:
             limit = f"{self.most_bytes / 1e9:.2g} GB"
-            raise TooLarge(f"its states, over {self.size:,}, outgrow the limit of {limit}")
+            cure = "; rounding its real numbers in the step would make fewer" * self._has_reals
+            raise TooLarge(f"its states, over {self.size:,}, outgrow the limit of {limit}{cure}")
         if self.patience.is_over(f"{self.size:,} states found"):
             seconds = f"{self.patience.seconds:.3g} s"
             raise TooLarge(f"its states, over {self.size:,}, take over {seconds} to solve")

@@ -236,6 +236,8 @@ class _Attempt:
             self._walk(walker, 1 / PARTS)
             if scenario.tallies.limits and (span := run["span"][0]):
                 amounts = choosing.signs * walker.excess + choosing.allowances * span
+                if scenario.is_mission:
+                    amounts += scenario.survey.start_amounts[choosing.limits] * span
                 self.pricing.note(amounts[None], np.array([span]), 1)
                 self.pricing.adapt()
                 choosing.prices[:] = self.pricing.levels

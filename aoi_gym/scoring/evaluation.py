@@ -140,12 +140,14 @@ def evaluate(
     if not isinstance(policy, HeldToLimits):
         score = score_of(policy, setting)
     else:
-        written = policy.as_written()
+        written = policy.as_written(problem)
         own_setting = setting_of(written, problem, marking, max_wait, wrappers, made_for)
         try:
             score = score_of(written, own_setting, stops_at_breach=enforce_limits)
         except ClearBreach:
-            score = score_of(policy.enforced(), setting)
+            score = score_of(policy.enforced(problem), setting)
+    if percentiles and "age" in score.omitted:
+        score = replace(score, omitted={**score.omitted, "age_percentiles": score.omitted["age"]})
     if setting.made_for:
         score = replace(score, made_for=setting.made_for.name)
     return score.checked_against(known_bounds(problem))

@@ -1,8 +1,8 @@
 """Finding a system's rare events by importance sampling, for the long run and for episodes alike.
 
 Each lane is made to meet one event, whose probability is known, and its sums show the event's effect.
-The events are single rare outcomes of a draw, and then *runs*: one outcome of a draw many times in a
-row, as when every attempt fails. ``systems/forcing.py`` makes them happen.
+The events are single rare outcomes of a draw, and then *runs*: one outcome many times in a row, as when
+every attempt fails. ``systems/forcing.py`` makes them happen.
 
 The events only widen a score's intervals. They never move its estimates.
 """
@@ -91,12 +91,15 @@ def _sample(
         kinds = np.resize(lacking[np.argsort(hits[lacking], kind="stable")], lanes)
         # Each kind's depths are spread evenly.
         depths = DEEPEST * are_runs * (np.arange(lanes) + rng.random(lanes)) / lanes
-        forcing.arm(kinds, 1 + rng.integers(stage.reach[kinds]), depths)
+        # In turn, its runs keep to one draw, as for one source, or take in all, as for retries in a step.
+        anywhere = (np.arange(lanes) // lacking.size + kinds) % 2 * are_runs
+        forcing.arm(kinds, 1 + rng.integers(stage.reach[kinds]), depths, anywhere)
         sums, lasting = stage.follow(kinds, are_runs)
         reached, last = forcing.forced()
         is_hit = reached > 0
         reached, last, depths = reached[is_hit], last[is_hit], depths[is_hit]
-        weights = _run_weights(reached, last, depths) if are_runs else last
+        # An event may show in only one of the two sorts of run.
+        weights = 2 * _run_weights(reached, last, depths) if are_runs else last
         hits += np.bincount(kinds[is_hit], minlength=KINDS)
         found.append((sums.only(is_hit), kinds[is_hit], weights, lasting[is_hit]))
     events = []

@@ -1,8 +1,7 @@
 """A system's members put together: the columns of its state, and its compiled code."""
 
-import sys
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +17,7 @@ from aoi_gym.systems.member import MASKS, Member
 from aoi_gym.systems.separate import MASKED, column_sources, likely_sources
 from aoi_gym.systems.system import SharedChannel, System
 from aoi_gym.tallies import Tallies
+from aoi_gym.text import say_once
 
 Item = TypeVar("Item")
 CHECKED_MEMBERS = 16
@@ -27,11 +27,6 @@ CHECKED_MEMBERS = 16
 def some_of(items: list[Item]) -> list[Item]:
     """At most ``CHECKED_MEMBERS``, evenly spread."""
     return items[:: -(-len(items) // CHECKED_MEMBERS) or 1]
-
-
-@cache
-def _say_once(notice: str) -> None:
-    print(notice, file=sys.stderr)
 
 
 class Assembly:
@@ -134,7 +129,7 @@ class Assembly:
             if difference := next(
                 filter(None, map(crosscheck.first_difference, some_of(alike))), ""
             ):
-                _say_once(
+                say_once(
                     f"{alike[0].member.title} runs as plain Python, many times slower, since "
                     f"{difference}. Check that the plain result is the one that you mean."
                 )

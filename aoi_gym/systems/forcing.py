@@ -4,8 +4,8 @@ This is the sampler behind the importance sampling in ``scoring/probing.py``. Ea
 give some outcome is one *opportunity* for it. A draw has no name, so outcomes are sorted into *kinds*
 by the draw's place in its step, the outcome's number, and the order of size of its probability.
 
-A lane that is *armed* forces its kind at a chosen opportunity. It then forces the same outcome of the
-same draw again and again, until the −log probability of that run reaches a chosen *depth*.
+A lane that is *armed* forces its kind at a chosen opportunity. It then forces the same outcome again
+and again, of that draw or of every draw, until the −log probability of the run reaches a chosen *depth*.
 """
 
 import math
@@ -21,9 +21,9 @@ PLACES, OUTCOMES, SIZES = 16, 4, 8
 KINDS = PLACES * OUTCOMES * SIZES
 RARE = 1 / 16
 """An outcome is rare if it is less likely than this. Each size of probability spans this factor."""
-USUAL = 0.95
+USUAL = 0.999
 """A likelier outcome is never forced: a run of it would have to be very long to be unlikely."""
-_MODE, _KIND, _COUNTDOWN, _DEPTH, _PLACE, _OUTCOME, _REACHED, _LAST, _COUNTS = range(9)
+_MODE, _KIND, _COUNTDOWN, _DEPTH, _ANYWHERE, _PLACE, _OUTCOME, _REACHED, _LAST, _COUNTS = range(10)
 """A lane's row. ``_REACHED`` is the −log probability of all that was forced, and ``_LAST`` the
 probability of the last outcome. The counts of all kinds follow."""
 ROW = _COUNTS + KINDS
@@ -39,7 +39,8 @@ def is_forced(row: int, place: int, outcome: int, probability: float) -> bool:
     if mode == _OFF or not 0 < probability <= USUAL:
         return False
     if mode == _FORCING:
-        if place != number_at(row, _PLACE) or outcome != number_at(row, _OUTCOME):
+        is_elsewhere = place != number_at(row, _PLACE) and not number_at(row, _ANYWHERE)
+        if is_elsewhere or outcome != number_at(row, _OUTCOME):
             return False
     else:
         size = 0 if probability >= RARE else int(math.log(probability) / math.log(RARE))
@@ -77,10 +78,14 @@ class Forcing:
         self.rows[:] = 0
         self.rows[:, _MODE] = _COUNTING
 
-    def arm(self, kinds: np.ndarray, countdowns: np.ndarray, depths: Any) -> None:
-        """Make each lane force its kind at the opportunity of this number, from 1, down to its depth."""
+    def arm(self, kinds: np.ndarray, countdowns: np.ndarray, depths: Any, anywhere: Any) -> None:
+        """Make each lane force its kind at the opportunity of this number, from 1, down to its depth.
+
+        Where ``anywhere`` is true, its run goes on in every draw, and not only in that one.
+        """
         self.rows[:, :_COUNTS] = 0
         self.rows[:, _MODE], self.rows[:, _KIND] = _ARMED, kinds
+        self.rows[:, _ANYWHERE] = anywhere
         self.rows[:, _COUNTDOWN], self.rows[:, _DEPTH] = countdowns, depths
 
     def stop(self, lanes: Any = slice(None)) -> None:

@@ -1,6 +1,5 @@
 """One system's declarations, checked, and the parts of it that its ``step`` can reach."""
 
-import copy
 import dis
 import inspect
 import keyword
@@ -19,6 +18,7 @@ from aoi_gym.identity import codes_in, digest, is_standard, names_in, outside_va
 from aoi_gym.scenario import Law
 from aoi_gym.systems.fields import Age, Count, Field, Tally
 from aoi_gym.systems.kernels import COLUMN
+from aoi_gym.systems.lists import as_parameter, has_lists, needs_lists, with_arrays
 from aoi_gym.systems.system import Mission, System
 from aoi_gym.tallies import entry_labels
 
@@ -32,42 +32,6 @@ INFO_KEYS |= {"final_obs", "final_info"}
 RUN = "step", "start", "action_masks"
 """The methods that are run on states. A ``Mission`` also has ``is_over``."""
 _GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
-
-
-_WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
-"""The type that each kind of NumPy number is given, so that no sum wraps or rounds early."""
-
-
-def as_parameter(value: Any) -> Any:
-    """A parameter as a step sees it, compiled or not.
-
-    One NumPy number becomes Python's own. Several numbers become an array that cannot be changed.
-    """
-    kinds = list | tuple | range | np.ndarray | np.generic
-    if not isinstance(value, kinds) or hasattr(value, "_fields"):
-        return value
-    if isinstance(value, tuple) and {int, float} <= set(map(type, value)):
-        return value  # its whole numbers may be meant as indices
-    try:
-        array = np.array(value, order="C")
-    except ValueError:  # its rows differ in length
-        return value
-    if array.dtype.kind not in _WIDEST or (array.dtype.kind == "u" and np.any(array >= 2**63)):
-        return value
-    array = array.astype(_WIDEST[array.dtype.kind])
-    array.flags.writeable = False
-    return array if array.ndim else array.item()
-
-
-def with_arrays(system: Any) -> Any:
-    """Return a shallow copy of a system with ``as_parameter`` applied to its attributes and its class's."""
-    twin, kind = copy.copy(system), type(system)
-    of_class = {name: getattr(kind, name, None) for name in dir(kind) if name[:2] != "__"}
-    shared = {name: value for name, value in of_class.items() if as_parameter(value) is not value}
-    vars(twin).update(
-        {name: as_parameter(value) for name, value in (shared | vars(system)).items()}
-    )
-    return twin
 
 
 def place_of(code: types.CodeType, line: int | None) -> str:
@@ -98,6 +62,7 @@ class Member:
     def __init__(self, system: System) -> None:
         self.system, self.title = system, type(system).__name__
         self.twin = with_arrays(system)
+        self.has_lists = has_lists(system, self.twin)
         agents = self._attribute("agents") if self._has("agents") else None
         agents = self.call("agents") if callable(agents) else agents
         self.agents = 0 if agents is None else check_integer("agents", agents, 0, 100_000)
@@ -119,23 +84,27 @@ class Member:
         )
         self.width = self.record.itemsize // 8
 
-    def _with_arrays_or_not(self, use: Callable[[Any], Any]) -> Any:
-        """Code that fails on arrays was written for lists, as 0.3.0 gave them, and so gets those."""
+    def call(self, name: str) -> Any:
+        """Call a method that declares something, such as ``state``. One that needs lists gets them."""
+        on_arrays, on_lists = (getattr(each, name) for each in (self.twin, self.system))
+        is_old = self.has_lists and needs_lists(on_arrays, on_lists, f"{self.title}.{name}")
+        return on_lists() if is_old else on_arrays()
+
+    def attempt(self, use: Callable[[Any], Any]) -> Any:
+        """Return what ``use`` makes of the twin or, if that fails, of the system with its lists."""
         try:
             return use(self.twin)
         except Exception:
+            if not self.has_lists:
+                raise
             return use(self.system)
-
-    def call(self, name: str, *arguments: Any) -> Any:
-        """Call one of the system's methods that is not run on states."""
-        return self._with_arrays_or_not(lambda system: getattr(system, name)(*arguments))
 
     def _has(self, name: str) -> bool:
         """Return whether the system has an attribute, without running a property on its lists."""
         return name in dir(self.system) or hasattr(self.twin, name)
 
     def _attribute(self, name: str) -> Any:
-        return self._with_arrays_or_not(lambda system: getattr(system, name))
+        return self.attempt(lambda system: getattr(system, name))
 
     def _checked(self, fields: Any) -> dict[str, Field | Tally]:
         if not isinstance(fields, dict) or not fields:

@@ -12,7 +12,8 @@ import numpy as np
 from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
 from aoi_gym.systems.kernels import FINE, RAISED, START, STEP
-from aoi_gym.systems.member import MASKS, Member, with_arrays
+from aoi_gym.systems.lists import with_arrays
+from aoi_gym.systems.member import MASKS, Member
 from aoi_gym.systems.plain_state import FieldError, PlainState
 from aoi_gym.systems.powers import PythonsPowers
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,8 +20,9 @@ from aoi_gym.scenario.problem import Deadlines, Length, Problem, Prospects, Trai
 from aoi_gym.systems.arguments import copy_with_arguments
 from aoi_gym.systems.assembly import Assembly
 from aoi_gym.systems.layout import Seen, StateLayout, lay_out
+from aoi_gym.systems.lists import has_lists, with_arrays
 from aoi_gym.systems.machine import Machine
-from aoi_gym.systems.member import MASKS, with_arrays
+from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.survey import Survey
 from aoi_gym.systems.system import Rule, SharedChannel, System
 from aoi_gym.text import html_table
@@ -273,30 +275,56 @@ class SystemScenario(Assembly, Problem):
         """The layout of one agent's observation, and each agent's entries of the whole one."""
         return self.layout.for_agents(self.agents)
 
-    def own(self, name: str) -> Any:
-        """One of the optional methods that is not run on states, bound; or None."""
-        if name == "draw" and self.is_shared:  # its first source's, which is given all of them
-            first = self.members[0]
-            is_alike = all(type(member.system) is type(first.system) for member in self.members)
-            return partial(first.call, name) if is_alike and first.method(name) else None
-        method = getattr(type(self.system), name, None)
-        if not callable(method) or name in vars(self.system):
-            return None
+    @cached_property
+    def _twin(self) -> Any:
+        """The system as its methods see it. See ``lists.py``."""
         if not self.is_shared:
-            return partial(self.members[0].call, name)
+            return self.members[0].twin
         twin = with_arrays(self.system)
         vars(twin)["sources"] = tuple(member.twin for member in self.members)
-        return getattr(twin, name)
+        return twin
 
-    @cached_property
-    def own_rules(self) -> dict[str, Rule]:
-        """The system's own policies, by name."""
-        rules = self.own("rules")() if self.own("rules") else {}
+    def own(self, name: str) -> Any:
+        """One of the optional methods that is not run on states, bound; or None."""
+        first = self.members[0]
+        if (
+            name == "draw"
+        ):  # on a shared channel it is the first source's, which is given all of them
+            is_alike = all(type(member.system) is type(first.system) for member in self.members)
+
+            def draw(*arguments: Any) -> Any:
+                return first.attempt(lambda system: system.draw(*arguments))
+
+            return draw if is_alike and first.method(name) else None
+        if not callable(getattr(type(self.system), name, None)) or name in vars(self.system):
+            return None
+        return getattr(self._twin, name) if self.is_shared else partial(first.call, name)
+
+    def _rules_of(self, system: Any) -> dict[str, Rule]:
+        rules = system.rules() if self.own("rules") else {}
         if not isinstance(rules, dict) or not all(isinstance(name, str) for name in rules):
             raise InputError(f"{self.model}.rules() must return a dict from names to functions")
         return {
             name: rule if isinstance(rule, Rule) else Rule(rule) for name, rule in rules.items()
         }
+
+    @cached_property
+    def rules_on_lists(self) -> dict[str, Rule]:
+        """The same as ``own_rules``, from parameters that are still lists; none if that is no different."""
+        if any(member.has_lists for member in self.members) or has_lists(self.system, self._twin):
+            with suppress(Exception):
+                return self._rules_of(self.system)
+        return {}
+
+    @cached_property
+    def own_rules(self) -> dict[str, Rule]:
+        """The system's own policies, by name."""
+        try:
+            return self._rules_of(self._twin)
+        except Exception:
+            if not self.rules_on_lists:
+                raise
+            return self.rules_on_lists
 
     @cached_property
     def offers(self) -> frozenset[str]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from aoi_gym.scenario.problem import Deadlines, Length, Steps
 from aoi_gym.systems.assembly import Assembly, some_of
+from aoi_gym.systems.early_falls import falls_early
 from aoi_gym.systems.fields import Count
 from aoi_gym.systems.kernels import MASK, START, STEP
 from aoi_gym.systems.machine import Machine
@@ -256,7 +257,7 @@ class Survey:
     @cached_property
     def start_amounts(self) -> np.ndarray:
         """(Q,) what ``start`` adds to each tally, in the mean."""
-        rows = np.zeros((4 * LANES, self.assembly.columns.size), np.int64)
+        rows = np.zeros((64 * LANES, self.assembly.columns.size), np.int64)
         return self.machine.run(START, rows, key=SEED).tallies.mean(axis=0)
 
     @cached_property
@@ -264,44 +265,16 @@ class Survey:
         """Whether the cost shows that some reported age falls before the end of its step."""
         if self.assembly.is_shared:
             return any(source.falls_early for source in some_of(self.of_sources()))
-        states = self.values[:: len(self.values) // 8]
-        columns = some_of(list(self.assembly.reported_ages))
-        return any(self._falls_early_from(states, column) for column in columns)
+        values = np.repeat(self.values[:: len(self.values) // 8], _TRIES, axis=0)
+        actions = self.assembly.actions.sample(np.random.default_rng(SEED), len(values))
 
-    def _falls_early_from(self, states: np.ndarray, column: int) -> bool:
-        """Run the same steps with one age as it is, a little older, and older again.
+        def step_from(changed: np.ndarray) -> tuple[Steps, np.ndarray]:
+            return self._step_from(changed, actions, np.arange(len(values)), 0.0)
 
-        Where the cost is the area under the age, its slope in the first age is a weight times the
-        time until that age falls. So the slope per unit of duration is less in a step where it falls early.
-        """
-        assembly, values = self.assembly, np.repeat(states, _TRIES, axis=0)
-        slot = 1 - assembly.columns["real"][column]
-        unit, streams = slot or self.step_time, np.arange(len(values))
-        actions = assembly.actions.sample(np.random.default_rng(SEED), len(values))
-        older = np.eye(1, values.shape[1], column) * unit
-        runs = [self._step_from(values + k * older, actions, streams, 0.0) for k in range(3)]
-        costs, durations, faults = np.swapaxes([steps[:3] for steps, _ in runs], 0, 1)
-        slopes, after = np.diff(costs, axis=0), np.array([each[:, column] for _, each in runs])
-        is_linear = np.isclose(slopes[0], slopes[1], rtol=1e-7, atol=0) & ~faults.any(axis=0)
-        is_linear &= (np.ptp(durations, axis=0) == 0) & (durations[0] > 0)
-        is_linear &= values[:, column] + 2 * unit + durations[0] < assembly.ceilings[column]
-        grows = is_linear & np.isclose(after[0], values[:, column] + durations[0])
-        grows &= after[2] > after[0]
-        falls = is_linear & (np.ptp(after, axis=0) == 0) & (durations[0] > slot)
-        slopes, rates = slopes[0], slopes[0] / durations[0].clip(1e-300)
-
-        def varies(numbers: np.ndarray) -> bool:
-            return numbers.size > 0 and np.ptp(numbers) > 1e-6 * np.abs(numbers).max()
-
-        for state in range(len(states)):
-            growing, falling = (each & (streams // _TRIES == state) for each in (grows, falls))
-            if not varies(slopes[growing | falling]) or varies(rates[growing]):
-                continue  # the cost is no area under this age
-            if growing.any() and np.any(rates[falling] < (1 - 1e-6) * rates[growing].min()):
-                return True
-            if not growing.any() and varies(rates[falling]) and varies(durations[0, falling]):
-                return True
-        return False
+        return any(
+            falls_early(step_from, values, _TRIES, self.assembly, column, self.step_time)
+            for column in some_of(list(self.assembly.reported_ages))
+        )
 
     @cached_property
     def deadlines(self) -> Deadlines | None:

@@ -9,6 +9,7 @@ from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Problem, Steps
 from aoi_gym.systems.kernels import MASK, STEP
 from aoi_gym.systems.scenario import SystemScenario
+from aoi_gym.tallies import Tallies
 
 SEED = 2**42
 """Far from any seed that a policy is scored on."""
@@ -44,11 +45,11 @@ class RateAccount:
 
     by_source = True
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, tallies: Tallies) -> None:
         self.scenario, limited = scenario, scenario.tallies.entries
         self.sources: Any = slice(None) if limited.size == len(scenario) else limited
         self.units = np.ones(limited.size)
-        self.rates = (1 - MARGIN) * scenario.tallies.values
+        self.rates = (1 - MARGIN) * tallies.values
         self.columns = scenario.layout.entries()["since_start"][0][limited]
 
     def by_lever(self, debts: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class TallyAccount:
     That is right on average. Hidden fields are given the values that they have at some start.
     """
 
-    def __init__(self, scenario: SystemScenario) -> None:
+    def __init__(self, scenario: SystemScenario, tallies: Tallies) -> None:
         from scipy import sparse
 
         self.scenario, self.machine, self.by_source = (
@@ -122,7 +123,7 @@ class TallyAccount:
                 effects[[number], scenario.limit_numbers[number]] = own[source]
         else:
             effects = sparse.csc_array(_effects_of(scenario))
-        sizes, tallies = abs(effects.tocsc()).max(axis=0).toarray().ravel(), scenario.tallies
+        sizes, self.tallies = abs(effects.tocsc()).max(axis=0).toarray().ravel(), tallies
         # An action may matter to a tally only later, as it does to one that counts late slots.
         self.units = np.where(sizes > 0, sizes, scenario.survey.largest_amounts[tallies.entries])
         self.units[self.units == 0] = 1
@@ -145,11 +146,12 @@ class TallyAccount:
 
     def charge(self, observations: np.ndarray, actions: np.ndarray, rng: Any) -> tuple[Any, Any]:
         steps = self.replayed(observations, actions, rng)
-        excess = self.scenario.tallies.excess(steps.tallies, steps.durations)
+        excess = self.tallies.excess(steps.tallies, steps.durations)
         return (excess + self.margins * steps.durations[:, None]) / self.units, True
 
 
-def account_for(scenario: Problem) -> Account:
+def account_for(scenario: Problem, tallies: Tallies) -> Account:
+    """Return that of a scenario, with the values that its limits have in ``tallies``."""
     if isinstance(scenario, SystemScenario):
-        return TallyAccount(scenario)
-    return RateAccount(load_built_in(scenario))
+        return TallyAccount(scenario, tallies)
+    return RateAccount(load_built_in(scenario), tallies)

@@ -14,7 +14,8 @@ import numpy as np
 from aoi_gym.engine.choosing import highest
 from aoi_gym.overrides import HeldToLimits, Override, report
 from aoi_gym.scenario import load_built_in
-from aoi_gym.scenario.problem import Trait
+from aoi_gym.scenario.problem import Problem, Trait
+from aoi_gym.tallies import Tallies
 from baselines.policies.accounts import account_for
 from baselines.policies.base import Debts, Policy, remembered
 
@@ -31,10 +32,15 @@ class Keeper(Policy, HeldToLimits):
 
     replaces = True  # for one that an earlier version pickled
 
-    def __init__(self, policy: Policy, replaces: bool = True) -> None:
-        """Unless it ``replaces`` actions, it only tells the policy the lengths of its virtual queues."""
+    def __init__(
+        self, policy: Policy, replaces: bool = True, tallies: Tallies | None = None
+    ) -> None:
+        """Unless it ``replaces`` actions, it only tells the policy the lengths of its virtual queues.
+
+        ``tallies`` gives other values to the scenario's limits.
+        """
         self.policy, self.scenario, self.replaces = policy, policy.scenario, replaces
-        self.account: Any = account_for(policy.scenario)
+        self.account: Any = account_for(policy.scenario, tallies or policy.scenario.tallies)
         self.max_wait: Any = None
         if Trait.WAIT in self.scenario.offers:
             built_in = load_built_in(self.scenario)
@@ -48,14 +54,18 @@ class Keeper(Policy, HeldToLimits):
             raise AttributeError(name)
         return getattr(self.policy, name)
 
-    def as_written(self) -> Any:
-        """One that leans on its virtual queues still has them, since they are a part of its method."""
-        if self.policy.ceiling:
-            return type(self)(self.policy, replaces=False)
-        return self.policy._without_queues()
+    def _for(self, scenario: Problem, replaces: bool) -> "Keeper":
+        """Return one that goes by a scenario's limits, if they are on the same amounts as its own."""
+        own, new = self.scenario.tallies, scenario.tallies
+        is_alike = np.array_equal([own.entries, own.signs], [new.entries, new.signs])
+        return type(self)(self.policy, replaces, new if is_alike else own)
 
-    def enforced(self) -> Policy:
-        return self if self.replaces else type(self)(self.policy)
+    def as_written(self, scenario: Problem) -> Any:
+        """One that leans on its virtual queues still has them, since they are a part of its method."""
+        return self._for(scenario, False) if self.policy.ceiling else self.policy._without_queues()
+
+    def enforced(self, scenario: Problem) -> Policy:
+        return self._for(scenario, True)
 
     def reseed(self, seed: int) -> None:
         self.policy.reseed(seed)
@@ -172,15 +182,17 @@ class MissionKeeper(Keeper):
     """
 
     def _new_books(self, lanes: int) -> np.ndarray:
-        tallies, survey = self.scenario.tallies, self.account.scenario.survey
-        largest = survey.largest_amounts[tallies.entries]
+        tallies = self.scenario.tallies
+        largest = self.account.scenario.survey.largest_amounts[tallies.entries]
         openings = self.rng.random((lanes, tallies.limits)) * largest * (tallies.signs > 0)
-        return np.column_stack([openings + survey.start_amounts[tallies.entries], np.zeros(lanes)])
+        return np.column_stack([openings, np.zeros(lanes)])
 
     def _debts(self, books: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        length, tallies = self.scenario.episode_length, self.scenario.tallies
+        length, tallies = self.scenario.episode_length, self.account.tallies
         shares = np.minimum(books[:, -1] / length.time + 1 / length.steps, 1)  # after this step
-        debts = tallies.excess_of_limited(books[:, :-1], shares) / self.account.units
+        # What the start adds leaves that much less to spread.
+        of_start = np.outer(shares, self.account.scenario.survey.start_amounts[tallies.entries])
+        debts = tallies.excess_of_limited(books[:, :-1] + of_start, shares) / self.account.units
         return debts, np.maximum(debts, 0)
 
     def _charged(

@@ -11,8 +11,9 @@ import numpy as np
 from aoi_gym import InputError
 from aoi_gym.importing import describe_failure
 from aoi_gym.scoring.functions import CheckedFunction, WrongBatches
+from aoi_gym.systems.lists import needs_lists
 from aoi_gym.systems.scenario import SystemScenario
-from aoi_gym.systems.system import ByPriority
+from aoi_gym.systems.system import ByPriority, Rule
 from baselines.policies.base import Policy
 from baselines.policies.tuning import tuned
 
@@ -28,6 +29,7 @@ class OwnRule(Policy):
         self.draws = "rng" in inspect.signature(self.rule.function).parameters
         self.actions = scenario.policy_actions
         self.numbers = {key: values[0] for key, values in self.rule.candidates.items()}
+        self.rule = self._rule_that_works()
         self.takes_batches = self._takes_batches()
         self.reseed(0)
         self.numbers = tuned(self, name, self.rule.candidates) if numbers is None else numbers
@@ -39,6 +41,28 @@ class OwnRule(Policy):
     def _ask(self, observation: np.ndarray, rng: np.random.Generator | None = None) -> Any:
         extra = {"rng": rng or self.rng} if self.draws else {}
         return self.rule.function(self.scenario.read(observation), **self.numbers, **extra)
+
+    def _some_observations(self) -> np.ndarray:
+        scenario = self.scenario
+        observations = scenario.layout.observe(scenario.survey.values)
+        return observations[:, scenario.agent_view[1][0]] if scenario.agents else observations
+
+    def _rule_that_works(self) -> Rule:
+        """Return the rule that sees arrays for parameters, unless only the one that sees lists works."""
+        on_arrays, on_lists = self.rule, self.scenario.rules_on_lists.get(self.name)
+        if on_lists is None:
+            return on_arrays
+
+        def answers(rule: Rule) -> np.ndarray:
+            self.rule, rng, batch = rule, np.random.default_rng(0), self._some_observations()
+            try:
+                return np.asarray(self._ask(batch, rng))
+            except Exception:  # it may take one observation at a time
+                return np.array([self._ask(one, rng) for one in batch])
+
+        what = f"The rule {self.name!r}"
+        is_old = needs_lists(partial(answers, on_arrays), partial(answers, on_lists), what)
+        return on_lists if is_old else on_arrays
 
     def _keeps_rows_apart(self, batch: np.ndarray) -> bool:
         """Whether, on the same draws, half of a batch keeps its answers when the rest is changed."""
@@ -53,10 +77,7 @@ class OwnRule(Policy):
 
     def _takes_batches(self) -> bool:
         """A rule that was written for one observation may accept a batch, and answer it wrongly."""
-        scenario = self.scenario
-        observations = scenario.layout.observe(scenario.survey.values)
-        if scenario.agents:
-            observations = observations[:, scenario.agent_view[1][0]]
+        observations = self._some_observations()
         checked = CheckedFunction(self._ask, self.actions.space)
         try:
             with suppress(WrongBatches):
