@@ -186,7 +186,7 @@ def test_a_policy_that_fails_after_a_long_run_of_failures_is_told():
     score = evaluate(by_table, ShockedFlight(slots=80), precision=0.02)
     assert (
         score.converged
-        and "no allowance for unlikely runs" in score.note
+        and "no allowance for unlikely streaks" in score.note
         and "IndexError" in score.note
     )
 

@@ -132,11 +132,11 @@ class EpisodeStage:
     def groups(self) -> list[np.ndarray]:
         return [np.ones(KINDS, bool)]
 
-    def follow(self, kinds: np.ndarray, are_runs: bool) -> tuple[Sums, np.ndarray]:
-        """A run could put off an episode's end for long, so it is cut off where the first batch ended."""
+    def follow(self, kinds: np.ndarray, are_streaks: bool) -> tuple[Sums, np.ndarray]:
+        """A streak could put off an episode's end for long, so it is cut off where the first batch ended."""
         batches, self.number = self.batches, self.number + 1
         try:
-            sums = batches.run(self.number, batches.steps if are_runs else math.inf)
+            sums = batches.run(self.number, batches.steps if are_streaks else math.inf)
         except Unfinished as stop:
             if stop.limit is Limit.SECONDS:
                 raise GivenUp(OUT_OF_TIME) from None

@@ -1,7 +1,7 @@
 """Finding a system's rare events by importance sampling, for the long run and for episodes alike.
 
 Each lane is made to meet one event, whose probability is known, and its sums show the event's effect.
-The events are single rare outcomes of a draw, and then *runs*: one outcome many times in a row, as when
+The events are single rare outcomes of a draw, and then *streaks*: one outcome many times in a row, as when
 every attempt fails. ``systems/forcing.py`` makes them happen.
 
 The events only widen a score's intervals. They never move its estimates.
@@ -21,7 +21,7 @@ from aoi_gym.scoring.status import Fault, Status
 from aoi_gym.systems.forcing import IS_OF_START, IS_RARE, KINDS, RARE, Forcing
 
 DEEPEST = 35.0
-"""The −log probability of the least likely run that is tried: about 10⁻¹⁵."""
+"""The −log probability of the least likely streak that is tried: about 10⁻¹⁵."""
 ENOUGH_HITS, MOST_ROUNDS = 8, 4
 """Rare outcomes are tried again, in up to so many rounds, until each kind has been forced so often."""
 LONGEST_EFFECT = 20_000
@@ -50,7 +50,7 @@ class Stage(Protocol):
     def groups(self) -> list[np.ndarray]:
         """Return masks of the kinds that can be tried in one round."""
 
-    def follow(self, kinds: np.ndarray, are_runs: bool) -> tuple[Sums, np.ndarray]:
+    def follow(self, kinds: np.ndarray, are_streaks: bool) -> tuple[Sums, np.ndarray]:
         """Run the lanes, which are armed with these kinds.
 
         Returns their sums and, for an effect that lasts, the share of time that it may take per unit
@@ -63,16 +63,16 @@ class Findings(NamedTuple):
 
     events: Events | None = None
     fault: Fault | None = None  # if a rare outcome could not be followed
-    remark: str = ""  # if runs could not
+    remark: str = ""  # if streaks could not
 
     def blind_spots(self, run: Sums) -> Blind:
         return self.events.blind_spots(run) if self.events else Blind()
 
 
-def _run_weights(reached: np.ndarray, last: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Return each run's probability, over the probability that an even depth gives its length.
+def _streak_weights(reached: np.ndarray, last: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Return each streak's probability, over the probability that an even depth gives its length.
 
-    A long run holds shorter ones, and ones that begin later. Each factor 1 − p takes out one of those.
+    A long streak holds shorter ones, and ones that begin later. Each factor 1 − p takes out one of those.
     """
     before = reached + np.log(last)
     drawn = (np.where(reached < depths, DEEPEST, reached.clip(0, DEEPEST)) - before) / DEEPEST
@@ -81,25 +81,25 @@ def _run_weights(reached: np.ndarray, last: np.ndarray, depths: np.ndarray) -> n
 
 
 def _sample(
-    stage: Stage, forcing: Forcing, wanted: np.ndarray, are_runs: bool, rng: np.random.Generator
+    stage: Stage, forcing: Forcing, wanted: np.ndarray, are_streaks: bool, rng: np.random.Generator
 ) -> list[Events]:
     """Force the kinds of a mask, and return the events."""
     lanes, hits, found = len(forcing.rows), np.zeros(KINDS), []
-    for _ in range(1 if are_runs else MOST_ROUNDS):
+    for _ in range(1 if are_streaks else MOST_ROUNDS):
         if not (lacking := rng.permutation(np.flatnonzero(wanted & (hits < ENOUGH_HITS)))).size:
             break
         kinds = np.resize(lacking[np.argsort(hits[lacking], kind="stable")], lanes)
         # Each kind's depths are spread evenly.
-        depths = DEEPEST * are_runs * (np.arange(lanes) + rng.random(lanes)) / lanes
-        # In turn, its runs keep to one draw, as for one source, or take in all, as for retries in a step.
-        anywhere = (np.arange(lanes) // lacking.size + kinds) % 2 * are_runs
+        depths = DEEPEST * are_streaks * (np.arange(lanes) + rng.random(lanes)) / lanes
+        # In turn, its streaks keep to one draw, as for one source, or take in all, as for retries in a step.
+        anywhere = (np.arange(lanes) // lacking.size + kinds) % 2 * are_streaks
         forcing.arm(kinds, 1 + rng.integers(stage.reach[kinds]), depths, anywhere)
-        sums, lasting = stage.follow(kinds, are_runs)
+        sums, lasting = stage.follow(kinds, are_streaks)
         reached, last = forcing.forced()
         is_hit = reached > 0
         reached, last, depths = reached[is_hit], last[is_hit], depths[is_hit]
-        # An event may show in only one of the two sorts of run.
-        weights = 2 * _run_weights(reached, last, depths) if are_runs else last
+        # An event may show in only one of the two sorts of streak.
+        weights = 2 * _streak_weights(reached, last, depths) if are_streaks else last
         hits += np.bincount(kinds[is_hit], minlength=KINDS)
         found.append((sums.only(is_hit), kinds[is_hit], weights, lasting[is_hit]))
     events = []
@@ -111,23 +111,23 @@ def _sample(
 
 
 def probe(stage: Stage, forcing: Forcing, seed: int) -> Findings:
-    """Try each kind of rare outcome that the stage has met, and then runs of every kind."""
+    """Try each kind of rare outcome that the stage has met, and then streaks of every kind."""
     rng, events, fault, remark = np.random.default_rng([seed, 11]), [], None, ""
     is_met, groups = stage.rates > 0, stage.groups()
     rounds = [(group & is_met & IS_RARE, False) for group in groups]
     rounds.insert(1, (groups[0] & is_met, True))
-    for wanted, are_runs in rounds:
+    for wanted, are_streaks in rounds:
         try:
             with np.errstate(all="ignore"):  # a policy may overflow in states that it never meets
-                events += _sample(stage, forcing, wanted, are_runs, rng)
+                events += _sample(stage, forcing, wanted, are_streaks, rng)
         except WrongBatches:
             raise
         except GivenUp as stop:
             fault = stop.fault
         except Exception as error:  # the system's or the policy's
-            if are_runs:
+            if are_streaks:
                 remark = (
-                    "it makes no allowance for unlikely runs of one outcome, since one leads to "
+                    "it makes no allowance for unlikely streaks of one outcome, since one leads to "
                 )
                 remark += f"an error ({describe_failure(error)})"
             else:
@@ -206,7 +206,7 @@ class LongRunStage:
         slack = np.maximum(np.ptp(found, axis=1), np.abs(found).mean(axis=1) / 4)
         self.ordinary = np.array([found.min(axis=1) - slack, found.max(axis=1) + slack])[..., None]
 
-    def follow(self, kinds: np.ndarray, are_runs: bool) -> tuple[Sums, np.ndarray]:
+    def follow(self, kinds: np.ndarray, are_streaks: bool) -> tuple[Sums, np.ndarray]:
         if not self.ordinary.size:
             self._learn_range()
         if is_start := IS_OF_START[kinds[0]]:
@@ -215,9 +215,9 @@ class LongRunStage:
         sums = sums.plus(last := self._segment())
         self.forcing.stop()
         reached = self.forcing.forced()[0]
-        # A run is followed only if, by lasting as long as any can, it would take some share of the time.
+        # A streak is followed only if, by lasting as long as any can, it would take some share of the time.
         share = self.rates[kinds] * np.exp(-reached) * self.step_time * LONGEST_EFFECT
-        is_open, steps = (reached > 0) & ((share > 1e-4) | (not are_runs)), 2 * self.steps
+        is_open, steps = (reached > 0) & ((share > 1e-4) | (not are_streaks)), 2 * self.steps
         while True:
             outline = self._outline(last)
             is_open &= np.any((outline < self.ordinary[0]) | (outline > self.ordinary[1]), axis=0)

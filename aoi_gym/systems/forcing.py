@@ -5,7 +5,7 @@ give some outcome is one *opportunity* for it. A draw has no name, so outcomes a
 by the draw's place in its step, the outcome's number, and the order of size of its probability.
 
 A lane that is *armed* forces its kind at a chosen opportunity. It then forces the same outcome again
-and again, of that draw or of every draw, until the −log probability of the run reaches a chosen *depth*.
+and again, of that draw or of every draw, until the −log probability of the streak reaches a chosen *depth*.
 """
 
 import math
@@ -22,7 +22,7 @@ KINDS = PLACES * OUTCOMES * SIZES
 RARE = 1 / 16
 """An outcome is rare if it is less likely than this. Each size of probability spans this factor."""
 USUAL = 0.999
-"""A likelier outcome is never forced: a run of it would have to be very long to be unlikely."""
+"""A likelier outcome is never forced: a streak of it would have to be very long to be unlikely."""
 _MODE, _KIND, _COUNTDOWN, _DEPTH, _ANYWHERE, _PLACE, _OUTCOME, _REACHED, _LAST, _COUNTS = range(10)
 """A lane's row. ``_REACHED`` is the −log probability of all that was forced, and ``_LAST`` the
 probability of the last outcome. The counts of all kinds follow."""
@@ -81,7 +81,7 @@ class Forcing:
     def arm(self, kinds: np.ndarray, countdowns: np.ndarray, depths: Any, anywhere: Any) -> None:
         """Make each lane force its kind at the opportunity of this number, from 1, down to its depth.
 
-        Where ``anywhere`` is true, its run goes on in every draw, and not only in that one.
+        Where ``anywhere`` is true, its streak goes on in every draw, and not only in that one.
         """
         self.rows[:, :_COUNTS] = 0
         self.rows[:, _MODE], self.rows[:, _KIND] = _ARMED, kinds
