@@ -22,7 +22,7 @@ from aoi_gym.systems.forcing import IS_OF_START, IS_RARE, KINDS, RARE, Forcing
 
 DEEPEST = 35.0
 """The −log probability of the least likely streak that is tried: about 10⁻¹⁵."""
-ENOUGH_HITS, MOST_ROUNDS = 8, 4
+ENOUGH_HITS, MOST_ROUNDS = 100, 4
 """Rare outcomes are tried again, in up to so many rounds, until each kind has been forced so often."""
 LONGEST_EFFECT = 20_000
 """In steps. In the long run, an effect that lasts longer is taken to last for ever."""
