@@ -130,7 +130,11 @@ class Case:
             "none": [],
             "at most": [at_most],
             "at least": [at_least],
-            "several": [at_most, at_least, Limit(energy, -1, 0.8 * at_most.level)],
+            "several": [
+                at_most,
+                at_least,
+                Limit(energy, -1, at_most.level - abs(at_most.level) / 5),
+            ],
             "zero": [Limit(energy, 1, 0.0)],
         }[self.features["limit"]]
 
