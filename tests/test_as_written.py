@@ -101,6 +101,18 @@ def test_a_rule_that_breaks_it_is_held_and_says_so(system, share, as_written):
     assert not free.feasible and free.replaced_share is None
 
 
+def test_a_rule_whose_budget_is_kept_only_through_rare_outages_is_not_held():
+    @dataclass
+    class Interrupted(Ruled):
+        def step(self, state, action, chance):
+            state.sent += action
+            state.age = 1 if action == 1 else state.age + 1
+            return 1.0, 10**9 if chance.flip(1e-8) else 1  # so it sends in one slot of 11
+
+    score = evaluate(baselines.make("always", Interrupted()), max_steps=400)
+    assert score.replaced_share is None and score.unclear_limits and not score.converged
+
+
 def test_a_rule_is_judged_by_the_limits_of_the_system_that_it_is_scored_on():
     score = evaluate(baselines.make("always", Ruled()), Ruled(budget=1.0))
     assert score.replaced_share is None and score.tallies["sent"] == pytest.approx(1)

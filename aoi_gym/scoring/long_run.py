@@ -52,7 +52,14 @@ class LongRunScorer:
         meter, driver = self.meter, self.driver
         forcing = meter.attach(driver.simulator)
         meter.study(driver, self.budget.warm_up, self.precision, self.seed)
-        verdict, limit = self._converge()
+        try:
+            verdict, limit = self._converge()
+        except ClearBreach:
+            if not forcing:
+                raise
+            # Rare events, such as long outages, may yet keep the limit. If not, this raises again.
+            self._with_rare_events(self.last_verdict, forcing)
+            verdict, limit = self._converge()
         score = verdict.score(limit or Limit.STEPS)
         counts = count_ages(driver, score, self.steps) if percentiles else None
         if forcing and score.status in UNBIASED:
@@ -88,7 +95,7 @@ class LongRunScorer:
         return max(step, packets / PACKETS_PER_STEP) / self.budget.steps
 
     def _judge(self, window: Window, lanes_are_alike: bool) -> Verdict:
-        verdict = Verdict(self.request, window, lanes_are_alike)
+        self.last_verdict = verdict = Verdict(self.request, window, lanes_are_alike)
         is_telling = self.request.stops_at_breach and window.start > 0.2 * self.budget.warm_up
         if (
             is_telling
