@@ -12,7 +12,7 @@ import numpy as np
 from aoi_gym.scoring.driver import Driver
 from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.percentiles import AgePercentiles
-from aoi_gym.scoring.probing import OUT_OF_TIME, GivenUp
+from aoi_gym.scoring.probing import OUT_OF_TIME, Followed, GivenUp
 from aoi_gym.scoring.rare import Sums
 from aoi_gym.scoring.status import Fault, Limit, Status
 from aoi_gym.systems.forcing import KINDS, Forcing
@@ -132,7 +132,7 @@ class EpisodeStage:
     def groups(self) -> list[np.ndarray]:
         return [np.ones(KINDS, bool)]
 
-    def follow(self, kinds: np.ndarray, are_streaks: bool) -> tuple[Sums, np.ndarray]:
+    def follow(self, kinds: np.ndarray, are_streaks: bool) -> Followed:
         """A streak could put off an episode's end for long, so it is cut off where the first batch ended."""
         batches, self.number = self.batches, self.number + 1
         try:
@@ -142,4 +142,4 @@ class EpisodeStage:
                 raise GivenUp(OUT_OF_TIME) from None
             words = f"after a rare outcome, {stop.fault.words}; a larger max_steps allows more"
             raise GivenUp(Fault(Status.RARE_EVENT, words, give_up_after=0)) from None
-        return sums, np.zeros(kinds.size)
+        return Followed(sums, sums, np.zeros(kinds.size))

@@ -36,6 +36,16 @@ class GivenUp(Exception):
         self.fault = fault
 
 
+class Followed(NamedTuple):
+    """What became of the events of L lanes."""
+
+    sums: Sums  # over all the time that each was followed
+    last: Sums  # over the last stretch of that
+    # For an effect that lasts, the share of time that it may take per unit of the event's rate. It is
+    # infinite if every lane must meet the event at last, and 0 if the effect passed.
+    lasting: np.ndarray
+
+
 class Stage(Protocol):
     """Where events are tried: in whole episodes, or in a long run that goes on.
 
@@ -50,12 +60,8 @@ class Stage(Protocol):
     def groups(self) -> list[np.ndarray]:
         """Return masks of the kinds that can be tried in one round."""
 
-    def follow(self, kinds: np.ndarray, are_streaks: bool) -> tuple[Sums, np.ndarray]:
-        """Run the lanes, which are armed with these kinds.
-
-        Returns their sums and, for an effect that lasts, the share of time that it may take per unit
-        of the event's rate. That is infinite if every lane must meet it at last, and 0 if it passed.
-        """
+    def follow(self, kinds: np.ndarray, are_streaks: bool) -> Followed:
+        """Run the lanes, which are armed with these kinds."""
 
 
 class Findings(NamedTuple):
@@ -94,19 +100,24 @@ def _sample(
         # In turn, its streaks keep to one draw, as for one source, or take in all, as for retries in a step.
         anywhere = (np.arange(lanes) // lacking.size + kinds) % 2 * are_streaks
         forcing.arm(kinds, 1 + rng.integers(stage.reach[kinds]), depths, anywhere)
-        sums, lasting = stage.follow(kinds, are_streaks)
+        sums, ends, lasting = stage.follow(kinds, are_streaks)
         reached, last = forcing.forced()
         is_hit = reached > 0
         reached, last, depths = reached[is_hit], last[is_hit], depths[is_hit]
         # An event may show in only one of the two sorts of streak.
         weights = 2 * _streak_weights(reached, last, depths) if are_streaks else last
         hits += np.bincount(kinds[is_hit], minlength=KINDS)
-        found.append((sums.only(is_hit), kinds[is_hit], weights, lasting[is_hit]))
+        found.append(
+            (sums.only(is_hit), ends.only(is_hit), kinds[is_hit], weights, lasting[is_hit])
+        )
     events = []
-    for sums, kinds, weights, lasting in found:
+    for sums, ends, kinds, weights, lasting in found:
         rates = stage.rates[kinds] * weights
         shares = np.minimum(rates.clip(1e-300) * lasting, 1)
-        events.append(Events(sums, rates * (lasting == 0) / hits[kinds], shares / hits[kinds]))
+        events.append(Events(sums, rates / hits[kinds], 0 * shares))
+        events.append(
+            Events(ends.only(lasting > 0), *np.outer([0, 1], shares / hits[kinds])[:, lasting > 0])
+        )
     return events
 
 
@@ -146,12 +157,6 @@ def sums_of(times: np.ndarray, costs: np.ndarray, tallies: np.ndarray, entries: 
     return Sums(times, times, costs, tallies, areas, updates, late, peaks)
 
 
-def _so_far(simulator: Any) -> Sums:
-    books = simulator.books
-    entries = books.totals[:, : len(simulator.scenario)].copy()
-    return sums_of(*books.running.T.copy(), books.tallied.copy(), entries)  # type: ignore[call-arg]
-
-
 class LongRunStage:
     """Lets the lanes of a finished run go on, in *segments* of equally many steps.
 
@@ -181,13 +186,21 @@ class LongRunStage:
         return [~IS_OF_START, IS_OF_START]
 
     def _segment(self) -> Sums:
-        simulator = self.driver.simulator
-        before = _so_far(simulator)
+        simulator: Any = self.driver.simulator
+        books = simulator.books
+        # After a huge effect, a difference of totals would be all rounding.
+        began, books.running[:, 1], books.tallied[:], books.totals[:] = (
+            books.running[:, 0].copy(),
+            0,
+            0,
+            0,
+        )
         for _ in range(self.steps):
             if time.monotonic() > self.stop_at:
                 raise GivenUp(OUT_OF_TIME)
             self.driver.step()
-        return _so_far(simulator).plus(before, -1)
+        (now, costs), entries = books.running.T.copy(), books.totals[:, : len(simulator.scenario)]
+        return sums_of(now - began, costs, books.tallied.copy(), entries.copy())
 
     def _outline(self, sums: Sums) -> np.ndarray:
         """Return (4, L) numbers by which a segment is judged."""
@@ -206,7 +219,7 @@ class LongRunStage:
         slack = np.maximum(np.ptp(found, axis=1), np.abs(found).mean(axis=1) / 4)
         self.ordinary = np.array([found.min(axis=1) - slack, found.max(axis=1) + slack])[..., None]
 
-    def follow(self, kinds: np.ndarray, are_streaks: bool) -> tuple[Sums, np.ndarray]:
+    def follow(self, kinds: np.ndarray, are_streaks: bool) -> Followed:
         if not self.ordinary.size:
             self._learn_range()
         if is_start := IS_OF_START[kinds[0]]:
@@ -224,7 +237,6 @@ class LongRunStage:
             if not is_open.any() or steps >= LONGEST_EFFECT:
                 break
             sums, steps = sums.plus(last := self._segment(), is_open), steps + self.steps
-        sums = sums.plus(sums, -1.0 * is_open).plus(last, is_open)
         if is_start:  # the long run forgets it, unless it lasts
-            return sums.plus(sums, -1.0 * ~is_open), 1.0 * is_open
-        return sums, np.where(is_open, np.inf, 0)
+            return Followed(sums.plus(sums, -1), last, 1.0 * is_open)
+        return Followed(sums, last, np.where(is_open, np.inf, 0))

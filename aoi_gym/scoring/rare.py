@@ -85,8 +85,8 @@ class Sums(NamedTuple):
 class Events(NamedTuple):
     """E sampled events.
 
-    An event that passes has ``sums`` over all the time that it affects. One whose effect may last for
-    ever has them over the last stretch that was seen, and a ``share`` in place of a rate.
+    An event has ``sums`` over all the time that it was followed. One whose effect may last for ever
+    is listed again, with them over the last stretch that was seen, and a ``share`` in place of a rate.
     """
 
     sums: Sums
