@@ -139,7 +139,8 @@ def write(report: dict[str, Any], out: Path) -> None:
     caption = (
         f"aoi-gym benchmark, {learner_tables.suite_label(report)}, seed {settings['seed']}, precision "
         f"{settings['precision']:.2%}. Intervals are 95%; a ratio is cost over the lower bound. "
-        "The optimum lies between that bound and the best cost, which gives the range by which "
+        "The optimum lies between that bound and the top of the best cost's interval, which gives "
+        "the range by which "
         "each policy is above it. "
         + _causal_note(report)
         + ", ".join(f"{package} {version}" for package, version in report["versions"].items())
