@@ -191,7 +191,7 @@ def test_a_comparison_brackets_the_optimum(cli):
     arguments = "compare", "slotted-pair", "--policy", "optimal", "--policy", "rd", "--jobs", 1
     report = json.loads(cli(*arguments, "--json").stdout)
     optimal, rd = report["results"]
-    assert report["optimum_between"] == [report["lower_bound"], optimal["cost"]]
+    assert report["optimum_between"] == [report["lower_bound"], optimal["ci95"][1]]
     assert optimal["least_ratio"] == 1 < optimal["ratio"] < 1.012
     assert rd["least_ratio"] == pytest.approx(11.753 / 9.832, rel=0.01)
     assert "The offline optimum lies between 9.7" in cli(*arguments).stdout

@@ -284,7 +284,7 @@ class Search:
         used = self.size * self._bytes_per_state + 12 * self._own.counts[_OUTCOMES] + more_bytes
         if used > self.most_bytes:
             limit = f"{self.most_bytes / 1e9:.2g} GB"
-            cure = "; rounding its real numbers in the step would make fewer" * self._has_reals
+            cure = "; rounding its real numbers in the step may make fewer" * self._has_reals
             raise TooLarge(f"its states, over {self.size:,}, outgrow the limit of {limit}{cure}")
         if self.patience.is_over(f"{self.size:,} states found"):
             seconds = f"{self.patience.seconds:.3g} s"
