@@ -120,7 +120,7 @@ class Case:
         return np.eye(problem.actions)[[self.other.threshold_rule(state) for state in states]]
 
     def draw_limits(self, rng):
-        """Draw limits around the written policy's tallies: broken, just kept or slack."""
+        """Draw limits around the tallies of the rule or ``random``: broken, just kept or slack."""
         tallies = Figures(self.table, self.written_policy(), self.horizon).tallies
         energy, deliveries = 2 * rng.integers(len(self.links), size=2) + [0, 1]
         slack = rng.choice([0.3, 0.7, 0.95, 1, 1.03, 1.3, 2.5], 2)

@@ -96,6 +96,7 @@ class LongRunScorer:
 
     def _judge(self, window: Window, lanes_are_alike: bool) -> Verdict:
         self.last_verdict = verdict = Verdict(self.request, window, lanes_are_alike)
+        # The first window that ends with the warm-up begins a quarter of the way through it.
         is_telling = self.request.stops_at_breach and window.start > 0.2 * self.budget.warm_up
         if (
             is_telling

@@ -76,9 +76,10 @@ class Findings(NamedTuple):
 
 
 def _streak_weights(reached: np.ndarray, last: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Return each streak's probability, over the probability that an even depth gives its length.
+    """Return each streak's importance weight: its true probability over that with which it was sampled.
 
-    A long streak holds shorter ones, and ones that begin later. Each factor 1 − p takes out one of those.
+    A long streak contains shorter ones, and ones that begin later, so it would be counted many times.
+    One factor 1 − p corrects for each of the two.
     """
     before = reached + np.log(last)
     drawn = (np.where(reached < depths, DEEPEST, reached.clip(0, DEEPEST)) - before) / DEEPEST

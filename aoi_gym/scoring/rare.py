@@ -55,7 +55,7 @@ class Blind(NamedTuple):
     tails: Callable[[np.ndarray, float], Allowance] = lambda ages, time: NOTHING
     largest_amounts: Any = 0.0  # the most that one step is known to add to each tally
     amount_signs: Any = 0  # for each tally, the one sign of all that rare events add to it, or 0
-    longest_stall: float = 0.0  # for which bad luck alone could have held up all updates
+    longest_stall: float = 0.0  # for which chance alone could have held up all updates
 
 
 class Sums(NamedTuple):

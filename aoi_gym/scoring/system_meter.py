@@ -82,7 +82,7 @@ class SystemMeter(Meter):
         return self.forcing
 
     def probe(self, stage: Stage, seed: int) -> None:
-        """What the forced steps show of ages and amounts stays out of the ledger's notes on the run."""
+        """Force the rare events, and restore what the ledger had noted of the ages and amounts before."""
         books = self.simulator.books
         notes = [
             (array, array.copy()) for array in ((books.oddities, books.largest) if books else ())
@@ -179,6 +179,10 @@ class SystemMeter(Meter):
         tallies = np.diff(simulator.books.tallies[:, marks], axis=1) / lengths[..., None]
         return costs, ages, ages, means[..., DELIVERIES], means, watched, tallies
 
+    def _unseen_cost(self, span: float) -> float:
+        """Return what a run that cost nothing may have missed: three typical steps in all its span."""
+        return 3 * self.survey.typical_cost * self.survey.step_time / span
+
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
         """A second estimate of the cost knows of every rare event. Where it differs, one was missed."""
         cost, missed = float(window.mean(window.costs).mean()), 0.0
@@ -191,8 +195,8 @@ class SystemMeter(Meter):
                 gap = 0.0
             if gap > 1.3 * np.hypot(half_width(estimates), sampled_error):  # by chance, 1 in 100
                 missed = gap
-        if not window.costs.any():  # up to three costly steps may have been due
-            missed += 3 * self.survey.typical_cost * self.survey.step_time / window.lengths.sum()
+        if not window.costs.any():
+            missed += self._unseen_cost(window.lengths.sum())
         largest = np.maximum(self.simulator.books.largest, self.survey.largest_amounts)
         lengths = window.lengths.sum(axis=1)
         means = (window.mean(part) for part in (window.costs, window.tallies, window.means))
@@ -204,8 +208,8 @@ class SystemMeter(Meter):
 
     def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
         blind = self.findings.blind_spots(run)
-        if not run.costs.any():  # up to three costly steps may have been due
-            missed = 3 * self.survey.typical_cost * self.survey.step_time / run.spans.item()
+        if not run.costs.any():
+            missed = self._unseen_cost(run.spans.item())
             blind = blind._replace(cost=blind.cost.plus(Allowance(0, missed)))
         return blind._replace(largest_amounts=self.survey.largest_amounts)
 

@@ -287,9 +287,7 @@ class SystemScenario(Assembly, Problem):
     def own(self, name: str) -> Any:
         """One of the optional methods that is not run on states, bound; or None."""
         first = self.members[0]
-        if (
-            name == "draw"
-        ):  # on a shared channel it is the first source's, which is given all of them
+        if name == "draw":  # a shared channel has its first source's, which is given all of them
             is_alike = all(type(member.system) is type(first.system) for member in self.members)
 
             def draw(*arguments: Any) -> Any:
