@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from baselines.catalog import Policy, make, names
-    from baselines.experiments.mapping import action_map, index_map
+    from baselines.experiments.maps.mapping import action_map, index_map
     from baselines.experiments.sweeping import sweep
 
 __all__ = ["Policy", "action_map", "index_map", "make", "names", "sweep"]
 _HOMES = {
-    "action_map": "baselines.experiments.mapping",
-    "index_map": "baselines.experiments.mapping",
+    "action_map": "baselines.experiments.maps.mapping",
+    "index_map": "baselines.experiments.maps.mapping",
     "sweep": "baselines.experiments.sweeping",
 }
 

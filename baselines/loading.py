@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import InputError, importing
+from aoi_gym import InputError
+from aoi_gym._support import importing
+from aoi_gym._support.importing import describe_failure
 from aoi_gym.errors import unknown
-from aoi_gym.importing import describe_failure
 from aoi_gym.scenario.problem import Problem
 from baselines import catalog, learning
 from baselines.learning.agent import load_agent

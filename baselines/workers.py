@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from aoi_gym.importing import current_imports, forget_users_code
+from aoi_gym._support.importing import current_imports, forget_users_code
 
 
 class _Turns:

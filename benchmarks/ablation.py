@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 import aoi_gym
-from baselines.learning import coding
-from baselines.learning.general_agent import Task
-from baselines.learning.ppo import Learner, settings_for
+from baselines.learning.general import encoding
+from baselines.learning.general.agent import Task
+from baselines.learning.general.ppo import Learner, settings_for
 
 
 def one_ramp_each(ramps):
@@ -37,7 +37,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     scenario = aoi_gym.load_scenario(sys.argv[1] if sys.argv[1:] else "pinwheel")
     steps = int(sys.argv[2]) if sys.argv[2:] else 1_000_000
-    ramps = coding.ramps_for(scenario)
+    ramps = encoding.ramps_for(scenario)
     usual = Task(scenario, ramps)
     trials = {
         "none": (usual, {}),

@@ -25,7 +25,7 @@ from audit_systems import MODES, build, draw_features, draw_links
 import aoi_gym
 import baselines
 from aoi_gym import InputError, oracle
-from aoi_gym.oracle.patience import solving
+from aoi_gym._support.time_budget import solving
 
 PRECISION = 0.02
 LONG_RUN, EPISODES = {"lanes": 127, "max_steps": 3000}, {"lanes": 2039, "max_steps": 500}

@@ -10,7 +10,7 @@ import numpy as np
 from known_costs import KINDS, PAIRS
 
 from aoi_gym import lower_bound
-from aoi_gym.scoring.intervals import paired_difference
+from aoi_gym.scoring.estimators.intervals import paired_difference
 from baselines.runner import Runner
 
 

@@ -9,10 +9,10 @@ import json
 import sys
 from pathlib import Path
 
-from baselines.experiments import learner_tables
-from baselines.experiments.benchmark import benchmark
+from baselines.experiments.benchmark import learner_tables
+from baselines.experiments.benchmark.learner_figure import plot_learners
+from baselines.experiments.benchmark.run import benchmark
 from baselines.experiments.formats import as_markdown
-from baselines.experiments.learner_figure import plot_learners
 from baselines.runner import Runner
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve
 
 import aoi_gym
 from aoi_gym import oracle
-from aoi_gym.oracle.patience import solving
+from aoi_gym._support.time_budget import solving
 from aoi_gym.systems import Age, Count
 from baselines.runner import Runner
 

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from baselines.experiments.benchmark import benchmark
+from baselines.experiments.benchmark.run import benchmark
 from baselines.runner import Runner
 
 ROOT = Path(__file__).parents[1]

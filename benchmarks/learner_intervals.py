@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from baselines.experiments import aggregates
+from baselines.experiments.benchmark import aggregates
 
 SHAPES = {
     "steady": lambda rng, level, size: level + 0.01 * rng.normal(size=size),

@@ -15,7 +15,7 @@ from gymnasium import spaces
 import aoi_gym
 from aoi_gym.gallery import Drone, Overlap
 from aoi_gym.systems import Age, Count, Mission, Tally
-from baselines.policies.debts import within_limits
+from baselines.policies.constraints.virtual_queues import within_limits
 from baselines.policies.lookahead import Lookahead
 
 HARD = "pinwheel", "overlap", "small-drone", "pinwheel-10", "overlap-12", "drone"

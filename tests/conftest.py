@@ -17,8 +17,8 @@ import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from aoi_gym._support.time_budget import solving
 from aoi_gym.oracle.groups import plan, singles
-from aoi_gym.oracle.patience import solving
 from aoi_gym.planning import learning
 from baselines.cli import app
 

@@ -15,9 +15,9 @@ import baselines
 from aoi_gym import InputError, evaluate, features, load_scenario
 from aoi_gym.gallery import Interference, RandomAccess
 from baselines.learning import train
-from baselines.learning.coding import encode, ramps_for
-from baselines.learning.general_agent import Task, forward
-from baselines.learning.ppo import Learner, settings_for
+from baselines.learning.general.agent import Task, forward
+from baselines.learning.general.encoding import encode, ramps_for
+from baselines.learning.general.ppo import Learner, settings_for
 
 with warnings.catch_warnings():  # PettingZoo's tests import a module that it has deprecated
     warnings.simplefilter("ignore", DeprecationWarning)

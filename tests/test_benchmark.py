@@ -11,7 +11,7 @@ from helpers import COMMAND, ROOT
 
 import baselines
 from aoi_gym import save_scenario
-from baselines.experiments.suites import SUITE
+from baselines.experiments.benchmark.suites import SUITE
 
 SMALL = ["--scenario", "slotted-pair", "--scenario", "slotted"]
 POLICY = """

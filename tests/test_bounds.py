@@ -12,8 +12,8 @@ from scipy import optimize
 import aoi_gym
 import baselines
 from aoi_gym import InputError, load_scenario, oracle
-from aoi_gym.oracle import path
-from aoi_gym.oracle.program import solve
+from aoi_gym.oracle.renewal import path
+from aoi_gym.oracle.renewal.program import solve
 from aoi_gym.scenario import Deterministic, Exponential, Gamma, Replay
 from aoi_gym.scenario.presets import four
 from baselines.systems import random_scenario

@@ -11,7 +11,7 @@ import yaml
 from helpers import ROOT
 
 from aoi_gym import load_scenario, save_scenario
-from baselines.experiments import aggregates, standings, suites, tasks
+from baselines.experiments.benchmark import aggregates, standings, suites, tasks
 from baselines.learning import PPO_RECIPE
 from baselines.learning.recipe import LANES
 

@@ -12,7 +12,7 @@ from helpers import COMMAND, ROOT
 
 import baselines
 from aoi_gym.scenario import PRESETS
-from baselines.experiments.figures import FIGURES
+from baselines.experiments.paper.figures import FIGURES
 
 POLICIES = """
 import numpy as np, aoi_gym, baselines

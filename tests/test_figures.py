@@ -11,8 +11,8 @@ from toys import Sensor
 import baselines
 from aoi_gym import InputError, load_scenario, save_scenario
 from aoi_gym.systems import SharedChannel
-from baselines.experiments import cells
-from baselines.experiments.action_names import ActionNames
+from baselines.experiments.jobs import cells
+from baselines.experiments.maps.action_names import ActionNames
 from baselines.experiments.varying import parse_values, varied
 
 SOURCE = {"weight": 1, "cost": 0, "arrival_probability": 1, "success_probability": 1}

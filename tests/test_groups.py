@@ -10,10 +10,10 @@ from helpers import ROOT
 import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, System
+from aoi_gym._support.time_budget import solving
 from aoi_gym.gallery import Tracking
 from aoi_gym.oracle import causal_optimum, lower_bounds
 from aoi_gym.oracle.kinds import oracle_for
-from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario.presets import pinwheel
 from aoi_gym.systems import Age, Count, Tally
 

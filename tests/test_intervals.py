@@ -8,7 +8,7 @@ from scipy import stats
 import baselines
 from aoi_gym import Scenario, Source, evaluate, features, lower_bound, oracle
 from aoi_gym.scenario import Deterministic, Discrete, Exponential, Replay, Uniform
-from aoi_gym.scoring.intervals import paired_difference
+from aoi_gym.scoring.estimators.intervals import paired_difference
 
 INSTANT = Deterministic(0)
 

@@ -11,18 +11,16 @@ from helpers import ROOT
 from aoi_gym.scenario.system import MODELS
 
 LAYERS = [
-    ["aoi_gym.errors", "aoi_gym.identity"],
+    ["aoi_gym.errors"],
+    ["aoi_gym._support"],
     [
-        "aoi_gym.storage",
-        "aoi_gym.allowance",
-        "aoi_gym.text",
+        "aoi_gym._jit",
         "aoi_gym.observations",
         "aoi_gym.actions",
         "aoi_gym.tallies",
         "aoi_gym.overrides",
-        "aoi_gym.importing",
     ],
-    ["aoi_gym.scenario", "aoi_gym.drawing", "aoi_gym.cache"],
+    ["aoi_gym.scenario"],
     ["aoi_gym.engine", "aoi_gym.logs"],
     ["aoi_gym.models", "aoi_gym.systems"],
     ["aoi_gym.envs", "aoi_gym.oracle"],
@@ -76,8 +74,14 @@ IMPORTS = {module_of(path): imported_by(path.read_bytes()) - {module_of(path)} f
 
 
 def test_the_layout_test_sees_every_form_of_import():
-    code = "def f():\n from aoi_gym.systems import plain, Age\n load('aoi_gym.cache:Memo')"
-    assert imported_by(code) == {"aoi_gym.systems.plain", "aoi_gym.systems", "aoi_gym.cache"}
+    code = (
+        "def f():\n from aoi_gym.systems import member, Age\n load('aoi_gym._support.cache:Memo')"
+    )
+    assert imported_by(code) == {
+        "aoi_gym.systems.member",
+        "aoi_gym.systems",
+        "aoi_gym._support.cache",
+    }
 
 
 def test_imports_run_one_way():

@@ -25,9 +25,9 @@ from baselines.learning import (
     train,
 )
 from baselines.learning.agent import Learned, read_arrays
-from baselines.learning.checkpoint import is_finished
 from baselines.learning.imitation import imitate
-from baselines.learning.training import SETTINGS, make_model
+from baselines.learning.run.checkpoint import is_finished
+from baselines.learning.shared.training import SETTINGS, make_model
 
 
 def test_centering_subtracts_the_running_cost_rate():

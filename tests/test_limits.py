@@ -16,8 +16,8 @@ from aoi_gym import InputError, Scenario, SharedChannel, Source, evaluate, load_
 from aoi_gym.scenario import Battery, Exponential
 from aoi_gym.scenario.presets import gateway
 from baselines.learning import load_agent, train
-from baselines.learning.checkpoint import Evaluation
-from baselines.learning.loop import best_evaluation
+from baselines.learning.run.checkpoint import Evaluation
+from baselines.learning.run.loop import best_evaluation
 
 FRUGAL_SLOTS = Scenario(
     [Source(arrival_probability=1, success_probability=0.5, max_rate=0.3)], "slotted"

@@ -15,7 +15,7 @@ from aoi_gym import InputError, Mission, Scenario, Source, System, evaluate
 from aoi_gym.oracle import causal_optimum
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.planning import learning
-from aoi_gym.planning.alike import has_alike_sources
+from aoi_gym.planning.exchangeability import has_alike_sources
 from aoi_gym.planning.planner import Planner
 from aoi_gym.planning.slotted import SlottedSystem
 from aoi_gym.scenario import Battery, Link, Penalty

@@ -13,9 +13,10 @@ from helpers import ROOT, assert_cost
 import aoi_gym
 import baselines
 from aoi_gym import InputError, System, evaluate, load_scenario
-from aoi_gym.engine import compiler
-from aoi_gym.identity import digest
-from aoi_gym.oracle import causal_optimum, search
+from aoi_gym._jit import compiler
+from aoi_gym._support.identity import digest
+from aoi_gym.oracle import causal_optimum
+from aoi_gym.oracle.statespace import enumeration
 from aoi_gym.systems import Age, Count, Real
 from baselines.experiments.varying import varied
 
@@ -239,8 +240,10 @@ def test_a_digest_follows_a_module_wherever_it_is_passed_or_imported(monkeypatch
 
 
 def test_a_kernels_cache_is_named_after_all_the_code_that_it_inlines():
-    files = {path.name for path in compiler._files_reached([search._note_outcome, search.advance])}
-    assert files >= {"search.py", "finder.py", "kernels.py", "randomness.py"}
+    files = {
+        path.name for path in compiler._files_reached([search._note_outcome, enumeration.advance])
+    }
+    assert files >= {"enumeration.py", "finder.py", "kernels.py", "randomness.py"}
 
 
 @dataclass

@@ -13,11 +13,11 @@ from helpers import ONE_OF_EACH_MODEL, ROOT, play
 import aoi_gym
 import baselines
 from aoi_gym import InputError
-from aoi_gym.engine.compiler import compile_for
+from aoi_gym._jit.compiler import compile_for
 from aoi_gym.models import Model
 from aoi_gym.models.nonpreemptive import NonPreemptive
 from aoi_gym.scenario.system import MODELS
-from baselines.policies import index
+from baselines.policies.heuristics import index
 
 
 def test_a_model_from_outside_runs_and_inherits_no_bound(tmp_path):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import aoi_gym
 import baselines
 from aoi_gym import InputError, Scenario, Source, oracle
-from aoi_gym import cache as disk
+from aoi_gym._support import cache as disk
 from aoi_gym.oracle import built_in
 from aoi_gym.oracle.offline.design import Design, choose_design
 from aoi_gym.oracle.offline.estimate import estimate

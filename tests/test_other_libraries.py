@@ -17,7 +17,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import aoi_gym
 import baselines
-from aoi_gym import InputError, storage
+from aoi_gym import InputError
+from aoi_gym._support import storage
 from aoi_gym.gallery import RandomAccess
 from aoi_gym.scenario import Deterministic, Exponential
 from aoi_gym.systems import Age

@@ -7,7 +7,7 @@ import baselines
 from aoi_gym import InputError
 from aoi_gym.engine.choosing import highest, in_proportion
 from aoi_gym.scenario.presets import symmetric
-from baselines.policies.index import Index
+from baselines.policies.heuristics.index import Index
 from baselines.systems import random_scenario
 
 

@@ -9,7 +9,7 @@ from helpers import assert_cost, error, single
 
 from aoi_gym import Mission, System, evaluate
 from aoi_gym.scenario import Deterministic, Discrete
-from aoi_gym.scoring.intervals import Moments, half_width
+from aoi_gym.scoring.estimators.intervals import Moments, half_width
 from aoi_gym.systems import Age, Count, Tally
 
 FLIP, PICK, INTEGERS, DRAW, START = range(5)

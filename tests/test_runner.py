@@ -9,8 +9,8 @@ import loky
 import pytest
 
 from aoi_gym import InputError
-from aoi_gym.importing import allow_imports, find
-from baselines.experiments.provenance import files_read
+from aoi_gym._support.importing import allow_imports, find
+from baselines.experiments.jobs.provenance import files_read
 from baselines.runner import Runner, report_share
 from baselines.workers import with_current_code
 

@@ -14,11 +14,11 @@ import baselines
 from aoi_gym import InputError, Scenario, SharedChannel, Source, evaluate, load_scenario, oracle
 from aoi_gym.gallery import Harq
 from aoi_gym.oracle.kinds import oracle_for
-from baselines.experiments import suites
+from baselines.experiments.benchmark import suites
 from baselines.learning import train
 from baselines.learning.agent import read_arrays
-from baselines.learning.checkpoint import Evaluation
-from baselines.learning.loop import best_evaluation
+from baselines.learning.run.checkpoint import Evaluation
+from baselines.learning.run.loop import best_evaluation
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,10 @@ from toys import COURIER, EXTREMES, Arm, Everything, Sensor
 import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, evaluate, load_scenario
+from aoi_gym._support.time_budget import Patience, solving
 from aoi_gym.gallery import Harq
 from aoi_gym.oracle import causal_optimum, lower_bounds, whittle_indices
-from aoi_gym.oracle.patience import Patience, solving
-from aoi_gym.oracle.system_optimum import solve_capped
+from aoi_gym.oracle.exact.system_optimum import solve_capped
 
 
 def test_the_simulated_optimum_is_the_solvers():

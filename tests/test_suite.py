@@ -7,7 +7,7 @@ from helpers import ROOT
 
 import aoi_gym
 import baselines
-from baselines.experiments.suites import LATER_BASELINES, SUITE
+from baselines.experiments.benchmark.suites import LATER_BASELINES, SUITE
 
 PINNED = json.loads((ROOT / f"tests/released/suite-{SUITE['version']}.json").read_text())
 

@@ -20,7 +20,7 @@ import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, evaluate, features, load_scenario
 from aoi_gym.gallery import Queue
-from aoi_gym.oracle.relaxed import relax
+from aoi_gym.oracle.relaxation.relaxed import relax
 from aoi_gym.scenario import Exponential
 from baselines.learning import AoIVecEnv, load_agent, train
 

@@ -117,7 +117,7 @@ def test_the_callback_keeps_the_dots_in_a_name():
 
 @pytest.mark.slow
 def test_fine_tuning_never_returns_a_worse_agent(tmp_path, monkeypatch):
-    from baselines.learning import training
+    from baselines.learning.shared import training
 
     monkeypatch.setitem(training.FINE_TUNING, "learning_rate", 1.0)  # which wrecks it
     agent = train("paper", tmp_path, steps=30_000, start_from="learned")

@@ -13,16 +13,16 @@ from helpers import ONE_OF_EACH_MODEL
 from missions import Rationed
 
 from aoi_gym import InputError, System, evaluate, load_scenario
-from aoi_gym.allowance import StepAllowance, counting
+from aoi_gym._support.step_budget import StepAllowance, counting
 from aoi_gym.systems import Age, Choice, Count
-from baselines.learning import entrants, load_agent, train
-from baselines.learning.coding import ramps_for
+from baselines.learning import algorithms, load_agent, train
 from baselines.learning.folders import LOCK, held, resumed
-from baselines.learning.general_agent import GeneralAgent, Task
-from baselines.learning.general_training import GeneralTrainee
-from baselines.learning.loop import Run
-from baselines.learning.ppo import Learner, settings_for
-from baselines.learning.rivals import best_baseline
+from baselines.learning.general.agent import GeneralAgent, Task
+from baselines.learning.general.encoding import ramps_for
+from baselines.learning.general.ppo import Learner, settings_for
+from baselines.learning.general.training import GeneralTrainee
+from baselines.learning.run.best_baseline import best_baseline
+from baselines.learning.run.loop import Run
 from baselines.runner import silent
 
 
@@ -97,7 +97,7 @@ def test_a_folder_keeps_its_lock_file_and_still_counts_as_empty(tmp_path):
 def test_our_entrant_trains_on_a_built_in_model_within_its_steps(name):
     reported, allowance = [], StepAllowance(1100, lambda used: None)
     with counting(allowance):
-        entrants.ours(load_scenario(name), 1100, 0, reported.append)
+        algorithms.ours(load_scenario(name), 1100, 0, reported.append)
     assert 1000 < allowance.used <= 1100
     first, last = reported[0].weights, reported[-1].weights
     assert any(np.any(first[key] != last[key]) for key in first)

@@ -5,7 +5,7 @@ lanes. Most have no branches, so the compiler turns them into SIMD instructions,
 several lanes at once.
 """
 
-from aoi_gym.engine.compiler import inlined
+from aoi_gym._jit.compiler import inlined
 from aoi_gym.engine.kernels import Dynamics
 
 __all__ = ["Dynamics", "inlined"]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aoi_gym.engine.compiler import inlined
-from aoi_gym.engine.intrinsics import count_until, list_due
+from aoi_gym._jit.compiler import inlined
+from aoi_gym._jit.intrinsics import count_until, list_due
 from aoi_gym.engine.lanes import each_lane, each_source
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.engine.state import BLOCK, GENERATED, NEWEST, NEXT_GENERATED, NEXT_KEPT, NOW, State

@@ -7,10 +7,10 @@ looking one up, but it needs no branch, and SIMD does it several times faster.
 
 import numpy as np
 
+from aoi_gym._jit.compiler import inlined
+from aoi_gym._jit.intrinsics import choose, list_equal
 from aoi_gym.engine.arrivals import kept
 from aoi_gym.engine.clock import shortest_step
-from aoi_gym.engine.compiler import inlined
-from aoi_gym.engine.intrinsics import choose, list_equal
 from aoi_gym.engine.lanes import each_lane, each_source, set_if
 from aoi_gym.engine.sampling import DRAW, fill, order_draw
 from aoi_gym.engine.state import (

@@ -5,8 +5,8 @@ Arrays have L lanes and N sources. The choice N means none.
 
 import numpy as np
 
-from aoi_gym.engine.compiler import steady_kernel
-from aoi_gym.engine.intrinsics import choose
+from aoi_gym._jit.compiler import steady_kernel
+from aoi_gym._jit.intrinsics import choose
 
 
 def highest(priority: np.ndarray, eligible: np.ndarray, count: int) -> np.ndarray:

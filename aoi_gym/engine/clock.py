@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, inlined
+from aoi_gym._jit.compiler import helper, inlined
 from aoi_gym.engine.lanes import each_lane, each_source
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.engine.state import (

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym._jit.compiler import Function, compile_for, inlined
+from aoi_gym.engine.accumulators import charge_for_age, tally, write_ledger
 from aoi_gym.engine.arrivals import arrive
 from aoi_gym.engine.channel import deliver
 from aoi_gym.engine.clock import pass_time, restart, settle
-from aoi_gym.engine.compiler import Function, compile_for, inlined
 from aoi_gym.engine.lanes import each_lane, each_source
-from aoi_gym.engine.ledger import charge_for_age, tally, write_ledger
 from aoi_gym.engine.observation import observe_sources, transpose
 from aoi_gym.engine.state import BEFORE, ENDED, NOW, SPENT, State
 

@@ -3,8 +3,8 @@
 import numba
 import numpy as np
 
-from aoi_gym.engine.compiler import inlined
-from aoi_gym.engine.intrinsics import choose
+from aoi_gym._jit.compiler import inlined
+from aoi_gym._jit.intrinsics import choose
 from aoi_gym.engine.state import State
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from aoi_gym._jit.compiler import inlined
+from aoi_gym._jit.intrinsics import transpose_tile
 from aoi_gym.engine.arrivals import kept
-from aoi_gym.engine.compiler import inlined
-from aoi_gym.engine.intrinsics import transpose_tile
 from aoi_gym.engine.lanes import each_lane, each_source
 from aoi_gym.engine.state import BEGAN, DELIVERED, GENERATED, NOW, UPCOMING, State
 from aoi_gym.observations import COMMON_FIELDS

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.engine.compiler import inlined
+from aoi_gym._jit.compiler import inlined
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS, _ROOT_HALF_BITS = np.array([1, math.sqrt(0.5)]).view(np.int64).tolist()

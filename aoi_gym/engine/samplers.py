@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, inlined
+from aoi_gym._jit.compiler import helper, inlined
 from aoi_gym.engine.randomness import (
     STRIDE,
     cos_of_turns,

@@ -11,9 +11,9 @@ from typing import Any
 import numba
 import numpy as np
 
+from aoi_gym._jit.compiler import address_of, inlined, kernel
+from aoi_gym._jit.intrinsics import call_sampler, store_block
 from aoi_gym.engine import samplers
-from aoi_gym.engine.compiler import address_of, inlined, kernel
-from aoi_gym.engine.intrinsics import call_sampler, store_block
 from aoi_gym.engine.randomness import STRIDE, ticket
 from aoi_gym.scenario import Law
 

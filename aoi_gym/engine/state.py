@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym._jit.intrinsics import BLOCK
+
 LAYOUT = 3
 """The version of this layout, which pickles carry."""
-BLOCK = 8
-"""A block holds the last generation time of the block before, and then BLOCK − 1 new ones."""
 FREE, IDLING, SENDING = range(3)
 """What the channel is doing."""
 
@@ -102,7 +102,7 @@ class State(NamedTuple):
     counters: np.ndarray  # (rows, L)
     stamps: np.ndarray  # (rows, N, L)
     cursors: np.ndarray  # (R, N, L) CURSOR
-    times: np.ndarray  # (R, N, L, BLOCK) the cursors' current generation times
+    times: np.ndarray  # (R, N, L, BLOCK) generation times: the previous block's last, then new ones
     pending: np.ndarray  # scratch space for a list of lanes
     order: np.ndarray  # scratch space for an order of draws
     columns: np.ndarray  # (F, L) the observations, before they are transposed

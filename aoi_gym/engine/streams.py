@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, inlined
+from aoi_gym._jit.compiler import helper, inlined
 from aoi_gym.engine.sampling import DRAW, fill, order_block
 from aoi_gym.engine.state import BLOCK, State
 

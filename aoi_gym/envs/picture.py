@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from aoi_gym.drawing import COLOURS, label
+from aoi_gym._support.drawing import COLOURS, label
 from aoi_gym.engine.state import IDLING, SENDING
 from aoi_gym.envs.recording import Timeline
 from aoi_gym.scenario import Scenario

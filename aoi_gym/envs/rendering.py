@@ -28,7 +28,7 @@ def render(recorder: Memory, row: int, mode: str, fps: float) -> np.ndarray | st
 
     from matplotlib.figure import Figure
 
-    from aoi_gym import drawing
+    from aoi_gym._support import drawing
     from aoi_gym.envs.painting import paint
 
     with drawing.style(scenario.names):

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.allowance import RUNNING, spend
+from aoi_gym._support.step_budget import RUNNING, spend
 from aoi_gym.engine.record import of_first_lane
 from aoi_gym.engine.state import DURATION, REWARD
 from aoi_gym.envs.base import METADATA, Lanes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.text import printable
+from aoi_gym._support.text import printable
 
 COLUMNS, _ROWS = 60, 20
 _BARS = "▁▂▃▄▅▆▇█"

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_gym.drawing import COLOURS, label
+from aoi_gym._support.drawing import COLOURS, label
 from aoi_gym.envs.picture import draw_ages, label_rows
 from aoi_gym.envs.system_recording import SystemTimeline
 

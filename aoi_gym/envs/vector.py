@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers import TimeLimit
 
-from aoi_gym.allowance import RUNNING, spend
+from aoi_gym._support.step_budget import RUNNING, spend
 from aoi_gym.envs.base import METADATA, Lanes, PlainSpec, checked_generator
 from aoi_gym.envs.single import AoIEnv
 from aoi_gym.errors import InputError, check_integer, unknown

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import polars as pl
 
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.logs.layout import CLOCK, DATE, is_address, is_value
 from aoi_gym.logs.questions import Question
 from aoi_gym.logs.roles import WEAKER_WORDS, WORDS
+from aoi_gym.logs.schema import CLOCK, DATE, is_address, is_value
 from aoi_gym.logs.table import SAMPLE, JoinedTable, LogTable
 from aoi_gym.logs.units import FRACTION_DIGITS, parse_unit, words
 

@@ -6,11 +6,11 @@ import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from aoi_gym._support.storage import decode
 from aoi_gym.errors import InputError
 from aoi_gym.logs.json_table import JsonTable, is_json
 from aoi_gym.logs.table import JoinedTable, LogTable, parquet_table, pattern_table
 from aoi_gym.logs.text_tables import DelimitedTable
-from aoi_gym.storage import decode
 
 MAX_BYTES = 512 * 2**20
 """Of all the files together, unzipped; for Parquet, as it would be in text."""

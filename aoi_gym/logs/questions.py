@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from aoi_gym._support.text import printable
 from aoi_gym.errors import InputError
 from aoi_gym.logs.options import Reading
-from aoi_gym.text import printable
 
 _INVITATION = "This command gives a possible answer to each. Correct any that is wrong, and run it:"
 

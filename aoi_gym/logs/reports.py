@@ -6,6 +6,7 @@ from functools import partial
 
 import polars as pl
 
+from aoi_gym._support.text import some_of_many
 from aoi_gym.errors import InputError
 from aoi_gym.logs import columns, order
 from aoi_gym.logs.numbers import count_unread, is_missing, plain_numbers
@@ -14,7 +15,6 @@ from aoi_gym.logs.questions import Question
 from aoi_gym.logs.table import LogTable
 from aoi_gym.logs.times import ZONED, Clock, join_parts, read_clock
 from aoi_gym.logs.units import UNITS, split_units, unit_of
-from aoi_gym.text import some_of_many
 
 MOST_REPORTS = 50_000_000
 Places = dict[str, tuple[int, ...]]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from aoi_gym.errors import InputError
-from aoi_gym.logs.layout import find_layout, without_padding
+from aoi_gym.logs.schema import find_layout, without_padding
 from aoi_gym.logs.table import PREVIEW, SAMPLE, LogTable
 
 Rows = Iterator[tuple[int, list[str]]]

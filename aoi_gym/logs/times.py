@@ -10,9 +10,9 @@ import polars as pl
 
 from aoi_gym.errors import InputError
 from aoi_gym.logs.dates import parse_dates
-from aoi_gym.logs.layout import CLOCK
 from aoi_gym.logs.options import Reading
 from aoi_gym.logs.questions import Question
+from aoi_gym.logs.schema import CLOCK
 from aoi_gym.logs.spellings import ask_about_digits, by_format, with_milliseconds
 from aoi_gym.logs.units import FRACTION_DIGITS, UNITS, parse_unit, split_units, words
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from aoi_gym.allowance import note_use_of_model
+from aoi_gym._support.step_budget import note_use_of_model
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.oracle.capabilities import Progress
 from aoi_gym.oracle.kinds import oracle_for

@@ -6,17 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.cache import Memo
+from aoi_gym._support.cache import Memo
 from aoi_gym.oracle.capabilities import Claim, GroupBound, Oracle, Progress
-from aoi_gym.oracle.exact import optimal_threshold, sr_ages, threshold_cost, threshold_price
+from aoi_gym.oracle.exact.network_optimum import NetworkSolution
 from aoi_gym.oracle.groups.plan import KeptBound, of_independent_sources, share_of_effort
-from aoi_gym.oracle.network_optimum import NetworkSolution
 from aoi_gym.oracle.offline import offline_bound
-from aoi_gym.oracle.overshoot import overshoot_bound, variance_bound
-from aoi_gym.oracle.path import path_bound
-from aoi_gym.oracle.program import budget_prices, guarantees, paper_lower_bound, paper_upper_bounds
-from aoi_gym.oracle.relaxed import excess_size, relax
-from aoi_gym.oracle.slotted_sources import SlottedSources
+from aoi_gym.oracle.relaxation.relaxed import excess_size, relax
+from aoi_gym.oracle.relaxation.slotted_sources import SlottedSources
+from aoi_gym.oracle.renewal.closed_forms import (
+    optimal_threshold,
+    sr_ages,
+    threshold_cost,
+    threshold_price,
+)
+from aoi_gym.oracle.renewal.overshoot import overshoot_bound, variance_bound
+from aoi_gym.oracle.renewal.path import path_bound
+from aoi_gym.oracle.renewal.program import (
+    budget_prices,
+    guarantees,
+    paper_lower_bound,
+    paper_upper_bounds,
+)
 from aoi_gym.scenario import Scenario
 
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from aoi_gym.cache import Memo
+from aoi_gym._support.cache import Memo
+from aoi_gym._support.time_budget import Patience
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.finding import Arrays, Finding
 from aoi_gym.oracle.groups.group import Grouping
 from aoi_gym.oracle.index_tables import Indices
-from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.pricing import Relaxation
+from aoi_gym.oracle.mdp.finding import Arrays, Finding
+from aoi_gym.oracle.relaxation.dual import Relaxation
 from aoi_gym.scenario.problem import Problem
 
 Progress = Callable[[float], object] | None

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.process import Process, closed_classes
-from aoi_gym.oracle.search import Unsolvable
-from aoi_gym.text import html_table
+from aoi_gym._support.text import html_table
+from aoi_gym._support.time_budget import Patience
+from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.mdp.process import Process, closed_classes
 
 MOST_STATES = 20_000
 _SLIGHT = 1e-11

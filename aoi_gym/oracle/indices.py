@@ -1,10 +1,10 @@
 """Tables of Whittle indices, for any problem whose sources are independent."""
 
-from aoi_gym.allowance import note_use_of_model
+from aoi_gym._support.step_budget import note_use_of_model
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.oracle.index_tables import Indices
 from aoi_gym.oracle.kinds import oracle_for
-from aoi_gym.oracle.search import Unsolvable
+from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.systems import SharedChannel
 from aoi_gym.systems.scenario import SystemScenario

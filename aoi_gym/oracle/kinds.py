@@ -2,7 +2,7 @@
 
 from aoi_gym.oracle.built_in import BuiltInOracle
 from aoi_gym.oracle.capabilities import Oracle
-from aoi_gym.oracle.written import SystemOracle
+from aoi_gym.oracle.user_systems import SystemOracle
 from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.systems.scenario import SystemScenario

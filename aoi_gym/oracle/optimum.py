@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.allowance import note_use_of_model
+from aoi_gym._support.step_budget import note_use_of_model
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.finding import Finding
 from aoi_gym.oracle.kinds import oracle_for
+from aoi_gym.oracle.mdp.finding import Finding
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.problem import Problem
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, steady_kernel
+from aoi_gym._jit.compiler import helper, steady_kernel
 from aoi_gym.engine.randomness import bits
 from aoi_gym.planning.tables import locate, value
 from aoi_gym.systems.chance import next_script
-from aoi_gym.systems.kernels import STEP, advance
+from aoi_gym.systems.runtime.kernels import STEP, advance
 
 MOST_LISTED = 64
 """The outcomes of one step. With more it is sampled."""

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, steady_kernel
+from aoi_gym._jit.compiler import helper, steady_kernel
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.envs.pricing import AdaptivePrices
-from aoi_gym.planning.alike import has_alike_sources
 from aoi_gym.planning.choosing import choose, excess_of
+from aoi_gym.planning.exchangeability import has_alike_sources
 from aoi_gym.planning.pairs import Terms, has_layout, source_columns
 from aoi_gym.planning.planner import WORK, Planner
 from aoi_gym.planning.tables import correct, locate, new_tables, value
-from aoi_gym.systems.kernels import START, STEP, advance
+from aoi_gym.systems.runtime.kernels import START, STEP, advance
 from aoi_gym.systems.scenario import SystemScenario
 
 

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from aoi_gym.oracle.search import Unsolvable, all_actions
+from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.statespace.enumeration import all_actions
 from aoi_gym.planning.choosing import MOST_LISTED, MOST_SAMPLES, OUTLOOK, Choosing, choose_each
 from aoi_gym.planning.slotted import SlottedSystem
 from aoi_gym.planning.tables import Tables, new_tables
-from aoi_gym.systems.kernels import STEP
+from aoi_gym.systems.runtime.kernels import STEP
 from aoi_gym.systems.scenario import SystemScenario
 
 WORK = 5e9

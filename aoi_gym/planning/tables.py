@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine.compiler import inlined
+from aoi_gym._jit.compiler import inlined
 from aoi_gym.planning.pairs import Pair, Terms, counterparts, has_layout, pairs_of
 from aoi_gym.systems import Age, Choice
 from aoi_gym.systems.fields import Field
-from aoi_gym.systems.kernels import MASK, STEP, value_of
+from aoi_gym.systems.runtime.kernels import MASK, STEP, value_of
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import SHARED
 

@@ -14,13 +14,13 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from aoi_gym._support.importing import describe_failure, find
+from aoi_gym._support.storage import check_free, decode, write_text
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.importing import describe_failure, find
 from aoi_gym.scenario.fields import canonical, canonical_keys, explain
 from aoi_gym.scenario.presets import PRESETS
 from aoi_gym.scenario.problem import Blueprint, Problem, as_problem
 from aoi_gym.scenario.system import MODELS, Scenario
-from aoi_gym.storage import check_free, decode, write_text
 
 ScenarioLike = Problem | Blueprint | str | os.PathLike[str] | Mapping[str, Any] | Callable[[], Any]
 """A ``Scenario``, a ``System``, a preset's name, a path, ``FILE.py:NAME``, ``MODULE:NAME`` or a dict."""

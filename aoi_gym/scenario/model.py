@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aoi_gym.identity import digest, package_of
+from aoi_gym._support.identity import digest, package_of
 from aoi_gym.observations import COMMON_FIELDS, Features, Layout
 from aoi_gym.scenario.law import Law
 from aoi_gym.scenario.problem import Trait

@@ -13,6 +13,7 @@ from gymnasium import spaces
 from pydantic import AfterValidator, ValidationError
 from pydantic.dataclasses import dataclass
 
+from aoi_gym._support.text import exact, html_table
 from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_number, unknown
 from aoi_gym.observations import Features, Layout
@@ -21,7 +22,6 @@ from aoi_gym.scenario.problem import Deadlines, Problem, Prospects
 from aoi_gym.scenario.source import Source
 from aoi_gym.scenario.tabulated import Replay
 from aoi_gym.tallies import NO_TALLIES, TRANSMISSIONS, Tallies
-from aoi_gym.text import exact, html_table
 
 MODELS: dict[str, Any] = {}
 """Each registered ``Model``, by name. Models know of scenarios, so this module cannot import them."""

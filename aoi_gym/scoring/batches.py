@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.scoring.driver import Driver
-from aoi_gym.scoring.meter import Meter
-from aoi_gym.scoring.percentiles import AgePercentiles
-from aoi_gym.scoring.probing import OUT_OF_TIME, Followed, GivenUp
-from aoi_gym.scoring.rare import Sums
+from aoi_gym.scoring.adapters.driver import Driver
+from aoi_gym.scoring.estimators.base import Meter
+from aoi_gym.scoring.estimators.percentiles import AgePercentiles
+from aoi_gym.scoring.rare_events.margins import Sums
+from aoi_gym.scoring.rare_events.probing import OUT_OF_TIME, Followed, GivenUp
 from aoi_gym.scoring.status import Fault, Limit, Status
-from aoi_gym.systems.forcing import KINDS, Forcing
-from aoi_gym.systems.ledger import ODDITIES, note_oddities
+from aoi_gym.systems.runtime.accumulators import ODDITIES, note_oddities
+from aoi_gym.systems.runtime.forcing import KINDS, Forcing
 
 STRAGGLING = 4
 """An episode may last so many times as long as the last one that ended."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.scoring.intervals import half_width
-from aoi_gym.scoring.ledger import PARTS, Window
+from aoi_gym.scoring.estimators.accumulators import PARTS, Window
+from aoi_gym.scoring.estimators.intervals import half_width
 from aoi_gym.scoring.status import Fault, Status
 
 FEWEST_UPDATES = 6

@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.scoring import checks
+from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.batches import Batches, EpisodeStage, Unfinished
-from aoi_gym.scoring.driver import Driver
-from aoi_gym.scoring.intervals import (
+from aoi_gym.scoring.diagnosis import LOPSIDED, ClearBreach, Request
+from aoi_gym.scoring.estimators.intervals import (
     RESOLUTION,
     Allowance,
     Moments,
     half_width,
     rests_on_few_lanes,
 )
-from aoi_gym.scoring.limits import TallyEstimate
-from aoi_gym.scoring.percentiles import AgePercentiles, sure_mean_ages
-from aoi_gym.scoring.rare import Blind, Sums
+from aoi_gym.scoring.estimators.limits import TallyEstimate
+from aoi_gym.scoring.estimators.percentiles import AgePercentiles, sure_mean_ages
+from aoi_gym.scoring.estimators.statistics import Estimate, score_fields
+from aoi_gym.scoring.rare_events.margins import Blind, Sums
 from aoi_gym.scoring.score import Score
-from aoi_gym.scoring.statistics import Estimate, score_fields
 from aoi_gym.scoring.status import Fault, Limit, Status
-from aoi_gym.scoring.verdict import LOPSIDED, ClearBreach, Request
 
 FEWEST_BATCHES = 4
 MOST_EPISODES = 2_000_000

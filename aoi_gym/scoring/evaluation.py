@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.allowance import aside
+from aoi_gym._support.step_budget import aside
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.oracle.bounds import known_bounds
@@ -16,15 +16,15 @@ from aoi_gym.overrides import HeldToLimits, Override
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.marking import MarkingLike
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.driver import Driver, owner_of
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.driver import Driver, owner_of
+from aoi_gym.scoring.diagnosis import ClearBreach, Request
 from aoi_gym.scoring.episodes import EpisodeScorer
+from aoi_gym.scoring.estimators.percentiles import checked_percentiles
 from aoi_gym.scoring.kinds import meter_for
 from aoi_gym.scoring.long_run import LongRunScorer
-from aoi_gym.scoring.percentiles import checked_percentiles
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
-from aoi_gym.scoring.verdict import ClearBreach, Request
 
 
 def checked_deadline(deadline: Any, scenario: Problem) -> float | tuple[float, ...] | None:

@@ -2,9 +2,9 @@
 
 from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.built_in_meter import BuiltInMeter
-from aoi_gym.scoring.meter import Meter
-from aoi_gym.scoring.system_meter import SystemMeter
+from aoi_gym.scoring.estimators.base import Meter
+from aoi_gym.scoring.estimators.built_in import BuiltInMeter
+from aoi_gym.scoring.estimators.user_systems import SystemMeter
 from aoi_gym.systems.scenario import SystemScenario
 
 

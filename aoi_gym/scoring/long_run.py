@@ -8,15 +8,15 @@ import numpy as np
 
 from aoi_gym.errors import InputError
 from aoi_gym.scoring import checks
+from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.budget import PACKETS_PER_STEP
-from aoi_gym.scoring.driver import Driver
-from aoi_gym.scoring.ledger import FIRST_WINDOW, PARTS, Ledger, Window
-from aoi_gym.scoring.percentiles import count_ages
-from aoi_gym.scoring.probing import LongRunStage
+from aoi_gym.scoring.diagnosis import ClearBreach, Request, Verdict
+from aoi_gym.scoring.estimators.accumulators import FIRST_WINDOW, PARTS, Ledger, Window
+from aoi_gym.scoring.estimators.percentiles import count_ages
+from aoi_gym.scoring.rare_events.probing import LongRunStage
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.status import UNBIASED, Limit
-from aoi_gym.scoring.verdict import ClearBreach, Request, Verdict
-from aoi_gym.systems.forcing import Forcing
+from aoi_gym.systems.runtime.forcing import Forcing
 
 SETTLED_MARK = FIRST_WINDOW + 4
 """The mark, at 16 warm-ups, from which a run may be given up or begun again with new lanes."""

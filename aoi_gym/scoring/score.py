@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from aoi_gym._support.text import html_table, some_of_many, with_error
 from aoi_gym.errors import InputError
 from aoi_gym.oracle import Bound, lower_bounds
 from aoi_gym.oracle.bounds import best_of
-from aoi_gym.oracle.written import warn_of_own_bound
+from aoi_gym.oracle.user_systems import warn_of_own_bound
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.statistics import STATISTICS
+from aoi_gym.scoring.estimators.statistics import STATISTICS
 from aoi_gym.scoring.status import Limit, Status
-from aoi_gym.text import html_table, some_of_many, with_error
 
 CONTRADICTION = 1.6
 """In half-widths. A cost that equals its bound is this far below it by chance once in 1,000 scores."""

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym._support.identity import package_of
 from aoi_gym.envs.base import Lanes
 from aoi_gym.envs.registry import make
 from aoi_gym.errors import InputError
-from aoi_gym.identity import package_of
 from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in, load_scenario
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.changed import check_same_shape
+from aoi_gym.scoring.adapters.changed import check_same_shape
 
 _HARMLESS = {
     *("Autoreset", "CenteredReward", "DictInfoToList", "HumanRendering", "Monitor"),

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, inlined, steady_kernel
-from aoi_gym.engine.intrinsics import number_at
+from aoi_gym._jit.compiler import helper, inlined, steady_kernel
+from aoi_gym._jit.intrinsics import number_at
 from aoi_gym.engine.randomness import uniform as uniform_at
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Law, Replay
 from aoi_gym.scenario.law import LOG_ODDS
-from aoi_gym.systems.forcing import is_forced
+from aoi_gym.systems.runtime.forcing import is_forced
 
 MOST_DRAWS = 64
 """In one step, if it is to be solved."""

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aoi_gym.scenario.problem import Steps
-from aoi_gym.systems.assembly import Assembly
+from aoi_gym.systems.runtime.compiled_system import Assembly
 
 FAR = 1e7
 """By so many steps' time the older age is higher."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.text import say_once
 from aoi_gym.systems.fields import Field, Tally
-from aoi_gym.text import say_once
 
 _WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
 """The type that each kind of NumPy number is given, so that no sum wraps or rounds early."""

@@ -12,13 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.identity import (
+    codes_in,
+    digest,
+    is_standard,
+    names_in,
+    outside_values,
+    package_of,
+)
 from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_integer
-from aoi_gym.identity import codes_in, digest, is_standard, names_in, outside_values, package_of
 from aoi_gym.scenario import Law
 from aoi_gym.systems.fields import Age, Count, Field, Tally
-from aoi_gym.systems.kernels import COLUMN
 from aoi_gym.systems.lists import as_parameter, has_lists, needs_lists, with_arrays
+from aoi_gym.systems.runtime.kernels import COLUMN
 from aoi_gym.systems.system import Mission, System
 from aoi_gym.tallies import entry_labels
 

@@ -9,23 +9,23 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from aoi_gym._support.identity import FINGERPRINT_VERSION
+from aoi_gym._support.importing import allow_imports, folder_of
+from aoi_gym._support.step_budget import note_if_asked_by_user
+from aoi_gym._support.text import html_table
 from aoi_gym.actions import Actions
-from aoi_gym.allowance import note_if_asked_by_user
 from aoi_gym.errors import InputError
-from aoi_gym.identity import FINGERPRINT_VERSION
-from aoi_gym.importing import allow_imports, folder_of
 from aoi_gym.scenario.fields import as_plain_data
 from aoi_gym.scenario.files import SYSTEMS, version_for
 from aoi_gym.scenario.problem import Deadlines, Length, Problem, Prospects, Trait, as_problem
 from aoi_gym.systems.arguments import copy_with_arguments
-from aoi_gym.systems.assembly import Assembly
 from aoi_gym.systems.layout import Seen, StateLayout, lay_out
 from aoi_gym.systems.lists import has_lists, with_arrays
-from aoi_gym.systems.machine import Machine
 from aoi_gym.systems.member import MASKS
-from aoi_gym.systems.survey import Survey
+from aoi_gym.systems.pilot_run import Survey
+from aoi_gym.systems.runtime.compiled_system import Assembly
+from aoi_gym.systems.runtime.stepper import Machine
 from aoi_gym.systems.system import Rule, SharedChannel, System
-from aoi_gym.text import html_table
 
 ENV_ID = "AoI/System-v0"
 

@@ -11,11 +11,11 @@ from aoi_gym.engine.batch import Batch
 from aoi_gym.engine.kernels import ACT, INVALID
 from aoi_gym.engine.record import StepRecord, table_rows
 from aoi_gym.errors import InputError, check_integer, check_number
-from aoi_gym.systems import kernels
-from aoi_gym.systems import lanes as memory
-from aoi_gym.systems.forcing import ROW, Forcing
-from aoi_gym.systems.ledger import enter_step, open_books
-from aoi_gym.systems.machine import Machine
+from aoi_gym.systems.runtime import kernels
+from aoi_gym.systems.runtime import lanes as memory
+from aoi_gym.systems.runtime.accumulators import enter_step, open_books
+from aoi_gym.systems.runtime.forcing import ROW, Forcing
+from aoi_gym.systems.runtime.stepper import Machine
 from aoi_gym.systems.scenario import SystemScenario
 
 LAYOUT = 2

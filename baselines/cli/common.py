@@ -89,7 +89,7 @@ def parse_deadline(text: str | None) -> float | list[float] | None:
 
 def say(message: str) -> None:
     """Tell the user something, apart from the result."""
-    from aoi_gym.text import printable
+    from aoi_gym._support.text import printable
 
     print(printable(message), file=sys.stderr)
 

@@ -41,7 +41,7 @@ def reproduce(
 ) -> None:
     """Redraw the paper's figures, each as PNG, PDF and CSV."""
     with working() as progress:
-        from baselines.experiments.figures import reproduce
+        from baselines.experiments.paper.figures import reproduce
         from baselines.runner import Runner
 
         files = reproduce(figures or (), out, Runner(jobs, scheduler, progress), quick, force)
@@ -89,9 +89,9 @@ def benchmark(
     """Run the suite for the baselines, your policies and your learners. Run it again to resume."""
     with working() as progress:
         from baselines.cli.tables import show, table
-        from baselines.experiments import learner_tables
-        from baselines.experiments.benchmark import benchmark
-        from baselines.experiments.leaderboard import summary_table
+        from baselines.experiments.benchmark import learner_tables
+        from baselines.experiments.benchmark.leaderboard import summary_table
+        from baselines.experiments.benchmark.run import benchmark
         from baselines.runner import Runner
 
         report = benchmark(

@@ -63,7 +63,7 @@ def sweep(
     """Draw cost against a parameter, for several policies. Run it again to resume or extend."""
     with working() as progress:
         from aoi_gym import InputError
-        from aoi_gym.text import exact
+        from aoi_gym._support.text import exact
         from baselines.experiments import sweeping
         from baselines.experiments.varying import parse_values
 
@@ -117,7 +117,7 @@ def draw_map(
 ) -> None:
     """Draw the action that each policy takes over two fields, and how often each state is visited."""
     with working():
-        from baselines.experiments.mapping import action_map, index_map
+        from baselines.experiments.maps.mapping import action_map, index_map
 
         if index:
             index_map(scenario, x, out, overwrite=force)

@@ -71,9 +71,9 @@ def fit(
     }
     with working():
         from aoi_gym import InputError, save_scenario
+        from aoi_gym._support.storage import check_free
         from aoi_gym.logs.fitting import fit_with
         from aoi_gym.logs.questions import Questions
-        from aoi_gym.storage import check_free
         from baselines.cli.tables import show_fit
 
         if out.resolve() in map(Path.resolve, log):

@@ -19,8 +19,8 @@ def copy(
     """Copy the source of a gallery system, to edit and run as your own."""
     with working():
         from aoi_gym import InputError
+        from aoi_gym._support.storage import check_free, write_text
         from aoi_gym.gallery import source_of
-        from aoi_gym.storage import check_free, write_text
 
         source, name = source_of(system)
         out = out or Path(f"my_{name}.py")

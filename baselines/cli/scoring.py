@@ -97,7 +97,7 @@ def compare(
         from baselines.experiments import comparison
 
         if plot:
-            from aoi_gym.drawing import check_picture
+            from aoi_gym._support.drawing import check_picture
             from baselines.experiments.charts import plot_comparison
 
             check_picture(plot, force)
@@ -128,7 +128,7 @@ def bound(
     """Show the bounds, exact values and guarantees that hold for a scenario."""
     with working() as progress:
         from aoi_gym import load_scenario
-        from aoi_gym.oracle.patience import GROUPS_TIMES, solving
+        from aoi_gym._support.time_budget import GROUPS_TIMES, solving
         from baselines.cli.tables import show_bounds
         from baselines.experiments.comparison import bound_report, solver_seconds
         from baselines.runner import Runner
@@ -146,8 +146,8 @@ def indices(
 ) -> None:
     """Show the Whittle indices of slotted sources or a SharedChannel's, or that one has none."""
     with working() as progress:
+        from aoi_gym._support.time_budget import solving
         from aoi_gym.oracle import whittle_indices
-        from aoi_gym.oracle.patience import solving
         from baselines.cli.tables import show_indices
 
         with solving(report=progress):

@@ -8,9 +8,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from aoi_gym._support.text import exact, printable, with_error
 from aoi_gym.scoring.ranking import rank
 from aoi_gym.scoring.score import breach, over_horizon
-from aoi_gym.text import exact, printable, with_error
 from baselines.experiments.formats import (
     above_optimum,
     is_against_optimum,

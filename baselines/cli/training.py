@@ -57,7 +57,7 @@ def train(
             from aoi_gym import load_scenario
             from baselines import learning
             from baselines.cli.tables import show_comparison
-            from baselines.experiments.debrief import debrief
+            from baselines.experiments.final_evaluation import debrief
 
             system = load_scenario(scenario)
             learning.train(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from aoi_gym.drawing import COLOURS, label, save, style
+from aoi_gym._support.drawing import COLOURS, label, save, style
 from aoi_gym.scoring.ranking import rank
 from aoi_gym.scoring.score import is_feasible
 from baselines.experiments.formats import cost_label, policy_label

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import Scenario, evaluate, load_scenario, make, oracle
-from aoi_gym.cache import Memo
+from aoi_gym._support.cache import Memo
+from aoi_gym._support.time_budget import SECONDS as SOLVING_SECONDS
+from aoi_gym._support.time_budget import solving
 from aoi_gym.errors import check_number
 from aoi_gym.oracle.bounds import EFFORTS, best_of
 from aoi_gym.oracle.kinds import oracle_for
-from aoi_gym.oracle.patience import SECONDS as SOLVING_SECONDS
-from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.changed import check_same_shape
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.changed import check_same_shape
+from aoi_gym.scoring.estimators.percentiles import checked_percentiles
 from aoi_gym.scoring.evaluation import checked_deadline, checked_horizon
-from aoi_gym.scoring.percentiles import checked_percentiles
 from aoi_gym.scoring.ranking import is_comparable, rank
 from aoi_gym.scoring.score import against_bounds, standing
 from baselines import catalog

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from aoi_gym._support.text import exact, printable, with_error
 from aoi_gym.scoring.score import is_feasible
 from aoi_gym.scoring.status import Status
-from aoi_gym.text import exact, printable, with_error
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -17,23 +17,24 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym import InputError, drawing, load_scenario
+from aoi_gym import InputError, load_scenario
+from aoi_gym._support import drawing
+from aoi_gym._support.storage import write_text
+from aoi_gym._support.text import exact, with_error
 from aoi_gym.errors import check_integer, check_number, unknown
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.changed import check_same_shape
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.changed import check_same_shape
+from aoi_gym.scoring.estimators.percentiles import checked_percentiles
+from aoi_gym.scoring.estimators.statistics import STATISTICS
 from aoi_gym.scoring.evaluation import checked_deadline, checked_horizon
-from aoi_gym.scoring.percentiles import checked_percentiles
 from aoi_gym.scoring.score import breach, is_feasible, over_horizon
-from aoi_gym.scoring.statistics import STATISTICS
-from aoi_gym.storage import write_text
-from aoi_gym.text import exact, with_error
-from baselines.experiments import cells
 from baselines.experiments.comparison import sure_names
 from baselines.experiments.formats import as_csv, as_latex, cost_label, tally_unit
-from baselines.experiments.lessons import Lesson
-from baselines.experiments.points import Dot, Points, draw_curve
+from baselines.experiments.jobs import cells
+from baselines.experiments.jobs.points import Dot, Points, draw_curve
+from baselines.experiments.jobs.training_runs import Lesson
 from baselines.experiments.varying import MOST_VALUES, varied
 from baselines.runner import Progress, Runner, silent
 

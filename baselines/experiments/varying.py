@@ -15,13 +15,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from aoi_gym import InputError, Source, load_scenario
+from aoi_gym._support.identity import digest, package_of
+from aoi_gym._support.importing import describe_failure
+from aoi_gym._support.text import exact
 from aoi_gym.errors import check_integer
-from aoi_gym.identity import digest, package_of
-from aoi_gym.importing import describe_failure
 from aoi_gym.scenario.fields import explain
 from aoi_gym.scenario.problem import Problem, as_problem
 from aoi_gym.systems.arguments import arguments_of, copy_with_arguments
-from aoi_gym.text import exact
 
 MOST_VALUES = 200
 

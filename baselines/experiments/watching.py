@@ -9,17 +9,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from aoi_gym import InputError, Scenario, drawing, load_scenario
+from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym._support import drawing
+from aoi_gym._support.storage import replacing
 from aoi_gym.envs.kinds import recorder_for
 from aoi_gym.envs.painting import paint
 from aoi_gym.envs.rendering import SPAN
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.scenario import Law, ScenarioLike
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.driver import Driver
+from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.kinds import meter_for
 from aoi_gym.scoring.setting import setting_of
-from aoi_gym.storage import replacing
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
 

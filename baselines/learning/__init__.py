@@ -15,11 +15,11 @@ _HOMES = {
     "SharedPolicy": "baselines.learning.actor_critic",
     "PPO_RECIPE": "baselines.learning.recipe",
     "DQN_RECIPE": "baselines.learning.recipe",
-    "train": "baselines.learning.runs",
+    "train": "baselines.learning.run.train",
     "load_model": "baselines.learning.saved_models",
-    "entrants": "baselines.learning.entrants",
+    "algorithms": "baselines.learning.algorithms",
 }
-__all__ = [name for name in _HOMES if name not in ("load_model", "entrants")]
+__all__ = [name for name in _HOMES if name not in ("load_model", "algorithms")]
 
 
 class MissingExtra(InputError, ImportError):
@@ -31,7 +31,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
         module = import_module(_HOMES[name])
-        return module if name == "entrants" else getattr(module, name)
+        return module if name == "algorithms" else getattr(module, name)
     except ModuleNotFoundError as error:
         if str(error.name).partition(".")[0] not in (
             "torch",

@@ -12,8 +12,8 @@ from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.system import MODELS
 from baselines.learning.agent import Agent
 from baselines.learning.distributions import OneByOne, masked
-from baselines.learning.inputs import Inputs
-from baselines.learning.network import forward, initial_weights, preferences
+from baselines.learning.shared.inputs import Inputs
+from baselines.learning.shared.network import forward, initial_weights, preferences
 
 
 def parameters(model: str, width: int, network: bool = False) -> nn.ParameterDict:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import InputError, Scenario, load_scenario
-from aoi_gym.identity import FINGERPRINT_VERSION
+from aoi_gym._support.identity import FINGERPRINT_VERSION
+from aoi_gym._support.storage import decode, replacing, write_text
 from aoi_gym.observations import Features
 from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.files import from_table
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.storage import decode, replacing, write_text
-from baselines.learning.general_agent import (
+from baselines.learning.general.agent import (
     BOX_LEANING,
     LEANING,
     LEANING_CEILING,
@@ -28,10 +28,10 @@ from baselines.learning.general_agent import (
     Task,
     outline_of,
 )
-from baselines.learning.inputs import Inputs
-from baselines.learning.network import preferences, shapes
+from baselines.learning.shared.inputs import Inputs
+from baselines.learning.shared.network import preferences, shapes
 from baselines.policies.base import BuiltInPolicy, few_threads
-from baselines.policies.debts import within_limits
+from baselines.policies.constraints.virtual_queues import within_limits
 from baselines.policies.forms import UNTRAINED
 from baselines.versions import versions
 

@@ -8,10 +8,10 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from aoi_gym import Score, evaluate, load_scenario
+from aoi_gym._support.storage import check_free, replacing
 from aoi_gym.errors import check_integer
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scoring.ranking import rank
-from aoi_gym.storage import check_free, replacing
 
 STATISTICS = ".vecnormalize.pkl"
 

@@ -19,9 +19,9 @@ from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.learning.actor_critic import parameters, to_numpy
 from baselines.learning.agent import WEIGHTS, Agent, write_arrays, write_record
 from baselines.learning.distributions import masked
-from baselines.learning.inputs import Inputs
-from baselines.learning.network import preferences
-from baselines.policies.index import Index, Knobs
+from baselines.learning.shared.inputs import Inputs
+from baselines.learning.shared.network import preferences
+from baselines.policies.heuristics.index import Index, Knobs
 from baselines.runner import Runner
 from baselines.systems import random_scenario
 

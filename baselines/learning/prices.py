@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from aoi_gym._support.time_budget import solving
 from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.oracle import limit_prices
-from aoi_gym.oracle.patience import solving
 from aoi_gym.scenario.problem import Problem
 
 ADAPTATIONS = 15

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
@@ -11,12 +12,14 @@ from threadpoolctl import ThreadpoolController
 
 import aoi_gym
 from aoi_gym import InputError, Marking, Scenario
-from aoi_gym.allowance import note_use_of_model
+from aoi_gym._support.step_budget import note_use_of_model
 from aoi_gym.engine.choosing import highest, in_proportion
 from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.marking import resolve_marking
 from aoi_gym.scenario.problem import Problem, Trait
 
+CODE = Path(__file__).parent
+"""The folder of the policies. A tuned parameter is cached under a digest of its code."""
 PACKETS: tuple[str, ...] = (Trait.PACKETS,)
 CONTINUOUS = (*PACKETS, Trait.CONTINUOUS_TIME)
 

@@ -4,24 +4,17 @@ from collections.abc import Callable
 from functools import partial
 
 from aoi_gym import InputError, load_scenario
-from aoi_gym.allowance import aside, note_use_of_model
+from aoi_gym._support.step_budget import aside, note_use_of_model
 from aoi_gym.errors import unknown
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
-from baselines.policies import (
-    cycles,
-    deadlines,
-    index,
-    priority,
-    randomized,
-    solved,
-    waiting,
-)
+from baselines.policies import solved
 from baselines.policies.base import Policy
-from baselines.policies.debts import needs_holding, within_limits
+from baselines.policies.constraints.virtual_queues import needs_holding, within_limits
+from baselines.policies.heuristics import cycles, deadlines, index, priority, randomized, waiting
+from baselines.policies.heuristics.own_rules import OwnRule
 from baselines.policies.lookahead import Lookahead
-from baselines.policies.own_rules import OwnRule
-from baselines.policies.tuning import rough_trial
+from baselines.policies.tuning.coordinate_search import rough_trial
 
 _FORMS: dict[str, tuple[type[Policy], ...]] = {
     "sr": (randomized.StationaryRandomized,),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import InputError, Scenario
-from aoi_gym.cache import Memo
+from aoi_gym._support.cache import Memo
 from aoi_gym.errors import check_integer, check_number
 from aoi_gym.oracle.bounds import EFFORTS
 from aoi_gym.planning.learning import Values, learn, planner_with

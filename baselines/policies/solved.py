@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import InputError
+from aoi_gym.oracle.exact.table_policy import AT_START
 from aoi_gym.oracle.kinds import oracle_for
-from aoi_gym.oracle.table_policy import AT_START
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
 from baselines.policies.base import Policy, remembered

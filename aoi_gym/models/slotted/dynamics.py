@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from aoi_gym._jit.intrinsics import choose
 from aoi_gym.engine import Dynamics, inlined
+from aoi_gym.engine.accumulators import charge_for_age
 from aoi_gym.engine.arrivals import kept
-from aoi_gym.engine.intrinsics import choose
 from aoi_gym.engine.lanes import each_lane, each_source, set_if
-from aoi_gym.engine.ledger import charge_for_age
 from aoi_gym.engine.observation import GAIN, OWN_FIELDS, SINCE_PACKET, field
 from aoi_gym.engine.randomness import exp, minus_log
 from aoi_gym.engine.state import (

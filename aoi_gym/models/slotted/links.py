@@ -1,7 +1,7 @@
 """Links that fade, and what a scheduler that cannot see them comes to believe."""
 
+from aoi_gym._jit.intrinsics import choose
 from aoi_gym.engine import inlined
-from aoi_gym.engine.intrinsics import choose
 from aoi_gym.engine.lanes import each_lane, set_if
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.engine.state import KEY, NOW, OWN_LANES, OWN_STAMPS, State

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine.compiler import steady_kernel
+from aoi_gym._jit.compiler import steady_kernel
 from aoi_gym.engine.randomness import scramble
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.search import Unsolvable, all_actions, why_it_failed
+from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.statespace.enumeration import all_actions, why_it_failed
 from aoi_gym.systems import chance
-from aoi_gym.systems.kernels import MASK, STEP, advance
-from aoi_gym.systems.machine import Machine
+from aoi_gym.systems.runtime.kernels import MASK, STEP, advance
+from aoi_gym.systems.runtime.stepper import Machine
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import MASKED, SHARED
 

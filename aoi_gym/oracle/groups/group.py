@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.oracle.process import Process
-from aoi_gym.oracle.search import Unsolvable
+from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.mdp.process import Process
 
 Sources = tuple[int, ...]
 

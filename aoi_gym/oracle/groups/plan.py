@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.cache import Memo
+from aoi_gym._support.cache import Memo
+from aoi_gym._support.time_budget import Patience
 from aoi_gym.oracle.capabilities import GroupBound, IndependentSources
 from aoi_gym.oracle.groups.claim import FalseClaim
+from aoi_gym.oracle.groups.consistency import Tied
 from aoi_gym.oracle.groups.group import Grouping, Sources
 from aoi_gym.oracle.groups.singles import SLIGHT_GAIN, Singles
-from aoi_gym.oracle.groups.ties import Tied
-from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.search import TooLarge, Unsolvable
+from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.systems.scenario import SystemScenario
 
 ROUNDS = 800

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources, without_dead_ends
-from aoi_gym.oracle.pricing import Relaxation
-from aoi_gym.oracle.process import Process
+from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.relaxation.dual import Relaxation
 
 
 class Factor(NamedTuple):

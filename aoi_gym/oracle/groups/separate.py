@@ -7,12 +7,17 @@ raise the cost above that of the background alone.
 
 import numpy as np
 
-from aoi_gym.oracle.capping import LADDER_STEPS, PLAIN_SLOWNESS, CappedProcess, first_caps
+from aoi_gym._support.time_budget import Patience
 from aoi_gym.oracle.groups.claim import COST, FIRST_AMOUNT, WORKS, Examiner
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources, without_dead_ends
-from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.process import Process
-from aoi_gym.oracle.search import Listed, Search
+from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.statespace.enumeration import Listed, Search
+from aoi_gym.oracle.statespace.truncation import (
+    LADDER_STEPS,
+    PLAIN_SLOWNESS,
+    CappedProcess,
+    first_caps,
+)
 from aoi_gym.systems.separate import SHARED
 
 MOST_BYTES = 4e8

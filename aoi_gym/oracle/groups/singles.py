@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.oracle.capping import PLAIN_SLOWNESS, first_caps
-from aoi_gym.oracle.finder import StateFinder
+from aoi_gym._support.time_budget import Patience
 from aoi_gym.oracle.groups.claim import Examiner, Trials
+from aoi_gym.oracle.groups.consistency import HOT, Tied
 from aoi_gym.oracle.groups.separate import BATCH, SeparateSources
-from aoi_gym.oracle.groups.ties import HOT, Tied
-from aoi_gym.oracle.patience import Patience
-from aoi_gym.oracle.search import Unsolvable
+from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.statespace.finder import StateFinder
+from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, first_caps
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import SHARED
 

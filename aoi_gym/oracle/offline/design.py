@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.oracle.offline.grid import Grid, is_smooth, lies_on
 from aoi_gym.oracle.offline.groups import Groups, Prices
-from aoi_gym.oracle.program import bound_rates
+from aoi_gym.oracle.renewal.program import bound_rates
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.law import common_step
 

@@ -16,7 +16,7 @@ from aoi_gym.oracle.offline.design import (
 from aoi_gym.oracle.offline.groups import Groups, Prices
 from aoi_gym.oracle.offline.paths import generation_times, missed_outages, packets_on
 from aoi_gym.oracle.offline.recursion import GroupProblem, least_costs
-from aoi_gym.oracle.program import bound_rates
+from aoi_gym.oracle.renewal.program import bound_rates
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.rhythms import Rhythms
 

@@ -6,7 +6,7 @@ whose value is then interpolated between its neighbours. The value is concave, s
 
 import numpy as np
 
-from aoi_gym.engine.compiler import inlined
+from aoi_gym._jit.compiler import inlined
 
 SLOT, ABOVE, BELOW, STAMP = range(4)
 """An eviction: the slot that was emptied, the slots that its newer and older neighbours hold after

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.engine.compiler import helper, inlined, kernel
+from aoi_gym._jit.compiler import helper, inlined, kernel
 from aoi_gym.oracle.offline.knots import evict, restore_knots, restore_values
 
 NO_PACKET = -np.inf

@@ -1,0 +1,94 @@
+"""What ageing costs, and the ledger: each source's totals at set times, from which scores are read."""
+
+import numpy as np
+
+from aoi_gym._jit.compiler import helper, inlined
+from aoi_gym.engine.lanes import each_lane, each_source
+from aoi_gym.engine.state import (
+    AGE_AREA,
+    BEFORE,
+    BEGAN,
+    BLOCK,
+    DELAYS,
+    DELIVERED,
+    DELIVERIES,
+    LATE,
+    MARKS_PASSED,
+    NOW,
+    SPENT,
+    STARTS,
+    TALLIED_BEGAN,
+    TALLIED_DELIVERED,
+    WAIT_AREA,
+    State,
+)
+from aoi_gym.engine.streams import next_block, squared_gaps
+
+
+@inlined
+def _ageing(state: State, source: int, lane: int, until: float) -> tuple[float, float]:
+    """From the start of the step: the area under an age, and the time that it is past the deadline.
+
+    An age rises steadily or, in slots, by one at the start of each.
+    """
+    settings, before = state.settings[0], state.lanes[BEFORE, lane]
+    age, duration = before - state.stamps[DELIVERED, source, lane], until - before
+    late = min(max(age + duration - state.parameters[source].deadline, 0.0), duration)
+    return duration * (age + (duration - settings.slots) / 2), late
+
+
+@inlined
+def charge_for_age(state: State, source: int) -> None:
+    """Add the weighted area under a source's age to what the step has cost."""
+    lanes, weight = state.lanes, state.parameters[source].weight
+    for lane in each_lane(state):
+        lanes[SPENT, lane] += weight * _ageing(state, source, lane, lanes[NOW, lane])[0]
+
+
+@helper
+def _write_entries(state: State, lane: int, number: int) -> None:
+    mark, totals = state.marks[lane, number], state.totals
+    for source in each_source(state):
+        entry, began = state.ledger[lane, number, source], state.stamps[BEGAN, source, lane]
+        for total in range(entry.size):
+            entry[total] = totals[total, source, lane]
+        area, late = _ageing(state, source, lane, mark)
+        entry[AGE_AREA] += area
+        entry[LATE] += late
+        entry[STARTS] += totals[TALLIED_BEGAN, source, lane] < began < mark
+        if not state.settings[0].at_will:
+            times = state.times[0, source, lane]
+            while times[BLOCK - 1] <= mark:
+                next_block(state, np.int64(0), lane, source)
+            all_squares = state.cursors[0, source, lane].squares + squared_gaps(times, mark)
+            entry[WAIT_AREA] = all_squares / 2
+
+
+@inlined
+def write_ledger(state: State) -> None:
+    """Write the entries for the marks that fall within the step, and add its ageing to the totals."""
+    passed = state.counters[MARKS_PASSED]
+    for lane in each_lane(state):
+        while state.marks[lane, passed[lane]] < state.lanes[NOW, lane]:
+            _write_entries(state, lane, passed[lane])
+            passed[lane] += 1
+    for source in each_source(state):
+        for lane in each_lane(state):
+            area, late = _ageing(state, source, lane, state.lanes[NOW, lane])
+            state.totals[AGE_AREA, source, lane] += area
+            state.totals[LATE, source, lane] += late
+
+
+@inlined
+def tally(state: State) -> None:
+    """Count the transmissions and deliveries of the step, which show as new stamps."""
+    totals, stamps, slots = state.totals, state.stamps, state.settings[0].slots
+    for source in each_source(state):
+        for lane in each_lane(state):
+            began, packet = stamps[BEGAN, source, lane], stamps[DELIVERED, source, lane]
+            is_fresh = 1.0 * (packet > totals[TALLIED_DELIVERED, source, lane])
+            totals[STARTS, source, lane] += began > totals[TALLIED_BEGAN, source, lane]
+            totals[DELIVERIES, source, lane] += is_fresh
+            totals[DELAYS, source, lane] += is_fresh * (state.lanes[NOW, lane] - slots - packet)
+            totals[TALLIED_BEGAN, source, lane] = began
+            totals[TALLIED_DELIVERED, source, lane] = packet

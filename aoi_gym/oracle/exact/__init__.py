@@ -1,0 +1,1 @@
+"""The optimal causal policy of a small system, and its cost."""

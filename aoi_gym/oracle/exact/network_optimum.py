@@ -1,0 +1,243 @@
+"""The causal optimum of a small slotted scenario: all its sources' chains together."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._support.time_budget import Patience
+from aoi_gym.observations import Features
+from aoi_gym.oracle.capabilities import Decider, ExactSolution
+from aoi_gym.oracle.mdp.column_generation import Part, mix
+from aoi_gym.oracle.mdp.finding import (
+    NO_ONE_POLICY,
+    TOLERANCE,
+    Arrays,
+    Finding,
+    has_stopped_moving,
+    why_open,
+)
+from aoi_gym.oracle.mdp.iteration import Solution, iterate
+from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.mdp.randomising import chances_of, drawn
+from aoi_gym.oracle.relaxation.relaxed import excess_size, relax
+from aoi_gym.oracle.statespace.chains import Chain, Locator, state_count, usual_caps
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.network import LARGEST_PENALTY
+
+MAX_WORK = 5e7
+"""The most states times the largest age cap, which sets the number of sweeps, under the first caps.
+Raising the caps may take ten times as much."""
+MOST_OUTCOMES = 2e7
+"""The most for which the table of all outcomes is written out."""
+_RARITY = 1e-5
+_NOT_SMALL = "it is too large, is not slotted, or has an unseen link"
+
+
+def _rarity_of_packets(source: Any) -> float:
+    """A linear cost can neglect a very long wait for a packet, but a penalty may consist of it."""
+    return 1e-300 if source.penalty else 1e-6
+
+
+def _work(scenario: Scenario, caps: np.ndarray) -> float:
+    sources = zip(scenario.sources, caps.tolist(), strict=True)
+    counts = (state_count(s, scenario.polled, cap, _rarity_of_packets(s)) for s, cap in sources)
+    return math.prod(map(float, counts)) * caps.max()
+
+
+def is_small(scenario: Scenario) -> bool:
+    """Whether the solver takes the scenario. An unseen link's belief has no end of states."""
+    if "causal-optimum" not in scenario.rules.bounds(scenario) or len(scenario) > 6:
+        return False
+    if not all(source.link_chain.seen for source in scenario.sources):
+        return False
+    most = MAX_WORK / (5 if scenario.tallies.limits else 1)  # it is then solved many times
+    return _work(scenario, usual_caps(scenario, _RARITY)) <= most and not excess_size(scenario)
+
+
+def chains_of(scenario: Scenario, caps: np.ndarray) -> list[Chain]:
+    sources = zip(scenario.sources, caps.tolist(), strict=True)
+    return [Chain(s, scenario.polled, cap, _rarity_of_packets(s)) for s, cap in sources]
+
+
+def _senders(count: int, channels: int) -> list[tuple[int, ...]]:
+    """The sets of sources that may attempt. Ties go to the fewest, which come first."""
+    return [c for size in range(channels + 1) for c in itertools.combinations(range(count), size)]
+
+
+class _Together:
+    """The product of the chains. Its rates come source by source, without a table of all outcomes."""
+
+    shortest = 1.0
+
+    def __init__(self, chains: list[Chain], channels: int) -> None:
+        self.chains, self.channels = chains, channels
+        self.slot_costs = functools.reduce(np.add.outer, [chain.slot_costs for chain in chains])
+        self.choices = _senders(len(chains), channels)
+
+    def options(self, values: np.ndarray) -> list[np.ndarray]:
+        """For each set of sources that may attempt: their charges plus the next slot's mean value."""
+        found: dict[tuple, np.ndarray] = {(): values}
+        for index, chain in enumerate(self.chains):  # its axis is the first, and moves to the end
+            later = {}
+            for senders, ahead in found.items():
+                by_state = np.ascontiguousarray(ahead).reshape(chain.charges.size, -1)
+                waiting, attempting = chain.outcomes(by_state)
+                later[senders] = waiting.T
+                # An infinite charge would turn into NaN further on.
+                if len(senders) < self.channels:
+                    later[*senders, index] = attempting.T + np.minimum(chain.charges, 1e100)
+            found = later
+        return [found[senders].ravel() for senders in self.choices]
+
+    def rates(self, values: np.ndarray) -> np.ndarray:
+        return self.slot_costs.ravel() + functools.reduce(np.minimum, self.options(values)) - values
+
+    def tabulated(self) -> None:
+        """``solve`` has tried that already."""
+
+    def table(self) -> Process | None:
+        from scipy import sparse
+
+        if not all(each := [chain.table for chain in self.chains]):
+            return None
+        own: list[Any] = each
+        moves = [[table.moves[action::2] for action in (0, 1)] for table in own]
+        sends = [[index in senders for index in range(len(own))] for senders in self.choices]
+        factors = [[pair[action] for pair, action in zip(moves, row, strict=True)] for row in sends]
+        if sum(math.prod(float(part.nnz) for part in row) for row in factors) > MOST_OUTCOMES:
+            return None
+        product = functools.partial(sparse.kron, format="csr")
+        by_action = sparse.vstack([functools.reduce(product, row) for row in factors], "csr")
+        charges = [[t.costs[:, int(a)] for t, a in zip(own, row, strict=True)] for row in sends]
+        costs = np.column_stack([functools.reduce(np.add.outer, row).ravel() for row in charges])
+        starts = functools.reduce(np.multiply.outer, [table.starts for table in own]).ravel()
+        order = np.arange(costs.size).reshape(costs.shape[::-1]).T.ravel()
+        return Process(by_action[order], costs, np.ones(costs.shape), starts)
+
+
+def _choices(scenario: Scenario) -> np.ndarray:
+    """(A, channels) the senders of each action."""
+    count, channels = len(scenario), scenario.channels
+    senders = _senders(count, channels)
+    return np.array([[*some, *[count] * (channels - len(some))] for some in senders])
+
+
+def _mix_under_limits(
+    scenario: Scenario, table: Process, patience: Patience
+) -> tuple[Solution, Arrays]:
+    sends = np.any(_choices(scenario)[:, :, None] == np.arange(len(scenario)), axis=1)
+    excess = scenario.tallies.excess(sends)
+    table.excess = np.broadcast_to(excess, (table.size, *excess.shape))
+    part = Part(table, range(scenario.tallies.limits))
+    mixture = mix([part], np.array(relax(scenario).prices), 1.5, patience)
+    values, chances = part.solve(mixture.prices, patience).values, None
+    if mixture.is_closed:
+        chances = chances_of(part, mixture)
+    solution = Solution(mixture.low, mixture.cost, mixture.is_closed, values)
+    return solution, {} if chances is None else {
+        "chances": chances,
+        "prices": mixture.prices / len(scenario),
+    }
+
+
+def _solve_under(
+    scenario: Scenario, caps: np.ndarray, patience: Patience
+) -> tuple[Solution, Arrays]:
+    """The solution, and the arrays of its policy if it has one."""
+    together = _Together(chains_of(scenario, caps), scenario.channels)
+    best, floor = np.zeros(together.slot_costs.size, int), 1e-7 * float(scenario.weight.min())
+    arrays: Arrays = {}
+    if table := together.table():
+        kept = table.reached(table.links)
+        # An empty battery at the start, which scores try, also needs its actions.
+        kept |= any(source.battery for source in scenario.sources)
+        table = table.only(kept)
+        if scenario.tallies.limits:
+            solution, arrays = _mix_under_limits(scenario, table, patience)
+            if not arrays:
+                return solution, {}
+            chances = np.eye(1, table.costs.shape[1]).repeat(best.size, axis=0)
+            chances[kept] = arrays["chances"]
+            best, arrays["chances"] = (
+                chances.argmax(axis=1),
+                chances.reshape(*together.slot_costs.shape, -1),
+            )
+        else:
+            solution = iterate(table, np.zeros(table.size), TOLERANCE, floor, patience=patience)
+            table.rates(solution.values)
+            best[kept] = table.best
+    elif scenario.tallies.limits:  # which need the table
+        return Solution(0.0, np.inf, False, np.zeros(0)), {}
+    else:
+        solution = iterate(together, np.zeros(best.size), TOLERANCE, floor, patience=patience)
+        best = np.argmin(together.options(solution.values), axis=0)
+    chosen = _choices(scenario).astype(np.int8)[best.reshape(together.slot_costs.shape)]
+    return solution, arrays | {"actions": chosen if scenario.channels > 1 else chosen[..., 0]}
+
+
+def solve(scenario: Scenario, patience: Patience) -> tuple[Finding, Arrays]:
+    """Raise the caps until the cost stops moving. A deadline's cap is exact from the first."""
+    if not is_small(scenario):
+        return Finding(_NOT_SMALL), {}
+    count, caps, earlier, low = len(scenario), usual_caps(scenario, _RARITY), None, 0.0
+    penalties = [source.age_penalty for source in scenario.sources]
+    grows = np.array([penalty.after is None for penalty in penalties])
+    if any(source.penalty for source in scenario.sources):  # the usual caps may then be far too low
+        caps = np.maximum(caps, relax(scenario).caps)
+    caps, later = np.where(grows, np.ceil(0.8 * caps), caps).astype(int), caps
+    why_not = "its ages grow too large"
+    while _work(scenario, caps) <= 10 * MAX_WORK:
+        solution, arrays = _solve_under(scenario, caps, patience)
+        low = max(low, solution.low / count)
+        cost = max(0.0, solution.low + solution.high) / 2 / count
+        if not solution.closed:
+            why_not = why_open(patience) if solution.values.size else "it has too many outcomes"
+            break
+        if not grows.any() or has_stopped_moving(cost, earlier):
+            cost = cost if solution.low > 0 else 0.0
+            if not arrays:
+                return Finding(NO_ONE_POLICY, low=low), {}
+            prices = arrays.pop("prices", np.zeros(0)).tolist()
+            finding = Finding("", cost, low, cost, solution.values.size, prices)
+            return finding, arrays | {"cost": np.array(cost), "caps": caps}
+        caps, earlier = np.maximum(later, caps + grows), cost
+        later = np.where(grows, np.ceil(1.4 * caps), caps).astype(int)
+        if any(f(cap) >= LARGEST_PENALTY / 2 for f, cap in zip(penalties, caps, strict=True)):
+            break
+    return Finding(why_not, low=low), {}
+
+
+class NetworkSolution(ExactSolution):
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.scenario = scenario
+
+    @property
+    def is_worth_trying(self) -> bool:
+        return is_small(self.scenario)
+
+    def solve(self, patience: Patience) -> tuple[Finding, Arrays]:
+        return solve(self.scenario, patience)
+
+    def foreseen_obstacle(self) -> str:
+        return "" if self.is_worth_trying else _NOT_SMALL
+
+    def decider(self) -> Decider:
+        arrays = self.arrays()
+        locate = Locator(self.scenario, chains_of(self.scenario, arrays["caps"]))
+        return functools.partial(_decide, locate, arrays, _choices(self.scenario))
+
+
+def _decide(
+    locate: Locator, arrays: Arrays, choices: np.ndarray, seen: Features, rng: np.random.Generator
+) -> np.ndarray:
+    _, states = locate(seen)
+    if locate.links.max() > 1:
+        states += seen.link.argmax(axis=2) * locate.levels
+    if "chances" not in arrays:
+        return arrays["actions"][tuple(states.T)].astype(int)
+    chosen = choices[drawn(arrays["chances"][tuple(states.T)], rng)]
+    return chosen if choices.shape[1] > 1 else chosen[:, 0]

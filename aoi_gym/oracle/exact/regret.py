@@ -1,0 +1,109 @@
+"""The regret of an action: how much it adds to the least cost, by the values of a solved system.
+
+Any policy's long-run cost is the least cost plus its regret per unit time. The values hold what rare
+events and slow drains will cost, so this sum knows of them even if a run has met none.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._support.time_budget import Patience
+from aoi_gym.oracle.exact.system_optimum import solve_capped
+from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.relaxation.shared import lone_sources, soft_caps, try_to_relax
+from aoi_gym.oracle.statespace.finder import StateFinder
+from aoi_gym.systems.scenario import SystemScenario
+
+MOST_BYTES = 1e7
+"""For the states of a compiled system, about 40,000; a fifth of that in plain Python."""
+MOST_KINDS = 12
+"""Of different sources on a shared channel."""
+
+
+def _tables(process: Process, values: np.ndarray, least: float) -> np.ndarray:
+    """(S, A, 2) each action's regret and mean duration. A forbidden one counts as the first allowed."""
+    regrets = process.costs - least * process.durations + process.rises(values)
+    tables, allowed = np.stack([regrets, process.durations], axis=2), np.isfinite(regrets)
+    instead = tables[np.arange(process.size), allowed.argmax(axis=1)]
+    return np.where(allowed[..., None], tables, instead[:, None])
+
+
+@dataclass
+class Regrets:
+    """Looks up regrets. They are those of the capped process, which differ once an age passes a cap.
+
+    Attributes:
+        least: the least cost, on top of which they come.
+        is_exact: whether that is the system's optimum.
+        is_bound: whether no policy can beat it. Regrets past the caps are then too low, if anything.
+        soft_caps: (W,) the caps of the ages that matter past them.
+        price: on a shared channel, that of the relaxed bound.
+    """
+
+    scenario: SystemScenario
+    index: StateFinder
+    tables: np.ndarray
+    least: float
+    is_exact: bool
+    is_bound: bool
+    soft_caps: np.ndarray
+    price: float = 0.0
+
+    def __call__(self, rows: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, bool]:
+        """Each step's regret and mean duration, and whether any state lay beyond the caps."""
+        scenario, states, actions = self.scenario, self.index(rows), actions.astype(int)
+        is_beyond = bool(states.min() < 0 or np.any(scenario.values(rows) > self.soft_caps))
+        if scenario.is_shared:
+            sends = (actions[:, :, None] == np.arange(states.shape[1])).any(axis=1)
+            regrets = np.where(states >= 0, self.tables[states, sends.astype(int), 0], 0)
+            unused = self.price * (scenario.channels - sends.sum(axis=1))
+            return (regrets.sum(axis=1) + unused) / states.shape[1], np.ones(len(rows)), is_beyond
+        numbers = np.ravel_multi_index((actions - scenario.actions.low).T, scenario.actions.options)
+        regrets, durations = self.tables[states[:, 0], numbers].T
+        return np.where(states[:, 0] >= 0, regrets, 0), durations, is_beyond
+
+
+def _of_sources(scenario: SystemScenario) -> Regrets | None:
+    has_many_kinds = len(set(scenario.lone_sources)) > MOST_KINDS
+    if (
+        has_many_kinds
+        or scenario.tallies.limits
+        or isinstance(found := try_to_relax(scenario), str)
+    ):
+        return None
+    sources, index = lone_sources(scenario)
+    tables = []
+    for source in sources:
+        may_not_rest, may_not_send = np.isinf(source.own_costs[:, :2]).T
+        if may_not_rest.any():  # it then takes a channel from another, which no table shows
+            return None
+        least = source.least_cost(found.price)
+        tables.append(_tables(source.process, source.values, least)[:, :2])
+        tables[-1][may_not_send, 1, 0] += found.price  # a forbidden attempt pays no price
+    is_bound = all(source.process is source.capped.process for source in sources)
+    caps = soft_caps(sources, index)
+    return Regrets(
+        scenario, index, np.concatenate(tables), found.bound, False, is_bound, caps, found.price
+    )
+
+
+@lru_cache(maxsize=4)
+def regrets_of(scenario: SystemScenario) -> Regrets | None:
+    """Those of a system that is quick to solve, whole or source by source; else None."""
+    if scenario.is_shared:
+        return _of_sources(scenario)
+    patience = Patience()
+    patience.seconds = 60  # the limit on size ends it long before, so scores do not depend on time
+    finding, found = solve_capped(
+        scenario, patience, MOST_BYTES / (1 if scenario.is_compiled else 5)
+    )
+    if found is None:
+        return None
+    tables = _tables(found.capped.process, found.values, found.cost)
+    caps = np.where(found.capped.matters, found.capped.caps, np.inf)
+    return Regrets(
+        scenario, found.finder, tables, found.cost, not finding.why_not, found.is_bound, caps
+    )

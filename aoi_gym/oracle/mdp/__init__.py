@@ -1,0 +1,1 @@
+"""Solvers for finite Markov and semi-Markov decision processes. They take only arrays."""

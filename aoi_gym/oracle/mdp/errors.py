@@ -1,0 +1,19 @@
+"""Exceptions by which a solver says that it has no answer, and why."""
+
+from aoi_gym._support.text import some_of_many
+
+
+class Unsolvable(Exception):
+    """Its message says why, as the end of a sentence about the system."""
+
+
+class TooLarge(Unsolvable):
+    """Lower caps might do."""
+
+
+class Impossible(Unsolvable):
+    """No policy keeps these limits together."""
+
+    def __init__(self, labels: list[str]) -> None:
+        what = "the limit" if len(labels) == 1 else "all of the limits"
+        super().__init__(f"no policy can keep {what} {some_of_many(labels)}")

@@ -1,0 +1,40 @@
+"""What a solver finds, and how closely."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym._support.time_budget import Patience
+
+TOLERANCE, CAP_TOLERANCE = 1e-6, 1e-4
+"""How narrow the bracket must be, and how little the caps on ages may matter, as shares of the cost."""
+NO_ONE_POLICY = "its limits are best met by policies between which no run can move"
+
+
+class Finding(NamedTuple):
+    """What the solver found. ``low`` is a valid lower bound even where there is no ``cost``."""
+
+    why_not: str = ""  # why there is no cost, as the end of a sentence about the system
+    cost: float | None = None
+    low: float | None = None
+    high: float | None = None  # what the best policy that was found achieves, if that is known
+    states: int = 0
+    prices: Sequence[float] = ()  # by how much loosening each limit by a unit lowers the cost
+    is_impossible: bool = False  # whether no policy can keep the limits
+    is_too_large: bool = False  # whether more room or time might give a cost
+
+
+Arrays = dict[str, np.ndarray]
+"""The ``caps`` and ``actions`` of an optimum, and whatever else its policy needs."""
+
+
+def has_stopped_moving(cost: float, with_lower_caps: float | None) -> bool:
+    return with_lower_caps is not None and abs(cost - with_lower_caps) <= CAP_TOLERANCE * abs(cost)
+
+
+def why_open(patience: Patience) -> str:
+    """Why a bracket is still open."""
+    if patience.ran_out:
+        return f"the solver did not settle within {patience.seconds:.3g} s"
+    return "the solver did not settle"

@@ -1,0 +1,1 @@
+"""Lagrangian relaxation of the channel constraint: the bound ``relaxed``, and Whittle indices."""

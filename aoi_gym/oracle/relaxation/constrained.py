@@ -1,0 +1,129 @@
+"""Independent sources under limits: the relaxed bound with a price for each, and worths at other prices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from aoi_gym._support.time_budget import Patience
+from aoi_gym.oracle.mdp.column_generation import Part, mix
+from aoi_gym.oracle.mdp.errors import Impossible
+from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.relaxation.dual import TOLERANCE
+
+RUNGS = np.array([-1, -0.4, -0.2, -0.1, 0, 0.1, 0.2, 0.4, 1, 4])
+"""Worths are tabulated with each price raised by these multiples of its scale."""
+
+
+class Budgeted(Protocol):
+    """One source, with its ages capped."""
+
+    @property
+    def process(self) -> Process:
+        """Its ``excess`` is that of the source's own limits."""
+
+    @property
+    def sends(self) -> np.ndarray:
+        """(S, A) whether each action takes a channel."""
+
+    def larger(self) -> Self | None:
+        """The same with higher caps, unless those cannot matter or cannot be afforded."""
+
+
+def as_part(source: Budgeted, rows: Any, count: int = 1, share: float = 0.0) -> Part:
+    """Its first limit is to use at most its ``share`` of the channels. Its own limits follow."""
+    own = source.process
+    excess = np.dstack([np.broadcast_to(source.sends - share, own.costs.shape), own.excess])
+    return Part(Process(own.moves, own.costs, own.durations, own.starts, excess), rows, count)
+
+
+class PricedBound(NamedTuple):
+    bound: float
+    channel: float
+    own: list[np.ndarray]  # for each kind of source, those of its limits
+
+
+def relax_under_limits(
+    kinds: list[Any],
+    counts: Sequence[int],
+    channels: int,
+    guess: np.ndarray,
+    labels: Sequence[str],
+    patience: Patience | None,
+) -> PricedBound:
+    """For so many sources of each ``Budgeted``. Larger ones replace them.
+
+    Args:
+        guess: the price of a channel, and then those of each kind's limits in turn.
+        labels: for those limits.
+    """
+    sizes = [kind.process.excess.shape[2] for kind in kinds]
+    own_rows = np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+
+    def part_of(kind: Budgeted, number: int) -> Part:
+        return as_part(kind, [0, *own_rows[number]], counts[number], channels / sum(counts))
+
+    def raise_caps(number: int, prices: np.ndarray) -> bool:
+        """For as long as that matters at these prices. Returns whether it did."""
+        first, cost = kinds[number], parts[number].respond(prices, patience)
+        while larger := kinds[number].larger():
+            higher = (part := part_of(larger, number)).solve(prices, patience).low
+            if higher <= cost + TOLERANCE * abs(cost):
+                break
+            kinds[number], parts[number], cost = larger, part, higher
+        return kinds[number] is not first
+
+    parts = [part_of(kind, number) for number, kind in enumerate(kinds)]
+    for attempt in range(20, -1, -1):
+        mixture = mix(parts, guess, 1.2, patience)
+        if mixture.conflict is not None:
+            names = ["the number of channels", *labels]
+            raise Impossible([names[row] for row in np.flatnonzero(mixture.conflict)])
+        guess = mixture.prices
+        if not attempt or (patience and patience.is_over()):
+            break
+        if not sum(raise_caps(k, guess[part.rows]) for k, part in enumerate(parts)):
+            break
+    return PricedBound(
+        mixture.low / sum(counts), float(guess[0]), [guess[rows] for rows in own_rows]
+    )
+
+
+class PriceLadder:
+    """How each state's worth changes when the price of one of its source's limits is raised or lowered."""
+
+    def __init__(self, changes: Sequence[np.ndarray], limit_numbers: Sequence[np.ndarray]) -> None:
+        """``changes`` has ``changes_of`` each kind of source, in the order of their states' numbers.
+
+        ``limit_numbers`` has, for each source, those of its own limits among the problem's.
+        """
+        most = max(map(len, changes))
+        padded = [np.pad(each, [(0, most - len(each)), (0, 0), (0, 0)]) for each in changes]
+        # The last state stands for any that no search found.
+        self.changes = np.pad(np.concatenate(padded, axis=2), [(0, 0), (0, 0), (0, 1)])
+        self.numbers = np.array([np.pad(own, (0, most - own.size)) for own in limit_numbers], int).T
+
+    def __call__(self, states: np.ndarray, raised: np.ndarray) -> np.ndarray:
+        """For (L, N) states, when each of the K limits' prices is ``raised`` by (L, K) of its scale."""
+        places = np.interp(raised, RUNGS, np.arange(RUNGS.size))
+        total = np.zeros(states.shape)
+        for table, numbers in zip(self.changes, self.numbers, strict=True):
+            place = places[:, numbers]
+            below = np.minimum(place.astype(int), RUNGS.size - 2)
+            lower, upper = table[below, states], table[below + 1, states]
+            total += lower + (place - below) * (upper - lower)
+        return total
+
+
+def changes_of(
+    worths_at: Callable[[np.ndarray], np.ndarray], prices: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """(own limits, rungs, S) for one source, from its worths as a function of its own prices."""
+    usual = worths_at(prices)
+    changes = np.zeros((prices.size, RUNGS.size, usual.size))
+    for limit, rung in np.ndindex(changes.shape[:2]):
+        changed = prices.copy()
+        changed[limit] = max(0, prices[limit] + RUNGS[rung] * scales[limit])
+        if changed[limit] != prices[limit]:
+            changes[limit, rung] = worths_at(changed) - usual
+    return changes

@@ -1,0 +1,244 @@
+"""A shared channel, source by source: the ``relaxed`` bound, and what each attempt is worth."""
+
+from collections import Counter
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._support.cache import Memo
+from aoi_gym._support.time_budget import Patience
+from aoi_gym.errors import InputError
+from aoi_gym.oracle.capabilities import IndependentSources
+from aoi_gym.oracle.groups.products import Factor, IndependentGroups
+from aoi_gym.oracle.index_tables import Indices
+from aoi_gym.oracle.mdp.errors import Impossible, TooLarge, Unsolvable
+from aoi_gym.oracle.mdp.iteration import iterate
+from aoi_gym.oracle.relaxation.constrained import PriceLadder, changes_of, relax_under_limits
+from aoi_gym.oracle.relaxation.dual import TOLERANCE, Relaxation, highest_bound
+from aoi_gym.oracle.relaxation.system_indices import index_table
+from aoi_gym.oracle.statespace.finder import StateFinder
+from aoi_gym.oracle.statespace.truncation import CappedProcess, first_caps
+from aoi_gym.overrides import Override, report
+from aoi_gym.systems.runtime.compiled_system import some_of
+from aoi_gym.systems.scenario import SystemScenario
+
+MOST_BYTES = 6e7
+"""For the states and outcomes of one source: about 300,000 states."""
+
+
+class LoneSource:
+    """A source that may rest or send, under (W,) caps. Its costs are those of the optimistic process."""
+
+    def __init__(self, scenario: SystemScenario, caps: np.ndarray, patience: Patience) -> None:
+        self.scenario, self.patience = scenario, patience
+        self.capped = CappedProcess(scenario, caps, patience, MOST_BYTES)
+        self.process = self.capped.optimistic
+        self.own_costs, self.floor = self.process.costs.copy(), 1e-7 * self.process.least_size()
+        self.values = np.zeros(self.process.size)
+        self.sends, self.solved = self.capped.actions, (np.zeros(0), 0.0)
+
+    def least_cost(self, price: float, own_prices: Any = ()) -> float:
+        """With a price for a channel and, if it has limits, one for each of those."""
+        if not np.array_equal(prices := np.append(price, own_prices), self.solved[0]):
+            if self.patience.is_over("source by source"):
+                raise TooLarge(f"its sources take over {self.patience.seconds:.3g} s to solve")
+            charges = price * self.sends + self.process.excess @ prices[1:]
+            self.process.costs[:] = self.own_costs + charges
+            found = iterate(
+                self.process, self.values, TOLERANCE / 100, self.floor, patience=self.patience
+            )
+            self.values, self.solved = found.values, (prices, found.low)
+        return self.solved[1]
+
+    def larger(self) -> "LoneSource | None":
+        capped = self.capped
+        if not 0 < capped.caps[capped.matters].max(initial=-1) + 1 <= 1e5:
+            return None
+        try:
+            return LoneSource(self.scenario, capped.raised_caps(capped.matters, 1.5), self.patience)
+        except Unsolvable:
+            return None
+
+    def worths(self, price: float, own_prices: Any = ()) -> np.ndarray:
+        """For each state: how much sending saves, less its own cost, when it is charged these prices."""
+        self.least_cost(price, own_prices)
+        resting, sending = (self.process.costs + self.process.rises(self.values))[:, :2].T
+        return np.nan_to_num(resting - sending + price, posinf=1e30, neginf=-1e30)
+
+
+def _kinds(scenario: SystemScenario) -> Counter:
+    return Counter(scenario.lone_sources)
+
+
+def _numbers_by_kind(scenario: SystemScenario) -> list[np.ndarray]:
+    """For each distinct source, the numbers of the limits of one that is like it."""
+    return list(dict(zip(scenario.lone_sources, scenario.limit_numbers, strict=True)).values())
+
+
+def _under_limits(scenario: SystemScenario, kinds: list[LoneSource], patience: Patience) -> tuple:
+    """The bound, the price of a channel, and those of the limits."""
+    counts, numbers = _kinds(scenario), np.concatenate(_numbers_by_kind(scenario))
+    labels = [scenario.tallies.limit_labels[number] for number in numbers]
+    guess = np.zeros(1 + numbers.size)
+    found = relax_under_limits(
+        kinds, [*counts.values()], scenario.channels, guess, labels, patience
+    )
+    own, prices = dict(zip(counts, found.own, strict=True)), np.zeros(scenario.tallies.limits)
+    for source, its_limits in zip(scenario.lone_sources, scenario.limit_numbers, strict=True):
+        prices[its_limits] = own[source]
+    return found.bound, found.channel, prices.tolist()
+
+
+def _relax(scenario: SystemScenario, patience: Patience) -> Relaxation:
+    counts, kinds = _kinds(scenario), []
+    turn = len(scenario.members) / scenario.channels
+    for source in counts:
+        limits = source.survey.age_limits
+        deadline = limits[limits < 2000 ** (1 / max(limits.size, 1))].max(initial=0)
+        budget_turn = np.ceil(2 * source.pace) if source.tallies.limits else 0
+        caps = first_caps(source, max(np.ceil(2 * turn + 8), deadline, budget_turn))
+        kinds.append(LoneSource(source, caps, patience))
+    if scenario.tallies.limits:
+        bound, price, prices = _under_limits(scenario, kinds, patience)
+    else:
+        arguments = kinds, list(counts.values()), scenario.channels, scenario.typical_cost
+        (bound, price), prices = highest_bound(*arguments), []
+    for kind in some_of(kinds):
+        kind.scenario.recheck(kind.capped.rows)
+    return Relaxation(bound, price, [kind.capped.caps.tolist() for kind in kinds], prices)
+
+
+def _attempt(scenario: SystemScenario) -> list[Any]:
+    """The relaxation or why there is none; the seconds that were too few; and whether limits conflict."""
+    memo, patience = Memo("relaxed", scenario.fingerprint), Patience()
+    if not (saved := memo.read()) or (saved[1] or np.inf) < patience.seconds:
+        found: Any
+        try:
+            found, is_impossible = _relax(scenario, patience), False
+        except Impossible as error:
+            found, is_impossible = str(error), True
+        except Unsolvable as error:
+            found, is_impossible = f"a source cannot be solved: {error}", False
+        memo.write(saved := [found, patience.seconds if patience.ran_out else None, is_impossible])
+    return saved
+
+
+def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
+    """The relaxation, which has the caps of each distinct source; or why there is none."""
+    if not scenario.is_shared:
+        return "it is no SharedChannel"
+    found = _attempt(scenario)[0]
+    return found if isinstance(found, str) else Relaxation(*found)
+
+
+def conflict_of(scenario: SystemScenario) -> str:
+    """Which limits cannot be kept even if the channels need only suffice on average."""
+    found, _, is_impossible = _attempt(scenario) if scenario.is_shared else ("", None, False)
+    return found if is_impossible else ""
+
+
+def lone_sources(
+    scenario: SystemScenario, is_observed: bool = False
+) -> tuple[list[LoneSource], StateFinder]:
+    """Each distinct source under the relaxation's caps, and what finds their exact or observed states."""
+    if isinstance(relaxation := try_to_relax(scenario), str):
+        raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
+    patience, kinds = Patience(), list(_kinds(scenario))
+    patience.seconds = np.inf
+    pairs = zip(kinds, relaxation.caps, strict=True)
+    lone = [LoneSource(kind, np.array(caps), patience) for kind, caps in pairs]
+    numbers = {kind: number for number, kind in enumerate(kinds)}
+    parts = [numbers[source] for source in scenario.lone_sources]
+    tables = [(each.scenario, each.capped.caps, each.capped.rows) for each in lone]
+    return lone, (StateFinder.of_observed if is_observed else StateFinder)(scenario, tables, parts)
+
+
+def soft_caps(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:
+    """(W,) the caps of all the sources' ages that matter past them, and infinity for the rest."""
+    matters = np.concatenate([lone[kind].capped.matters for kind in finder.parts[:, 2]])
+    return np.where(matters, finder.caps, np.inf)
+
+
+class SharedWorths:
+    """From a batch of features, what each source's attempt is worth by the values of the relaxed bound."""
+
+    def __init__(self, scenario: SystemScenario) -> None:
+        self.scenario, (lone, self.index) = scenario, lone_sources(scenario, is_observed=True)
+        found = try_to_relax(scenario)
+        assert isinstance(found, Relaxation)
+        self.lone, self.price = lone, found.price
+        self.own_prices = [np.array(found.prices)[own] for own in _numbers_by_kind(scenario)]
+        pairs = zip(lone, self.own_prices, strict=True)
+        worths = np.concatenate([source.worths(self.price, own) for source, own in pairs])
+        # A state that no search found is far out, where sending is the safe choice.
+        self.table = np.append(worths, worths[worths < 1e30].max(initial=1))
+        self.soft_caps = soft_caps(lone, self.index)
+
+    @cached_property
+    def ladder(self) -> PriceLadder:
+        changes = []
+        for source, prices in zip(self.lone, self.own_prices, strict=True):
+            # A price's scale is that price, and what a channel's would be for one step's amount.
+            amounts = np.ptp(source.process.excess, axis=1).max(axis=0)
+            worth = max(self.price, 0.1 * source.scenario.typical_cost)
+            scales = prices + worth / np.where(amounts > 0, amounts, 1)
+            changes.append(changes_of(partial(source.worths, self.price), prices, scales))
+        return PriceLadder(changes, self.scenario.limit_numbers)
+
+    def __call__(self, seen: Any, raised: np.ndarray | None = None) -> Any:
+        scenario = self.scenario
+        values = scenario.layout.values(seen._observation)
+        states = self.index(scenario.rows(values))
+        report(Override.OUTSIDE_TABLE, states.min(axis=1) < 0)
+        worths = self.table[states]
+        if raised is not None:
+            worths += self.ladder(states, raised)
+        if np.any(values > self.soft_caps):  # past a cap, the worth must go on rising
+            beyond = np.maximum.reduceat(values / self.soft_caps, scenario.first_columns, axis=1)
+            worths *= np.maximum(1, beyond) ** 2
+        return worths
+
+
+class SharedSources(IndependentSources):
+    def __init__(self, scenario: SystemScenario) -> None:
+        self.scenario = scenario
+
+    def obstacle(self) -> str:
+        if self.scenario.has_hidden_fields:
+            return "partly hidden from the scheduler"
+        found = try_to_relax(self.scenario)
+        return f"without a relaxed bound, as {found}" if isinstance(found, str) else ""
+
+    def likely_obstacle(self) -> str:
+        """Until it has been tried, this lists the first states of a few sources."""
+        if self.scenario.has_hidden_fields or Memo("relaxed", self.scenario.fingerprint).read():
+            return self.obstacle()
+        try:
+            for source in some_of(list(_kinds(self.scenario))):
+                CappedProcess(source, first_caps(source, 4), Patience(), MOST_BYTES, ladder_steps=0)
+        except Unsolvable as error:
+            return f"without a relaxed bound, as a source cannot be solved: {error}"
+        return ""
+
+    def relaxation(self) -> Relaxation | None:
+        found = try_to_relax(self.scenario)
+        return None if isinstance(found, str) else found
+
+    def grouping(self) -> IndependentGroups:
+        scenario, relaxation = self.scenario, self.relaxation()
+        assert relaxation
+        lone, finder = lone_sources(scenario)
+        factors = [
+            Factor(lone[kind].process, lone[kind].sends, limits)
+            for kind, limits in zip(finder.parts[:, 2], scenario.limit_numbers, strict=True)
+        ]
+        return IndependentGroups(factors, scenario.channels, relaxation, scenario.typical_cost)
+
+    def worths(self) -> SharedWorths:
+        return SharedWorths(self.scenario)
+
+    def indices(self, oldest: int) -> list[Indices]:
+        self.scenario.survey  # noqa: B018  A source that is not fit for a channel fails here.
+        tables = {source: index_table(source, oldest) for source in _kinds(self.scenario)}
+        return [tables[source] for source in self.scenario.lone_sources]

@@ -1,0 +1,131 @@
+"""A slotted scenario's sources, each solved alone: what an attempt is worth, and Whittle indices."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+import numpy as np
+
+from aoi_gym._support.time_budget import Patience
+from aoi_gym.observations import Features
+from aoi_gym.oracle.capabilities import IndependentSources
+from aoi_gym.oracle.groups.products import Factor, IndependentGroups
+from aoi_gym.oracle.index_tables import MOST_STATES, Indices, agree, indices_of
+from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
+from aoi_gym.oracle.relaxation.constrained import PriceLadder
+from aoi_gym.oracle.relaxation.dual import Relaxation
+from aoi_gym.oracle.relaxation.relaxed import (
+    attempt_worths,
+    excess_size,
+    own_processes,
+    relax,
+    worth_changes,
+)
+from aoi_gym.oracle.statespace.chains import Chain, Locator, joined, state_count
+from aoi_gym.scenario import Scenario, Source
+
+
+class Worths:
+    """What an attempt of each source is worth, by the values of the ``relaxed`` bound."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        chains, tables = zip(*attempt_worths(scenario), strict=True)
+        self.locate, self.price = Locator(scenario, chains), relax(scenario).price
+        self.table, self.starts = joined(tables)
+        self.scenario = scenario
+
+    @cached_property
+    def ladder(self) -> PriceLadder:
+        limited = self.scenario.tallies.entries
+        numbers = [np.flatnonzero(limited == source) for source in range(len(self.scenario))]
+        return PriceLadder(worth_changes(self.scenario), numbers)
+
+    def _at(self, states: np.ndarray, raised: np.ndarray | None) -> np.ndarray:
+        return (
+            self.table[states]
+            if raised is None
+            else self.table[states] + self.ladder(states, raised)
+        )
+
+    def __call__(self, seen: Features, raised: np.ndarray | None = None) -> np.ndarray:
+        age, state = self.locate(seen)
+        links, levels = self.locate.links, self.locate.levels
+        if links.max() == 1:
+            worths = self._at(self.starts + state, raised)
+        else:  # the mean over each link's states, of which some links have fewer than others
+            worths = np.zeros(age.shape, order="F")
+            for link_state in range(links.max()):
+                exists = link_state < links
+                first = self.starts + np.where(exists, link_state * levels, 0)
+                worths += np.where(exists, seen.link[:, :, link_state], 0) * self._at(
+                    first + state, raised
+                )
+        # Past the cap it must go on rising, unless a deadline stops the cost.
+        caps = np.where(self.locate.no_deadline, self.locate.cap, np.inf)
+        return worths * np.maximum(1, age / caps) ** 2
+
+
+def _under_cap(source: Source, polled: bool, cap: int, oldest: int, patience: Patience) -> Indices:
+    """The table of the states that can be reached, up to an age."""
+    is_small = state_count(source, polled, cap) <= MOST_STATES
+    if not is_small or not (process := (chain := Chain(source, polled, cap)).table):
+        raise Unsolvable(f"it has over {MOST_STATES:,} states")
+    reached = process.reached(process.links)
+    states = {name: values[reached] for name, values in chain.fields().items()}
+    wanted = states["age"] <= oldest
+    if (found := indices_of(process.only(reached), wanted, patience)) is None:
+        return Indices(False, {}, np.zeros(0))
+    return Indices(True, {name: values[wanted] for name, values in states.items()}, found[wanted])
+
+
+def _table(source: Source, polled: bool, oldest: int) -> Indices:
+    """A deadline's cap is exact. Any other is raised until the indices have stopped moving."""
+    if not source.link_chain.seen:
+        raise Unsolvable("its link is unseen, and the belief about that has no end of states")
+    patience, after = Patience(), source.age_penalty.after
+    if after is not None:
+        return _under_cap(source, polled, math.floor(after) + 1, oldest, patience)
+    cap = math.ceil(1.5 * oldest + 4)
+    earlier = _under_cap(source, polled, cap, oldest, patience)
+    while True:
+        cap = math.ceil(1.5 * cap)
+        table = _under_cap(source, polled, cap, oldest, patience)
+        if table.indices.shape == earlier.indices.shape and agree(
+            table.indices, earlier.indices, 1e-5
+        ):
+            return table
+        earlier = table
+
+
+class SlottedSources(IndependentSources):
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    def obstacle(self) -> str:
+        excess = excess_size(self.scenario)
+        return excess and f"too large to solve source by source: {excess}"
+
+    def relaxation(self) -> Relaxation | None:
+        return None if self.obstacle() else relax(self.scenario)
+
+    def grouping(self) -> IndependentGroups:
+        scenario, limited = self.scenario, self.scenario.tallies.entries
+        if (processes := own_processes(scenario)) is None:
+            raise TooLarge("a source has too many outcomes")
+        factors = [
+            Factor(
+                process,
+                np.broadcast_to([0, 1], process.costs.shape),
+                np.flatnonzero(limited == source),
+            )
+            for source, process in enumerate(processes)
+        ]
+        return IndependentGroups(factors, scenario.channels, relax(scenario), scenario.typical_cost)
+
+    def worths(self) -> Worths:
+        return Worths(self.scenario)
+
+    def indices(self, oldest: int) -> list[Indices]:
+        kinds = [dataclasses.replace(source, name=None) for source in self.scenario.sources]
+        tables = {kind: _table(kind, self.scenario.polled, oldest) for kind in dict.fromkeys(kinds)}
+        return [tables[kind] for kind in kinds]

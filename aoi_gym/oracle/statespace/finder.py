@@ -1,0 +1,128 @@
+"""Finding a state's number in a hash table of states, once its ages are capped.
+
+States are the same only if all their numbers are, to the last bit: a step may tell any others apart.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from aoi_gym._jit.compiler import inlined, steady_kernel
+from aoi_gym.engine.randomness import scramble
+from aoi_gym.systems.runtime.kernels import value_of
+from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.scenario import SystemScenario
+
+
+@inlined
+def cap_into(gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray) -> None:
+    """Write the capped columns of a row, from ``first`` on, to ``key``, which may be the row itself."""
+    for place in range(key.size):
+        column = first + place
+        value = min(value_of(gears, row, column), caps[column])
+        if gears.columns[column].real:
+            key[place] = np.float64(value + 0.0).view(np.int64)  # the sum makes −0 into 0
+        else:
+            key[place] = int(value)
+
+
+@inlined
+def slot_of(slots: np.ndarray, keys: np.ndarray, key: np.ndarray) -> Any:
+    """The slot that holds a key, or else the empty one where it belongs."""
+    mixed = np.uint64(0)
+    for place in range(key.size):
+        word = np.uint64(
+            key[place]
+        )  # a real number may differ from others in its highest bits alone
+        mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + (word ^ (word >> np.uint64(32)))
+    slot = np.int64(scramble(mixed) >> np.uint64(1)) & (slots.size - 1)
+    while slots[slot]:
+        same = True
+        for place in range(key.size):
+            same &= keys[slots[slot] - 1, place] == key[place]
+        if same:
+            break
+        slot = (slot + 1) & (slots.size - 1)
+    return slot
+
+
+@steady_kernel
+def _look_up(
+    gears: Any,
+    slots: np.ndarray,
+    keys: np.ndarray,
+    parts: np.ndarray,
+    caps: np.ndarray,
+    rows: np.ndarray,
+    key: np.ndarray,
+    found: np.ndarray,
+    entered: int,
+) -> None:
+    """Find each part of each row. Or, if ``entered`` is not −1, enter them from that place on."""
+    for k in range(len(rows)):
+        for part in range(len(parts)):
+            for place in range(key.size):
+                key[place] = 0
+            cap_into(gears, rows[k], caps, parts[part, 0], key[: parts[part, 1]])
+            key[key.size - 1] = parts[part, 2]
+            slot = slot_of(slots, keys, key)
+            if entered >= 0:
+                slots[slot] = entered + k + 1
+                for place in range(key.size):
+                    keys[entered + k, place] = key[place]
+            found[k, part] = slots[slot] - 1
+
+
+class StateFinder:
+    """Finds states among those of some searches, which are numbered on from one to the next.
+
+    Args:
+        tables: each search's scenario, caps and rows.
+        parts: for each part of the scenario's state in turn, the number of its table.
+    """
+
+    def __init__(self, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> None:
+        self.gears = Machine(scenario).gears
+        widths = np.array([tables[part][2].shape[1] for part in parts])
+        self.parts = np.column_stack([np.cumsum(widths) - widths, widths, parts])
+        self.caps = np.concatenate([tables[part][1] for part in parts]).astype(float)
+        total, entered = sum(len(rows) for _, _, rows in tables), 0
+        self.slots = np.zeros(1 << (2 * total).bit_length(), np.int32)
+        self.keys = np.zeros((total, widths.max() + 1), np.int64)
+        for number, (own, caps, rows) in enumerate(tables):
+            gears = self.gears._replace(columns=own.columns.copy())
+            self._run(
+                gears, np.array([[0, rows.shape[1], number]]), caps.astype(float), rows, entered
+            )
+            entered += len(rows)
+
+    @classmethod
+    def of_observed(cls, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> Self:
+        """Return one for rows that were read from observations, and so rounded to 32 bits.
+
+        Of states that then look alike, it finds the last.
+        """
+        rounded = [
+            (own, caps.astype(np.float32), own.rows(own.values(rows).astype(np.float32)))
+            for own, caps, rows in tables
+        ]
+        return cls(scenario, rounded, parts)
+
+    def _run(self, gears: Any, parts: Any, caps: Any, rows: np.ndarray, entered: int) -> np.ndarray:
+        found, key = np.empty((len(rows), len(parts)), np.int64), np.empty_like(self.keys[0])
+        _look_up(
+            gears,
+            self.slots,
+            self.keys,
+            parts,
+            caps,
+            np.array(rows, order="C"),
+            key,
+            found,
+            entered,
+        )
+        return found
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """(K, parts) the number of each part's state once it is capped, or −1 if there is none."""
+        return self._run(self.gears, self.parts, self.caps, rows, -1)

@@ -1,0 +1,250 @@
+"""Letting any kind of policy drive all the lanes of an environment."""
+
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from gymnasium import spaces
+
+from aoi_gym.actions import Actions
+from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.errors import InputError
+from aoi_gym.overrides import OverrideCounts, counted_in
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.agents import AgentsAsLanes, seating
+from aoi_gym.scoring.adapters.changed import in_units_of
+from aoi_gym.scoring.adapters.functions import CheckedFunction, WrongBatches, as_array
+from aoi_gym.scoring.adapters.wrapped import WrappedLanes
+
+Result = TypeVar("Result")
+
+
+def owner_of(policy: Any) -> Any:
+    """The model, if what was given is its method ``predict``."""
+    is_predict = inspect.ismethod(policy) and policy.__name__ == "predict"
+    return policy.__self__ if is_predict else policy
+
+
+@contextmanager
+def _seeded_torch(seed: int) -> Iterator[None]:
+    """A model that draws its actions does so from torch's generator, which is then put back."""
+    if torch := sys.modules.get("torch"):
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            yield
+    else:
+        yield
+
+
+def _if_shown_plainly(learned: Any, space: Any) -> Actions | None:
+    """The actions of a space, if a policy learned them in another form, as ``AoIVecEnv`` shows it."""
+    if learned is None or learned == space or isinstance(space, spaces.Box):
+        return None
+    with suppress(InputError):
+        return actions if (actions := Actions(space)).plain_space == learned else None
+    return None
+
+
+class _Seat:
+    """Asks one policy for its actions in some ``rows`` of the lanes."""
+
+    def __init__(
+        self,
+        policy: Any,
+        lanes: WrappedLanes,
+        rows: slice,
+        env: Any,
+        deterministic: bool,
+        is_changed: bool,
+    ) -> None:
+        self.policy, self.lanes, self.rows, self.deterministic = policy, lanes, rows, deterministic
+        self.state = None
+        self.starting: Any = True  # for all lanes, or for each
+        if hasattr(policy, "check_fit"):
+            policy.check_fit(env)
+        self.own_actions = _if_shown_plainly(
+            getattr(policy, "action_space", None), lanes.action_space
+        )
+        for name in ["observation_space"] + ([] if self.own_actions else ["action_space"]):
+            space, wanted = getattr(policy, name, None), getattr(self.lanes, name)
+            # In a changed system a field may have another range.
+            if space is not None and (
+                space.shape != wanted.shape if is_changed else space != wanted
+            ):
+                raise InputError(
+                    f"the policy's {name} is {space}, but scenario {env.scenario.name!r} has "
+                    f"{wanted}; score it on a scenario with the model and number of sources that "
+                    "it was made for, and pass any wrappers that it was trained with as wrappers="
+                )
+        self.act: Callable[[np.ndarray], Any]
+        if hasattr(policy, "predict"):
+            self.act = self._from_predict()
+        elif (torch := sys.modules.get("torch")) and isinstance(policy, torch.nn.Module):
+            self.act = CheckedFunction(self._from_module(torch), self.lanes.action_space)
+        elif callable(policy):
+            self.act = CheckedFunction(policy, self.lanes.action_space)
+        else:
+            message = "a policy must have predict() or be a function of the observation"
+            if isinstance(policy, str):
+                message += f"; for a baseline, pass baselines.make({policy!r}, scenario)"
+            raise InputError(message)
+
+    def _from_predict(self) -> Callable[[np.ndarray], Any]:
+        policy, space = self.policy, self.lanes.action_space
+        masked = "action_masks" in inspect.signature(policy.predict).parameters
+        masked &= space.dtype is not None and space.dtype.kind in "iu"
+
+        def predict(observations: np.ndarray) -> Any:
+            count = len(np.atleast_2d(observations))
+            starts = np.full(
+                count, self.starting if np.size(self.starting) in (1, count) else False
+            )
+            masks = {"action_masks": self.lanes.action_masks()[self.rows]} if masked else {}
+            answer = policy.predict(
+                observations,
+                state=self.state,
+                episode_start=starts,
+                deterministic=self.deterministic,
+                **masks,
+            )
+            if not isinstance(answer, tuple) or len(answer) != 2:
+                raise InputError("predict must return the pair (actions, state); state may be None")
+            actions, self.state = answer
+            return self.own_actions.from_plain(actions) if self.own_actions else as_array(actions)
+
+        if masked or hasattr(policy, "check_fit") or hasattr(policy, "observation_space"):
+            return predict  # ours and Stable-Baselines3's are written for batches
+        checked = CheckedFunction(predict, space)
+
+        def act(observations: np.ndarray) -> Any:
+            # An object that returns a state keeps each lane's memory there, and needs no checks.
+            if self.state is not None:
+                return predict(observations)
+            if self.starting is True:
+                with suppress(Exception):  # a real fault is raised again below
+                    actions = predict(observations)
+                    if self.state is not None:
+                        return actions
+            return checked(observations)
+
+        return act
+
+    def _from_module(self, torch: Any) -> Callable[[np.ndarray], Any]:
+        """The greedy policy of a network that gives a number for each action, or else the action."""
+        module, space = self.policy, self.lanes.action_space
+        is_whole = isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
+        actions = Actions(space) if is_whole else None
+        like = next(module.parameters(), torch.zeros(()))
+
+        def act(observations: np.ndarray) -> Any:
+            modes = [(part, part.training) for part in module.modules()]
+            module.eval()
+            try:
+                with torch.no_grad():
+                    outputs = module(torch.as_tensor(observations).to(like))
+            finally:
+                for part, training in modes:
+                    part.training = training
+            outputs = as_array(outputs[0] if isinstance(outputs, tuple) else outputs)
+            if actions is None or outputs.dtype.kind != "f":
+                return outputs
+            if actions.size > 1 and outputs.shape[-2:] == (actions.size, actions.options.max()):
+                outputs = outputs.reshape(
+                    *outputs.shape[:-2], -1
+                )  # it had a row for each component
+            if outputs.shape[-1:] != (actions.mask_size,):
+                return outputs
+            best = actions.best(outputs.reshape(-1, actions.mask_size))
+            return best.reshape((*outputs.shape[:-1], *actions.shape))
+
+        return act
+
+
+class Driver:
+    """Shows a policy the lanes as its ``wrappers`` would, and takes the actions that it gives.
+
+    Where a system has agents, each is shown as a lane of its own, unless the policy is ``central``.
+    """
+
+    def __init__(
+        self,
+        policy: Any,
+        env: AoIVectorEnv,
+        wrappers: Sequence[Any],
+        seed: int,
+        deterministic: bool = True,
+        central: bool | None = None,
+        has_horizon: bool = False,
+        made_for: Problem | None = None,
+    ) -> None:
+        self.simulator, self.seed = env.simulator, seed
+        self.restarting: np.ndarray | None = None
+        self.overrides = OverrideCounts()
+        policies, by_agent = seating(policy, env.scenario, central)
+        is_endless = not (has_horizon or env.scenario.is_mission)
+        self.lanes = WrappedLanes(AgentsAsLanes(env) if by_agent else env, wrappers, is_endless)
+        shown, count = in_units_of(made_for, env) if made_for else env, len(policies)
+        self.seats = [
+            _Seat(
+                each, self.lanes, slice(number, None, count), shown, deterministic, bool(made_for)
+            )
+            for number, each in enumerate(policies)
+        ]
+
+    def drive(self, run: Callable[[], Result]) -> Result:
+        """Call ``run``, and call it again if a policy turns out to need one lane at a time."""
+        while True:
+            for number, seat in enumerate(self.seats):
+                if hasattr(seat.policy, "reseed"):  # each agent has draws of its own
+                    seat.policy.reseed(self.seed * len(self.seats) + number)
+            self.overrides = OverrideCounts()
+            try:
+                with _seeded_torch(self.seed), counted_in(self.overrides):
+                    return run()
+            except WrongBatches:
+                continue
+
+    def reset(self, seed: Any) -> None:
+        for seat in self.seats:
+            seat.state, seat.starting = None, True
+        self.observations = self.lanes.reset(seed)
+        self.restarting = None
+
+    def step(self) -> np.ndarray:
+        """Take one decision in each lane. Returns which lanes' episodes have ended."""
+        actions: Any = [seat.act(self.observations[seat.rows]) for seat in self.seats]
+        if len(actions) > 1:
+            actions = [
+                np.stack([np.reshape(part, (self.simulator.lanes, -1)) for part in actions], axis=1)
+            ]
+        self.actions = actions[0]
+        self.observations, ended = self.lanes.step(self.actions)
+        self._note_starts(ended)
+        return ended
+
+    def answer(self, plain: np.ndarray, starting: Any) -> np.ndarray:
+        """A lone policy's actions for these observations, where something else steps the lanes."""
+        (seat,), lanes = self.seats, self.lanes
+        lanes.plain = observations = plain
+        seat.starting, is_first = starting, bool(np.all(starting))
+        for stage in lanes.stages:
+            nothing = np.zeros(len(plain)), np.zeros(len(plain))
+            observations = (
+                stage.reset(observations) if is_first else stage.step(observations, nothing)
+            )
+        actions = seat.act(observations)
+        for stage in reversed(lanes.stages):
+            actions = stage.actions(actions)
+        return np.asarray(actions)
+
+    def _note_starts(self, ended: np.ndarray) -> None:
+        """A lane that has ended restarts in the next step. Its policy begins anew before both."""
+        restarted, self.restarting = self.restarting, ended if np.count_nonzero(ended) else None
+        for seat in self.seats:
+            seat.starting = False
+            if restarted is not None or self.restarting is not None:
+                starting = ended if restarted is None else ended | restarted
+                seat.starting = starting.repeat(len(self.observations) // ended.size)[seat.rows]

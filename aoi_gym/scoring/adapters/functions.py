@@ -1,0 +1,150 @@
+"""Asking a user's function for every lane's action, without changing the policy that it is.
+
+A function that was written for one observation may accept a batch and answer it wrongly, and one
+with memory would share that memory among all the lanes. Both are found by asking it questions.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from scipy.special import chdtrc
+
+from aoi_gym.errors import InputError
+from aoi_gym.scoring.adapters.memory import has_memory
+
+CHECKED_LANES, REPEATS = 64, 24
+"""How many lanes one check asks about, and how often if the answers are random."""
+MEMORY_CHECKS = 3
+
+
+class WrongBatches(Exception):
+    """Earlier answers to batches were wrong, so the run must begin again."""
+
+
+def as_array(answer: Any) -> np.ndarray:
+    """Numbers, arrays and torch tensors alike."""
+    return np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+
+
+def _classes(answers: np.ndarray) -> np.ndarray:
+    """A small whole number for each answer along the last axis. Continuous ones are binned."""
+    rows = answers.reshape(-1, answers.shape[-1])
+    if rows.dtype.kind == "f" and np.any(rows != rows.round()):
+        rows = np.searchsorted(np.quantile(rows, np.arange(1, 8) / 8), rows)
+    return np.unique(rows, axis=0, return_inverse=True)[1].reshape(answers.shape[:-1])
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.abs(np.subtract(first, second, dtype=float)).max() <= 1e-4)
+
+
+class CheckedFunction:
+    """Asks in batches for as long as they agree with the answers for single lanes."""
+
+    def __init__(self, function: Callable[..., Any], space: spaces.Space) -> None:
+        self.function, self.size = function, math.prod(space.shape or ())
+        self.batched, self.rng = True, np.random.default_rng(0)
+        self.steps = self.next_check = self.memory_checks = 0
+        self.repeatable = True  # whether one lane, asked about alone, should get the same answer
+        self.takes_single = True  # if not, one lane is asked about as a batch of one
+
+    def _batch(self, observations: np.ndarray) -> np.ndarray:
+        return as_array(self.function(observations.copy())).reshape(len(observations), self.size)
+
+    def _alone(self, observations: np.ndarray) -> np.ndarray:
+        if not self.takes_single:
+            return np.concatenate([self._batch(one[None]) for one in observations])
+        answers = [as_array(self.function(one.copy())) for one in observations]
+        if any(answer.size != self.size for answer in answers):
+            raise InputError(f"the policy must give one action, not {answers[0]!r:.80}")
+        return np.array([answer.ravel() for answer in answers])
+
+    def _try_alone(self, observations: np.ndarray) -> np.ndarray | None:
+        """None for a function that takes nothing but whole batches."""
+        for self.takes_single in (True, False):
+            try:
+                return self._alone(observations)
+            except Exception:
+                continue
+        self.takes_single = True
+        return None
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        if self.batched:
+            try:
+                actions = self._batch(observations)
+            except Exception:  # a real fault is raised again below
+                self.batched = False
+        if not self.batched:
+            actions = self._alone(observations)
+        self.steps += 1
+        if self.steps > self.next_check:
+            self.next_check = self.steps * 3 // 2
+            self._check(observations, actions, self._some(actions))
+        elif self.batched and self.repeatable and (self.steps < 1000 or self.steps % 7 == 0):
+            # Some faults show in many lanes at once, but at few steps.
+            lane = self.rng.integers(len(actions), size=1)
+            if not _agree(self._alone(observations[lane]), actions[lane]):
+                self._check(observations, actions, np.union1d(lane, self._some(actions)))
+        return actions
+
+    def _some(self, actions: np.ndarray) -> np.ndarray:
+        return self.rng.permutation(len(actions))[:CHECKED_LANES]
+
+    def _check(self, observations: np.ndarray, actions: np.ndarray, lanes: np.ndarray) -> None:
+        some = observations[lanes]
+        alone = self._try_alone(some) if self.batched else self._alone(some)
+        if alone is None:
+            self.repeatable = False
+        if alone is None or _agree(alone, actions[lanes]):
+            return
+        self.repeatable = False
+        repeated = np.array([self._alone(some) for _ in range(REPEATS)])
+        if varies := not _agree(repeated, alone):
+            self._refuse_memory(some, repeated)
+        elif self.batched:  # a rare draw may have come up in the batch alone
+            varies = not _agree(self._batch(observations), actions)
+        if self.batched and not (varies and self._draws_alike(observations, lanes, repeated)):
+            self.batched = False
+            raise WrongBatches
+        if not varies:  # the same question had another answer when it came after other questions
+            self._refuse_memory(some, np.array([alone, actions[lanes]]))
+
+    def _refuse_memory(self, observations: np.ndarray, repeated: np.ndarray) -> None:
+        """The answers vary. Allow that if it is by chance, and not by what was asked before."""
+        if self.steps < 4**self.memory_checks or self.memory_checks == MEMORY_CHECKS:
+            return
+        self.memory_checks += 1
+        classes = _classes(repeated)
+        most_varied = np.argsort(-np.mean(classes != classes[0], axis=0), kind="stable")
+        probes = observations[np.r_[most_varied[:4], most_varied[-2:]]]
+        if has_memory(lambda order: _classes(self._alone(probes[order])), len(probes), self.rng):
+            raise InputError(
+                "the policy's answer depends on its earlier calls, and all lanes would share that "
+                "memory. Give it a method predict(observation, state, episode_start, "
+                "deterministic) that returns (actions, state), with each lane's memory in the state"
+            )
+
+    def _draws_alike(self, observations: np.ndarray, lanes: np.ndarray, alone: np.ndarray) -> bool:
+        """Whether random answers to a batch are independent, and as likely as those to its lanes.
+
+        A false alarm only costs time, since asking lane by lane is always right.
+        """
+        try:
+            batches = np.array([self._batch(observations)[lanes] for _ in range(REPEATS)])
+        except Exception:
+            return False
+        classes = _classes(np.array([batches, alone]))
+        drawn = np.eye(classes.max() + 1)[classes]  # (2, repeats, lanes, classes)
+        ours, theirs = drawn.sum(axis=1)
+        both = ours + theirs
+        differences = (ours - theirs) / np.sqrt(np.maximum(both, 1))
+        freedom = max(1, np.count_nonzero(both) - len(lanes))
+        one_class = np.abs((ours - theirs).sum(axis=0)) / np.sqrt(np.maximum(both.sum(axis=0), 1))
+        usual = drawn[0, :, np.arange(len(lanes)), ours.argmax(axis=1)]  # (lanes, repeats)
+        shares_a_coin = usual.sum(axis=0).var() > 3.5 * usual.var(axis=1).sum()
+        differs = chdtrc(freedom, np.sum(differences**2)) < 1e-4 or one_class.max() > 4.5
+        return not (differs or shares_a_coin)

@@ -1,0 +1,1 @@
+"""From what the lanes accumulated to estimates and their confidence intervals."""

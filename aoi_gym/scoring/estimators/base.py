@@ -1,0 +1,124 @@
+"""What the scorer asks of a kind of system: how to start its lanes, and how to read them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.estimators.accumulators import Window
+from aoi_gym.scoring.rare_events.margins import Blind, Sums
+from aoi_gym.scoring.status import Fault
+
+UNKNOWN_UPDATES = "the age does not always grow with time, so an update cannot be told from a pause"
+UNKNOWN_COURSE = "the age does not always grow with time, so its course within a step is unknown"
+EARLY_FALL = (
+    "the cost shows that the age falls before its step ends; end the step there, and make the rest "
+    "a step of its own"
+)
+
+
+class Demands(NamedTuple):
+    """How heavy a system is to score."""
+
+    memory: float  # roughly how long it remembers its state
+    steps: float  # per unit time
+    events: float  # likewise, with the packets that need no step
+    most_lanes: float = np.inf
+
+
+class Doubt(NamedTuple):
+    """Why some figures of some sources are not certain, and so are not given."""
+
+    sources: np.ndarray = np.zeros((), bool)
+    reason: str = ""
+
+
+class Doubts(NamedTuple):
+    updates: Doubt = Doubt()  # of the figures that count updates
+    ages: Doubt = Doubt()  # of those that follow an age through a step
+    falls: Doubt = Doubt()  # of those that need to know when in its step an age fell
+
+
+class Meter:
+    """Serves the runs of one policy.
+
+    Attributes:
+        watched_names: a label for each age that is watched for starvation. The sources' come first.
+        age_limits: for each of those, the age from which being older costs no more, or infinity.
+        resolution: instants this close are one.
+        horizon: a time that no run reaches.
+        stop_at: when, by ``time.monotonic``, the policy's time is up.
+        fault: why the policy's rare events could not be measured, if they could not.
+        remark: what the score's note must say of them, even if it converges.
+    """
+
+    age_limits: np.ndarray
+    resolution = 0.0
+    horizon: float
+    stop_at = np.inf
+    fault: Fault | None = None
+    remark = ""
+
+    def __init__(self, scenario: Problem) -> None:
+        self.scenario, self.watched_names = scenario, scenario.names
+
+    def limits_of(self, neglected: np.ndarray) -> np.ndarray:
+        """``age_limits``, once those of the ages that a run neglects have been looked at again."""
+        return self.age_limits
+
+    def longest_periods(self) -> np.ndarray:
+        """For each source, a time between updates that counts as long as any longer one."""
+        has_limit = self.age_limits[: len(self.scenario)] < np.inf
+        return np.where(has_limit, self.scenario.cycle, np.inf)
+
+    def doubts(self, oddities: np.ndarray | None = None) -> Doubts:
+        """Return which figures are not certain, given what the steps showed; by default, the ledger's."""
+        return Doubts()
+
+    def attach(self, simulator: Any) -> Any:
+        """Begin to serve a simulator. Return its ``Forcing``, if rare events are found by forcing them."""
+        self.simulator = simulator
+
+    def probe(self, stage: Any, seed: int) -> None:
+        """Find the rare events that ``blind_spots`` is to allow for, if ``attach`` gave a ``Forcing``."""
+        raise NotImplementedError
+
+    def finish(self, simulator: Any) -> None:
+        """Raise an ``InputError`` if what the runs met shows that there can be no score."""
+
+    def demands(self) -> Demands:
+        raise NotImplementedError
+
+    def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
+        """Learn, before the first run, whatever ``blind_spots`` needs to know of the policy."""
+
+    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
+        """Start a run with a ledger. ``seed`` is the score's and the run's number.
+
+        Returns a number for each lane's kind of start. 0 is the system's own.
+        """
+        raise NotImplementedError
+
+    def scatter(self, driver: Any, rng: np.random.Generator) -> np.ndarray:
+        """Move some lanes of a new episode far from the usual start. Returns each lane's kind of start."""
+        raise NotImplementedError
+
+    def step(self, driver: Any) -> None:
+        driver.step()
+
+    def read(
+        self, simulator: Any, marks: np.ndarray, lengths: np.ndarray, means: np.ndarray
+    ) -> tuple:
+        """A ``Window``'s fields from its costs on, given the ledger's means between some marks."""
+        raise NotImplementedError
+
+    def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
+        raise NotImplementedError
+
+    def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
+        """The same for whole episodes, given the ``total`` of their sums."""
+        raise NotImplementedError
+
+    def has_used_chance(self) -> bool:
+        """Whether the system's course could have been any other, given the actions."""
+        return True

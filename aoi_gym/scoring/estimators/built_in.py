@@ -1,0 +1,161 @@
+"""Scoring a built-in model, whose laws say which rare events a run may have missed."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.engine.simulator import MAX_HORIZON
+from aoi_gym.engine.state import (
+    ACTIVITY,
+    AGE_AREA,
+    DONE,
+    FREE,
+    PENALTY_AREA,
+    REMAINING,
+    STARTS,
+    WAIT_AREA,
+)
+from aoi_gym.scenario import Scenario
+from aoi_gym.scoring.estimators.accumulators import Window
+from aoi_gym.scoring.estimators.base import Demands, Meter
+from aoi_gym.scoring.estimators.intervals import Allowance
+from aoi_gym.scoring.estimators.start import long_run_openings
+from aoi_gym.scoring.rare_events.hazards import Hazards
+from aoi_gym.scoring.rare_events.margins import NOTHING, Blind, Sums
+
+
+class BuiltInMeter(Meter):
+    scenario: Scenario
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.resolution = scenario.resolution
+        self.horizon = float(f"{MAX_HORIZON * scenario.time_scale / 10:.0e}")
+        afters = [source.age_penalty.after for source in scenario.sources]
+        self.age_limits = np.array([np.inf if after is None else after + 1 for after in afters])
+        self.is_linear = np.array([source.penalty is None for source in scenario.sources])
+
+    def demands(self) -> Demands:
+        # Long gaps need no warm-up, since the sources start as the long run would find them.
+        scenario = self.scenario
+        steps = scenario.event_rate / (1 if scenario.rules.at_will else max(1, scenario.load))
+        return Demands(
+            scenario.warming_time, 1 if scenario.rules.slots else steps, scenario.event_rate
+        )
+
+    def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
+        self.hazards = Hazards(self.scenario)
+        self.warm_up, self.named, self.earlier_time = warm_up, np.zeros(len(self.scenario)), 0.0
+        self.sits_through = self._sits_through(driver, precision, seed)
+
+    def _sits_through(self, driver: Any, precision: float, seed: int) -> bool:
+        """Whether the policy lets a very long service hold the channel, if that could matter.
+
+        A run may never meet one, so this makes the services under way endless, and watches.
+        """
+        scenario, lanes = self.scenario, self.simulator.state.lanes
+        if not scenario.rules.preempts:
+            return scenario.rules.uninterrupted
+        total_time = 3 * self.warm_up * self.simulator.lanes
+        harm = self.hazards.of_stalls(self.warm_up, total_time, 1 / scenario.cycle)
+        if harm.unseen < precision * scenario.cycle.min() / 4:
+            return True
+        driver.reset(seed + 1)
+        endless, stuck = 10 * self.horizon, np.zeros(lanes.shape[1], bool)
+        for step in range(300):
+            driver.step()
+            if step == 30:
+                stuck = (lanes[ACTIVITY] != FREE) & (lanes[DONE] == 0)
+                lanes[REMAINING, stuck] = endless
+        holds = (lanes[ACTIVITY] != FREE) & (lanes[REMAINING] > endless / 2)
+        return bool(holds.any() or not stuck.any())
+
+    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
+        simulator, scenario, (first_seed, number) = self.simulator, self.scenario, seed
+        if number:
+            self.earlier_time += simulator.clocks.sum()
+        if scenario.sources[0].arrivals:  # otherwise they have no memory, or do not arrive
+            openings = long_run_openings(
+                scenario, simulator.lanes, self.warm_up, [first_seed, 5, number]
+            )
+            simulator.open_with(openings)
+        simulator.keep_ledger(marks, deadline)
+        driver.reset(None if number else first_seed)
+        return self.scatter(driver, np.random.default_rng(seed))
+
+    def scatter(self, driver: Any, rng: np.random.Generator) -> np.ndarray:
+        scenario, simulator = self.scenario, driver.simulator
+        starts = np.arange(simulator.lanes) % 2
+        if scenario.rules.start_far(scenario, simulator.state, np.flatnonzero(starts)):
+            return starts
+        return np.zeros_like(starts)
+
+    def step(self, driver: Any) -> None:
+        driver.step()
+        self.named += self.simulator.times_named()
+
+    def read(
+        self, simulator: Any, marks: np.ndarray, lengths: np.ndarray, means: np.ndarray
+    ) -> tuple:
+        # No policy affects the time since a source's last packet, and its mean is known.
+        # Using that mean in place of the measured one removes most of the noise of long gaps.
+        scenario, lags = self.scenario, means[..., AGE_AREA] - means[..., WAIT_AREA]
+        ages, rates = lags + scenario.covering_gap / 2, means[..., STARTS]
+        penalties = np.where(self.is_linear, ages, means[..., PENALTY_AREA])
+        costs = (penalties * scenario.weight + rates * scenario.cost).mean(axis=2)
+        return costs, ages, lags, rates, means, lags, rates[..., : scenario.tallies.size]
+
+    def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
+        scenario, hazards, time = self.scenario, self.hazards, window.lengths.sum()
+        age, lags, rates = map(window.overall, (window.ages, window.lags, window.rates))
+        penalty = np.where(self.is_linear, age, window.overall(window.means[..., PENALTY_AREA]))
+        named = self.named / (self.earlier_time + self.simulator.clocks.sum())
+        draw_rates = np.maximum(rates, named) * self.sits_through
+        stalls = hazards.of_stalls(window.start, time, draw_rates)
+        slopes = scenario.weight * penalty / np.maximum(age, 1e-300)  # the cost of more age
+        stakes = (slopes * lags + scenario.cost * rates) / len(scenario)
+        of_gaps = partial(hazards.of_gaps, window.start, time)
+        cost = of_gaps(stakes, pooled=True).plus(stalls, slopes.mean())
+        lateness, of_rates = of_gaps(np.ones(len(scenario))), of_gaps(rates)
+        return Blind(
+            self._with_penalties(cost, hazards, time),
+            ages=of_gaps(lags).plus(stalls),
+            rates=of_rates,
+            tallies=of_rates if scenario.tallies.size else NOTHING,
+            largest_amounts=1.0,
+            peaks=of_gaps(peaks),
+            tails=partial(hazards.of_tails, draw_rates),
+            lateness=lateness.plus(hazards.of_stalls(window.start, time, draw_rates, power=1)),
+            longest_stall=hazards.longest_service(draw_rates * time),
+        )
+
+    def _with_penalties(self, cost: Allowance, hazards: Hazards, time: float) -> Allowance:
+        late_slots = np.mean(self.scenario.weight * np.isfinite(self.age_limits)) * 3 / time
+        return cost.plus(hazards.of_penalties(time)).plus(Allowance(0, late_slots))
+
+    def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
+        """As in the long run, but a source's age is measured through its long gaps, and not known."""
+        scenario, hazards, time = self.scenario, Hazards(self.scenario, horizon), run.times.item()
+        rates, slopes = run.updates[0] / time, scenario.weight * self.is_linear
+        of_gaps, ages = partial(hazards.of_gaps, horizon, time), hazards.gaps / 2
+        stalls, spells = (hazards.of_stalls(horizon, time, rates, power) for power in (2, 1))
+        stakes = (slopes[:, None] * ages + (scenario.cost * rates)[:, None]) / len(scenario)
+        cost = of_gaps(stakes, pooled=True).plus(stalls, slopes.mean())
+        of_rates = of_gaps(rates).plus(spells, rates)
+        return Blind(
+            self._with_penalties(cost, hazards, time),
+            ages=of_gaps(ages).plus(stalls),
+            rates=of_rates,
+            lateness=of_gaps(np.ones(len(scenario))).plus(spells),
+            tallies=of_rates if scenario.tallies.size else NOTHING,
+            tails=partial(hazards.of_tails, rates),
+            largest_amounts=1.0,
+        )
+
+    def has_used_chance(self) -> bool:
+        def is_sure(source: Any) -> bool:
+            harvest = source.battery.harvest_probability if source.battery else 1
+            return min(source.arrival_probability or 0, harvest, *source.link_chain.success) == 1
+
+        return not all(map(is_sure, self.scenario.sources))

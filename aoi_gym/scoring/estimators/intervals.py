@@ -1,0 +1,136 @@
+"""How wide a 95% interval must be: for the noise that a run shows, and for what it cannot show."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aoi_gym.scoring.estimators.accumulators import JITTER, Window
+
+RESOLUTION = 1e-6
+"""Instants that differ by this share count as one, so no figure is known better than that."""
+
+
+def _student(count: int, variance: Any, skew: Any) -> Any:
+    """Student's half-width, widened by the first Cornish-Fisher term for skewed samples."""
+    quantile = stdtrit(count - 1, 0.975) + 1.45 * np.abs(skew) / np.sqrt(count)
+    return quantile * np.sqrt(variance / count)
+
+
+def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
+    """Half of a 95% interval for the mean of independent samples, along the first axis."""
+    count, deviations = len(samples), samples - samples.mean(axis=0)
+    variance = np.sum(deviations**2, axis=0) / (count - 1)
+    skew = np.mean((deviations / np.sqrt(np.where(variance > 0, variance, 1))) ** 3, axis=0)
+    return _student(count, np.maximum(variance, least_variance), skew)
+
+
+class Moments:
+    """Summarises (L, Q) samples that come in batches, without keeping them."""
+
+    def __init__(self, samples: np.ndarray) -> None:
+        # The powers are taken about the first mean, so that they lose no digits.
+        self.centre, self.count, self.sums = samples.mean(axis=0), 0, np.zeros((3, 1))
+        self.least, self.most = samples[0], samples[0]
+        self.add(samples)
+
+    def add(self, samples: np.ndarray) -> None:
+        first = samples - self.centre
+        second = first * first
+        self.sums = self.sums + np.array(
+            [part.sum(axis=0) for part in (first, second, first * second)]
+        )
+        self.count += len(samples)
+        self.least = np.minimum(self.least, samples.min(axis=0))
+        self.most = np.maximum(self.most, samples.max(axis=0))
+
+    def mean(self) -> np.ndarray:
+        return np.clip(self.centre + self.sums[0] / self.count, self.least, self.most)
+
+    def half_width(self) -> np.ndarray:
+        """Return what the function of this name would, for all the samples."""
+        first, second, third = self.sums / self.count
+        variance = (second - first**2).clip(0) * self.count / (self.count - 1)
+        third = third - 3 * first * second + 2 * first**3
+        return _student(self.count, variance, third / (variance**1.5).clip(1e-300) * (variance > 0))
+
+
+def sampling_error(window: Window, values: np.ndarray) -> Any:
+    """The half-width for the mean of (L, P, ...) values.
+
+    A run stops once its interval is narrow, and so favours the moments when a few lanes happen
+    to agree. The spread within each part of the window is a second opinion that prevents this.
+    """
+    shares = window.lengths[0] / window.lengths[0].sum()
+    by_parts = np.tensordot(shares**2, values.var(axis=0, ddof=1), 1)
+    return half_width(window.mean(values), by_parts if len(values) < 30 else 0.0)
+
+
+def rests_on_few_lanes(samples: np.ndarray) -> bool:
+    """Whether the spread of the samples comes from a handful, as when costly events are rare.
+
+    The spread is then poorly known itself, and most likely too low.
+    """
+    squares = (samples - samples.mean()) ** 2
+    if squares.max() <= 1e-18 * samples.mean() ** 2:
+        return False
+    squares /= squares.max()
+    return bool(squares.sum() ** 2 / np.sum(squares**2) < min(8, len(samples) / 12))
+
+
+def paired_difference(*scores: tuple[Sequence[float], float]) -> tuple[float, float]:
+    """The first of two costs under one seed less the second, and half of its 95% interval.
+
+    Each is given as its ``lane_costs`` and its ``unseen_error``. If they have different numbers of
+    lanes, they count as independent.
+    """
+    (first, first_unseen), (second, second_unseen) = scores
+    if len(first) != len(second):
+        errors = (half_width(np.array(costs)) for costs in (first, second))
+        return float(np.mean(first) - np.mean(second)), math.hypot(
+            *errors, first_unseen, second_unseen
+        )
+    differences = np.subtract(first, second)
+    unseen = (first_unseen, second_unseen) if differences.any() else ()
+    return float(differences.mean()), math.hypot(half_width(differences), *unseen)
+
+
+class Allowance(NamedTuple):
+    """Two kinds of error that the spread of the lanes may not reveal."""
+
+    noise: Any  # the least that the sampling error can be
+    unseen: Any  # what the run may have left out altogether
+
+    def plus(self, other: "Allowance", times: Any = 1) -> "Allowance":
+        return Allowance(
+            np.hypot(self.noise, times * other.noise), self.unseen + times * other.unseen
+        )
+
+    def widen(self, sampled: Any) -> Any:
+        return np.hypot(np.maximum(sampled, self.noise), self.unseen)
+
+
+class Edges(NamedTuple):
+    """A periodic policy leaves an error at the two ends of a window, which cut its periods short."""
+
+    periods: np.ndarray  # each source's time between updates
+    of_counts: np.ndarray  # the error in its count of updates per unit time
+    of_ages: np.ndarray  # and in its mean age
+    share_of_cost: float
+
+
+def measure_edges(window: Window, longest_periods: np.ndarray) -> Edges:
+    """Each error is the first harmonic of a saw-tooth, times what the marks' jitter leaves of one."""
+    ages, lags, rates = map(window.overall, (window.ages, window.lags, window.rates))
+    periods = np.maximum(lags, 1 / np.maximum(rates, 1 / window.lengths.sum()))
+    periods = np.minimum(periods, longest_periods)
+    # The jitter's bell leaves at most 15/x³ of a wave, where x is half the phase that it spans.
+    phases = np.pi * JITTER * window.start / np.minimum(periods, window.duration)
+    of_counts = 15 / np.maximum(phases, 15 ** (1 / 3)) ** 3 / window.duration / np.pi
+    swings = np.minimum(np.minimum(periods, window.duration), 2 * lags)
+    of_ages = of_counts * swings**2 / (2 * np.pi)
+    of_rates = of_counts * periods * (rates > 0) / (2 * np.pi)
+    shares = np.maximum(of_ages / np.maximum(ages, 1e-300), of_rates)
+    return Edges(periods, of_counts, of_ages, float(np.mean(shares)) if shares.size else 0.0)

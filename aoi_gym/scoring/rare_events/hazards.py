@@ -1,0 +1,118 @@
+"""The rare events that a built-in model's laws allow, and how far a run may be off for lack of them."""
+
+from collections import Counter
+from functools import cache, cached_property
+
+import numpy as np
+
+from aoi_gym.scenario import Law, Scenario, Source
+from aoi_gym.scoring.estimators.intervals import Allowance
+from aoi_gym.scoring.rare_events.margins import allow_for
+
+
+def _tail(law: Law) -> np.ndarray:
+    """A law as 64 sizes and their probabilities. Each bin holds half of what is left of the tail."""
+    values, probabilities = law.atoms
+    beyond = np.cumsum(probabilities[::-1])[::-1]
+    bins = np.clip(-np.log2(beyond), 0, 63).astype(int)
+    mass, squares = (np.bincount(bins, probabilities * x, 64) for x in (1, values**2))
+    return np.array([np.sqrt(squares / np.maximum(mass, 1e-300)), mass])
+
+
+def _stretches(source: Source, longest: float) -> tuple[np.ndarray, np.ndarray]:
+    """In slots, the stretches without an update that not even attempting in every slot avoids.
+
+    For each of some lengths: what such a stretch costs, and how many begin in a slot.
+    """
+    link, arrival = source.link_chain, source.arrival_probability or 1
+    fails = (1 - np.array(link.success))[:, None] * link.moves
+    kept = 0.0 if source.buffer == "none" else 1.0
+    # The chain of a stretch: the link's state, without a packet to send and with one.
+    none_yet = [(1 - arrival) * link.moves + arrival * (1 - kept) * fails, arrival * kept * fails]
+    jump = np.block([none_yet, [0 * fails, fails]])
+    chances = np.append(link.stationary, 0 * link.stationary)
+    leaving, ages, reaching, stride = 1 - jump.sum(axis=1), [1.0], [], 1
+    while len(ages) < 450 and chances.sum() > 1e-300 and ages[-1] <= longest:
+        reaching.append(max(0.0, chances @ leaving))  # the share of slots with the age ages[-1]
+        chances = chances @ jump
+        ages.append(ages[-1] + stride)
+        if ages[-1] >= 32 * stride:
+            jump, stride = jump @ jump, 2 * stride
+    starts, widths = np.array(ages[:-1]), np.diff(ages)
+    costs = np.cumsum(source.weight * source.age_penalty(starts + (widths - 1) / 2) * widths)
+    return costs, np.maximum(-np.diff(reaching, append=0), 0)
+
+
+class Hazards:
+    """The long gaps, services and fades that a scenario allows, and the harm they do a score."""
+
+    def __init__(self, scenario: Scenario, horizon: float = np.inf) -> None:
+        """None of them counts as longer than the ``horizon``."""
+        self.scenario, self.horizon, tail = scenario, horizon, cache(_tail)
+        self.gaps, gap_chances = np.swapaxes([tail(s.gap_law) for s in scenario.sources], 0, 1)
+        self.gap_rates = gap_chances / np.maximum(scenario.mean_gap, 1e-300)[:, None]
+        self.services, self.service_chances = np.swapaxes(
+            [tail(source.service_law) for source in scenario.sources], 0, 1
+        )
+
+        links = [source.link for source in scenario.sources if source.link]
+        leaving = np.concatenate([np.zeros(0), *(1 - np.diag(link.moves) for link in links)])
+        success = np.concatenate([np.zeros(0), *(link.success for link in links)])
+        self.fades = np.sqrt(2) / np.maximum(leaving + success, 1e-15)  # their root mean square
+        shares = np.concatenate([np.zeros(0), *(link.stationary for link in links)])
+        self.fade_rates = leaving * shares
+        for lengths in (self.gaps, self.services, self.fades):
+            np.minimum(lengths, horizon, out=lengths)
+
+    @cached_property
+    def _penalised(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        kinds = Counter(source for source in self.scenario.sources if source.penalty)
+        found = (_stretches(source, self.horizon) for source in kinds)
+        return [
+            (costs, rates * count)
+            for (costs, rates), count in zip(found, kinds.values(), strict=True)
+        ]
+
+    def of_penalties(self, time: float) -> Allowance:
+        """For the cost, where a penalty can make a rare stretch without an update very dear."""
+        if not self._penalised:
+            return Allowance(0, 0)
+        costs, rates = map(np.concatenate, zip(*self._penalised, strict=True))
+        return allow_for(costs / len(self.scenario) / time, rates * time)
+
+    def longest_service(self, draws: np.ndarray) -> float:
+        """The longest service time that has a chance in 1,000 among each source's ``draws``."""
+        possible = self.services[self.service_chances * draws[:, None] > 1e-3]
+        return float(max(possible.max(initial=0), 10 * self.fades.max(initial=0)))
+
+    def _stalls(self, draw_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lengths of the services and fades that hold up every source, and their rates."""
+        rates = np.append(self.service_chances * draw_rates[:, None], self.fade_rates)
+        return np.append(self.services, self.fades), rates
+
+    def of_stalls(
+        self, start: float, time: float, draw_rates: np.ndarray, power: int = 2
+    ) -> Allowance:
+        """For any source. A stall of length D adds D²/2 to the area of its age, and D to its lateness."""
+        lengths, rates = self._stalls(draw_rates)
+        cut_short = 1 - (start / np.maximum(lengths, max(start, 1e-300))) ** power
+        return allow_for(lengths**power / power / time, time * rates, cut_short)
+
+    def of_gaps(
+        self, start: float, time: float, stakes: np.ndarray, pooled: bool = False
+    ) -> Allowance:
+        """For (N,) quantities that stop during a source's long gap, or if ``pooled`` for their sum.
+
+        The other sources then have more of the channel, which is taken as half as much again. The
+        ``stakes`` may also have a column for each length of gap.
+        """
+        effects = 1.5 * stakes.reshape(len(stakes), -1) * self.gaps / time
+        cut_short = 1 - start / np.maximum(self.gaps, max(start, 1e-300))
+        arrays = effects, self.gap_rates * time * (effects > 0), cut_short
+        return allow_for(*(array.ravel() if pooled else array for array in arrays))
+
+    def of_tails(self, draw_rates: np.ndarray, ages: np.ndarray, time: float) -> Allowance:
+        """For the share of time above (N,) ages, to which a gap or stall adds its part beyond them."""
+        stalls, ages = self._stalls(draw_rates), np.nan_to_num(ages, nan=np.inf)[:, None]
+        of_stalls = allow_for((stalls[0] - ages.min()).clip(0) / time, stalls[1] * time)
+        return allow_for((self.gaps - ages).clip(0) / time, self.gap_rates * time).plus(of_stalls)

@@ -1,0 +1,229 @@
+"""Running a system both compiled and as plain Python, on the same luck, to see that they agree.
+
+Plain Python says what the code means. This is a test on some states, and no proof for the others.
+"""
+
+import io
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import redirect_stdout
+from typing import NamedTuple
+
+import numpy as np
+from numba import NumbaError
+
+from aoi_gym._support.cache import Memo
+from aoi_gym.systems.chance import LUCK
+from aoi_gym.systems.fields import Age
+from aoi_gym.systems.member import MASKS
+from aoi_gym.systems.runtime.compiled import CompiledMember
+from aoi_gym.systems.runtime.kernels import MASK, START, STEP
+from aoi_gym.systems.runtime.plain import ENTRY_POINT, PlainMember
+
+TILTS = 0.0, 0.5, 0.1, 0.9
+"""The luck of the walks: as it is, and with every flip at this chance, so that rare events are met."""
+FULL_WORK, LIGHT_WORK = 12_000, 160
+"""A check compares about so many numbers of the state. A full one takes a tenth of a second."""
+FULL_CHECKS = 3
+"""Of one class's code in a process. With yet other parameters, as in a sweep, it gets a light one."""
+TOLERANCE = 1e-9
+"""Sums in another order differ by less than this share."""
+_full_checks: Counter[str] = Counter()
+
+
+class _Trial(NamedTuple):
+    """One call of a system's code."""
+
+    mode: int
+    row: np.ndarray
+    action: np.ndarray
+    key: int
+    tilt: float
+    is_reached: bool = True  # if not, its ages were made up, and it is no slip to fail there
+
+
+class _Result(NamedTuple):
+    row: np.ndarray
+    numbers: np.ndarray | None  # the state and then the outcome; None if the call failed
+
+
+class TwoWays:
+    """One member's compiled code beside its plain code."""
+
+    def __init__(self, compiled: CompiledMember) -> None:
+        self.member, self.compiled = compiled.member, compiled
+        self.luck, self.rng = np.zeros(1, LUCK), np.random.default_rng(0)
+        self.plain = PlainMember(self.member, self.luck, is_brief=True)
+        self.columns = self.member.columns
+        self.row = np.zeros(self.member.width, np.int64)
+        self.action = np.zeros(self.member.actions.size, self.member.actions.dtype)
+        self.outcome = np.zeros(self.member.outcome_size)
+        arrays = compiled.block, self.row, self.action, self.luck, self.outcome
+        self.places = [array.ctypes.data for array in arrays]
+        self.calls = {True: ENTRY_POINT(compiled.address), False: self.plain.entry_point}
+
+    def _call(self, trial: _Trial, is_compiled: bool) -> bool:
+        """Run it on ``row``. Returns whether it raised nothing."""
+        self.row[:], self.action[:], self.outcome[:] = trial.row, trial.action, 0
+        self.luck["key"], self.luck["position"], self.luck["tilt"] = trial.key, 0, trial.tilt
+        return not self.calls[is_compiled](trial.mode, *self.places)
+
+    def _result(self, trial: _Trial, is_compiled: bool) -> _Result:
+        is_fine, columns = self._call(trial, is_compiled), self.columns
+        values = np.where(columns["real"], self.row.view(float), self.row)
+        is_fine &= bool(np.all((columns["low"] <= values) & (values <= columns["high"])))
+        outcome = self.outcome.copy()
+        if trial.mode != STEP:  # it has only tallies
+            outcome[: 2 + self.member.agents] = outcome[outcome.size - self.member.is_mission :] = 0
+        is_fine &= bool(np.isfinite(np.delete(outcome, range(2, 2 + self.member.agents))).all())
+        outcome = np.nan_to_num(outcome)  # agents' own costs are NaN where the step gives none
+        return _Result(self.row.copy(), np.append(values, outcome) if is_fine else None)
+
+    def some_action(self, row: np.ndarray) -> np.ndarray:
+        masks = row[self.member.columns_of(MASKS)] if MASKS in self.member.fields else None
+        return self.member.actions.sample(
+            self.rng, 1, None if masks is None else masks.reshape(1, -1)
+        ).ravel()
+
+    def _key(self) -> int:
+        return int(self.rng.integers(2**62))
+
+    def _walk(self, tilt: float, is_stubborn: bool, compared: int) -> Iterator[_Trial]:
+        """Some steps of an episode: all the first ones, and then ever fewer, as ages and counts grow.
+
+        Its actions are random. A stubborn walk keeps to one for long spells.
+        """
+        trial = _Trial(START, self.columns["start"], self.action.copy(), self._key(), tilt)
+        yield trial
+        chosen = set(np.geomspace(1, 8 * compared, compared).astype(int)) | set(
+            range(compared // 2)
+        )
+        has_masks = MASKS in self.member.fields
+        actions = self.member.actions.sample(self.rng, 8 * compared + 1)
+        for step in range(8 * compared + 1):
+            if not self._call(trial, is_compiled=True):
+                return
+            if trial.mode == STEP and self.member.is_mission and self.outcome[-1]:
+                trial = trial._replace(mode=START, row=self.columns["start"], key=trial.key + 1)
+                continue
+            row, spell = self.row.copy(), step.bit_length() // 3 if is_stubborn else step
+            action = self.some_action(row) if has_masks else actions[spell].ravel()
+            trial = _Trial(STEP, row, action, trial.key + 1, tilt)
+            if step in chosen:
+                yield trial._replace(action=self.some_action(row)) if is_stubborn else trial
+
+    def _aged(self, trial: _Trial) -> _Trial:
+        """The same with some ages far higher, as a policy that neglects them would have them."""
+        values = np.where(self.columns["real"], trial.row.view(float), trial.row)
+        for name, field in self.member.fields.items():
+            if isinstance(field, Age):
+                rises = np.floor(10 ** self.rng.uniform(0, 4, field.size))
+                columns = self.member.columns_of(name).ravel()
+                values[columns] += rises * (self.rng.random(field.size) < 0.5)
+        values = np.minimum(values, self.columns["high"])
+        row = np.where(self.columns["real"], values.view(np.int64), trial.row)
+        row[self.columns["real"] == 0] = values[self.columns["real"] == 0]
+        self._call(trial._replace(mode=MASK, row=row), is_compiled=True)
+        row = self.row.copy()
+        return _Trial(STEP, row, self.some_action(row), self._key(), trial.tilt, is_reached=False)
+
+    def varied_trials(self, work: int) -> Iterator[_Trial]:
+        compared = int(np.clip(work // (8 * self.member.width), 2, work // 80))
+        for tilt in TILTS:
+            for is_stubborn in (False, True):
+                for number, trial in enumerate(self._walk(tilt, is_stubborn, compared)):
+                    yield trial
+                    if trial.mode == STEP and number % 8 == 1:
+                        yield self._aged(trial)
+
+    def trials_from(self, rows: np.ndarray) -> Iterator[_Trial]:
+        for row in rows:
+            for tilt in TILTS[:2]:
+                yield _Trial(STEP, row, self.some_action(row), self._key(), tilt)
+
+    def _place(self, trial: _Trial) -> str:
+        if trial.mode == START:
+            return "start"
+        self.plain.load(trial.row)
+        action = trial.action.reshape(self.member.actions.shape)
+        with np.printoptions(threshold=8, precision=4):
+            return f"step, from {self.plain.state!r:.200} with the action {action},"
+
+    def _name_of(self, number: int) -> str:
+        if number >= self.member.width:
+            place = number - self.member.width
+            if self.member.is_mission and place == self.outcome.size - 1:
+                return "is_over"
+            if place >= 2 + self.member.agents:
+                return f"state.{self.member.tally_name(place - 2 - self.member.agents)}"
+            return ("the cost", "the duration")[place] if place < 2 else f"agent {place - 2}'s cost"
+        name = self.member.column_name(number)[0]
+        return "a mask" if name.startswith(MASKS) else f"state.{name}"
+
+    def _failure(self, trial: _Trial, compiled: _Result) -> str:
+        """How it differs, if only one of the two failed and that tells something."""
+        if not trial.is_reached:
+            return ""
+        if compiled.numbers is None:
+            return "fails when compiled, and not in plain Python"
+        # Compiled floats overflow to infinity, and a function of Numba's takes no plain state.
+        if isinstance(self.plain.error, OverflowError | NumbaError):
+            return ""
+        why = f" ({self.plain.explained()})" if self.plain.error else ""
+        return f"fails in plain Python{why}, and not when compiled"
+
+    def difference(self, trials: Iterator[_Trial]) -> str:
+        """The first that is found, in words; or nothing."""
+        pairs = []
+        with redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+            for trial in trials:
+                compiled, self.plain.error = self._result(trial, True), None
+                # Compiled code raises on dividing by 0, where NumPy does so only if it is told to.
+                with np.errstate(divide="raise" if compiled.numbers is None else "ignore"):
+                    plain = self._result(trial, False)
+                self.plain.raise_if_stopped()
+                if compiled.numbers is not None and plain.numbers is not None:
+                    pairs.append((trial, compiled.numbers, plain.numbers))
+                elif compiled.numbers is not plain.numbers and (
+                    how := self._failure(trial, compiled)
+                ):
+                    return f"its {self._place(trial)} {how}"
+        return self._unequal(pairs) if pairs else ""
+
+    def _unequal(self, pairs: Sequence[tuple[_Trial, np.ndarray, np.ndarray]]) -> str:
+        trials, compiled, plain = zip(*pairs, strict=True)
+        sizes = np.maximum(np.abs(compiled), np.abs(plain))
+        # A difference of two sums may be all rounding, so a number's usual size counts too.
+        usual = np.ma.median(np.ma.masked_equal(sizes, 0), axis=0).filled(0)
+        is_real = np.append(self.columns["real"], np.ones(self.outcome.size))
+        differs = np.abs(np.subtract(compiled, plain)) > TOLERANCE * is_real * (sizes + usual)
+        if not differs.any():
+            return ""
+        k, number = np.argwhere(differs)[0]
+        return (
+            f"its {self._place(trials[k])} makes {self._name_of(number)} "
+            f"{compiled[k][number]:.10g} when compiled, and {plain[k][number]:.10g} in plain Python"
+        )
+
+
+def first_difference(compiled: CompiledMember) -> str:
+    """How a member differs on varied states, if it does. A full check's verdict is kept on disk."""
+    is_full = _full_checks[compiled.identity] < FULL_CHECKS
+    _full_checks[compiled.identity] += 1
+
+    def check() -> str:
+        both = TwoWays(compiled)
+        return both.difference(both.varied_trials(FULL_WORK if is_full else LIGHT_WORK))
+
+    if not is_full:
+        return check()
+    return Memo("checks", [compiled.identity, compiled.member.fingerprint]).answer(check)
+
+
+def difference_in(compiled: CompiledMember, rows: np.ndarray) -> str:
+    """The same for steps from some of a member's (K, W) rows: a sample, and the most extreme."""
+    both = TwoWays(compiled)
+    count = int(np.clip(600 // compiled.member.width, 2, 100))
+    extremes = np.unique(rows.argmax(axis=0))[:count]
+    chosen = np.append(extremes, both.rng.permutation(len(rows))[:count])
+    return both.difference(both.trials_from(rows[chosen]))

@@ -1,0 +1,204 @@
+"""The compiled loops that run any system: one step of one state, and one step of every lane.
+
+A state is a *row* of 8-byte numbers, some whole and some real. The rows of a shared channel hold
+its sources' states one after the other.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym._jit.compiler import inlined, steady_kernel
+from aoi_gym._jit.intrinsics import call_member, choose
+from aoi_gym.engine.randomness import bits
+
+STEP, START, MASK = range(3)
+"""What a member is asked to do. It also renews its masks each time; MASK does only that."""
+FINE, RAISED, OUT_OF_RANGE, BAD_COST, BAD_DURATION, NOT_WHOLE, NOT_ONE, STALLED, CROWDED = range(9)
+BAD_TALLY = 9
+"""How a step went."""
+
+RULES = np.dtype(
+    [
+        ("joined", "i8"),  # whether the action names the members that are to send
+        ("channels", "i8"),  # and if so, how many of them may
+        ("whole_actions", "i8"),
+        ("whole_durations", "i8"),
+        ("first_tally", "i8"),  # where in an outcome the tallies begin
+        ("ending", "i8"),  # and where a mission says whether it is over; 0 in any other system
+        ("is_over", "i8"),  # whether the last step ended a mission
+        ("overruled", "i8"),  # whether a mask made the last step take another action
+        ("fault", "i8"),  # how the last step went, and if badly, where and with which value
+        ("member", "i8"),
+        ("column", "i8"),
+        ("value", "f8"),
+    ]
+)
+MEMBER = np.dtype(
+    [(name, "i8") for name in ("door", "block", "column", "width", "tally", "tallies")]
+)
+"""Its code and parameters; its first column, and how many it has; and likewise for its tallies."""
+TALLY = np.dtype([("amount", "f8"), ("entry", "i8")])
+"""The last step's ``amount`` of each entry. The members' own entries, in turn, belong to ``entry``."""
+COLUMN = np.dtype([("low", "f8"), ("high", "f8"), ("real", "i8"), ("start", "i8")])
+COMPONENT = np.dtype([("low", "f8"), ("high", "f8"), ("mask", "i8")])
+"""Of an action. ``mask`` is the column at which its mask begins, or −1."""
+
+
+class Gears(NamedTuple):
+    """All that a step needs to know of a system, and its scratch space."""
+
+    rules: np.ndarray  # (1,) RULES
+    members: np.ndarray  # (M,) MEMBER
+    columns: np.ndarray  # (W,) COLUMN
+    components: np.ndarray  # COMPONENT for each number that the members are given
+    luck: np.ndarray  # (1,) LUCK
+    chosen: np.ndarray  # the action, as the members are given it
+    before: np.ndarray  # (W,) the row, as it was before the step
+    outcome: np.ndarray  # a member's cost and duration, any agents' own costs, and its tallies
+    tallies: np.ndarray  # (Q,) TALLY
+
+
+@inlined
+def value_of(gears: Any, row: np.ndarray, column: int) -> float:
+    word = row[column]
+    return choose(gears.columns[column].real != 0, np.int64(word).view(np.float64), float(word))
+
+
+@inlined
+def _choose_senders(gears: Any, row: np.ndarray, action: np.ndarray) -> int:
+    """Set ``chosen`` on a shared channel, and return how many channels are left.
+
+    Sources that may not rest come first, and then those that are named.
+    """
+    chosen, rules, components = gears.chosen, gears.rules[0], gears.components
+    free = rules.channels
+    for source in range(chosen.size):
+        mask = components[source].mask
+        chosen[source] = (mask >= 0) & (row[mask + 1] > row[mask])
+        free -= chosen[source]
+    unnamed = rules.channels - free  # of those that must send
+    for k in range(action.size):
+        source = int(action[k])
+        if source < chosen.size:
+            mask = components[source].mask
+            lean = (mask >= 0) * (row[mask + 1] - row[mask])  # 1 if it must send, −1 if it may not
+            begins = (chosen[source] == 0) & (lean == 0) & (free > 0)
+            chosen[source] += begins
+            free, unnamed = free - begins, unnamed - (lean > 0)
+            rules.overruled |= chosen[source] == 0
+    rules.overruled |= unnamed > 0
+    return free
+
+
+@inlined
+def _choose(gears: Any, row: np.ndarray, action: np.ndarray) -> None:
+    """Set ``chosen``. A value that the mask forbids gives way to the first that it allows."""
+    chosen, rules = gears.chosen, gears.rules[0]
+    for k in range(chosen.size):
+        component = gears.components[k]
+        if rules.whole_actions:
+            chosen[k] = int(action[k])
+        else:
+            clipped = min(max(action[k], component.low), component.high)
+            chosen[k] = np.float64(clipped).view(np.int64)
+        first = component.mask - int(component.low)
+        if component.mask >= 0 and not row[first + chosen[k]]:
+            for option in range(int(component.high), int(component.low) - 1, -1):
+                if row[first + option]:
+                    chosen[k], rules.overruled = option, True
+
+
+@inlined
+def _check_outcome(gears: Any) -> int:
+    rules, cost, duration = gears.rules[0], gears.outcome[0], gears.outcome[1]
+    rules.value = duration
+    if not 0 <= duration < np.inf:
+        return BAD_DURATION
+    if rules.joined and duration != 1:
+        return NOT_ONE
+    if rules.whole_durations and duration != np.floor(duration):
+        return NOT_WHOLE
+    rules.value = cost
+    return FINE if math.isfinite(cost) else BAD_COST
+
+
+@inlined
+def _take_tallies(gears: Any, member: Any) -> int:
+    rules, fault = gears.rules[0], FINE
+    for own in range(member.tallies):
+        amount = gears.outcome[rules.first_tally + own]
+        gears.tallies[gears.tallies[member.tally + own].entry].amount = amount
+        if not math.isfinite(amount):
+            fault, rules.column, rules.value = BAD_TALLY, own, amount
+    return fault
+
+
+@inlined
+def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
+    """Run every member on a row, with the luck as it is set. Returns the cost and the duration.
+
+    On a fault, ``rules`` says which and where, and the row is left as it was.
+    """
+    rules, luck, total = gears.rules[0], gears.luck[0], 0.0
+    for column in range(row.size):
+        word = gears.before[column] = row[column]
+        row[column] = gears.columns[column].start if mode == START else word
+    rules.overruled = rules.is_over = False
+    if mode == STEP and not rules.joined:
+        _choose(gears, row, action)
+    elif mode == STEP and _choose_senders(gears, row, action) < 0:
+        rules.fault, rules.member = CROWDED, 0
+        return 0.0, 0.0
+    luck.depth, luck.chance = 0, 1.0
+    for number in range(gears.members.size):
+        member, luck.position = gears.members[number], number << 40  # each has its own draws
+        places = (
+            member.block,
+            np.int64(row.ctypes.data) + 8 * member.column,
+            np.int64(gears.chosen.ctypes.data) + 8 * number,
+            np.int64(gears.luck.ctypes.data),
+            np.int64(gears.outcome.ctypes.data),
+        )
+        fault = call_member(member.door, mode, places)
+        if mode == STEP and not fault:
+            fault = max(_check_outcome(gears), _take_tallies(gears, member))
+            total += gears.outcome[0]
+        elif mode == START and not fault:
+            fault = _take_tallies(gears, member)
+        for column in range(np.uint64(member.column), np.uint64(member.column + member.width)):
+            value, allowed = value_of(gears, row, column), gears.columns[column]
+            if not (allowed.low <= value <= allowed.high or fault):
+                fault, rules.column, rules.value = OUT_OF_RANGE, column, value
+                break
+        rules.fault, rules.member = fault, number
+        if fault:
+            for column in range(row.size):
+                row[column] = gears.before[column]
+            return 0.0, 0.0
+    rules.is_over = (mode == STEP) & (rules.ending > 0) & (gears.outcome[rules.ending] != 0)
+    return total / gears.members.size, gears.outcome[1] if mode == STEP else 0.0
+
+
+@steady_kernel
+def advance_each(
+    gears: Any,
+    mode: int,
+    rows: np.ndarray,
+    actions: np.ndarray,
+    key: int,
+    streams: np.ndarray,
+    tilts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``advance`` each row, on the numbered stream of ``key``. Writes its ``Steps``."""
+    luck = gears.luck[0]
+    for k in range(len(rows)):
+        luck.key, luck.tilt, luck.odds = bits(key, streams[k]), tilts[k], 0.0
+        out[0, k], out[1, k] = advance(gears, mode, rows[k], actions[k])
+        out[2, k], out[3, k] = gears.rules[0].fault, luck.odds
+        out[4, k] = gears.rules[0].is_over
+        for entry in range(gears.tallies.size if mode != MASK and not out[2, k] else 0):
+            out[5 + entry, k] = gears.tallies[entry].amount
+    luck.tilt = 0.0

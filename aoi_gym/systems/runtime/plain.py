@@ -1,0 +1,170 @@
+"""Running a system as plain Python, behind the same door as a compiled one."""
+
+import ctypes
+import random
+import traceback
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._jit.powers import PythonsPowers
+from aoi_gym._support.cache import PACKAGE
+from aoi_gym.errors import InputError
+from aoi_gym.systems.chance import Chance
+from aoi_gym.systems.lists import with_arrays
+from aoi_gym.systems.member import MASKS, Member
+from aoi_gym.systems.runtime.kernels import FINE, RAISED, START, STEP
+from aoi_gym.systems.runtime.plain_state import FieldError, PlainState
+
+ENTRY_POINT = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 5)
+"""It takes a mode, and the addresses of the parameters, the row, the action, the luck and the outcome."""
+
+
+def _read_only(member: Member) -> Any:
+    """A copy with the parameters that compiled code would see, and which cannot be changed."""
+
+    def refuse(_self: Any, name: str, _value: Any) -> None:
+        raise AttributeError(f"self.{name} is shared by all lanes; keep what changes in the state")
+
+    twin, kind = with_arrays(member.system), type(member.system)
+    vars(twin).update(vars(with_arrays(member.twin)))  # state() may have set more
+    frozen = type(kind.__name__, (kind,), {"__setattr__": refuse, "__slots__": ()})
+    object.__setattr__(twin, "__class__", frozen)
+    return twin
+
+
+def _global_generators() -> Any:
+    _, words, position, *_ = np.random.get_state()  # noqa: NPY002
+    return words[0], position, random.getstate()[1][::312]
+
+
+class PlainMember:
+    """Kernels call ``address`` as they call a compiled member's. What it raises is kept in ``error``."""
+
+    def __init__(self, member: Member, luck: np.ndarray, is_brief: bool = False) -> None:
+        """One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
+        self.member, self.system = member, _read_only(member)
+        self.chance = Chance(luck, is_brief)
+        # So many first calls are watched for draws that do not come from chance; later, only a few.
+        self.watched_calls = 0 if is_brief else 200
+        self.memory = np.zeros(1, member.record)
+        self.action = np.zeros(member.actions.shape, member.actions.dtype)
+        self.outcome = np.full(member.outcome_size, np.nan)
+        self.tallies = self.outcome[2 + member.agents : member.outcome_size - member.is_mission]
+        homes = {name: self.memory[name][0, ...] for name in member.fields if name != MASKS}
+        homes |= {
+            name: self.tallies.view(member.tally_record)[name][0, ...] for name in member.tallies
+        }
+        self.state = PlainState(homes)
+        self.places = [array.ctypes.data for array in (self.memory, self.action, self.outcome)]
+        self.error: BaseException | None = None
+        self.calls, self.powers = 0, PythonsPowers(member.reach[0])
+        self.entry_point = ENTRY_POINT(self._enter)
+        self.address = ctypes.cast(self.entry_point, ctypes.c_void_p).value
+
+    def load(self, row: np.ndarray) -> None:
+        """Make a row its state."""
+        self.memory.view(np.int64)[:], self.tallies[:] = row, 0
+        self.state._open()
+
+    def _enter(self, mode: int, _block: Any, row: int, action: int, _luck: Any, out: int) -> int:
+        own_row, own_action, own_outcome = self.places
+        try:
+            ctypes.memmove(own_row, row, self.memory.nbytes)
+            ctypes.memmove(own_action, action, self.action.nbytes)
+            self.run(mode)
+            ctypes.memmove(row, own_row, self.memory.nbytes)
+            ctypes.memmove(out, own_outcome, self.outcome.nbytes)
+        except BaseException as error:  # nothing can be raised through a kernel, not even Ctrl-C
+            self.error = error
+            return RAISED
+        return FINE
+
+    def run(self, mode: int) -> None:
+        """Do what a compiled member does, to the state in ``memory``."""
+        self.tallies[:] = 0
+        self.state._open()
+        with self.powers:
+            self._run_methods(mode)
+        self.state._close()
+
+    def _run_methods(self, mode: int) -> None:
+        member, system = self.member, self.system
+        self.calls += 1
+        # Reading the code finds most foreign draws. This finds those inside libraries.
+        before = (
+            _global_generators()
+            if self.calls < self.watched_calls or self.calls % 101 == 0
+            else None
+        )
+        if mode == STEP:
+            action = self.action.copy() if self.action.ndim else self.action.item()
+            self._take_outcome(system.step(self.state, action, self.chance))
+        elif mode == START and member.method("start"):
+            system.start(self.state, self.chance)
+        if before and before != _global_generators():
+            raise member.foreign_randomness(member.step_place)
+        self.state._hold(member.ceilings)
+        if member.is_mission and mode == STEP:
+            self._take_ending(system.is_over(self.state))
+        if MASKS in member.fields:
+            masks, wanted = np.asarray(system.action_masks(self.state)), self.memory[MASKS]
+            if masks.size != wanted.size:
+                raise InputError(
+                    f"{member.title}.action_masks must return booleans in the shape "
+                    f"{wanted.shape[1:]}, not {masks.shape}"
+                )
+            wanted[...] = masks.reshape(wanted.shape) != 0
+
+    def _take_outcome(self, outcome: Any) -> None:
+        is_pair = isinstance(outcome, tuple) and len(outcome) == 2
+        if is_pair and np.ndim(outcome[0]) == 1 and self.member.agents in (0, len(outcome[0])):
+            self.outcome[2 : 2 + self.member.agents] = outcome[0][: self.member.agents]
+            outcome = sum(outcome[0]) / len(outcome[0]), outcome[1]
+        if not (is_pair and all(isinstance(part, Real | np.bool_) for part in outcome)):
+            raise InputError(
+                f"{self.member.title} ({self.member.step_place}): step must return two numbers, "
+                f"as in `return cost, duration`, not {outcome!r:.60}"
+            )
+        self.outcome[:2] = outcome
+
+    def _take_ending(self, answer: Any) -> None:
+        if not isinstance(answer, Real | np.bool_):
+            raise InputError(
+                f"{self.member.title}.is_over must return True or False, not {answer!r:.60}"
+            )
+        self.outcome[-1] = bool(answer)
+
+    def raise_if_stopped(self) -> None:
+        """Pass on a Ctrl-C, which could not be raised through a kernel."""
+        if self.error and not isinstance(self.error, Exception):
+            raise self.explained()
+
+    def explained(self) -> BaseException:
+        """The last error, in one line that begins with the user's own."""
+        error, self.error = self.error, None
+        assert error is not None
+        is_stop = not isinstance(error, Exception) or type(error).__name__ == "BdbQuit"
+        if is_stop or isinstance(error, InputError):
+            return error
+        own_files = {function.__code__.co_filename for function in self.member.reach[0]}
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [frame for frame in frames if frame.filename in own_files] or frames
+        theirs = [f for f in theirs if not Path(f.filename).is_relative_to(PACKAGE)] or theirs
+        frame, what = theirs[-1], f"{type(error).__name__}: {error}"
+        if isinstance(error, FieldError):
+            what = str(error)
+        elif "read-only" in what:
+            what = "a parameter is shared by all lanes; keep what changes in the state"
+        elif "negative integer powers" in what:
+            what += " Write the base as a float, as in 2.0 ** -age"
+        place = f"({Path(frame.filename).name}, line {frame.lineno})"
+        if frame.filename not in own_files:  # it was found once the step had returned
+            place = f"({self.member.step_place})"
+        elif frame.line:
+            place += f" in `{frame.line}`"
+        explained = InputError(f"{self.member.title} {place}: {what}")
+        explained.__cause__ = error
+        return explained

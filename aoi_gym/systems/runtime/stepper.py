@@ -1,0 +1,177 @@
+"""A system made ready for the kernels, and what their faults mean."""
+
+import io
+from contextlib import redirect_stdout
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.errors import InputError
+from aoi_gym.scenario.problem import Steps
+from aoi_gym.systems.chance import LUCK
+from aoi_gym.systems.member import MASKS
+from aoi_gym.systems.runtime import kernels
+from aoi_gym.systems.runtime.compiled_system import Assembly
+from aoi_gym.systems.runtime.plain import PlainMember
+
+MOST_STALLS = 10_000
+"""So many steps in a row may take no time."""
+
+
+class Machine:
+    """Runs a system on rows. It has scratch space, so two threads must not share one."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.assembly, members = assembly, assembly.members
+        luck = np.zeros(1, LUCK)
+        self.plain = {
+            id(member): PlainMember(member, luck)
+            for member in assembly.distinct_members
+            if id(member) not in assembly.doors
+        }
+        table = np.zeros(len(members), kernels.MEMBER)
+        first_tally = 0
+        for number, member in enumerate(members):
+            door = assembly.doors.get(id(member))
+            address = (door or self.plain[id(member)]).address
+            block = door.block.ctypes.data if door else 0
+            columns = assembly.first_columns[number], member.width
+            table[number] = address, block, *columns, first_tally, member.tally_record.itemsize // 8
+            first_tally += table[number]["tallies"]
+        tallies = np.zeros(assembly.tallies.size, kernels.TALLY)
+        tallies["entry"][:first_tally] = np.concatenate(assembly.tally_entries)
+        rules = np.zeros(1, kernels.RULES)
+        rules["joined"], rules["whole_durations"] = assembly.is_shared, assembly.has_slots
+        rules["channels"], rules["first_tally"] = assembly.channels, 2 + assembly.agents
+        rules["ending"] = assembly.is_mission * (members[0].outcome_size - 1)
+        rules["whole_actions"] = assembly.actions.options is not None
+        components = self._components()
+        self.gears = kernels.Gears(
+            rules,
+            table,
+            assembly.columns.copy(),
+            components,
+            luck,
+            chosen=np.zeros(components.size, np.int64),
+            before=np.zeros(assembly.columns.size, np.int64),
+            outcome=np.full(max(member.outcome_size for member in members), np.nan),
+            tallies=tallies,
+        )
+
+    def _components(self) -> np.ndarray:
+        parts = []
+        for member, first in zip(self.assembly.members, self.assembly.first_columns, strict=True):
+            actions, part = member.actions, np.zeros(member.actions.size, kernels.COMPONENT)
+            part["low"], part["high"], part["mask"] = actions.low, actions.high, -1
+            if MASKS in member.fields:
+                part["mask"] = first + member.columns_of(MASKS).flat[0] + actions.mask_starts
+            parts.append(part)
+        return np.concatenate(parts)
+
+    def raise_if_stopped(self) -> None:
+        """After a kernel has run: pass on a Ctrl-C that came while it was in plain Python."""
+        for plain in self.plain.values():
+            plain.raise_if_stopped()
+
+    def ignore_masks(self) -> None:
+        """From now on, take every action as it is given."""
+        self.gears.components["mask"] = -1
+
+    def run(
+        self,
+        mode: int,
+        rows: np.ndarray,
+        actions: Any = 0,
+        key: int = 0,
+        streams: Any = None,
+        tilts: Any = 0.0,
+    ) -> Steps:
+        """Change (K, W) rows in place.
+
+        Rows with the same key and stream meet the same luck. The user's prints are not shown.
+        """
+        count, out = len(rows), np.zeros((5 + self.gears.tallies.size, len(rows)))
+        given = np.empty((count, self.assembly.actions.size))
+        given[:] = np.reshape(actions, (count, -1)) if np.ndim(actions) else actions
+        streams = np.arange(count) if streams is None else np.array(streams, np.int64)
+        tilts = np.zeros(count) + tilts
+        assert rows.dtype == np.int64 and rows.flags.c_contiguous and rows.flags.writeable
+        with redirect_stdout(io.StringIO()):
+            kernels.advance_each(self.gears, mode, rows, given, int(key), streams, tilts, out)
+        self.raise_if_stopped()
+        return Steps(out[0], out[1], out[2] != kernels.FINE, out[3], out[5:].T, out[4] != 0)
+
+    def step(self, rows: np.ndarray, actions: Any, key: int) -> Steps:
+        return self.run(kernels.STEP, rows, actions, key)
+
+    def run_or_raise(
+        self, mode: int, rows: np.ndarray, actions: Any = 0, key: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, where a fault is the user's to mend."""
+        costs, durations, faults, *_ = self.run(mode, rows, actions, key)
+        for k in np.flatnonzero(faults)[:1]:
+            action = np.asarray(actions)[k : k + 1] if np.ndim(actions) else actions
+            self.run(mode, rows[k : k + 1], action, key, [k])
+            raise self.fault(mode)
+        return costs, durations
+
+    def starts(self, count: int, key: int) -> np.ndarray:
+        """The first rows of so many episodes."""
+        rows = np.zeros((count, self.assembly.columns.size), np.int64)
+        self.run_or_raise(kernels.START, rows, key=key)
+        return rows
+
+    def fault(self, mode: int) -> BaseException:
+        """The error for the fault that the last call of ``advance`` met."""
+        rules = self.gears.rules[0]
+        number, value = int(rules["member"]), float(rules["value"])
+        member = self.assembly.members[number]
+        if rules["fault"] == kernels.RAISED:
+            return (self.plain.get(id(member)) or self._replay(mode, number)).explained()
+        doer = "start" if mode == kernels.START else "step"
+        if rules["fault"] == kernels.OUT_OF_RANGE:
+            name, field = member.column_name(rules["column"] - self.assembly.first_columns[number])
+            return InputError(
+                f"{member.title}.{doer} made state.{name} {value:g}, but state() declares it "
+                f"{field.range}; mend one or the other"
+            )
+        if rules["fault"] == kernels.BAD_TALLY:
+            name = member.tally_name(rules["column"])
+            return InputError(
+                f"{member.title}.{doer} made state.{name} {value}; a tally must be finite"
+            )
+        if rules["fault"] == kernels.CROWDED:
+            return InputError(
+                f"{member.title}.action_masks forbids more sources to rest than there are "
+                "channels; let a source rest unless it already holds a channel"
+            )
+        what = {
+            kernels.BAD_COST: f"the cost {value}; a cost must be finite",
+            kernels.BAD_DURATION: f"the duration {value:g}; it must be finite, and not negative",
+            kernels.NOT_WHOLE: f"the duration {value:g}, but its ages count whole slots; return "
+            "a whole duration, or declare Age(slots=False)",
+            kernels.NOT_ONE: f"the duration {value:g}; on a SharedChannel every step takes 1 slot",
+            kernels.STALLED: f"a duration of 0 in {MOST_STALLS:,} steps in a row, so time never "
+            "advances; let every action take time, or mask those that take none",
+        }[int(rules["fault"])]
+        return InputError(f"{member.title} ({member.step_place}): step returned {what}")
+
+    def _replay(self, mode: int, number: int) -> PlainMember:
+        """Run again, as plain Python and with the same luck, a compiled member that raised."""
+        gears, member = self.gears, self.assembly.members[number]
+        plain, first = PlainMember(member, gears.luck), self.assembly.first_columns[number]
+        row = gears.columns["start"] if mode == kernels.START else gears.before
+        plain.load(row[first : first + member.width])
+        plain.action.ravel().view(np.int64)[:] = gears.chosen[number:][: plain.action.size]
+        gears.luck["position"], gears.luck["depth"] = number << 40, 0
+        plain.error = InputError(
+            f"{member.title} ({member.step_place}): step failed when compiled, most likely by "
+            "dividing by 0, or by a power that had to be whole. Set compiled = False in the class "
+            "to look into it"
+        )
+        try:
+            with redirect_stdout(io.StringIO()), np.errstate(divide="raise", invalid="raise"):
+                plain.run(mode)
+        except Exception as error:
+            plain.error = error
+        return plain

@@ -1,0 +1,1 @@
+"""``aoi-gym benchmark``: the suites, running them, and the leaderboard."""

@@ -1,0 +1,33 @@
+"""What follows training: a comparison on fresh seeds, and the learning curve."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from aoi_gym._support.storage import write_text
+from aoi_gym.scenario.problem import Problem
+from baselines import catalog
+from baselines.experiments.charts import plot_learning
+from baselines.experiments.comparison import SLOW, compare, sure_names
+from baselines.learning.agent import CHECKPOINT, read_arrays
+from baselines.runner import Progress
+
+FEWEST_SECONDS = 20
+"""With no more than these, the comparison leaves out the baselines that are slow to make."""
+
+
+def debrief(
+    folder: Path, scenario: Problem, progress: Progress, seconds: float | None = None
+) -> dict[str, Any]:
+    """Write comparison.json and learning_curve.png beside a trained agent."""
+    spec = f"./{folder}" if catalog.is_baseline(str(folder), scenario) else str(folder)
+    if seconds is None or seconds > FEWEST_SECONDS:
+        names = sure_names(scenario)
+    else:
+        names = [name for name in catalog.names(scenario) if name not in SLOW]
+    report = compare(scenario, [spec, *names], seed=0, max_seconds=seconds, progress=progress)
+    write_text(folder / "comparison.json", json.dumps(report, indent=1) + "\n")
+    plot_learning(
+        report, read_arrays(folder / CHECKPOINT)["history"], folder / "learning_curve.png"
+    )
+    return report

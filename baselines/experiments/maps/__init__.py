@@ -1,0 +1,1 @@
+"""``aoi-gym map``: pictures of what a policy does in each state."""

@@ -1,0 +1,62 @@
+"""What a map calls each action."""
+
+import functools
+from collections.abc import Sequence
+
+from aoi_gym import Scenario
+from aoi_gym._support import drawing
+from aoi_gym.scenario.problem import Problem, Trait
+from aoi_gym.systems.scenario import SystemScenario
+
+MOST_NAMES = 9
+"""A map has colours for so many."""
+
+
+class ActionNames:
+    """Call it with an action, as a tuple. ``drawn`` are the sources whose fields are on the axes.
+
+    Where there are too many actions to tell apart, a name says only which of those sources are served.
+    """
+
+    def __init__(self, scenario: Problem, drawn: Sequence[int]) -> None:
+        self.scenario, self.drawn = scenario, set(drawn)
+        is_shared = isinstance(scenario, SystemScenario) and scenario.is_shared
+        self.serves = is_shared or (
+            isinstance(scenario, Scenario) and Trait.PACKETS in scenario.offers
+        )
+        self.is_by_source = self.serves or Trait.SOURCE_ACTIONS in scenario.offers
+        choices = (scenario.senders + 1) ** scenario.channels
+        if not self.serves and scenario.actions.shape:
+            choices = 2**scenario.senders
+        self.is_short = self.is_by_source and bool(self.drawn) and choices > MOST_NAMES
+        self.of = functools.cache(self._of)
+
+    def _source(self, number: int) -> str:
+        names = self.scenario.names
+        return drawing.label(
+            names[number] if len(names) == self.scenario.senders else f"source {number}"
+        )
+
+    def _of(self, action: tuple[float, ...]) -> str:
+        if not self.serves:
+            return self._of_written(action)
+        count, first = self.scenario.senders, int(action[0])
+        if first > count:  # under preemption
+            resumed = first - count - 1
+            if resumed == count:
+                return "suspend and wait"
+            is_shown = not self.is_short or resumed in self.drawn
+            return f"resume {self._source(resumed)}" if is_shown else "resume another"
+        served = sorted({int(part) for part in action} - {count})
+        if not served:
+            return "wait or carry on" if Trait.PREEMPTION in self.scenario.offers else "wait"
+        shown = [self._source(k) for k in served if not self.is_short or k in self.drawn]
+        return f"send {' and '.join(shown)}" if shown else "send others"
+
+    def _of_written(self, action: tuple[float, ...]) -> str:
+        """Only its author knows what a ``System``'s actions mean, so they keep their numbers."""
+        if self.is_short and len(action) > 1:
+            return ", ".join(f"action[{k}] = {action[k]:g}" for k in sorted(self.drawn))
+        if self.is_short and action[0] - self.scenario.actions.low[0] not in self.drawn:
+            return "other actions"
+        return f"action {', '.join(f'{part:g}' for part in action)}"

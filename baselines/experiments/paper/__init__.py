@@ -1,0 +1,1 @@
+"""``aoi-gym reproduce``: the paper's figures."""

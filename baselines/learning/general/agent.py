@@ -1,0 +1,187 @@
+"""The general learner's network, written once for NumPy and for torch, and its greedy policy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from aoi_gym import Scenario
+from aoi_gym.actions import Actions
+from aoi_gym.scenario.problem import Problem
+from baselines.learning.general.encoding import encode
+from baselines.policies.base import Policy, few_threads
+from baselines.policies.solved import Whittle
+
+Weights = Mapping[str, Any]
+TABLE_GAIN = 20
+"""Agents take turns by acting at one age and not at the next, which a table learns sooner than a
+network does. Its entries move so many times as fast."""
+RAMPS, PRICES = "ramps", "prices"
+"""Their names among the arrays of an agent and of a checkpoint."""
+LEANING, BOX_LEANING = 0.25, 0.02
+"""Under limits, by how much a unit of debt lowers the logit of an action that adds to it, or moves
+an output from −1 to 1. So a greedy agent mixes neighbouring policies, as the optimum must."""
+LEANING_CREDIT, LEANING_CEILING = 24.0, 48.0
+UNFAMILIAR = 1e-3
+"""A ramp (see ``coding``) counts as untrained if it is at one end in all but this share of observations."""
+
+
+class Task:
+    """What the network is shown of a scenario, and what it must answer."""
+
+    def __init__(self, scenario: Problem, ramps: np.ndarray, hinted: bool = True) -> None:
+        self.scenario, self.ramps, self.tokens = scenario, ramps, ramps.shape[1]
+        self.ranks_sources = not Whittle.lacks(scenario)
+        """If so, there is an output for each source and one for none, however many channels."""
+        if self.ranks_sources:
+            self.actions = Actions(spaces.Discrete(scenario.senders + 1))
+        else:
+            self.actions = scenario.policy_actions
+        self.outputs = self.actions.mask_size or self.actions.size
+        self.worths = Whittle(scenario).worths if hinted and Whittle.suits(scenario) else None
+
+    def hints(self, observations: np.ndarray) -> np.ndarray | None:
+        """(L, N) what ``whittle`` thinks each attempt is worth, on a gentle scale."""
+        if self.worths is None:
+            return None
+        small = 0.05 * max(self.worths.price, 0.1 * self.scenario.typical_cost)
+        worths = self.worths(self.scenario.read(observations)) / small
+        return (np.sign(worths) * np.log1p(np.minimum(np.abs(worths), 1e9))).astype(np.float32)
+
+    def masks(self, observations: np.ndarray) -> np.ndarray | None:
+        """(L, outputs), unless every action is always allowed."""
+        scenario = self.scenario
+        if not scenario.has_masks:
+            return None
+        return scenario.masks_of(scenario.read(observations))[:, : self.outputs]
+
+    def shapes(self, width: int) -> dict[str, tuple[int, ...]]:
+        by_source = self.tokens > 1
+        shapes = {
+            "first": (self.ramps.shape[2], width),
+            "first_bias": (self.tokens, width),  # which tells the sources apart
+            "second": (width, width),
+            "second_bias": (width,),
+            "last": (width, self.outputs // self.tokens),
+            "last_bias": (self.outputs,),
+        }
+        if by_source:
+            shapes["context"] = width, width
+        if self.scenario.agents:
+            shapes["table"] = self.ramps.shape[2] - 1, self.outputs
+        if self.worths is not None:
+            shapes |= {"hint": (1 if by_source else self.outputs - 1, width), "trust": (1,)}
+        return shapes
+
+
+def forward(weights: Weights, inputs: Any, hints: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The (L, outputs) logits or means, and the (L, T, width) last layer. ``xp`` is numpy or torch."""
+
+    def times(x: Any, name: str) -> Any:
+        return (x.reshape(-1, x.shape[-1]) @ weights[name]).reshape(*x.shape[:-1], -1)
+
+    def relu(x: Any) -> Any:
+        return np.maximum(x, 0, out=x) if xp is np else x.relu_()
+
+    hidden = times(inputs, "first") + weights["first_bias"]
+    if hints is not None:
+        hidden = hidden + times(hints.reshape(*inputs.shape[:2], -1) / 4, "hint")
+    hidden = relu(hidden)
+    last = times(hidden, "second") + weights["second_bias"]
+    if "context" in weights:
+        last = last + times(hidden.mean(1), "context")[:, None]
+    last = relu(last)
+    outputs = times(last, "last").reshape(len(last), -1)
+    if outputs.shape[1] < len(weights["last_bias"]):  # the last output is to serve no source
+        outputs = xp.concatenate([outputs, 0 * outputs[:, :1]], axis=1)
+    if "table" in weights:  # two neighbouring ramps differ at one value alone, which gets an entry
+        outputs = outputs + TABLE_GAIN * times(inputs[..., :-1] - inputs[..., 1:], "table")[:, 0]
+    if hints is not None:  # so the outputs correct whittle's ranking
+        outputs = outputs + xp.concatenate([weights["trust"] * hints, 0 * hints[:, :1]], axis=1)
+    return outputs + weights["last_bias"], last
+
+
+class GeneralAgent(Policy):
+    """A general network's greedy policy. Agents, who must not all act alike, draw their actions."""
+
+    knows_model = False
+    ceiling = LEANING_CEILING
+
+    def __init__(self, task: Task, weights: Weights, prices: np.ndarray | None = None) -> None:
+        """``prices`` are those that it was trained at. A limit with none is not worth using up."""
+        super().__init__(task.scenario)
+        self.task, self.weights, self.prices = task, weights, prices
+        # An episode is too short for debts to lean on it, so it draws its actions as in training.
+        self.keeps_limits = task.scenario.is_mission and task.scenario.tallies.limits > 0
+        is_priced = prices is not None and prices.shape == (task.scenario.tallies.limits,)
+        self.credit = LEANING_CREDIT * np.greater(prices, 0) if is_priced else 0.0  # type: ignore[arg-type]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What its file holds."""
+        return {**self.weights, RAMPS: self.task.ramps} | (
+            {} if self.prices is None else {PRICES: self.prices}
+        )
+
+    def confined_to(self, observations: np.ndarray) -> "GeneralAgent":
+        """A copy that treats a number beyond the range of these observations as that range's edge.
+
+        A ramp that stays at one end during training has arbitrary weights. When a long queue moves
+        it at last, the network may do anything, and never recover. So the copy holds it at that end:
+        what the ramp adds there goes into the bias, and its weights become 0.
+        """
+        inputs = encode(self.task.ramps, observations)
+        first, bias = self.weights["first"].copy(), self.weights["first_bias"].copy()
+        for end in (-0.5, 0.5):
+            is_held = np.mean(inputs != end, axis=(0, 1)) <= UNFAMILIAR
+            bias += end * first[is_held].sum(axis=0)
+            first[is_held] = 0
+        weights = {**self.weights, "first": first, "first_bias": bias}
+        return GeneralAgent(self.task, weights, self.prices)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        batch, task, actions = np.atleast_2d(observation), self.task, self.task.actions
+        self.scenario.read(batch)  # refuses another size
+        with few_threads():
+            outputs, _ = forward(self.weights, encode(task.ramps, batch), task.hints(batch))
+        if self.debts:
+            leaning = BOX_LEANING if actions.options is None else LEANING
+            outputs[:, : self.debts.pressures.shape[1]] -= leaning * self.debts.pressures
+        if (masks := task.masks(batch)) is not None:
+            outputs = np.where(masks, outputs, -np.inf)
+        if task.ranks_sources:
+            chosen = self.best(outputs[:, :-1], outputs[:, :-1] > outputs[:, -1:])
+        elif actions.options is None:
+            chosen = from_unit_box(actions, outputs)
+        else:  # Gumbel noise makes the highest output a draw
+            noise = (
+                self.rng.gumbel(size=outputs.shape)
+                if self.scenario.agents or self.keeps_limits
+                else 0
+            )
+            chosen = actions.best(outputs + noise)
+        return chosen if np.ndim(observation) > 1 else chosen[0, ...], None
+
+
+def outline_of(scenario: Problem) -> object:
+    """What two scenarios must share for one general agent to serve both, as plain data."""
+    if not isinstance(scenario, Scenario):
+        return scenario.outline
+    return [
+        len(scenario),
+        [*scenario.layout.source_fields],
+        scenario.channels,
+        round(scenario.time_scale, 9),
+    ]
+
+
+def from_unit_box(actions: Any, outputs: np.ndarray) -> np.ndarray:
+    """The actions of a ``Box`` for outputs from −1 to 1."""
+    chosen = actions.low + (outputs.clip(-1, 1) + 1) / 2 * (actions.high - actions.low)
+    return chosen.reshape(len(outputs), *actions.shape).astype(actions.space.dtype)

@@ -1,0 +1,128 @@
+"""The best baseline: what training starts from, and what its agent must match."""
+
+import logging
+import math
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aoi_gym import Score, evaluate
+from aoi_gym._support.cache import Memo
+from aoi_gym._support.time_budget import solving
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.estimators.intervals import paired_difference
+from baselines.policies.forms import UNTRAINED
+from baselines.policies.lookahead import Lookahead
+from baselines.progress import Progress
+
+SEARCHED = "index", "cycle", "lookahead"
+"""Each of these takes about ``SEARCH_SECONDS`` to make, so they are tried last."""
+SEARCH_SECONDS = 10
+SOLVING_SECONDS = 30
+FRESH_SEED = 2**32 + 1
+"""Neither training nor the choice of the best agent has met its luck."""
+say = logging.getLogger(__name__).warning
+
+
+def rank_of(score: Score) -> tuple[bool, float]:
+    return not score.feasible, score.ci95[1]
+
+
+def _for(policy: Any, scoring: dict[str, Any]) -> dict[str, Any]:
+    """A slow policy runs in fewer lanes, and for up to twice the steps."""
+    lanes = int(min(scoring["lanes"], getattr(policy, "most_lanes", math.inf)))
+    if lanes == scoring["lanes"]:
+        return scoring
+    return scoring | {
+        "lanes": lanes,
+        "max_steps": scoring["max_steps"] * min(2, scoring["lanes"] // lanes),
+    }
+
+
+def best_baseline(
+    scenario: Problem,
+    scoring: dict[str, Any],
+    seconds: float,
+    progress: Progress,
+) -> str:
+    """By rough scores. With few ``seconds`` it leaves out the slow ones, and says so.
+
+    With no limit it is kept on disk.
+    """
+    memo = Memo("best-baseline", scenario.fingerprint, Path(__file__).parents[2])
+    ends = time.monotonic() + seconds
+    if known := memo.read():
+        return known
+    names = UNTRAINED.names(scenario)
+    if set(names) <= {"random", "optimal"} and scenario.is_compiled and Lookahead.suits(scenario):
+        names.append("lookahead")  # even a slow one is worth its time, with nothing else to beat
+    scores: dict[str, Score] = {}
+    skipped = []
+    with solving(min(SOLVING_SECONDS, seconds / 2)):
+        names = [
+            n
+            for n in names
+            if n in scenario.own_rules or not UNTRAINED.form(n, scenario).obstacle(scenario)
+        ]
+        for name in ["optimal"] if "optimal" in names else sorted(names, key=SEARCHED.__contains__):
+            left = ends - time.monotonic()
+            if scores and left < SEARCH_SECONDS * (name in SEARCHED):
+                skipped.append(name)
+                continue
+            progress(f"trying the baseline {name}", 0)
+            limit: dict[str, Any] = (
+                {"max_seconds": max(left, 0) / len(names)} if seconds < math.inf else {}
+            )
+            policy = UNTRAINED.make(name, scenario)
+            scores[name] = evaluate(policy, **_for(policy, scoring) | limit, precision=0.015)
+    if skipped:
+        say("There was no time to try %s, which may beat the agent.", ", ".join(skipped))
+    best = min(scores, key=lambda name: rank_of(scores[name]))
+    if seconds == math.inf:
+        memo.write(best)
+    return best
+
+
+class Match(NamedTuple):
+    """Two policies' scores on the same fresh luck."""
+
+    new: Score
+    old: Score
+
+    @classmethod
+    def of(cls, new: Any, old: Any, scenario: Problem, scoring: dict[str, Any]) -> "Match":
+        settings: dict[str, Any] = _for(old, scoring) | {"seed": FRESH_SEED}
+        return cls(evaluate(new, scenario, **settings), evaluate(old, scenario, **settings))
+
+    def excess(self) -> tuple[float, float]:
+        """By how much the new one costs more, and half of the 95% interval of that."""
+        if self.new.feasible != self.old.feasible:
+            return (-math.inf if self.new.feasible else math.inf), 0.0
+        if math.inf in (self.new.cost, self.old.cost):  # a mission's episodes did not end
+            return (-math.inf if self.new.cost < self.old.cost else math.inf), 0.0
+        if self.old.converged and self.new.status == "starved":
+            return math.inf, 0.0
+        return paired_difference((self.new.lane_costs, 0), (self.old.lane_costs, 0))
+
+    def is_better(self) -> bool:
+        difference, error = self.excess()
+        # There is doubt when, say, the new one may be neglecting a source.
+        doubt = max(0.0, self.new.unseen_error - self.old.unseen_error)
+        return difference + error / 2 + doubt < 0
+
+    def is_worse(self) -> bool:
+        difference, error = self.excess()
+        return difference > max(
+            error, self.old.ci95[1] - self.old.cost if self.old.converged else 0
+        )
+
+    def in_words(self, name: str) -> str:
+        """Why the new one, an agent, is worse than the baseline of this name."""
+        if self.old.feasible and not self.new.feasible:
+            return f"The trained network breaks a limit that the baseline {name} keeps"
+        if self.new.cost == math.inf:
+            return f"The trained network does not end its episodes, and the baseline {name} does"
+        if self.new.status == "starved":
+            return f"The trained network starves a source, and the baseline {name} does not"
+        costs = f"it costs {self.new.cost:.4g} against {self.old.cost:.4g}"
+        return f"The trained network is worse than the baseline {name}: {costs}"

@@ -1,0 +1,246 @@
+"""``train``: what every run shares, whichever of the two learners makes it.
+
+The *shared* learner knows the built-in models, and its agents serve any number of sources. The
+*general* learner knows nothing of a system but what that declares.
+"""
+
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from aoi_gym import InputError, load_scenario
+from aoi_gym._support.time_budget import solving
+from aoi_gym.errors import check_integer, check_number
+from aoi_gym.oracle.kinds import oracle_for
+from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem
+from baselines.learning.agent import (
+    CHECKPOINT,
+    START,
+    WEIGHTS,
+    Learned,
+    is_general,
+    load_agent,
+    read_arrays,
+    write_arrays,
+    write_record,
+)
+from baselines.learning.folders import held, resumed
+from baselines.learning.general.agent import GeneralAgent, outline_of
+from baselines.learning.general.encoding import MOST_JOINT
+from baselines.learning.general.training import GeneralTrainee
+from baselines.learning.run.best_baseline import Match, best_baseline, say
+from baselines.learning.run.loop import Plan, Run, Trainee
+from baselines.learning.shared.training import SharedTrainee
+from baselines.policies.forms import UNTRAINED
+from baselines.progress import Progress
+
+RIVAL_SHARE, SOLVING_SHARE, SCORE_SHARE = 0.25, 0.03, 0.04
+"""Of a run's seconds: for finding the best baseline, for each solver, and for each score."""
+CLOSING_SCORES = 6
+"""After training: of the last agent, of its cautious copy, and for the two matches."""
+FAR_SHORT = 0.5
+"""A run that ends before this share of its steps says so."""
+
+
+def is_for_general_learner(scenario: Problem) -> bool:
+    """Deadlines make sources compete for single slots, which weights that they share cannot plan."""
+    if scenario.stepping():  # the shared learner knows only the built-in models
+        return True
+    return scenario.has_slots and len(scenario) <= MOST_JOINT and scenario.deadlines is not None
+
+
+class _Training:
+    """One call of ``train``, in a folder that it holds."""
+
+    def __init__(
+        self,
+        scenario: Problem,
+        folder: Path,
+        learner: type[Trainee],
+        seconds: float,
+        began: float,
+        progress: Progress,
+    ) -> None:
+        self.scenario = scenario
+        self.folder = folder
+        self.learner = learner
+        self.progress = progress
+        self.seconds, self.began, self.scoring = seconds, began, learner.scoring(scenario)
+        if seconds < math.inf:
+            self.scoring["max_seconds"] = SCORE_SHARE * seconds
+
+    def rival(self) -> str:
+        return best_baseline(self.scenario, self.scoring, RIVAL_SHARE * self.seconds, self.progress)
+
+    def _record(self, plan: Plan, **more: Any) -> None:
+        scenario = self.scenario
+        outline = {"outline": outline_of(scenario)} if self.learner is GeneralTrainee else {}
+        write_record(
+            self.folder,
+            scenario.model,
+            scenario.is_network,
+            **outline,
+            **plan,
+            **more,
+            scenario=scenario.to_table(),
+        )
+
+    def _network(self, file: str = WEIGHTS) -> Any:
+        return load_agent(self.folder, self.scenario, file)
+
+    def run(self, plan: Plan, start: Any) -> bool:
+        """Record the plan and carry it out. Returns whether the agent is better than any it began from."""
+        self._record(plan)
+        threads, known = torch.get_num_threads(), oracle_for(self.scenario)
+        torch.set_num_threads(1)  # the networks are too small to gain from more
+        try:
+            # No policy beats a bound, so training may stop at one. A loose one is not worth any work.
+            with solving(min(10, SOLVING_SHARE * self.seconds), for_groups=0):
+                bounds = known.bounds(0.2, None) if self.seconds > 30 else known.known_bounds()
+            run = Run(self.learner, self.scenario, self.folder, plan, start, self.scoring)
+            left = self.seconds * (1 - CLOSING_SCORES * SCORE_SHARE) - (
+                time.monotonic() - self.began
+            )
+            is_cut = run.finish(
+                max(left, 1e-3),
+                max((bound.value for bound in bounds), default=-math.inf),
+                self.progress,
+            )
+        finally:
+            torch.set_num_threads(threads)
+        if is_cut and run.learner.steps < FAR_SHORT * plan["steps"]:
+            say(
+                f"Time ran out after {run.learner.steps:,} of {plan['steps']:,} steps, far short of the plan."
+            )
+        # The best of several noisy scores may be luck, so it must win again on fresh luck.
+        has_start = (self.folder / START).exists()
+        if (
+            has_start
+            and not Match.of(
+                self._network(), self._network(START), self.scenario, self.scoring
+            ).is_better()
+        ):
+            write_arrays(self.folder / WEIGHTS, read_arrays(self.folder / START))
+            return False
+        return True
+
+    def close(self, plan: Plan, rival: str) -> None:
+        """Say so if the network is worse than the best baseline. One that began from it gives way to it."""
+        match = Match.of(
+            self._network(), UNTRAINED.make(rival, self.scenario), self.scenario, self.scoring
+        )
+        if not match.is_worse():
+            return
+        if plan["settings"].get("teacher"):
+            self._record(plan, baseline=rival)
+            say(f"{match.in_words(rival)}. So the agent in {self.folder} is that baseline itself.")
+        else:
+            say(f"{match.in_words(rival)}. Use that baseline, or train for longer.")
+
+
+def _start_of(start_from: Any, scenario: Problem) -> Any:
+    if start_from in (None, "scratch"):
+        return None
+    start = load_agent(
+        Learned.folder if start_from == "learned" else str(start_from), scenario, WEIGHTS
+    )
+    return getattr(start, "policy", start)  # under limits, the agent itself
+
+
+def _checked_options(width: Any, horizon: Any, learning_rate: Any) -> dict[str, Any]:
+    """Those that were given."""
+    options = {
+        "width": None if width is None else check_integer("width", width, 1, 1024),
+        "horizon": None if horizon is None else check_number("horizon", horizon, 1e-30, 1e30),
+        "learning_rate": None
+        if learning_rate is None
+        else check_number("learning_rate", learning_rate, 1e-9, 1),
+    }
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _with_options(
+    plan: Plan, options: dict[str, Any], training: _Training, has_network: bool
+) -> Plan:
+    settings = dict(plan["settings"])
+    if has_network and options.get("width", settings["width"]) != settings["width"]:
+        raise InputError(
+            f"width: its first network has {settings['width']}; leave it out, or start from scratch"
+        )
+    settings |= {name: value for name, value in options.items() if name != "horizon"}
+    if "horizon" in options:
+        settings |= training.learner.looking_ahead(training.scenario, options["horizon"])
+    return plan | {"settings": settings}
+
+
+def train(
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str],
+    *,
+    steps: int | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    start_from: str | os.PathLike[str] | None = None,
+    width: int | None = None,
+    horizon: float | None = None,
+    learning_rate: float | None = None,
+    progress: Progress = lambda label, share: None,
+) -> Any:
+    """Train an agent, keep the best agent in the folder ``out``, and return it.
+
+    If the network ends worse than the best baseline, a logged warning says so. If it began by imitating
+    that baseline, the agent is then the baseline itself.
+
+    Args:
+        steps: the total, rounded up to whole rollouts; with ``resume`` it may extend a run.
+        seconds: fit the run, with its scores, into about this time.
+        start_from: an agent's folder, "learned" or "scratch". By default it is "learned" where that
+            suits, and otherwise the best baseline. The result is never worse than an agent that it starts
+            from. If a run with no limit of yours gains nothing on "learned", it begins again from scratch.
+        width: of the network's hidden layers.
+        horizon: how far ahead the learner looks, in simulated time. A mission is never discounted.
+        learning_rate: the first; it falls to 0.
+    """
+    began, scenario, folder = time.monotonic(), load_scenario(scenario), Path(out).expanduser()
+    seconds = math.inf if seconds is None else check_number("seconds", seconds, 0.01)
+    steps = None if steps is None else check_integer("steps", steps, 1)
+    seed = None if seed is None else check_integer("seed", seed, 0, 2**32 - 1)
+    options = _checked_options(width, horizon, learning_rate)
+    with solving(min(10, max(1, SOLVING_SHARE * seconds))):
+        if conflict := oracle_for(scenario).conflict():
+            raise InputError(f"there is nothing to train for, as {conflict}; loosen one")
+    with held(folder):
+        record = resumed(scenario, folder, seed, resume)
+        is_default = start_from is None and not record
+        if is_default and Learned.suits(scenario) and width is None:
+            start_from = "learned"
+        start, general = _start_of(start_from, scenario), is_for_general_learner(scenario)
+        if record or start:
+            general = is_general(record) if record else isinstance(start, GeneralAgent)
+        learner: type[Trainee] = GeneralTrainee if general else SharedTrainee
+        training = _Training(scenario, folder, learner, seconds, began, progress)
+        rival = (record and record["settings"].get("teacher")) or training.rival()
+        plan = record or learner.usual_plan(scenario, start, steps, rival if is_default else None)
+        plan = {
+            "steps": steps or plan["steps"],
+            "seed": seed or plan.get("seed", 0),
+            "settings": plan["settings"],
+        }
+        plan = _with_options(plan, options, training, has_network=bool(record or start))
+        if is_default and (origin := start_from or plan["settings"].get("teacher")):
+            say(f"Training starts from the baseline {origin}; --from scratch would not.")
+        may_begin_again = is_default and start and steps is None and seconds == math.inf
+        if not training.run(plan, start) and may_begin_again:
+            (folder / CHECKPOINT).unlink()
+            plan = _with_options(
+                plan | learner.usual_plan(scenario, None), options, training, has_network=False
+            )
+            training.run(plan, None)
+        training.close(plan, rival)
+    return load_agent(folder, scenario)

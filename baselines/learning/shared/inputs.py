@@ -1,0 +1,120 @@
+"""What the network is told about each source. Saved agents depend on every number here."""
+
+import numpy as np
+
+from aoi_gym import Scenario
+from aoi_gym.observations import Features
+from aoi_gym.oracle.relaxation.relaxed import relax
+from aoi_gym.oracle.relaxation.slotted_sources import Worths
+from aoi_gym.scenario.system import MODELS
+from baselines.policies.heuristics.outlook import TimeLeft
+
+
+def _log(ratio: np.ndarray) -> np.ndarray:
+    return np.log(np.clip(ratio, 0.003, 300)) / 2
+
+
+def _soft(ratio: np.ndarray) -> np.ndarray:
+    return np.log(1 + 2 * np.minimum(ratio, 300))
+
+
+class _NetworkInputs:
+    """What a network adds. The first is the worth of an attempt, as ``whittle`` reckons it."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.worths, sources = Worths(scenario), scenario.sources
+        self.small_worth = 0.05 * max(relax(scenario).price, 0.1 * scenario.typical_cost)
+        self.usual_success = 1 / scenario.mean_service
+        self.capacities = np.array([s.battery.capacity if s.battery else 1 for s in sources])
+        afters = np.array([s.age_penalty.after or 0 for s in sources]) / scenario.time_scale
+        self.afters = afters
+        self.has_deadline = np.array([s.age_penalty.after is not None for s in sources])
+        self.crowding = _log(np.array(scenario.channels / len(scenario)))
+
+    def __call__(self, seen: Features) -> list[np.ndarray]:
+        worths = self.worths(seen) / self.small_worth
+        return [
+            np.sign(worths) * np.log1p(np.abs(worths)) / 2,
+            2 * (self.usual_success if seen.success is None else seen.success),
+            1.0 if seen.battery is None else seen.battery / self.capacities,  # type: ignore[list-item]
+            self.has_deadline * np.clip(3 * (self.afters - seen.age), -1, 3),
+            self.has_deadline,
+            self.crowding,
+        ]
+
+
+class Inputs:
+    """Turns observations into (L, N, D) ratios that no change of unit affects."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        scale, cycle, weight = scenario.time_scale, scenario.cycle, scenario.weight
+        gap = np.maximum(scenario.mean_gap, 1e-6 * cycle)
+        service = np.maximum(scenario.mean_service, 1e-6 * cycle)
+        turn, thrift = scenario.turn(service), np.maximum(scenario.thrift, scenario.least_cycle)
+        ratios = [
+            *(time / cycle for time in (gap, service, turn, thrift, scale)),
+            weight / weight.mean(),
+            scenario.covering_gap / gap / 2,
+            scenario.covering_service / service / 2,
+            np.full(len(scenario), len(scenario) / 4),
+            np.full(len(scenario), np.sum(service / np.maximum(gap, thrift))),
+        ]
+        self.constants = _log(np.array(ratios, np.float32))
+        rates = (scale / np.array([cycle, gap, service, turn])).astype(np.float32)
+        self.per_cycle, self.per_gap, self.per_service, self.per_turn = rates
+        self.gap_left = TimeLeft([source.gap_law for source in scenario.sources], scale)
+        self.service_left = TimeLeft([source.service_law for source in scenario.sources], scale)
+        self.network = _NetworkInputs(scenario) if scenario.is_network else None
+
+    def _packet(self, gain: np.ndarray) -> list[np.ndarray]:
+        return [gain > 0, 2 * _soft(gain * self.per_cycle), 2 * _soft(gain * self.per_turn)]
+
+    def _channel(self, seen: Features) -> list[np.ndarray]:
+        sending, suspended = seen.sending_gain, seen.suspended_gain
+        sending_left = self.service_left(seen.elapsed[:, None] * (sending > 0)) * self.per_service
+        suspended_left = self.service_left(seen.suspended_elapsed) * self.per_service
+        newer = seen.gain - np.maximum(sending, suspended)
+        left = np.where(sending >= suspended, sending_left, suspended_left)
+        return [
+            *self._packet(sending),
+            *self._packet(suspended),
+            (newer <= 0) & (left < 1.001),
+            (suspended <= sending) & (suspended_left > 0.999 * sending_left),
+            _soft(np.maximum(newer, 0) * self.per_cycle),
+            _log(sending_left),
+            _log(suspended_left),
+        ]
+
+    def __call__(self, seen: Features) -> np.ndarray:
+        since = seen.since_heard if seen.since_packet is None else seen.since_packet
+        rows = [
+            *self._packet(seen.gain),
+            _soft(seen.age * self.per_cycle),
+            _soft(since * self.per_cycle),
+            _soft(since * self.per_gap),
+            _log(self.gap_left(since) * self.per_gap),
+        ]
+        if seen.busy is not None:
+            rows += self._channel(seen)
+        rows += list(self.constants)
+        if self.network:
+            rows += self.network(seen)
+        lanes, count = seen.age.shape
+        # Lanes vary fastest in memory, as in the rows, and the network needs no copy.
+        inputs = np.empty((len(rows), count, lanes), np.float32).swapaxes(1, 2)
+        for index, row in enumerate(rows):
+            inputs[index] = row
+        return inputs.transpose(1, 2, 0)
+
+
+def input_size(model: str, network: bool = False) -> int:
+    if network:
+        return NETWORK_SIZE
+    return 28 if MODELS[model].preempts else 17
+
+
+WORTH, NETWORK_SIZE = 17, 23
+"""In a network of sources, the input that is an attempt's worth, and how many inputs there are."""
+SENDING, FUTILE_START, FUTILE_RESUME = 7, 13, 14
+"""Under preemption, the inputs that are 1 for the source on the channel, and where a fresh start
+or a resumption would replace a packet by one that is no fresher and no nearer to done."""

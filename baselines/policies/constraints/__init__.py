@@ -1,0 +1,1 @@
+"""Holds a policy to a scenario's limits, by virtual queues."""

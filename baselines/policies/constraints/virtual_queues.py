@@ -1,0 +1,223 @@
+"""How baselines and agents keep to limits: a virtual queue, or *debt*, for each limit in each lane.
+
+A debt grows by each step's excess. While it is past a ceiling, the actions that would add to it are
+replaced. A policy that weighs its options is also told its debts, and leans against them well before.
+
+An action is made of *levers* (see ``accounts``). A lever's *strain* is what it would add to the debts
+that are past their ceilings, weighted by how far past they are. It is negative if it would pay them off.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.engine.choosing import highest
+from aoi_gym.overrides import HeldToLimits, Override, report
+from aoi_gym.scenario import load_built_in
+from aoi_gym.scenario.problem import Problem, Trait
+from aoi_gym.tallies import Tallies
+from baselines.policies.base import Debts, Policy, remembered
+from baselines.policies.constraints.accounts import account_for
+
+URGENT = 16.0
+"""A debt of an "at least" limit is acted on with a chance that rises to 1 at this size. To act on it at
+every step would starve all else for long spells."""
+
+
+class Keeper(Policy, HeldToLimits):
+    """A ``policy`` that is kept to its scenario's limits. Its other attributes are that policy's.
+
+    Each lane's *books* hold what it has been charged so far.
+    """
+
+    replaces = True  # for one that an earlier version pickled
+
+    def __init__(
+        self, policy: Policy, replaces: bool = True, tallies: Tallies | None = None
+    ) -> None:
+        """Unless it ``replaces`` actions, it only tells the policy the lengths of its virtual queues.
+
+        ``tallies`` gives other values to the scenario's limits.
+        """
+        self.policy, self.scenario, self.replaces = policy, policy.scenario, replaces
+        self.account: Any = account_for(policy.scenario, tallies or policy.scenario.tallies)
+        self.max_wait: Any = None
+        if Trait.WAIT in self.scenario.offers:
+            built_in = load_built_in(self.scenario)
+            self.max_wait = built_in.rules.default_max_wait(built_in)
+        self.wait, self.marking = policy.wait, policy.marking
+        self.rng = np.random.default_rng([0, 9])
+        self.last_state: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "policy":  # as when it is being unpickled
+            raise AttributeError(name)
+        return getattr(self.policy, name)
+
+    def _for(self, scenario: Problem, replaces: bool) -> "Keeper":
+        """Return one that goes by a scenario's limits, if they are on the same amounts as its own."""
+        own, new = self.scenario.tallies, scenario.tallies
+        is_alike = np.array_equal([own.entries, own.signs], [new.entries, new.signs])
+        return type(self)(self.policy, replaces, new if is_alike else own)
+
+    def as_written(self, scenario: Problem) -> Any:
+        """One that leans on its virtual queues still has them, since they are a part of its method."""
+        return self._for(scenario, False) if self.policy.ceiling else self.policy._without_queues()
+
+    def enforced(self, scenario: Problem) -> Policy:
+        return self._for(scenario, True)
+
+    def reseed(self, seed: int) -> None:
+        self.policy.reseed(seed)
+        self.rng, self.last_state = np.random.default_rng([seed, 9]), None
+
+    def check_fit(self, env: Any) -> None:
+        self.policy.check_fit(env)
+        self.max_wait = env.max_wait
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The debts are in the ``state``. For a caller that passes none back, it is kept here."""
+        batch, policy, account = np.atleast_2d(observation), self.policy, self.account
+        books, own_state = remembered(state, episode_start, self.last_state, len(batch)) or (
+            None,
+            None,
+        )
+        if books is None:
+            books = self._new_books(len(batch))
+        elif episode_start is not None and np.any(episode_start):
+            books = np.where(np.reshape(episode_start, (-1, 1)), self._new_books(len(batch)), books)
+        debts, overdue = self._debts(books, batch)
+        overdue *= self.replaces
+        strain, is_replaced = account.by_lever(overdue), np.zeros(len(batch), bool)
+        pressures = account.by_lever(debts) if policy.ceiling else strain
+        policy.debts = Debts(
+            debts, pressures, strain > 0 if account.by_source else None, is_replaced
+        )
+        try:
+            actions, own_state = policy.predict(batch, own_state, episode_start, deterministic)
+        finally:
+            policy.debts = None
+        own_actions = actions
+        if Trait.WAIT in self.scenario.offers:
+            actions, debts = self._longer_waits(actions, debts, overdue)
+        elif strain.any():
+            actions = self._relieving(batch, actions, strain)
+        if self.replaces:
+            report(Override.REPLACED, is_replaced | policy._differ(actions, own_actions))
+        self.last_state = self._charged(books, debts, batch, actions), own_state
+        return actions if np.ndim(observation) > 1 else actions[0, ...], self.last_state
+
+    def _new_books(self, lanes: int) -> np.ndarray:
+        return np.zeros((lanes, self.account.units.size))
+
+    def _debts(self, books: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(L, K) the debts, and the parts of them that must be acted on now."""
+        debts = np.maximum(books + self.account.lag(batch), -np.asarray(self.policy.credit))
+        overdue = np.maximum(debts - self.policy.ceiling, 0)
+        if (is_least := self.scenario.tallies.signs < 0).any():
+            overdue[:, is_least] *= self.rng.random((len(batch), 1)) * URGENT < overdue[:, is_least]
+        return debts, overdue
+
+    def _charged(
+        self, books: np.ndarray, debts: np.ndarray, batch: np.ndarray, actions: np.ndarray
+    ) -> np.ndarray:
+        """The books after a step."""
+        excess, is_charged = self.account.charge(batch, actions, self.rng)
+        return np.where(is_charged, debts + excess, books)
+
+    def _longer_waits(
+        self, actions: np.ndarray, debts: np.ndarray, overdue: np.ndarray
+    ) -> tuple[Any, Any]:
+        """In update-or-wait. Also the debts once the waits are over."""
+        per_action = self.max_wait / 2 * self.account.rates
+        actions = np.maximum(actions, np.minimum(overdue / per_action - 1, 1)).astype(np.float32)
+        return actions, np.maximum(
+            debts - (actions + 1) * per_action, -np.asarray(self.policy.credit)
+        )
+
+    def _relieving(self, batch: np.ndarray, actions: np.ndarray, strain: np.ndarray) -> np.ndarray:
+        """The actions, with each part that has a ``strain`` changed to what eases it most."""
+        scenario, space = self.scenario, self.scenario.actions
+        parts = actions.reshape(len(batch), -1)
+        if self.account.by_source:
+            return self._relieving_sources(batch, parts, strain)
+        if space.options is None:
+            parts = np.where(strain > 0, space.low, np.where(strain < 0, space.high, parts))
+            return parts.reshape(actions.shape).astype(space.space.dtype)
+        # Of options that do about as well, the policy's own wins, and otherwise any.
+        near = 1e-6 * np.abs(strain).max(axis=1, keepdims=True) + 1e-30
+        scores = self.rng.random(strain.shape) - strain / near
+        scores[np.arange(len(batch))[:, None], space.mask_starts + parts - space.low] += 2
+        if scenario.has_masks:
+            scores[~scenario.action_masks(batch)] = -np.inf
+        return space.best(scores)
+
+    def _relieving_sources(
+        self, batch: np.ndarray, parts: np.ndarray, strain: np.ndarray
+    ) -> np.ndarray:
+        """A source that strains its debts does not send, and one that would ease them goes first."""
+        scenario, lanes, count = self.scenario, np.arange(len(batch))[:, None], self.wait
+        if strain.min() >= 0:  # other actions than sending, such as resuming, stay as they are
+            is_held = (parts < count) & (strain[lanes, np.minimum(parts, count - 1)] > 0)
+            return scenario.serving(np.where(is_held, count, parts))
+        is_named = np.zeros((len(batch), count + 1), bool)
+        is_named[lanes, parts] = True
+        eases = (strain < 0) & scenario.ready(scenario.read(batch))
+        return scenario.serving(
+            highest(-strain, eases | (is_named[:, :-1] & (strain <= 0)), scenario.channels)
+        )
+
+
+class MissionKeeper(Keeper):
+    """Spreads each limit evenly over an episode of the usual length.
+
+    A lane's books hold its amounts so far, and then its time. They open at a random share of one
+    action's amount, so that a limit of 1.5 packets sends one or two.
+    """
+
+    def _new_books(self, lanes: int) -> np.ndarray:
+        tallies = self.scenario.tallies
+        largest = self.account.scenario.survey.largest_amounts[tallies.entries]
+        openings = self.rng.random((lanes, tallies.limits)) * largest * (tallies.signs > 0)
+        return np.column_stack([openings, np.zeros(lanes)])
+
+    def _debts(self, books: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        length, tallies = self.scenario.episode_length, self.account.tallies
+        shares = np.minimum(books[:, -1] / length.time + 1 / length.steps, 1)  # after this step
+        # What the start adds leaves that much less to spread.
+        of_start = np.outer(shares, self.account.scenario.survey.start_amounts[tallies.entries])
+        debts = tallies.excess_of_limited(books[:, :-1] + of_start, shares) / self.account.units
+        return debts, np.maximum(debts, 0)
+
+    def _charged(
+        self, books: np.ndarray, debts: np.ndarray, batch: np.ndarray, actions: np.ndarray
+    ) -> np.ndarray:
+        steps = self.account.replayed(batch, actions, self.rng)
+        return books + np.column_stack(
+            [steps.tallies[:, self.scenario.tallies.entries], steps.durations]
+        )
+
+
+def needs_holding(policy: Any) -> bool:
+    """Return whether a policy is one of ours that has limits, and does not keep them by itself.
+
+    An agent among several cannot tell its own virtual queues, so those are left as they are.
+    """
+    if not isinstance(policy, Policy) or isinstance(policy, Keeper):
+        return False
+    return bool(
+        policy.scenario.tallies.limits and not (policy.keeps_limits or policy.scenario.agents)
+    )
+
+
+def within_limits(policy: Any, replaces: bool = True) -> Any:
+    """Return the policy, held to its limits if it ``needs_holding``. See ``Keeper`` for ``replaces``."""
+    if not needs_holding(policy):
+        return policy
+    return (MissionKeeper if policy.scenario.is_mission else Keeper)(policy, replaces)

@@ -1,0 +1,125 @@
+"""``index``: sends the packet that is worth most per unit of channel time, if it is worth enough."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym import Scenario
+from aoi_gym._support.cache import Memo
+from aoi_gym.observations import Features
+from aoi_gym.oracle.renewal.program import budget_prices, optimal_rates
+from baselines.policies.base import CODE, PlainPolicy, Policy
+from baselines.policies.heuristics.outlook import TimeLeft, mean_overshoot
+from baselines.policies.tuning.cross_entropy import search
+
+
+class Knobs(NamedTuple):
+    """The rule's parameters: numbers, or columns that give each lane its own."""
+
+    ahead: Any = 1.0  # how much the wait for a later packet adds to a packet's worth
+    overdue: Any = 0.5  # how much it matters that this wait is now longer or shorter than usual
+    stale: Any = -0.1  # how much the packet's own age does
+    slow: Any = 0.0  # and its service time
+    thrift: Any = 1.0  # the share of c that a packet must repay
+    price: Any = 0.3  # the share of the convex program's price of the channel that it must
+    blocking: Any = 0.25  # the share of the delay that it inflicts on later packets that it must
+    courtesy: Any = 0.0  # the share of that delay that lowers its rank
+    tilt: Any = 0.0  # an extra power of γ in the rank
+    loyalty: Any = 0.0  # the log of the bonus for a transmission that has begun
+
+
+_SPREAD = Knobs(0.4, 0.4, 0.25, 0.4, 0.15, 0.2, 0.3, 0.4, 0.1, 0.3)
+_EAGER = Knobs(ahead=0, overdue=0, stale=0, thrift=0, price=0, blocking=0)
+"""Max-weight, with preemption."""
+
+
+class Index(PlainPolicy):
+    """Ours: weighs cost, knows when to wait, and under preemption when to restart or resume."""
+
+    preempts = True
+
+    def __init__(self, scenario: Scenario, knobs: Knobs | None = None) -> None:
+        super().__init__(scenario)
+        self.thin_dense_sources()
+        # Times are in the observation's unit, and worth in that unit squared times the mean ρ.
+        scale, weight = scenario.time_scale, scenario.weight / scenario.weight.mean()
+        per_worth = 1 / (scenario.weight.mean() * scale**2)
+        rate, price = optimal_rates(scenario, 0.5)
+        gaps = [source.gap_law for source in scenario.sources]
+        self.gap_left = TimeLeft(gaps, scale)
+        self.service_left = TimeLeft([source.service_law for source in scenario.sources], scale)
+        self.instant = np.float32(1e-3 * scenario.resolution / scale)
+        service = scenario.mean_service / scale
+        attempts = scenario.mean_service if scenario.has_slots else 1  # for one delivery
+        self.columns = np.array(
+            [
+                weight,
+                np.array(list(map(cache(mean_overshoot), gaps, 1 / rate))) / scale,
+                service + self.instant,
+                (scenario.delivery_cost + budget_prices(scenario) * attempts) * per_worth,
+                price * scenario.mean_service * per_worth,
+                weight.sum() * service * scenario.covering_service / scale / 2,
+            ]
+        )
+        self.set_knobs(_tuned(scenario) if knobs is None else knobs)
+
+    def set_knobs(self, knobs: Knobs) -> None:
+        self.knobs = knobs
+        weight, overshoot, service, cost, rent, delay = self.columns
+        usual = knobs.ahead * overshoot + knobs.slow * service - knobs.overdue * self.gap_left.means
+        charge = np.maximum(knobs.thrift, 0) * cost
+        floor = np.maximum(0, knobs.price * rent + knobs.blocking * delay) / service
+        tilt = (service / service.max()) ** -knobs.tilt
+        terms = [weight, usual, knobs.overdue, knobs.stale, charge, floor, service]
+        terms += [knobs.courtesy * delay / service, tilt, np.exp(knobs.loyalty)]
+        self.terms = [np.asfortranarray(term, np.float32) for term in terms]
+
+    def act(self, seen: Features) -> np.ndarray:
+        weight, usual, overdue, stale, charge, floor, service, penalty, tilt, loyalty = self.terms
+        ahead = usual + overdue * self.gap_left(seen.since_packet) + stale * seen.since_packet
+        ahead = np.maximum(ahead, 0)
+
+        def worth(gain: np.ndarray) -> np.ndarray:
+            return weight * gain * (gain / 2 + ahead)
+
+        index = (worth(seen.gain) - charge) / service
+        if seen.busy is None:
+            return self.best((index - penalty) * tilt, (seen.gain > 0) & (index >= floor))
+
+        def begun(gain: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+            return loyalty * worth(gain) / (self.service_left(elapsed) + self.instant)
+
+        # Each source offers a fresh start or its suspended packet. Either must beat the one on
+        # the channel, which is free to finish and so always beats an empty channel.
+        held = begun(seen.suspended_gain, seen.suspended_elapsed)
+        resumes = (seen.suspended_gain > 0) & (held >= index)
+        index = np.where(resumes, held, index)
+        current = (begun(seen.sending_gain, seen.elapsed[:, None]) - penalty) * tilt
+        current = np.where(seen.sending_gain > 0, current, -np.inf).max(axis=1, keepdims=True)
+        rank = (index - penalty) * tilt
+        choice = self.best(rank, (seen.gain > 0) & (index >= floor) & (rank > current))
+        resumed = (resumes & (np.arange(self.wait) == choice[:, None])).any(axis=1)
+        return choice + resumed * (self.wait + 1)
+
+
+def _tuned(scenario: Scenario) -> Knobs:
+    """The search takes seconds, so its result is kept on disk."""
+    return Knobs(*Memo("index", scenario.fingerprint, CODE).answer(lambda: _search(scenario)))
+
+
+def _search(scenario: Scenario) -> list[float]:
+    policy = Index(scenario, Knobs())
+
+    def configure(rows: np.ndarray) -> Policy:
+        policy.set_knobs(Knobs(*rows.T[..., None]))
+        return policy
+
+    rivals = [Knobs(), Knobs(price=0, blocking=0), _EAGER, Knobs(price=0.7)]
+    if scenario.rules.slots:  # an attempt blocks nothing, and may have to be repeated
+        rivals[0] = Knobs(slow=0.5, price=0, blocking=0)
+    if len(scenario) > 100:  # a price gains nothing here, and each wait would take many steps
+        rivals = [rival for rival in rivals if not rival.price]
+    if scenario.rules.preempts:
+        rivals += [rival._replace(loyalty=20) for rival in rivals]  # these never preempt
+    return search(scenario, configure, np.array(rivals), np.array(_SPREAD)).tolist()

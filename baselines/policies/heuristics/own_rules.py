@@ -1,0 +1,102 @@
+"""A system's own rules as baselines."""
+
+import copy
+import inspect
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import InputError
+from aoi_gym._support.importing import describe_failure
+from aoi_gym.scoring.adapters.functions import CheckedFunction, WrongBatches
+from aoi_gym.systems.lists import needs_lists
+from aoi_gym.systems.scenario import SystemScenario
+from aoi_gym.systems.system import ByPriority, Rule
+from baselines.policies.base import Policy
+from baselines.policies.tuning.coordinate_search import tuned
+
+
+class OwnRule(Policy):
+    """A policy that the system's ``rules`` names. With agents, each of them follows it."""
+
+    scenario: SystemScenario
+
+    def __init__(self, scenario: SystemScenario, name: str, numbers: dict | None = None) -> None:
+        super().__init__(scenario)
+        self.name, self.rule = name, scenario.own_rules[name]
+        self.draws = "rng" in inspect.signature(self.rule.function).parameters
+        self.actions = scenario.policy_actions
+        self.numbers = {key: values[0] for key, values in self.rule.candidates.items()}
+        self.rule = self._rule_that_works()
+        self.takes_batches = self._takes_batches()
+        self.reseed(0)
+        self.numbers = tuned(self, name, self.rule.candidates) if numbers is None else numbers
+
+    def reseed(self, seed: int) -> None:
+        super().reseed(seed)
+        self.calls = self.next_check = 0
+
+    def _ask(self, observation: np.ndarray, rng: np.random.Generator | None = None) -> Any:
+        extra = {"rng": rng or self.rng} if self.draws else {}
+        return self.rule.function(self.scenario.read(observation), **self.numbers, **extra)
+
+    def _some_observations(self) -> np.ndarray:
+        scenario = self.scenario
+        observations = scenario.layout.observe(scenario.survey.values)
+        return observations[:, scenario.agent_view[1][0]] if scenario.agents else observations
+
+    def _rule_that_works(self) -> Rule:
+        """Return the rule that sees arrays for parameters, unless only the one that sees lists works."""
+        on_arrays, on_lists = self.rule, self.scenario.rules_on_lists.get(self.name)
+        if on_lists is None:
+            return on_arrays
+
+        def answers(rule: Rule) -> np.ndarray:
+            self.rule, rng, batch = rule, np.random.default_rng(0), self._some_observations()
+            try:
+                return np.asarray(self._ask(batch, rng))
+            except Exception:  # it may take one observation at a time
+                return np.array([self._ask(one, rng) for one in batch])
+
+        what = f"The rule {self.name!r}"
+        is_old = needs_lists(partial(answers, on_arrays), partial(answers, on_lists), what)
+        return on_lists if is_old else on_arrays
+
+    def _keeps_rows_apart(self, batch: np.ndarray) -> bool:
+        """Whether, on the same draws, half of a batch keeps its answers when the rest is changed."""
+        half, answers = len(batch) // 2, []
+        totals = batch.sum(axis=1)
+        for others in (batch[half:], batch[totals.argmin()], batch[totals.argmax()]):
+            changed = batch.copy()
+            changed[half:] = others
+            answer = self._ask(changed, copy.deepcopy(self.rng))
+            answers.append(np.reshape(answer, (len(batch), -1))[:half].astype(float))
+        return all(np.allclose(answer, answers[0]) for answer in answers[1:])
+
+    def _takes_batches(self) -> bool:
+        """A rule that was written for one observation may accept a batch, and answer it wrongly."""
+        observations = self._some_observations()
+        checked = CheckedFunction(self._ask, self.actions.space)
+        try:
+            with suppress(WrongBatches):
+                for _ in range(3):
+                    checked(observations[:251])
+        except Exception as error:
+            raise InputError(f"the rule {self.name!r}: {describe_failure(error)}") from error
+        return checked.batched and self._keeps_rows_apart(observations)
+
+    def act(self, seen: Any) -> np.ndarray:
+        batch, self.calls = seen._observation, self.calls + 1
+        if self.takes_batches and self.calls > self.next_check and len(batch) > 1:
+            self.next_check = 2 * self.calls  # a fault may show only in the states of a long run
+            self.takes_batches = self._keeps_rows_apart(batch)
+        answers: Any
+        if self.takes_batches and self.debts and isinstance(self.rule.function, ByPriority):
+            # So the next source gets the channel.
+            answers = self._among_unheld(partial(self.rule.function, seen))
+        else:
+            answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
+        answers = np.reshape(answers, (len(batch), *self.actions.shape))
+        return answers.astype(np.int64) if answers.dtype == bool else answers

@@ -1,0 +1,102 @@
+"""The stationary randomised policies: they pick a source by lot."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from aoi_gym import Marking, Scenario
+from aoi_gym.observations import Features
+from aoi_gym.oracle import optimal_rates
+from aoi_gym.oracle.renewal.closed_forms import marked_ages
+from aoi_gym.scenario.problem import Trait
+from baselines.policies.base import CONTINUOUS, PACKETS, PlainPolicy, Policy
+
+
+class StationaryRandomized(PlainPolicy):
+    """The paper's π_sr: marks packets by lot, picks a source by lot, and idles if it has none."""
+
+    k: ClassVar[float] = 2
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.rate = optimal_rates(scenario, self.k).rate
+        if not scenario.rules.slots:
+            self.marking = Marking(probability=np.minimum(1, self.rate * scenario.mean_gap))
+        # Idling for no time is picking again, so such a source is picked only when it is fresh.
+        self.idles = scenario.mean_service > 0
+        self.cost_error = self._shortcut_error() if not scenario.rules.slots else 0.0
+
+    def _shortcut_error(self) -> float:
+        """On a very fast channel, one wait stands for all the idle spells while nothing is fresh.
+
+        That omits the rest of the spell in which a packet arrives. Returns a bound on the effect,
+        which ``evaluate`` adds to its interval; or 0, for no shortcut, unless it is needed and
+        that bound is under 0.1% of the cost.
+        """
+        scenario, shares = self.scenario, self.rate * self.scenario.mean_service
+        spell = shares.sum() / self.rate.sum()
+        if not 0 < spell < scenario.settling_time / 2000:
+            return 0.0
+        omitted = shares @ scenario.covering_service / shares.sum()
+        error = omitted * np.mean(scenario.weight + scenario.cost * self.rate**2)
+        ages = marked_ages(scenario, self.rate)
+        return float(error) if error < 1e-3 * np.mean(scenario.weight * ages) else 0.0
+
+    def act(self, seen: Features) -> np.ndarray:
+        pickable = self.idles | (seen.gain > 0)
+        if self.cost_error:
+            pickable &= seen.gain.any(axis=1, keepdims=True)
+        choice = self.draw(self.rate * pickable)
+        if seen.failed is None:
+            return choice
+        return np.where(seen.failed, seen.since_start.argmin(axis=1), choice)  # retry in slots
+
+
+class StationaryRandomizedTilde(StationaryRandomized):
+    """The paper's π̃_sr: π_sr with the rates that Theorem 2 needs."""
+
+    needs = CONTINUOUS
+    k = 3
+
+
+class WorkConserving(StationaryRandomized):
+    """π_sr that picks among the fresh sources only, and so never idles."""
+
+    needs = CONTINUOUS
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.idles[:], self.cost_error = False, 0.0
+
+
+class RandomizedSlots(PlainPolicy):
+    """Kadota and Modiano's π_rd: picks a source each slot in proportion to √(ρ/success)."""
+
+    needs = (*PACKETS, Trait.SLOTS)
+
+    def act(self, seen: Features) -> np.ndarray:
+        odds = np.sqrt(self.scenario.weight * self.scenario.mean_service)
+        return self._among_unheld(
+            lambda free: self.draw(odds * free), np.ones(seen.age.shape, bool)
+        )
+
+
+class Random(Policy):
+    """A floor: every useful action is equally likely."""
+
+    def act(self, seen: Any) -> np.ndarray:
+        scenario = self.scenario
+        if Trait.PACKETS in scenario.offers:
+            return self._among_unheld(self._sources_in_turn, self.ready(seen))
+        if scenario.policy_actions.options is None:
+            return scenario.policy_actions.sample(self.rng, scenario.lanes_in(seen))
+        masks, actions = scenario.masks_of(seen), scenario.policy_actions
+        return actions.sample(self.rng, len(masks), masks)
+
+    def _sources_in_turn(self, ready: np.ndarray) -> np.ndarray:
+        """For each channel, a wait or a ready source that no earlier channel took."""
+        odds, chosen = np.column_stack([ready, np.ones(len(ready))]), []
+        for _ in range(self.scenario.channels):
+            chosen.append(self.draw(odds))
+            odds[np.arange(len(odds)), chosen[-1]] = chosen[-1] == self.wait
+        return self.scenario.serving(np.column_stack(chosen))

@@ -1,0 +1,1 @@
+"""Chooses a heuristic's parameters by short simulations under common random numbers."""

@@ -1,0 +1,89 @@
+"""Choosing a rule's numbers from lists of candidates, by short runs on luck that is kept for that."""
+
+import itertools
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._support.cache import Memo
+from aoi_gym.scoring.budget import plan
+from baselines.policies.base import CODE
+from baselines.policies.constraints.virtual_queues import needs_holding, within_limits
+from baselines.policies.tuning.pilot_runs import Trial, run_trial
+
+SEED = 2**41
+"""Far from any seed that a policy is scored on."""
+MOST_TOGETHER = 24
+"""With more combinations than this, the numbers are tuned one at a time."""
+Candidates = dict[str, list[Any]]
+
+
+def rough_trial(policy: Any, length: float = 1) -> Trial:
+    """Try one policy. Its cost is high if it hangs after some starts."""
+    budget = plan(policy.scenario, None, 1)
+    # A little over half of the steps of a first score, and at most 80 of its lanes.
+    steps = int(length * np.clip(0.6 * budget.needed, 400, 10_000))
+    lanes = min(budget.lanes, 80)
+    if policy.scenario.is_mission:  # as much work, in whole episodes
+        lanes = int(np.clip(lanes * steps / policy.scenario.episode_length.steps, lanes, 4096))
+    seeds = list(range(SEED, SEED + lanes))
+    return run_trial(policy, policy.scenario, seeds, 1, steps, far_starts=True)
+
+
+def trial_cost(policy: Any, length: float = 1) -> float:
+    """Return a rough cost of the policy as a score would run it: as written, unless it breaks a limit."""
+    trial = rough_trial(policy, length)
+    if trial.breaks_limit and needs_holding(policy):
+        trial = rough_trial(within_limits(policy), length)
+    return float(trial.costs[0])
+
+
+def _numbers(candidates: Candidates, places: Any) -> dict[str, Any]:
+    return {key: candidates[key][place] for key, place in zip(candidates, places, strict=True)}
+
+
+def _beside(values: list[Any], place: int) -> list[int]:
+    """A place, and those of the next lower and higher value. Values that are no numbers keep their order."""
+    is_numbers = all(isinstance(value, Real) for value in values)
+    order = sorted(range(len(values)), key=values.__getitem__ if is_numbers else None)
+    return order[max(0, order.index(place) - 1) : order.index(place) + 2]
+
+
+def _search(policy: Any, candidates: Candidates) -> list[int]:
+    """The place of the best candidate for each number."""
+    sizes, costs = [len(values) for values in candidates.values()], {}
+
+    def cost(places: tuple[int, ...], length: float = 1) -> float:
+        if (places, length) not in costs:
+            policy.numbers = _numbers(candidates, places)
+            costs[places, length] = trial_cost(policy, length)
+        return costs[places, length]
+
+    best, earlier = (0,) * len(sizes), None
+    if math.prod(sizes) <= MOST_TOGETHER:
+        best = min(itertools.product(*map(range, sizes)), key=cost)
+    while best != earlier:
+        earlier = best
+        for axis, size in enumerate(sizes):
+            others = ((*best[:axis], k, *best[axis + 1 :]) for k in range(size))
+            best = min([best, *others], key=cost)
+    # Longer runs then climb among the neighbours, the diagonal ones too, along any ridge.
+    finalists, earlier = sorted((places for places, _ in costs), key=cost)[:3], None
+    best = min(finalists, key=lambda places: cost(places, 4))
+    while best != earlier and len(sizes) > 1 and math.prod(sizes) > MOST_TOGETHER:
+        near = (
+            _beside(values, place) for values, place in zip(candidates.values(), best, strict=True)
+        )
+        promising = sorted(itertools.product(*near), key=cost)[:4] if len(sizes) <= 3 else []
+        earlier, best = best, min([best, *promising], key=lambda places: cost(places, 4))
+    return list(best)
+
+
+def tuned(policy: Any, name: str, candidates: Candidates) -> dict[str, Any]:
+    """The best ``numbers`` for a policy. The search takes seconds, so its result is kept on disk."""
+    if math.prod(map(len, candidates.values())) == 1:
+        return _numbers(candidates, [0] * len(candidates))
+    memo = Memo("rules", [policy.scenario.fingerprint, name], CODE)
+    return _numbers(candidates, memo.answer(lambda: _search(policy, candidates)))

@@ -1,0 +1,88 @@
+"""The one evaluator behind the tuners: short runs that rank candidates, all on the same luck.
+
+It is far quicker than ``evaluate`` and gives no interval, so its costs are never reported.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.driver import Driver
+from aoi_gym.scoring.estimators.intervals import half_width
+from aoi_gym.scoring.kinds import meter_for
+
+
+def _weight(step: int, steps: int) -> float:
+    """It is 0 for the first sixth, and then rises and falls, so that no part of a period counts for much."""
+    return max(0.0, min(step - steps / 6, steps / 6, steps - step))
+
+
+class Trial(NamedTuple):
+    costs: np.ndarray  # each candidate's per unit time or, in a mission, its mean total
+    breaks_limit: bool  # whether the candidates together clearly do
+
+
+def run_trial(
+    policy: Any,
+    scenario: Problem,
+    seeds: Sequence[int],
+    candidates: int,
+    steps: int,
+    *,
+    horizon: float | None = None,
+    far_starts: bool = False,
+) -> Trial:
+    """Run some candidates side by side, and return their costs.
+
+    Args:
+        policy: acts as candidate k in the k-th block of lanes. A block has a lane for each seed.
+        steps: how many each lane takes at most. A mission always runs one episode to its end.
+        horizon: if given, the cost is that of a whole episode so long, and is infinite for a
+            candidate that does not finish. If not, it is that of the later steps.
+        far_starts: begin some lanes as a score would, after bad luck, to expose a policy that hangs.
+    """
+    if scenario.is_mission:
+        length = scenario.episode_length
+        steps, far_starts = min(length.most_steps, round(length.trial_steps)), False
+    is_episode = bool(horizon or scenario.is_mission)
+    env = AoIVectorEnv(
+        candidates * len(seeds),
+        scenario,
+        horizon=horizon or scenario.round_up(1e9 * scenario.pace),
+        marking=getattr(policy, "marking", None),
+        random_start=horizon is not None,
+    )
+    driver, running = Driver(policy, env, (), seeds[0]), np.ones(env.num_envs, bool)
+
+    def run() -> Trial:
+        driver.reset([*seeds] * candidates)
+        if far_starts:
+            meter_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
+        cost, time = np.zeros((2, env.num_envs))
+        tallies, amounts = scenario.tallies, np.zeros((env.num_envs, scenario.tallies.size))
+        for step in range(steps):
+            ended = driver.step()
+            rewards, durations = (
+                part[:: max(1, len(part) // cost.size)] for part in driver.lanes.outcome
+            )
+            weights = running if is_episode else _weight(step, steps)
+            cost, time = cost - weights * rewards, time + weights * durations
+            if tallies.limits:
+                amounts += (weights * tallies.in_rows(driver.lanes.info, env.num_envs).T).T
+            running[ended] = False
+            if not running.any():
+                break
+        if is_episode:
+            cost[running] = np.inf
+        if scenario.is_mission:
+            time[:] = 1
+        excess = tallies.excess(amounts, time)
+        doubts = 2 * half_width(excess) if len(excess) > 1 else 0
+        is_broken = excess.mean(axis=0) > doubts + 1e-3 * np.abs(tallies.values) * time.mean()
+        cost, time = (total.reshape(candidates, -1).sum(axis=1) for total in (cost, time))
+        return Trial(cost / time.clip(1e-300), bool(is_broken.any()))
+
+    return driver.drive(run)
