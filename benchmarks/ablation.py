@@ -14,9 +14,9 @@ from baselines.learning.general.agent import Task
 from baselines.learning.general.ppo import Learner, settings_for
 
 
-def one_ramp_each(ramps):
+def one_segment_each(segments):
     """Each number as one input, which rises evenly from its first knot to its last."""
-    entries, starts, slopes = ramps[:, 0]
+    entries, starts, slopes = segments[:, 0]
     merged = []
     for entry in np.unique(entries):
         own = entries == entry
@@ -37,13 +37,13 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     scenario = aoi_gym.load_scenario(sys.argv[1] if sys.argv[1:] else "pinwheel")
     steps = int(sys.argv[2]) if sys.argv[2:] else 1_000_000
-    ramps = encoding.ramps_for(scenario)
-    usual = Task(scenario, ramps)
+    segments = encoding.segments_for(scenario)
+    usual = Task(scenario, segments)
     trials = {
         "none": (usual, {}),
         "bonus": (usual, {"entropy": 0}),
         "foresight": (usual, {"foresight": 6, "trace": 0.3}),
-        "ramps": (Task(scenario, one_ramp_each(ramps)), {}),
+        "ramps": (Task(scenario, one_segment_each(segments)), {}),
         "muon": (usual, {"muon": False}),
         "tempo": (usual, {"has_tempo": False}),  # only agents have it
     }

@@ -52,18 +52,18 @@ def run(name, seed, start_from):
         seconds = time.process_time() - start
     score = aoi_gym.evaluate(agent, precision=0.0005, max_seconds=10)
     if is_small:
-        best, rival = find_optimum(scenario).cost, "optimum"
+        best, best_name = find_optimum(scenario).cost, "optimum"
     else:
-        rivals = [
+        names = [
             each for each in baselines.names(scenario) if each in (*STRONG, *scenario.own_rules)
         ]
-        policies = {each: baselines.make(each, scenario) for each in rivals}
-        best, rival = min(
+        policies = {each: baselines.make(each, scenario) for each in names}
+        best, best_name = min(
             (aoi_gym.evaluate(p, precision=0.002, max_seconds=2).cost, n)
             for n, p in policies.items()
         )
     cost = f"{score.cost:.5g} ± {score.ci95[1] - score.cost:.2g}"
-    cells = name, seed, cost, f"{best:.5g} ({rival})", f"{score.cost / best - 1:+.1%}"
+    cells = name, seed, cost, f"{best:.5g} ({best_name})", f"{score.cost / best - 1:+.1%}"
     print("", *cells, f"{seconds:.0f}", "", sep=" | ", flush=True)
 
 

@@ -29,7 +29,7 @@ settings.load_profile("seeded")
 FULL_WORK = {
     (learning, "WORK"): learning.WORK,
     (plan, "WORK"): plan.WORK,
-    (singles, "TRIAL_WORK"): singles.TRIAL_WORK,
+    (singles, "PILOT_WORK"): singles.PILOT_WORK,
 }
 for (module, name), work in FULL_WORK.items():
     setattr(module, name, work / 30)

@@ -190,5 +190,5 @@ def test_a_mistake_in_a_file_names_its_field(table, message):
 
 def test_an_age_matters_for_as_long_as_one_that_it_is_copied_to():
     deadline = {"family": "deadline", "after": 5}
-    assert load_scenario(Relay([1], 0.7, 0.5)).survey.age_limits.tolist() == [np.inf, np.inf]
-    assert load_scenario(Relay([1], 0.7, 0.5, deadline)).survey.age_limits.tolist() == [6, 6]
+    assert load_scenario(Relay([1], 0.7, 0.5)).pilot.age_limits.tolist() == [np.inf, np.inf]
+    assert load_scenario(Relay([1], 0.7, 0.5, deadline)).pilot.age_limits.tolist() == [6, 6]

@@ -15,7 +15,7 @@ from aoi_gym import InputError, Mission, Scenario, Source, System, evaluate
 from aoi_gym.oracle import causal_optimum
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.planning import learning
-from aoi_gym.planning.exchangeability import has_alike_sources
+from aoi_gym.planning.exchangeability import has_exchangeable_sources
 from aoi_gym.planning.planner import Planner
 from aoi_gym.planning.slotted import SlottedSystem
 from aoi_gym.scenario import Battery, Link, Penalty
@@ -115,8 +115,8 @@ class Road(Mission):
     ("road", "is_alike"),
     [(Road(), True), (Road(weight=(1.0, 1.0, 1.1)), False), (Road(success=(0.8, 0.7, 0.8)), False)],
 )
-def test_only_alike_sources_share_their_tables(road, is_alike):
-    assert has_alike_sources(aoi_gym.load_scenario(road)) == is_alike
+def test_only_alike_sources_share_their_tables(road, is_same):
+    assert has_exchangeable_sources(aoi_gym.load_scenario(road)) == is_same
 
 
 def test_two_steps_are_traced_by_hand():

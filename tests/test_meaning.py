@@ -241,7 +241,8 @@ def test_a_digest_follows_a_module_wherever_it_is_passed_or_imported(monkeypatch
 
 def test_a_kernels_cache_is_named_after_all_the_code_that_it_inlines():
     files = {
-        path.name for path in compiler._files_reached([search._note_outcome, enumeration.advance])
+        path.name
+        for path in compiler._files_reached([enumeration._note_outcome, enumeration.advance])
     }
     assert files >= {"enumeration.py", "finder.py", "kernels.py", "randomness.py"}
 

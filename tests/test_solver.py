@@ -11,10 +11,10 @@ from toys import COURIER, EXTREMES, Arm, Everything, Sensor
 import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, evaluate, load_scenario
-from aoi_gym._support.time_budget import Patience, solving
+from aoi_gym._support.time_budget import TimeBudget, solving
 from aoi_gym.gallery import Harq
 from aoi_gym.oracle import causal_optimum, lower_bounds, whittle_indices
-from aoi_gym.oracle.exact.system_optimum import solve_capped
+from aoi_gym.oracle.exact.system_optimum import solve_truncated
 
 
 def test_the_simulated_optimum_is_the_solvers():
@@ -23,7 +23,7 @@ def test_the_simulated_optimum_is_the_solvers():
 
 def test_a_cap_that_makes_abandoning_cheap_gives_no_optimum():
     """Up to a cap of about 30, giving up the two far sensors looks best. The optimum is 22.786."""
-    finding, last = solve_capped(load_scenario("small-drone"), Patience(), most_bytes=5e7)
+    finding, last = solve_truncated(load_scenario("small-drone"), TimeBudget(), most_bytes=5e7)
     assert 16 < last.cost < 22.78
     assert finding.cost is None and "outgrow the limit" in finding.why_not
     assert finding.low == pytest.approx(last.cost, rel=1e-5)

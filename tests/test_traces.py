@@ -123,10 +123,10 @@ def test_a_replay_keeps_order_and_timing_and_loops():
 def test_the_ledger_counts_a_transmission_from_its_start_and_not_from_the_wait_before_it():
     env = aoi_gym.make(single(None, Deterministic(1), "update-or-wait"), max_wait=1)
     simulator = env.unwrapped.simulator
-    simulator.keep_ledger(np.array([[0.5, 1, 1.5, 2.5, 3.5]]))
+    simulator.keep_accumulators(np.array([[0.5, 1, 1.5, 2.5, 3.5]]))
     env.reset(seed=0)
     for _ in range(2):  # sends from 1 to 2, and from 3 to 4
         env.step(np.ones(1, np.float32))
-    entries = simulator.state.ledger[0, :, 0]
+    entries = simulator.state.accumulators[0, :, 0]
     assert entries[:, STARTS].tolist() == [0, 0, 1, 1, 2]
     assert entries[:, AGE_AREA] == pytest.approx([0.125, 0.5, 1.125, 2.625, 4.625])

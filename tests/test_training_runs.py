@@ -13,12 +13,12 @@ from helpers import ONE_OF_EACH_MODEL
 from missions import Rationed
 
 from aoi_gym import InputError, System, evaluate, load_scenario
-from aoi_gym._support.step_budget import StepAllowance, counting
+from aoi_gym._support.step_budget import StepBudget, counting
 from aoi_gym.systems import Age, Choice, Count
 from baselines.learning import algorithms, load_agent, train
 from baselines.learning.folders import LOCK, held, resumed
 from baselines.learning.general.agent import GeneralAgent, Task
-from baselines.learning.general.encoding import ramps_for
+from baselines.learning.general.encoding import segments_for
 from baselines.learning.general.ppo import Learner, settings_for
 from baselines.learning.general.training import GeneralTrainee
 from baselines.learning.run.best_baseline import best_baseline
@@ -95,10 +95,10 @@ def test_a_folder_keeps_its_lock_file_and_still_counts_as_empty(tmp_path):
 
 @pytest.mark.parametrize("name", ONE_OF_EACH_MODEL)
 def test_our_entrant_trains_on_a_built_in_model_within_its_steps(name):
-    reported, allowance = [], StepAllowance(1100, lambda used: None)
-    with counting(allowance):
+    reported, budget = [], StepBudget(1100, lambda used: None)
+    with counting(budget):
         algorithms.ours(load_scenario(name), 1100, 0, reported.append)
-    assert 1000 < allowance.used <= 1100
+    assert 1000 < budget.used <= 1100
     first, last = reported[0].weights, reported[-1].weights
     assert any(np.any(first[key] != last[key]) for key in first)
 
@@ -123,7 +123,7 @@ class Rows(System):
 @pytest.mark.slow
 def test_sources_with_a_row_each_share_weights():
     scenario = load_scenario(Rows())
-    task = Task(scenario, ramps_for(scenario))
+    task = Task(scenario, segments_for(scenario))
     learner = Learner(task, settings_for(task) | {"lanes": 16}, seed=0)
     learner.begin(1)
     while learner.steps < 20_000:
@@ -160,7 +160,7 @@ def test_an_agent_that_is_lost_in_a_long_backlog_gives_way_to_a_cautious_one(tmp
     weights = {name: weight.data for name, weight in learner.weights.items()}
     for weight in weights.values():
         weight.zero_()
-    entries, starts, _ = learner.task.ramps[:, 0]
+    entries, starts, _ = learner.task.segments[:, 0]
     (ramp,) = np.flatnonzero((entries == 1) & (starts == 8))
     weights["first"][ramp, 0] = weights["second"][0, 0] = 1
     weights["last"][0, 0], weights["last_bias"][1] = 100, 20

@@ -93,12 +93,12 @@ def by_the_last_observation():
 
 
 def by_debts():
-    debts = np.zeros(4)
+    queues = np.zeros(4)
 
     def policy(seen):
-        debts[:] += [0.4, 0.3, 0.2, 0.1]
-        choice = int((debts + features(seen).gain).argmax())
-        debts[choice] -= 1
+        queues[:] += [0.4, 0.3, 0.2, 0.1]
+        choice = int((queues + features(seen).gain).argmax())
+        queues[choice] -= 1
         return choice
 
     return policy

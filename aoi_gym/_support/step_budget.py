@@ -22,7 +22,7 @@ class OutOfSteps(BaseException):
     """The next step would pass the allowance. No ``except Exception`` in a learner can swallow it."""
 
 
-class StepAllowance:
+class StepBudget:
     """So many steps, over all environments, lanes and threads.
 
     Attributes:
@@ -54,14 +54,14 @@ class StepAllowance:
 
 
 class _Counting(NamedTuple):
-    allowance: StepAllowance | None
+    budget: StepBudget | None
     is_aside: bool = False
 
 
-RUNNING: list[StepAllowance] = []
+RUNNING: list[StepBudget] = []
 """Those of this process. While it is empty, nothing here need be called."""
 if _MARK in os.environ:
-    RUNNING.append(StepAllowance(0, print, process=-1))
+    RUNNING.append(StepBudget(0, print, process=-1))
 _of_this_thread: ContextVar[_Counting | None] = ContextVar("counting", default=None)
 
 
@@ -87,15 +87,15 @@ def _within(now: _Counting) -> Iterator[None]:
 
 
 @contextmanager
-def counting(allowance: StepAllowance) -> Iterator[None]:
+def counting(budget: StepBudget) -> Iterator[None]:
     """Within the block, every step of every environment counts towards the allowance."""
-    RUNNING.append(allowance)
+    RUNNING.append(budget)
     os.environ[_MARK] = "1"
     try:
-        with _within(_Counting(allowance)):
+        with _within(_Counting(budget)):
             yield
     finally:
-        RUNNING.remove(allowance)
+        RUNNING.remove(budget)
         if not RUNNING:
             os.environ.pop(_MARK, None)
 
@@ -110,21 +110,21 @@ def not_counting() -> Iterator[None]:
 @contextmanager
 def aside() -> Iterator[None]:
     """Within the block, steps are counted apart and spend nothing, and no use of the model is noted."""
-    with _within(_Counting(_in_force().allowance, is_aside=True)):
+    with _within(_Counting(_in_force().budget, is_aside=True)):
         yield
 
 
 def spend(steps: int) -> None:
-    allowance, is_aside = _in_force()
-    if allowance:
-        allowance.spend(steps, is_aside)
+    budget, is_aside = _in_force()
+    if budget:
+        budget.spend(steps, is_aside)
 
 
 def note_use_of_model(what: str) -> None:
     """``what`` ends the sentence "It used…"."""
-    allowance, is_aside = _in_force()
-    if allowance and not is_aside and what not in allowance.model_uses:
-        allowance.model_uses.append(what)
+    budget, is_aside = _in_force()
+    if budget and not is_aside and what not in budget.model_uses:
+        budget.model_uses.append(what)
 
 
 def note_if_asked_by_user(what: str) -> None:

@@ -12,7 +12,7 @@ GROUPS_TIMES = 4
 """The bound ``groups`` may take so many times as long."""
 Report = Callable[[str, float], object] | None
 _setting: ContextVar[tuple[float, float, Report]] = ContextVar(
-    "patience", default=(SECONDS, GROUPS_TIMES * SECONDS, None)
+    "time budget", default=(SECONDS, GROUPS_TIMES * SECONDS, None)
 )
 
 
@@ -34,7 +34,7 @@ def solving(
         _setting.reset(token)
 
 
-class Patience:
+class TimeBudget:
     """The clock of one solution."""
 
     def __init__(self, is_for_groups: bool = False) -> None:

@@ -9,11 +9,11 @@ from aoi_gym.engine.state import (
     BEFORE,
     BEGAN,
     BLOCK,
+    CHECKPOINTS_PASSED,
     DELAYS,
     DELIVERED,
     DELIVERIES,
     LATE,
-    MARKS_PASSED,
     NOW,
     SPENT,
     STARTS,
@@ -47,29 +47,29 @@ def charge_for_age(state: State, source: int) -> None:
 
 @helper
 def _write_entries(state: State, lane: int, number: int) -> None:
-    mark, totals = state.marks[lane, number], state.totals
+    checkpoint, totals = state.checkpoints[lane, number], state.totals
     for source in each_source(state):
-        entry, began = state.ledger[lane, number, source], state.stamps[BEGAN, source, lane]
+        entry, began = state.accumulators[lane, number, source], state.stamps[BEGAN, source, lane]
         for total in range(entry.size):
             entry[total] = totals[total, source, lane]
-        area, late = _ageing(state, source, lane, mark)
+        area, late = _ageing(state, source, lane, checkpoint)
         entry[AGE_AREA] += area
         entry[LATE] += late
-        entry[STARTS] += totals[TALLIED_BEGAN, source, lane] < began < mark
+        entry[STARTS] += totals[TALLIED_BEGAN, source, lane] < began < checkpoint
         if not state.settings[0].at_will:
             times = state.times[0, source, lane]
-            while times[BLOCK - 1] <= mark:
+            while times[BLOCK - 1] <= checkpoint:
                 next_block(state, np.int64(0), lane, source)
-            all_squares = state.cursors[0, source, lane].squares + squared_gaps(times, mark)
+            all_squares = state.cursors[0, source, lane].squares + squared_gaps(times, checkpoint)
             entry[WAIT_AREA] = all_squares / 2
 
 
 @inlined
-def write_ledger(state: State) -> None:
+def write_checkpoint(state: State) -> None:
     """Write the entries for the marks that fall within the step, and add its ageing to the totals."""
-    passed = state.counters[MARKS_PASSED]
+    passed = state.counters[CHECKPOINTS_PASSED]
     for lane in each_lane(state):
-        while state.marks[lane, passed[lane]] < state.lanes[NOW, lane]:
+        while state.checkpoints[lane, passed[lane]] < state.lanes[NOW, lane]:
             _write_entries(state, lane, passed[lane])
             passed[lane] += 1
     for source in each_source(state):

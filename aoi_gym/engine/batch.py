@@ -35,7 +35,7 @@ class Batch(Generic[Memory]):
     random_start: bool
     seeded: bool
     state: Memory  # what its kernels work on
-    ledger: Any  # (L, K, N, ENTRY), once one is kept
+    accumulators: Any  # (L, K, N, ENTRY), once one is kept
     clocks: Any  # a view of each lane's simulated time
     episode_costs: Any  # and of what its episode has cost
     ended: Any  # a view that is 1 for the lanes that the next step will restart
@@ -70,7 +70,7 @@ class Batch(Generic[Memory]):
         """(L, N) arrays about each source for the full info, after a step or else after a reset."""
         raise NotImplementedError
 
-    def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
+    def keep_accumulators(self, checkpoints: np.ndarray, deadline: Any = math.inf) -> None:
         """From the next reset on, record each lane's totals at its row of the (L, K) times.
 
         The deadline is one number, or one for each source.

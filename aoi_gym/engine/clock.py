@@ -7,6 +7,7 @@ from aoi_gym.engine.lanes import each_lane, each_source
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.engine.state import (
     BEFORE,
+    CHECKPOINTS_PASSED,
     COST,
     DONE,
     DRAWN,
@@ -16,7 +17,6 @@ from aoi_gym.engine.state import (
     EPISODE,
     EPISODE_COST,
     KEY,
-    MARKS_PASSED,
     NOW,
     OWN_STAMPS,
     REWARD,
@@ -35,7 +35,11 @@ def restart(state: State, lane: int) -> None:
     settings, counters = state.settings[0], state.counters
     key = bits(counters[SEED, lane], counters[EPISODE, lane])
     counters[EPISODE, lane] += 1
-    counters[KEY, lane], counters[DRAWN, lane], counters[MARKS_PASSED, lane] = bits(key, 1), 0, 0
+    counters[KEY, lane], counters[DRAWN, lane], counters[CHECKPOINTS_PASSED, lane] = (
+        bits(key, 1),
+        0,
+        0,
+    )
     for row in range(len(state.lanes)):
         state.lanes[row, lane] = 0.0
     phase = uniform(key, 0) * settings.random_start

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import Function, compile_for, inlined
-from aoi_gym.engine.accumulators import charge_for_age, tally, write_ledger
+from aoi_gym.engine.accumulators import charge_for_age, tally, write_checkpoint
 from aoi_gym.engine.arrivals import arrive
 from aoi_gym.engine.channel import deliver
 from aoi_gym.engine.clock import pass_time, restart, settle
@@ -71,12 +71,12 @@ def _step(
     if mode == ACT:  # also where the episode has ended, since restarting undoes it
         decide(state, actions)
         pass_time(state)
-        if state.ledger.size:
-            write_ledger(state)
+        if state.accumulators.size:
+            write_checkpoint(state)
         for source in each_source(state):
             charge(state, source)
         conclude(state)
-        if state.ledger.size:
+        if state.accumulators.size:
             tally(state)
     if mode != OBSERVE and _any_ended(state):
         for lane in each_lane(state):

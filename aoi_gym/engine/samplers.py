@@ -147,10 +147,10 @@ def quantiles(a: float, b: float, table: Array, tickets: Array, out: Array) -> N
 
 def _discrete_table(law: Law) -> tuple[int, Array]:
     values, probabilities = law.atoms
-    chances = np.append(np.cumsum(probabilities)[:-1], np.inf)
+    cumulative = np.append(np.cumsum(probabilities)[:-1], np.inf)
     guides = 1 << (max(_FEWEST_GUIDES, 2 * values.size) - 1).bit_length()
-    firsts = np.searchsorted(chances, np.arange(guides) / guides, side="right")
-    return guides, np.append(guides + 2 * firsts, np.column_stack([chances, values]))
+    firsts = np.searchsorted(cumulative, np.arange(guides) / guides, side="right")
+    return guides, np.append(guides + 2 * firsts, np.column_stack([cumulative, values]))
 
 
 def encode(law: Law, start: int) -> tuple[Any, float, float, Array]:

@@ -129,8 +129,8 @@ class Simulator(Batch[state.State]):
         return self.state.lanes[state.COST, : self.lanes]
 
     @property
-    def ledger(self) -> np.ndarray:
-        return self.state.ledger
+    def accumulators(self) -> np.ndarray:
+        return self.state.accumulators
 
     def spaces(self) -> tuple[spaces.Box, spaces.Space]:
         observations = spaces.Box(0, 2 * MAX_HORIZON, (self.observation_size,), np.float32)
@@ -152,7 +152,7 @@ class Simulator(Batch[state.State]):
 
     def __getstate__(self) -> dict[str, Any]:
         saved = {name: vars(self)[name] for name in (*_ARGUMENTS, "seeded")}
-        arrays = {name: getattr(self.state, name) for name in state.LASTING}
+        arrays = {key: getattr(self.state, name) for name, key in state.LASTING.items()}
         return saved | {"state": arrays, "layout": state.LAYOUT}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -164,7 +164,8 @@ class Simulator(Batch[state.State]):
             saved["random_start"] = arrays["settings"]["random_start"][0]
         Simulator.__init__(self, *(saved[name] for name in _ARGUMENTS))
         if layout > 2:
-            self.state = self.state._replace(**arrays)
+            kept = {name: arrays[key] for name, key in state.LASTING.items()}
+            self.state = self.state._replace(**kept)
         elif saved["seeded"]:
             resume_layout_2(self, arrays)
         self.seeded = saved["seeded"]
@@ -198,12 +199,12 @@ class Simulator(Batch[state.State]):
             self.scenario.rules.redraw(self.scenario, self.state, rng)
             self.observe()
 
-    def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
+    def keep_accumulators(self, checkpoints: np.ndarray, deadline: Any = math.inf) -> None:
         # In slots an age is a whole number, which holds for all of its slot.
         self.state.parameters["deadline"] = np.floor(deadline) + 1 if self.whole_ages else deadline
         self.state = self.state._replace(
-            marks=np.pad(marks, [(0, 0), (0, 1)], constant_values=np.inf),
-            ledger=np.zeros((*marks.shape, len(self.scenario), len(state.ENTRY))),
+            checkpoints=np.pad(checkpoints, [(0, 0), (0, 1)], constant_values=np.inf),
+            accumulators=np.zeros((*checkpoints.shape, len(self.scenario), len(state.ENTRY))),
             totals=state.aligned(state.TALLIED_DELIVERED + 1, *self.state.stamps.shape[1:]),
         )
 

@@ -74,7 +74,7 @@ SPENT = 13  # what it has cost
 NAMED = 14  # scratch space for a source
 OWN_LANES = 15  # a model's own rows begin here
 
-SEED, EPISODE, KEY, DRAWN, MARKS_PASSED = COUNTERS = range(5)
+SEED, EPISODE, KEY, DRAWN, CHECKPOINTS_PASSED = COUNTERS = range(5)
 """The rows of `counters`: a lane's seed and the episodes begun on it; the key of its service times
 and how many have been used; and the marks at which the ledger has been written."""
 REWARD, DURATION, EPISODE_COST, TRUNCATED = RESULTS = range(4)
@@ -106,15 +106,19 @@ class State(NamedTuple):
     pending: np.ndarray  # scratch space for a list of lanes
     order: np.ndarray  # scratch space for an order of draws
     columns: np.ndarray  # (F, L) the observations, before they are transposed
-    marks: np.ndarray  # (L, K + 1) when to write the ledger; the last is infinite
+    checkpoints: np.ndarray  # (L, K + 1) when to write the ledger; the last is infinite
     # Pickles of layout 1 rebuild a State of 14 arrays, so the rest need defaults.
-    ledger: Any = None  # (L, K, N, ENTRY)
+    accumulators: Any = None  # (L, K, N, ENTRY)
     totals: Any = None  # (rows, N, L) the ledger's running totals
     openings: Any = None  # (N, L, 2) see Simulator.open_with
 
 
-LASTING = "lanes", "counters", "stamps", "cursors", "times", "marks", "ledger", "totals", "openings"
-"""The arrays that a pickle must keep. The others follow from the scenario, or are scratch space."""
+LASTING = {
+    name: name for name in ("lanes", "counters", "stamps", "cursors", "times", "totals", "openings")
+} | {"checkpoints": "marks", "accumulators": "ledger"}
+"""The arrays that a pickle must keep, each with its key there.
+
+The others follow from the scenario, or are scratch space."""
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -153,8 +157,8 @@ def allocate(
         pending=np.zeros(lanes + 16, np.uint64),
         order=aligned(2, max(lanes, min(64, lanes) * BLOCK) // 8 * 8 + 8),
         columns=aligned(observation_size, lanes // 2 + 8).view(np.float32),
-        marks=np.full((lanes, 1), np.inf),
-        ledger=np.zeros((lanes, 0, count, len(ENTRY))),
+        checkpoints=np.full((lanes, 1), np.inf),
+        accumulators=np.zeros((lanes, 0, count, len(ENTRY))),
         totals=np.zeros((0, count, padded)),
         openings=np.zeros((0, 0, 2)),
     )

@@ -37,7 +37,7 @@ def next_blocks(state: State, reader: int, source: int, lanes: np.ndarray) -> No
         for place in range(some.size):
             cursor, times = cursors[some[place]], blocks[some[place]]
             time, gaps = times[BLOCK - 1], order[DRAW, place * BLOCK :]
-            if state.ledger.size:
+            if state.accumulators.size:
                 cursor.squares += squared_gaps(times, time)
             times[0] = time
             if law.sampler:

@@ -121,7 +121,7 @@ class AoIParallelEnv(ParallelEnv):
         observation, team_reward, terminated, truncated, info = self.central.step(np.array(joint))
         rewards = np.full(len(names), team_reward)
         if self.reward == "own":
-            outcome = self.central.simulator.machine.gears.outcome  # type: ignore[attr-defined]
+            outcome = self.central.simulator.stepper.args.outcome  # type: ignore[attr-defined]
             rewards = -outcome[2 : 2 + len(names)]
             if np.isnan(rewards).any():
                 raise InputError('reward="own" needs a step that returns a cost for each agent')

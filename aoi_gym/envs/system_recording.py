@@ -29,7 +29,7 @@ class SystemTimeline:
     def updates(self) -> np.ndarray:
         """(K, N) which steps updated each reported age."""
         ages, times = self.values[:, self.scenario.reported_ages], self.times[:, None]
-        return self.scenario.survey.habits.updates(
+        return self.scenario.pilot.behaviour.updates(
             ages[:-1], ages[1:], np.diff(times, axis=0), times[1:], self.scenario.age_ceilings
         )
 

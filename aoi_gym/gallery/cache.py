@@ -69,14 +69,14 @@ class Cache(System):
         return cost / self.count, 1
 
     def rules(self) -> dict:
-        def best(worths: np.ndarray) -> np.ndarray:
-            return np.where(worths.max(axis=-1) > 0, worths.argmax(axis=-1), self.count)
+        def best(savings: np.ndarray) -> np.ndarray:
+            return np.where(savings.max(axis=-1) > 0, savings.argmax(axis=-1), self.count)
 
-        def by_worth(seen: Any, worth: Any, foresight: float, thrift: float) -> np.ndarray:
+        def by_saving(seen: Any, saving: Any, foresight: float, thrift: float) -> np.ndarray:
             """A fetch saves something on a request that is waiting, and on those to come."""
             now = seen.asked * (self.costs(seen.age + 1) - self.costs(1))
             return best(
-                self.success * (now + foresight * self.requests * worth(seen.age))
+                self.success * (now + foresight * self.requests * saving(seen.age))
                 - thrift * self.charge
             )
 
@@ -88,7 +88,7 @@ class Cache(System):
             "thrift": (1, 0.5, 0.75, 1.5),
         }
         thresholds = 1, 2, 3, 4, 6, 8, 12, 16
-        rules = self.costs.rules(by_worth, lead=1, **shares)
+        rules = self.costs.rules(by_saving, lead=1, **shares)
         return rules | {"on-demand": Rule(on_demand, threshold=thresholds)}
 
     def lower_bound(self) -> float:

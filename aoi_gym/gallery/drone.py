@@ -75,9 +75,9 @@ class Drone(System):
         return cost / len(state.age), slots
 
     def rules(self) -> dict:
-        def best_per_slot(seen: Any, worth: Any, power: float) -> np.ndarray:
+        def best_per_slot(seen: Any, saving: Any, power: float) -> np.ndarray:
             slots = self.flights[seen.at] + 1
-            return (self.success * worth(seen.age) / slots**power).argmax(axis=-1)
+            return (self.success * saving(seen.age) / slots**power).argmax(axis=-1)
 
         return self.costs.rules(best_per_slot, power=(2, 0.5, 1, 1.5, 2.5, 3, 4, 6))
 

@@ -105,13 +105,14 @@ class Interference(System):
         def aloha(seen: Any, rng: np.random.Generator, chance: float, age: int = 1) -> np.ndarray:
             return (seen.age >= age) & (rng.random(seen.age.shape) < chance)
 
-        chances = np.geomspace(1, 0.5 / self.count, 10).tolist()
-        rules = {"aloha": Rule(aloha, chance=chances)}
+        probabilities = np.geomspace(1, 0.5 / self.count, 10).tolist()
+        rules = {"aloha": Rule(aloha, chance=probabilities)}
         if self.agents:
             ages = np.unique(np.geomspace(1, 3 * self.count, 10).round()).tolist()
-            return rules | {"threshold-aloha": Rule(aloha, chance=chances, age=ages)}
+            return rules | {"threshold-aloha": Rule(aloha, chance=probabilities, age=ages)}
         return (
-            self.costs.rules(lambda seen, worth: self.best_set(worth(seen.age)), scale=0.5) | rules
+            self.costs.rules(lambda seen, saving: self.best_set(saving(seen.age)), scale=0.5)
+            | rules
         )
 
     def lower_bound(self) -> float:

@@ -63,7 +63,9 @@ class Overlap(System):
 
     def rules(self) -> dict:
         refreshes = self.success[:, None] * self.overlap
-        return self.costs.rules(lambda seen, worth: (worth(seen.age) @ refreshes.T).argmax(axis=-1))
+        return self.costs.rules(
+            lambda seen, saving: (saving(seen.age) @ refreshes.T).argmax(axis=-1)
+        )
 
     def lower_bound(self) -> float:
         return self.costs.lower_bound(self.success[:, None] * self.overlap)

@@ -130,8 +130,8 @@ class Patrol(Mission):
             after = np.abs(seen.offset[..., None, :, :] - MOVES[:, None]).sum(axis=-1)
             return np.maximum(after - self.reach, 0)
 
-        def best_allowed(seen: Any, worths: np.ndarray) -> np.ndarray:
-            return np.where(seen.allowed, worths, -np.inf).argmax(axis=-1)
+        def best_allowed(seen: Any, savings: np.ndarray) -> np.ndarray:
+            return np.where(seen.allowed, savings, -np.inf).argmax(axis=-1)
 
         def towards(seen: Any, priorities: np.ndarray) -> np.ndarray:
             """The move that brings the sensor of the highest priority nearest."""

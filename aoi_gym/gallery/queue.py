@@ -142,15 +142,15 @@ class Queue(System):
         return cost / self.count, time
 
     def rules(self) -> dict:
-        def best(seen: Any, worths: np.ndarray, least: float = -np.inf) -> np.ndarray:
-            worths = np.where((seen.waiting > 0) | self.at_will, worths, -np.inf)
-            return np.where(worths.max(axis=-1) > least, worths.argmax(axis=-1), self.count)
+        def best(seen: Any, savings: np.ndarray, least: float = -np.inf) -> np.ndarray:
+            savings = np.where((seen.waiting > 0) | self.at_will, savings, -np.inf)
+            return np.where(savings.max(axis=-1) > least, savings.argmax(axis=-1), self.count)
 
         def max_weight(seen: Any, patience: float, backlog: float) -> np.ndarray:
             """Behind a stale packet may wait a fresh one, so a share of its own age counts too."""
             gain, time = seen.age - (1 - backlog) * seen.head, self.service_time / self.success
-            worths = (self.weight * gain**2 / 2 - self.cost / self.success) / time
-            return best(seen, worths, patience**2 * np.mean(self.weight * time))
+            savings = (self.weight * gain**2 / 2 - self.cost / self.success) / time
+            return best(seen, savings, patience**2 * np.mean(self.weight * time))
 
         patience, backlog = (0, 0.25, 0.5, 0.75, 1, 1.5), (0, 0.5, 1)
         return {

@@ -69,10 +69,10 @@ class Relay(System):
     def rules(self) -> dict:
         both_hops = 1 / self.first_hop + 1 / self.second_hop
 
-        def by_worth(seen: Any, worth: Any, eagerness: float) -> np.ndarray:
+        def by_saving(seen: Any, saving: Any, eagerness: float) -> np.ndarray:
             """Sampling is worth a whole update over both hops, and forwarding what it would gain."""
-            sampling = worth(seen.held) / both_hops
-            gain = np.maximum(worth(seen.age) - worth(seen.held), 1e-9 * (seen.age > seen.held))
+            sampling = saving(seen.held) / both_hops
+            gain = np.maximum(saving(seen.age) - saving(seen.held), 1e-9 * (seen.age > seen.held))
             return np.concatenate([sampling, eagerness * gain * self.second_hop], -1).argmax(-1)
 
         def oldest_first(seen: Any) -> np.ndarray:
@@ -80,7 +80,7 @@ class Relay(System):
             is_held = np.take_along_axis(seen.held < seen.age, sensor, -1)
             return (sensor + self.count * is_held)[..., 0]
 
-        rules = self.costs.rules(by_worth, eagerness=(2, 0.5, 1, 4, 16, 1000))
+        rules = self.costs.rules(by_saving, eagerness=(2, 0.5, 1, 4, 16, 1000))
         return rules | {"oldest-first": oldest_first}
 
     def lower_bound(self) -> float:

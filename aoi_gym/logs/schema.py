@@ -54,7 +54,7 @@ def without_padding(line: str) -> str:
     return re.sub(r"\t[\t ]*", "\t", line.lstrip("\t "))
 
 
-def find_layout(lines: list[str], delimiter: str | None) -> Heading:
+def find_schema(lines: list[str], delimiter: str | None) -> Heading:
     """The layout under which the lines agree best with each other and with a header."""
     if declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.IGNORECASE):
         delimiter = delimiter or declared[1]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from aoi_gym.errors import InputError
-from aoi_gym.logs.schema import find_layout, without_padding
+from aoi_gym.logs.schema import find_schema, without_padding
 from aoi_gym.logs.table import PREVIEW, SAMPLE, LogTable
 
 Rows = Iterator[tuple[int, list[str]]]
@@ -61,7 +61,7 @@ class DelimitedTable(RowTable):
             entry for entry in self._first if not entry[1].startswith(_ANNOTATIONS)
         ] or self._first
         self._is_annotated = len(lines) < len(self._first)
-        self._heading = find_layout([line for _, line in lines], delimiter)
+        self._heading = find_schema([line for _, line in lines], delimiter)
         self.delimiter, header, self.names, *_ = self._heading
         self._skip = 0 if header is None else lines[header][0] + 1
         if len(lines) == 1 and not re.search(r"\d\d", lines[0][1]):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.groups.group import Grouping
 from aoi_gym.oracle.index_tables import Indices
@@ -45,7 +45,7 @@ class ExactSolution:
     def __init__(self, scenario: Problem) -> None:
         self.name, self.memo = scenario.name, Memo("optimum", scenario.fingerprint)
 
-    def solve(self, patience: Patience) -> tuple[Finding, Arrays]:
+    def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
         raise NotImplementedError
 
     def decider(self) -> Decider:
@@ -64,9 +64,9 @@ class ExactSolution:
         """The same or, if it has been tried, what was found then."""
         return self.known().why_not if self.memo.read() else self.foreseen_obstacle()
 
-    def _solve_and_keep(self, patience: Patience) -> Finding:
-        finding, arrays = self.solve(patience)
-        self.memo.write([finding, patience.seconds if patience.ran_out else None])
+    def _solve_and_keep(self, budget: TimeBudget) -> Finding:
+        finding, arrays = self.solve(budget)
+        self.memo.write([finding, budget.seconds if budget.ran_out else None])
         if arrays:
             self.memo.write_arrays(arrays)
             _recent[self.memo.path] = arrays
@@ -81,24 +81,24 @@ class ExactSolution:
 
     def finding(self) -> Finding:
         """Solve it, unless that has been done, or has been tried for as long as is now allowed."""
-        patience, saved = Patience(), self.memo.read()
-        if saved and (saved[1] is None or saved[1] >= patience.seconds):
+        budget, saved = TimeBudget(), self.memo.read()
+        if saved and (saved[1] is None or saved[1] >= budget.seconds):
             return Finding(*saved[0])
-        return self._solve_and_keep(patience)
+        return self._solve_and_keep(budget)
 
     def arrays(self) -> Arrays:
         """Those of the optimum. Raises an ``InputError`` that says why, if there is none."""
         if not (finding := self.finding()).why_not:
             if arrays := _recent.get(self.memo.path) or self.memo.read_arrays():
                 return arrays
-            finding = self._solve_and_keep(Patience())
+            finding = self._solve_and_keep(TimeBudget())
         if finding.why_not:
             known = "" if finding.low is None else f" It is at least {finding.low:.6g}."
             raise InputError(f"{self.name!r} has no exact optimum, as {finding.why_not}.{known}")
         return _recent[self.memo.path]
 
 
-class AttemptWorths(Protocol):
+class AttemptAdvantages(Protocol):
     """From the named fields of a batch, to (L, N) what each source's attempt is worth."""
 
     price: float
@@ -127,7 +127,7 @@ class IndependentSources:
         """What makes groups of them, if they have a relaxation."""
         raise NotImplementedError
 
-    def worths(self) -> AttemptWorths:
+    def advantages(self) -> AttemptAdvantages:
         raise NotImplementedError
 
     def indices(self, oldest: int) -> list[Indices]:

@@ -36,4 +36,4 @@ def causal_optimum(scenario: ScenarioLike) -> Optimum:
         raise InputError(f"{scenario.name!r} has no exact optimum, as {_NO_SOLVER}.")
     note_use_of_model("the exact solver")
     arrays = exact.arrays()
-    return Optimum(float(arrays["cost"]), arrays["caps"], arrays["actions"])
+    return Optimum(float(arrays["cost"]), arrays["levels"], arrays["actions"])

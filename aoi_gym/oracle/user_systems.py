@@ -14,7 +14,7 @@ from aoi_gym.oracle.groups.plan import (
     of_separate_sources,
     share_of_effort,
 )
-from aoi_gym.oracle.mdp.finding import CAP_TOLERANCE, Finding
+from aoi_gym.oracle.mdp.finding import TRUNCATION_TOLERANCE, Finding
 from aoi_gym.oracle.relaxation.shared import SharedSources, conflict_of
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -58,7 +58,9 @@ class SystemOracle(Oracle):
     def _declared(self, finding: Finding) -> list[Claim]:
         if (claim := own_bound(self.scenario)) is None:
             return []
-        if (high := finding.high) is not None and claim > high + 2 * CAP_TOLERANCE * abs(high):
+        if (high := finding.high) is not None and claim > high + 2 * TRUNCATION_TOLERANCE * abs(
+            high
+        ):
             warn_of_own_bound(self.scenario.name, claim, f"the solver's policy costs {high:.6g}")
             return []
         return [Claim("own", claim)]

@@ -2,7 +2,7 @@
 
 - ``tables``: the value of a state, as a sum of small tables.
 - ``pairs``: which pairs of numbers get one.
-- ``alike``: whether the sources may share their tables.
+- ``same``: whether the sources may share their tables.
 - ``choosing``: the action with the least cost plus value after it.
 - ``planner``: how much of that a system can afford.
 - ``learning``: how the tables are learned, and checked.

@@ -31,7 +31,7 @@ OUTLOOK = np.dtype(
         ("horizon", "f8"),  # a value that is so far off in time is discounted by the factor e
         ("rate", "f8"),  # the usual cost per unit time, which is taken off every step's
         ("looks_twice", "i8"),  # whether ``choose_each`` looks two steps ahead
-        ("deferred", "i8"),  # how many next states ``_worth`` has set aside
+        ("deferred", "i8"),  # how many next states ``_q_value`` has set aside
         ("steps", "i8"),  # how many have been run
     ]
 )
@@ -43,7 +43,7 @@ class Choosing(NamedTuple):
     ranges: np.ndarray  # (2, components) the least and the greatest of each
     limits: np.ndarray  # (K,) each one's entry of the tallies
     signs: np.ndarray  # (K,)
-    allowances: np.ndarray  # (K,) the limits themselves
+    limit_values: np.ndarray  # (K,) the limits themselves
     prices: np.ndarray  # (K,)
     row: np.ndarray  # (W,) scratch space
     action: np.ndarray  # (components,) the one that was chosen
@@ -52,11 +52,11 @@ class Choosing(NamedTuple):
 
 
 @helper
-def excess_of(gears: Any, choosing: Any, limit: int, duration: float) -> float:
+def excess_of(args: Any, choosing: Any, limit: int, duration: float) -> float:
     """That of the last step."""
-    span = gears.rules[0].is_over if gears.rules[0].ending else duration
-    amount = gears.tallies[choosing.limits[limit]].amount
-    return choosing.signs[limit] * (amount - choosing.allowances[limit] * span)
+    span = args.rules[0].is_over if args.rules[0].ending else duration
+    amount = args.tallies[choosing.limits[limit]].amount
+    return choosing.signs[limit] * (amount - choosing.limit_values[limit] * span)
 
 
 @helper
@@ -70,27 +70,32 @@ def _set_aside(choosing: Any, weight: float) -> None:
 
 
 @helper
-def _worth(
-    gears: Any, tables: Any, choosing: Any, state: np.ndarray, action: np.ndarray, defers: int
+def _q_value(
+    args: Any, tables: Any, choosing: Any, state: np.ndarray, action: np.ndarray, defers: int
 ) -> float:
     """The mean priced cost of a step, plus the value after it. It is infinite if the action may fail.
 
     If it ``defers``, it leaves the values out, and sets the next states aside for the caller.
     Callers pass that as ``np.int64``, since Numba would compile this again for each literal.
     """
-    luck, rules, outlook, row = gears.luck[0], gears.rules[0], choosing.outlook[0], choosing.row
-    luck.scripted, luck.length, luck.obstacle, luck.key = outlook.is_listed, 0, 0, outlook.key
-    luck.strata, luck.stratum = outlook.samples, 0
+    stream, rules, outlook, row = args.stream[0], args.rules[0], choosing.outlook[0], choosing.row
+    stream.scripted, stream.length, stream.obstacle, stream.key = (
+        outlook.is_listed,
+        0,
+        0,
+        outlook.key,
+    )
+    stream.strata, stream.stratum = outlook.samples, 0
     total, listed, discount, discounted_time = 0.0, 0, 1.0, 0.0
-    while luck.stratum < luck.strata:
+    while stream.stratum < stream.strata:
         for column in range(row.size):
             row[column] = state[column]
-        cost, duration = advance(gears, STEP, row, action)
+        cost, duration = advance(args, STEP, row, action)
         outlook.steps, listed = outlook.steps + 1, listed + 1
-        if luck.scripted and (luck.obstacle or listed > MOST_LISTED):
+        if stream.scripted and (stream.obstacle or listed > MOST_LISTED):
             # The outcomes cannot be listed, so begin again with samples alone.
-            luck.scripted, luck.obstacle = False, 0
-            luck.stratum, luck.strata, total = 0, MOST_SAMPLES, 0.0
+            stream.scripted, stream.obstacle = False, 0
+            stream.stratum, stream.strata, total = 0, MOST_SAMPLES, 0.0
             if defers:
                 outlook.deferred = 0
             continue
@@ -98,28 +103,28 @@ def _worth(
             return np.inf
         cost -= outlook.rate * duration
         for limit in range(choosing.prices.size):
-            cost += choosing.prices[limit] * excess_of(gears, choosing, limit, duration)
+            cost += choosing.prices[limit] * excess_of(args, choosing, limit, duration)
         if not rules.is_over:
             if duration != discounted_time:
                 discount, discounted_time = math.exp(-duration / outlook.horizon), duration
             if defers:
-                _set_aside(choosing, discount * luck.chance / luck.strata)
+                _set_aside(choosing, discount * stream.chance / stream.strata)
             else:
-                locate(gears, tables, row)
+                locate(args, tables, row)
                 cost += discount * value(tables)
-        total += cost * luck.chance / luck.strata
-        if not (luck.scripted and next_script(luck)):
-            luck.stratum, luck.length, listed = luck.stratum + 1, 0, 0
+        total += cost * stream.chance / stream.strata
+        if not (stream.scripted and next_script(stream)):
+            stream.stratum, stream.length, listed = stream.stratum + 1, 0, 0
     return total
 
 
 @helper
-def _search_components(gears: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
+def _search_components(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
     """From the idle action, always make the one change of a component that gains most."""
     action = choosing.action
     for component in range(action.size):
-        action[component] = choosing.ranges[gears.rules[0].joined, component]
-    least = _worth(gears, tables, choosing, state, action, np.int64(0))
+        action[component] = choosing.ranges[args.rules[0].joined, component]
+    least = _q_value(args, tables, choosing, state, action, np.int64(0))
     best_component, best_option = -1, 0.0
     for _ in range(MOST_CHANGES):
         last_component, best_component = best_component, -1
@@ -130,13 +135,13 @@ def _search_components(gears: Any, tables: Any, choosing: Any, state: np.ndarray
             ):
                 if option != kept and component != last_component:
                     action[component] = option
-                    worth = _worth(gears, tables, choosing, state, action, np.int64(0))
-                    if worth < least:
-                        least, best_component, best_option = worth, component, option
+                    q_value = _q_value(args, tables, choosing, state, action, np.int64(0))
+                    if q_value < least:
+                        least, best_component, best_option = q_value, component, option
             action[component] = kept
             if (
                 choosing.outlook[0].is_interchangeable
-                and kept == choosing.ranges[gears.rules[0].joined, component]
+                and kept == choosing.ranges[args.rules[0].joined, component]
             ):
                 break  # one unused channel is like another
         if best_component < 0:
@@ -146,52 +151,52 @@ def _search_components(gears: Any, tables: Any, choosing: Any, state: np.ndarray
 
 
 @helper
-def choose(gears: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
+def choose(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
     """Set ``action``, and return its worth."""
     least, best = np.inf, 0
     for number in range(len(choosing.actions)):
-        worth = _worth(gears, tables, choosing, state, choosing.actions[number], np.int64(0))
-        if worth < least:
-            least, best = worth, number
+        q_value = _q_value(args, tables, choosing, state, choosing.actions[number], np.int64(0))
+        if q_value < least:
+            least, best = q_value, number
     if len(choosing.actions):
         for component in range(choosing.action.size):
             choosing.action[component] = choosing.actions[best, component]
     else:
-        least = _search_components(gears, tables, choosing, state)
-    gears.luck[0].scripted = gears.luck[0].strata = 0
+        least = _search_components(args, tables, choosing, state)
+    args.stream[0].scripted = args.stream[0].strata = 0
     return least
 
 
 @helper
-def _choose_by_two_steps(gears: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
+def _choose_by_two_steps(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
     """As ``choose``. All actions must be listed, and there must be one sample."""
     outlook, least, best = choosing.outlook[0], np.inf, 0
     key = outlook.key
     for number in range(len(choosing.actions)):
         outlook.key, outlook.deferred = key, 0
-        worth = _worth(gears, tables, choosing, state, choosing.actions[number], np.int64(1))
+        q_value = _q_value(args, tables, choosing, state, choosing.actions[number], np.int64(1))
         outlook.key = bits(key, 1)  # the second step has luck of its own
         for outcome in range(outlook.deferred):
-            next_worth = choose(gears, tables, choosing, choosing.later[outcome])
-            worth += choosing.later_weights[outcome] * next_worth
-        if worth < least:
-            least, best = worth, number
+            next_q_value = choose(args, tables, choosing, choosing.later[outcome])
+            q_value += choosing.later_weights[outcome] * next_q_value
+        if q_value < least:
+            least, best = q_value, number
     for component in range(choosing.action.size):
         choosing.action[component] = choosing.actions[best, component]
-    gears.luck[0].scripted = gears.luck[0].strata = 0
+    args.stream[0].scripted = args.stream[0].strata = 0
     return least
 
 
 @steady_kernel
 def choose_each(
-    gears: Any,
+    args: Any,
     tables: Any,
     choosing: Any,
     rows: np.ndarray,
     prices: np.ndarray,
     key: int,
     out: np.ndarray,
-    worths: np.ndarray,
+    q_values: np.ndarray,
 ) -> None:
     """The action for each row, at its own prices, and its worth."""
     for k in range(len(rows)):
@@ -199,8 +204,8 @@ def choose_each(
         for limit in range(choosing.prices.size):
             choosing.prices[limit] = prices[k, limit]
         if choosing.outlook[0].looks_twice:
-            worths[k] = _choose_by_two_steps(gears, tables, choosing, rows[k])
+            q_values[k] = _choose_by_two_steps(args, tables, choosing, rows[k])
         else:
-            worths[k] = choose(gears, tables, choosing, rows[k])
+            q_values[k] = choose(args, tables, choosing, rows[k])
         for component in range(choosing.action.size):
             out[k, component] = choosing.action[component]

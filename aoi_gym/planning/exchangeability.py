@@ -20,7 +20,7 @@ ERRORS = 6
 def _ignores_order(planner: Planner) -> bool:
     """Whether each state's least worth stays the same, within its error, when the sources change places."""
     scenario = planner.scenario
-    states = scenario.survey.varied_values[:STATES].repeat(REPEATS, axis=0)
+    states = scenario.pilot.varied_values[:STATES].repeat(REPEATS, axis=0)
     columns, moved = source_columns(scenario), states.copy()
     moved[:, columns] = states[:, np.roll(columns, 1, axis=0)]
     prices = np.zeros((len(states), scenario.tallies.limits))
@@ -33,13 +33,13 @@ def _ignores_order(planner: Planner) -> bool:
     return bool(np.all(np.abs(changes.mean(axis=1)) <= ERRORS * errors + rounding))
 
 
-def has_alike_sources(scenario: SystemScenario) -> bool:
+def has_exchangeable_sources(scenario: SystemScenario) -> bool:
     """Whether the best action's worth ignores the order of the sources, under tables that they share.
 
     Such tables ignore the order themselves, so any difference comes from the system's step.
     Tables of zeros test its costs. Tables of random numbers also test how it moves the state.
     """
-    tables = new_tables(scenario, Terms.ALIKE, has_guesses=False)
+    tables = new_tables(scenario, Terms.EXCHANGEABLE, has_guesses=False)
     planner = Planner(scenario, tables=tables)
     planner.choosing.outlook["horizon"] = np.inf
     if not len(tables.pairs) or not _ignores_order(planner):

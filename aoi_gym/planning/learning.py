@@ -15,35 +15,35 @@ from aoi_gym._jit.compiler import helper, steady_kernel
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.planning.choosing import choose, excess_of
-from aoi_gym.planning.exchangeability import has_alike_sources
-from aoi_gym.planning.pairs import Terms, has_layout, source_columns
+from aoi_gym.planning.exchangeability import has_exchangeable_sources
+from aoi_gym.planning.pairs import Terms, has_random_instance, source_columns
 from aoi_gym.planning.planner import WORK, Planner
 from aoi_gym.planning.tables import correct, locate, new_tables, value
 from aoi_gym.systems.runtime.kernels import START, STEP, advance
 from aoi_gym.systems.scenario import SystemScenario
 
 
-class Gains(NamedTuple):
+class StepSizes(NamedTuple):
     """How the tables learn."""
 
     first: float  # the share of its surprises by which a value is corrected; it falls ``FALL``-fold
     pairs: float  # all the pairs together move by so many times what all the single tables do
-    trace: float  # a later surprise counts less by this factor for each step
+    decay: float  # a later surprise counts less by this factor for each step
     exploring: float  # the first share of random actions; it falls to 0
 
 
-LONG_RUN, MISSION = Gains(0.15, 3, 0.5, 0.02), Gains(0.05, 10, 0.7, 0.1)
+LONG_RUN, MISSION = StepSizes(0.15, 3, 0.5, 0.02), StepSizes(0.05, 10, 0.7, 0.1)
 """In a mission nearly all of a value depends on two numbers at once, such as an age and the clock."""
-FALL, RATE_GAIN = 20, 0.01
+FALL, RATE_STEP_SIZE = 20, 0.01
 MEMORY = 12
 """So many later surprises count."""
 DECISIONS_PER_ENTRY = 1200
 """Small tables need less than all the work that is allowed."""
-PARTS, TRIALS, TRIAL_SHARE = 40, 4, 0.03
+PARTS, EVALUATIONS, EVALUATION_SHARE = 40, 4, 0.03
 """A run has so many parts. After some, its tables are tried for this share of its work."""
 SETBACK = 0.15
 """The last tables are kept unless earlier ones did better by this share."""
-LEAST_GAIN = 0.05
+LEAST_SAVING = 0.05
 """A run is repeated unless it saves this share of what random actions cost."""
 RUN = np.dtype(
     [
@@ -53,10 +53,10 @@ RUN = np.dtype(
         ("episode", "i8"),  # its steps so far
         ("longest", "i8"),  # after so many steps it is begun again
         ("restarting", "f8"),  # and otherwise with this chance
-        ("gain", "f8"),
-        ("trace", "f8"),
+        ("step_size", "f8"),
+        ("decay", "f8"),
         ("exploring", "f8"),
-        ("rate_gain", "f8"),  # how fast ``rate`` moves, so that the surprises are 0 on average
+        ("rate_step_size", "f8"),  # how fast ``rate`` moves, so that the surprises are 0 on average
         ("cost", "f8"),  # of this part, with the prices
         ("span", "f8"),
     ]
@@ -67,63 +67,65 @@ class Walker(NamedTuple):
     run: np.ndarray  # (1,) RUN
     state: np.ndarray  # (W,)
     past: np.ndarray  # (MEMORY, W) the last states, in a ring
-    surprises: np.ndarray  # (MEMORY,) theirs
+    td_errors: np.ndarray  # (MEMORY,) theirs
     excess: np.ndarray  # (K,) of this part
 
 
 @helper
-def _correct_past(gears: Any, tables: Any, walker: Any, back: int) -> None:
+def _correct_past(args: Any, tables: Any, walker: Any, back: int) -> None:
     """Correct the state of so many steps ago."""
     run, total = walker.run[0], 0.0
     for later in range(back + 1):
-        total = walker.surprises[(run.known - 1 - later) % MEMORY] + run.trace * total
-    locate(gears, tables, walker.past[(run.known - 1 - back) % MEMORY])
-    correct(tables, run.gain * total)
+        total = walker.td_errors[(run.known - 1 - later) % MEMORY] + run.decay * total
+    locate(args, tables, walker.past[(run.known - 1 - back) % MEMORY])
+    correct(tables, run.step_size * total)
 
 
 @helper
-def _note_surprise(gears: Any, tables: Any, walker: Any, worth: float) -> bool:
+def _note_td_error(args: Any, tables: Any, walker: Any, q_value: float) -> bool:
     """Returns whether the state lies past all knots of some age."""
     run, place = walker.run[0], walker.run[0].known % MEMORY
-    is_far = locate(gears, tables, walker.state) > 1
-    walker.surprises[place], run.known = worth - value(tables), run.known + 1
+    is_far = locate(args, tables, walker.state) > 1
+    walker.td_errors[place], run.known = q_value - value(tables), run.known + 1
     for column in range(walker.state.size):
         walker.past[place, column] = walker.state[column]
     if run.known >= MEMORY:
-        _correct_past(gears, tables, walker, MEMORY - 1)
+        _correct_past(args, tables, walker, MEMORY - 1)
     return is_far
 
 
 @steady_kernel
-def _walk(gears: Any, tables: Any, choosing: Any, walker: Any, steps: int) -> None:
-    """Follow the policy until it has run so many of the system's steps. It learns if ``gain`` is above 0."""
+def _walk(args: Any, tables: Any, choosing: Any, walker: Any, steps: int) -> None:
+    """Follow the policy for so many of the system's steps, and learn if ``step_size`` is above 0."""
     run = walker.run[0]
     outlook = choosing.outlook[0]
-    rules = gears.rules[0]
+    rules = args.rules[0]
     action = choosing.action
     outlook.steps = 0
     while outlook.steps < steps or (rules.ending and run.episode):
         run.decisions += 1
         key = bits(run.key, run.decisions)
         if not run.episode:
-            gears.luck[0].key, run.known = bits(key, 0), 0
-            advance(gears, START, walker.state, action)
+            args.stream[0].key, run.known = bits(key, 0), 0
+            advance(args, START, walker.state, action)
         outlook.key = bits(key, 1)
-        worth = choose(gears, tables, choosing, walker.state)
+        q_value = choose(args, tables, choosing, walker.state)
         is_far = (
-            run.gain > 0 and math.isfinite(worth) and _note_surprise(gears, tables, walker, worth)
+            run.step_size > 0
+            and math.isfinite(q_value)
+            and _note_td_error(args, tables, walker, q_value)
         )
-        if run.gain > 0 and run.known:
-            outlook.rate += run.rate_gain * walker.surprises[(run.known - 1) % MEMORY]
+        if run.step_size > 0 and run.known:
+            outlook.rate += run.rate_step_size * walker.td_errors[(run.known - 1) % MEMORY]
         for component in range(action.size if uniform(key, 2) < run.exploring else 0):
             options = choosing.ranges[1, component] - choosing.ranges[0, component] + 1
             action[component] = choosing.ranges[0, component] + int(
                 options * uniform(key, 5 + component)
             )
-        gears.luck[0].key, run.episode = bits(key, 3), run.episode + 1
-        cost, duration = advance(gears, STEP, walker.state, action)
+        args.stream[0].key, run.episode = bits(key, 3), run.episode + 1
+        cost, duration = advance(args, STEP, walker.state, action)
         for limit in range(walker.excess.size):
-            excess = excess_of(gears, choosing, limit, duration)
+            excess = excess_of(args, choosing, limit, duration)
             walker.excess[limit] += excess
             cost += choosing.prices[limit] * excess
         run.cost = run.cost + cost
@@ -131,7 +133,7 @@ def _walk(gears: Any, tables: Any, choosing: Any, walker: Any, steps: int) -> No
         has_ended = rules.is_over or rules.fault or run.episode >= run.longest
         if has_ended or (is_far and not rules.ending) or uniform(key, 4) < run.restarting:
             for back in range(min(run.known, MEMORY - 1)):
-                _correct_past(gears, tables, walker, back)
+                _correct_past(args, tables, walker, back)
             run.episode = 0
 
 
@@ -149,8 +151,8 @@ def horizon_of(scenario: SystemScenario) -> float:
     """Far enough to see every source served a few times. A mission is not discounted."""
     if scenario.is_mission:
         return math.inf
-    survey = scenario.survey
-    return max(2.5 * survey.pace, 25 * survey.step_time, 100 * scenario.has_slots)
+    pilot = scenario.pilot
+    return max(2.5 * pilot.pace, 25 * pilot.step_time, 100 * scenario.has_slots)
 
 
 class _Attempt:
@@ -160,19 +162,21 @@ class _Attempt:
         self, scenario: SystemScenario, effort: float, seed: int, caution: float, terms: Terms
     ) -> None:
         self.scenario, self.seed, self.caution, self.terms = scenario, seed, caution, terms
-        if terms == Terms.ALIKE:  # all sources may correct one shared entry, so each does it less
+        if (
+            terms == Terms.EXCHANGEABLE
+        ):  # all sources may correct one shared entry, so each does it less
             self.caution *= 2 / len(source_columns(scenario))
         self.planner = planner = Planner(scenario, effort, new_tables(scenario, terms))
         planner.choosing.outlook["horizon"] = horizon_of(scenario)
         enough = DECISIONS_PER_ENTRY * planner.tables.entries.size * planner.decision_work
         self.steps = effort * min(WORK, enough) / planner.step_work
-        self.gains = MISSION if scenario.is_mission else LONG_RUN
+        self.step_sizes = MISSION if scenario.is_mission else LONG_RUN
         self.pricing = AdaptivePrices(scenario, PARTS / 20)
 
     def _walker(self, purpose: int) -> Walker:
         scenario, run = self.scenario, np.zeros(1, RUN)
         run["key"] = np.random.SeedSequence([self.seed, 34, purpose]).generate_state(1, np.uint64)
-        run["longest"] = scenario.episode_length.trial_steps if scenario.is_mission else 2**62
+        run["longest"] = scenario.episode_length.pilot_steps if scenario.is_mission else 2**62
         width, limits = scenario.columns.size, scenario.tallies.limits
         return Walker(
             run,
@@ -187,13 +191,13 @@ class _Attempt:
         planner, run = self.planner, walker.run
         run["cost"] = run["span"] = walker.excess[:] = 0
         _walk(
-            planner.machine.gears,
+            planner.stepper.args,
             planner.tables,
             planner.choosing,
             walker,
             int(share * self.steps) + 1,
         )
-        planner.machine.raise_if_stopped()
+        planner.stepper.raise_if_stopped()
         return float(run["cost"][0] / run["span"][0]) if run["span"][0] else math.inf
 
     def _share_out(self, is_first: bool) -> None:
@@ -204,13 +208,13 @@ class _Attempt:
         tables = self.planner.tables
         learns = (self.scenario.likely_sources[tables.columns] < 0) | (not is_first)
         tables.shares[:-1] = learns / max(learns.sum(), 1)
-        tables.shares[-1] = (not is_first) * self.gains.pairs / max(len(tables.pairs), 1)
+        tables.shares[-1] = (not is_first) * self.step_sizes.pairs / max(len(tables.pairs), 1)
 
     def _tried(self, exploring: float = 0.0) -> Values:
         """The tables as they are. Every trial has the same luck."""
         walker, choosing = self._walker(1), self.planner.choosing
         walker.run["exploring"] = exploring
-        cost, rate = self._walk(walker, TRIAL_SHARE), float(choosing.outlook["rate"][0])
+        cost, rate = self._walk(walker, EVALUATION_SHARE), float(choosing.outlook["rate"][0])
         entries = self.planner.tables.entries.copy()
         is_sound = np.isfinite(entries).all() and np.isfinite(cost)
         return Values(
@@ -223,25 +227,27 @@ class _Attempt:
         walker = self._walker(0)
         choosing = self.planner.choosing
         found = [self._tried()]
-        run, step_time, gains = walker.run, scenario.survey.step_time, self.gains
+        run, step_time, step_sizes = walker.run, scenario.pilot.step_time, self.step_sizes
         if not scenario.is_mission and found[0].cost < math.inf:
             choosing.outlook["rate"] = min(found[0].cost, scenario.typical_cost)
-        run["trace"] = gains.trace
-        run["rate_gain"] = 0 if scenario.is_mission else RATE_GAIN / step_time
+        run["decay"] = step_sizes.decay
+        run["rate_step_size"] = 0 if scenario.is_mission else RATE_STEP_SIZE / step_time
         run["restarting"] = 0.1 * step_time / horizon_of(scenario)
-        for part, gain in enumerate(np.geomspace(gains.first, gains.first / FALL, PARTS), start=1):
-            run["gain"] = self.caution * gain
-            run["exploring"] = gains.exploring * (1 - part / PARTS)
+        for part, step_size in enumerate(
+            np.geomspace(step_sizes.first, step_sizes.first / FALL, PARTS), start=1
+        ):
+            run["step_size"] = self.caution * step_size
+            run["exploring"] = step_sizes.exploring * (1 - part / PARTS)
             self._share_out(is_first=part == 1)
             self._walk(walker, 1 / PARTS)
             if scenario.tallies.limits and (span := run["span"][0]):
-                amounts = choosing.signs * walker.excess + choosing.allowances * span
+                amounts = choosing.signs * walker.excess + choosing.limit_values * span
                 if scenario.is_mission:
-                    amounts += scenario.survey.start_amounts[choosing.limits] * span
+                    amounts += scenario.pilot.start_amounts[choosing.limits] * span
                 self.pricing.note(amounts[None], np.array([span]), 1)
                 self.pricing.adapt()
                 choosing.prices[:] = self.pricing.levels
-            if part % (PARTS // TRIALS) == 0:
+            if part % (PARTS // EVALUATIONS) == 0:
                 found.append(self._tried())
             progress(part / PARTS)
         self.random_cost = self._tried(exploring=1.0).cost
@@ -257,7 +263,11 @@ def learn(
 ) -> tuple[Values, bool]:
     """The best tables, and whether they did better than random actions."""
     kept: list[Values] = []
-    fullest = Terms.ALIKE if has_layout(scenario) and has_alike_sources(scenario) else Terms.PAIRS
+    fullest = (
+        Terms.EXCHANGEABLE
+        if has_random_instance(scenario) and has_exchangeable_sources(scenario)
+        else Terms.PAIRS
+    )
     for caution, terms in ((1.0, fullest), (0.25, fullest), (0.25, Terms.SINGLES)):
         attempt = _Attempt(scenario, effort, seed, caution, terms)
         found = attempt.run(progress)
@@ -266,7 +276,7 @@ def learn(
         best = min(found, key=lambda each: each.cost)
         has_diverged = _is_setback(found[-1], min(best.cost, attempt.random_cost))
         kept.append(best if has_diverged else found[-1])
-        has_learned = attempt.random_cost - best.cost >= LEAST_GAIN * abs(best.cost)
+        has_learned = attempt.random_cost - best.cost >= LEAST_SAVING * abs(best.cost)
         if not has_diverged and (has_learned or scenario.tallies.limits):
             break
     best = min(kept, key=lambda each: each.cost)
@@ -279,5 +289,7 @@ def planner_with(scenario: SystemScenario, effort: float, learned: Values) -> Pl
     planner.choosing.outlook["horizon"] = horizon_of(scenario)
     planner.choosing.outlook["rate"] = learned.rate
     # Tables can only roughly hold the value of a layout, and a second step makes up for some of that.
-    planner.choosing.outlook["looks_twice"] = has_layout(scenario) and planner.affords_two_steps
+    planner.choosing.outlook["looks_twice"] = (
+        has_random_instance(scenario) and planner.affords_two_steps
+    )
     return planner

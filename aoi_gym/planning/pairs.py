@@ -19,7 +19,7 @@ class Terms(StrEnum):
 
     SINGLES = "singles"  # a table for each number
     PAIRS = "pairs"  # and for pairs
-    ALIKE = "alike"  # likewise, but all sources share the entries of their pairs
+    EXCHANGEABLE = "exchangeable"  # likewise, but all sources share the entries of their pairs
 
 
 def source_columns(scenario: SystemScenario) -> np.ndarray:
@@ -27,7 +27,7 @@ def source_columns(scenario: SystemScenario) -> np.ndarray:
     return places_by_source(scenario.likely_sources)
 
 
-def has_layout(scenario: SystemScenario) -> bool:
+def has_random_instance(scenario: SystemScenario) -> bool:
     """Whether it is a mission in which each source has several numbers, such as an age and a place."""
     if not scenario.is_mission or scenario.likely_sources.max() < 1:
         return False
@@ -37,7 +37,7 @@ def has_layout(scenario: SystemScenario) -> bool:
 def counterparts(scenario: SystemScenario, terms: Terms) -> np.ndarray:
     """(W,) for each column, the one whose knots and entries it uses: the first source's, or itself."""
     found = np.arange(scenario.columns.size)
-    if terms == Terms.ALIKE:
+    if terms == Terms.EXCHANGEABLE:
         columns = source_columns(scenario)
         found[columns] = columns[0]
     return found
@@ -55,12 +55,12 @@ def pairs_of(
         return []
     pairs = list(itertools.combinations(numbers, 2))
     # With a layout, the pairs across two sources are too many to learn, and only add noise.
-    if len(pairs) <= MOST_PAIRS and not has_layout(scenario):
+    if len(pairs) <= MOST_PAIRS and not has_random_instance(scenario):
         return pairs
     of_one_source = [(i, j) for i, j in pairs if owners[i] == owners[j]]
     with_shared = [(i, j) for i, j in pairs if (owners[i] == SHARED) != (owners[j] == SHARED)]
     chosen: list[Pair] = []
     for kind in (of_one_source, with_shared):
-        if terms == Terms.ALIKE or len(chosen) + len(kind) <= MOST_PAIRS:
+        if terms == Terms.EXCHANGEABLE or len(chosen) + len(kind) <= MOST_PAIRS:
             chosen += kind
     return chosen

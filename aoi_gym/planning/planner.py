@@ -40,14 +40,14 @@ def _listed_actions(scenario: SystemScenario) -> np.ndarray:
 
 def _draws(scenario: SystemScenario) -> tuple[float, bool]:
     """Roughly the outcomes of a step's discrete draws; and whether it makes any others."""
-    machine, rng, outcomes = scenario.stepping(), np.random.default_rng(0), []
-    luck = machine.gears.luck
-    luck["scripted"], luck["strata"] = True, 1
-    for values in scenario.survey.values[::8]:
-        luck["length"] = 0
-        machine.run(STEP, scenario.rows(values[None]), scenario.actions.sample(rng, 1))
-        outcomes.append(2.0 ** int(luck["depth"][0]))
-    return float(np.median(outcomes)), bool(luck["used"][0])
+    stepper, rng, outcomes = scenario.stepping(), np.random.default_rng(0), []
+    stream = stepper.args.stream
+    stream["scripted"], stream["strata"] = True, 1
+    for values in scenario.pilot.values[::8]:
+        stream["length"] = 0
+        stepper.run(STEP, scenario.rows(values[None]), scenario.actions.sample(rng, 1))
+        outcomes.append(2.0 ** int(stream["depth"][0]))
+    return float(np.median(outcomes)), bool(stream["used"][0])
 
 
 class Planner:
@@ -60,7 +60,7 @@ class Planner:
     def __init__(
         self, scenario: SystemScenario, effort: float = 1, tables: Tables | None = None
     ) -> None:
-        self.scenario, self.machine = scenario, scenario.stepping()
+        self.scenario, self.stepper = scenario, scenario.stepping()
         self.tables = tables = tables or new_tables(scenario, has_guesses=False)
         actions, tallies, listed = scenario.actions, scenario.tallies, _listed_actions(scenario)
         # A step copies and checks each number, and then the tables are read.
@@ -105,11 +105,11 @@ class Planner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best actions and their worths, for (L, W) states and (L, K) prices of the limits."""
         out = np.zeros((len(values), self.scenario.actions.size), np.int64)
-        rows, worths = self.scenario.rows(values), np.zeros(len(values))
+        rows, q_values = self.scenario.rows(values), np.zeros(len(values))
         prices = np.array(prices, float, order="C")
-        choose_each(self.machine.gears, self.tables, self.choosing, rows, prices, key, out, worths)
-        self.machine.raise_if_stopped()
-        return out, worths
+        choose_each(self.stepper.args, self.tables, self.choosing, rows, prices, key, out, q_values)
+        self.stepper.raise_if_stopped()
+        return out, q_values
 
     def actions(self, values: np.ndarray, prices: np.ndarray, key: int) -> np.ndarray:
         """Those of ``best``, as the system takes them."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import inlined
-from aoi_gym.planning.pairs import Pair, Terms, counterparts, has_layout, pairs_of
+from aoi_gym.planning.pairs import Pair, Terms, counterparts, has_random_instance, pairs_of
 from aoi_gym.systems import Age, Choice
 from aoi_gym.systems.fields import Field
 from aoi_gym.systems.runtime.kernels import MASK, STEP, value_of
@@ -18,7 +18,7 @@ from aoi_gym.systems.separate import SHARED
 
 KNOTS = 22
 """A number with more values than this is interpolated."""
-LAYOUT_KNOTS = 12
+INSTANCE_KNOTS = 12
 """Those of an age, in a mission with a layout."""
 LOOKED_UP = 512
 """The places of whole numbers below this are kept in a list."""
@@ -51,15 +51,15 @@ def _place(tables: Any, number: int, value: float) -> float:
 
 
 @inlined
-def locate(gears: Any, tables: Any, row: np.ndarray) -> float:
+def locate(args: Any, tables: Any, row: np.ndarray) -> float:
     """Set ``below`` and ``beyond`` for a state. Returns the largest of the latter."""
     furthest = 0.0
     for number in range(np.uint64(tables.columns.size)):
         column = np.uint64(tables.columns[number])
-        if np.uint64(row[column]) < LOOKED_UP and not gears.columns[column].real:
+        if np.uint64(row[column]) < LOOKED_UP and not args.columns[column].real:
             place = tables.places[number, np.uint64(row[column])]
         else:
-            place = _place(tables, np.int64(number), value_of(gears, row, column))
+            place = _place(tables, np.int64(number), value_of(args, row, column))
         below = min(int(place), tables.firsts[number + np.uint64(1)] - tables.firsts[number] - 2)
         tables.below[number], tables.beyond[number] = below, place - below
         furthest = max(furthest, place - below)
@@ -127,23 +127,23 @@ def _knots_of(field: Field, met: np.ndarray, limit: float, usual_age: float) -> 
     return np.unique(np.minimum(knots.round() if field.whole else knots, limit))
 
 
-def _knots_in_layout(field: Field, met: np.ndarray, limit: float) -> np.ndarray:
+def _knots_in_instance(field: Field, met: np.ndarray, limit: float) -> np.ndarray:
     """An age's. A source may be far away, so they reach as high as the ages that were ``met``."""
     span = min(met.max(), limit) - field.low
-    knots = field.low + span * np.linspace(0, 1, LAYOUT_KNOTS) ** 1.5
+    knots = field.low + span * np.linspace(0, 1, INSTANCE_KNOTS) ** 1.5
     return np.unique(knots.round() if field.whole else knots)
 
 
 def _cost_of_age(scenario: SystemScenario, column: int, knots: np.ndarray) -> np.ndarray:
     """A first guess of one age's table: what it has cost to grow so old, in some of the survey's states."""
-    states = scenario.survey.values[:: len(scenario.survey.values) // 8]
-    machine = scenario.stepping()
+    states = scenario.pilot.values[:: len(scenario.pilot.values) // 8]
+    stepper = scenario.stepping()
     values, streams = states.repeat(knots.size, axis=0), np.arange(len(states)).repeat(knots.size)
     values[:, column] = np.tile(knots, len(states))
     rows = scenario.rows(values)
     actions = scenario.actions.sample(np.random.default_rng(0), len(states))
-    machine.run(MASK, rows)
-    steps = machine.run(STEP, rows, actions[streams], 0, streams)
+    stepper.run(MASK, rows)
+    steps = stepper.run(STEP, rows, actions[streams], 0, streams)
     costs = steps.costs.reshape(len(states), -1).sum(axis=0) / max(
         steps.durations.sum() / knots.size, 1e-300
     )
@@ -161,14 +161,14 @@ def _all_knots(
         for field in member.fields.values()
         for _ in range(field.size)
     ]
-    survey, is_layout, found = scenario.survey, has_layout(scenario), {}
+    pilot, is_instance, found = scenario.pilot, has_random_instance(scenario), {}
     for column in np.flatnonzero(scenario.column_sources >= SHARED).tolist():
-        alike = counterpart == counterpart[column]
-        field, limit = fields[column], limits[alike].max()
-        met = survey.varied_values[:, alike].ravel()
-        knots = _knots_of(field, met, limit, survey.pace)
-        if is_layout and isinstance(field, Age) and min(met.max(), limit) > KNOTS:
-            knots = _knots_in_layout(field, met, limit)
+        same = counterpart == counterpart[column]
+        field, limit = fields[column], limits[same].max()
+        met = pilot.varied_values[:, same].ravel()
+        knots = _knots_of(field, met, limit, pilot.pace)
+        if is_instance and isinstance(field, Age) and min(met.max(), limit) > KNOTS:
+            knots = _knots_in_instance(field, met, limit)
         if knots.size > 1:
             found[column] = knots.astype(float)
     return found
@@ -196,7 +196,7 @@ def new_tables(
     scenario: SystemScenario, terms: Terms = Terms.PAIRS, has_guesses: bool = True
 ) -> Tables:
     limits, counterpart = scenario.columns["high"].copy(), counterparts(scenario, terms)
-    limits[scenario.all_ages] = np.minimum(limits[scenario.all_ages], scenario.survey.age_limits)
+    limits[scenario.all_ages] = np.minimum(limits[scenario.all_ages], scenario.pilot.age_limits)
     knots = _all_knots(scenario, counterpart, limits)
     columns, sizes = np.array([*knots], int), np.array([own.size for own in knots.values()], int)
     firsts, owners = np.append(0, np.cumsum(sizes)), scenario.likely_sources[columns]

@@ -69,7 +69,7 @@ class Length(NamedTuple):
     most_steps: int  # a score takes a longer episode to be endless, unless others end as late
 
     @property
-    def trial_steps(self) -> float:
+    def pilot_steps(self) -> float:
         """While a policy is tuned or learned, an episode is given up after so many."""
         return 200 + 30 * self.steps
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.scoring.adapters.driver import Driver
-from aoi_gym.scoring.estimators.base import Meter
+from aoi_gym.scoring.estimators.base import Estimator
 from aoi_gym.scoring.estimators.percentiles import AgePercentiles
 from aoi_gym.scoring.rare_events.margins import Sums
 from aoi_gym.scoring.rare_events.probing import OUT_OF_TIME, Followed, GivenUp
 from aoi_gym.scoring.status import Fault, Limit, Status
-from aoi_gym.systems.runtime.accumulators import ODDITIES, note_oddities
+from aoi_gym.systems.runtime.accumulators import ANOMALIES, note_anomalies
 from aoi_gym.systems.runtime.forcing import KINDS, Forcing
 
 STRAGGLING = 4
@@ -42,11 +42,16 @@ class Batches:
     """
 
     def __init__(
-        self, driver: Driver, meter: Meter, deadline: Any, horizon: float | None, most_steps: int
+        self,
+        driver: Driver,
+        estimator: Estimator,
+        deadline: Any,
+        horizon: float | None,
+        most_steps: int,
     ) -> None:
-        self.driver, self.simulator, self.meter = driver, driver.simulator, meter
-        self.scenario, self.horizon = meter.scenario, horizon or math.inf
-        self.most_steps, self.forcing = most_steps, meter.attach(self.simulator)
+        self.driver, self.simulator, self.estimator = driver, driver.simulator, estimator
+        self.scenario, self.horizon = estimator.scenario, horizon or math.inf
+        self.most_steps, self.forcing = most_steps, estimator.attach(self.simulator)
         deadline = np.array(math.inf if deadline is None else deadline)
         self.slots = self.simulator.whole_ages + np.zeros(len(self.scenario))
         self.ceilings = self.scenario.age_ceilings
@@ -54,7 +59,7 @@ class Batches:
         self.late_from = np.where(deadline < self.ceilings + self.slots, deadline, np.inf)
         self.steps = 0
         self.largest_amounts = np.zeros(self.scenario.tallies.size)
-        self.oddities = np.zeros((len(self.scenario), len(ODDITIES)), bool)
+        self.anomalies = np.zeros((len(self.scenario), len(ANOMALIES)), bool)
         self.percentiles: AgePercentiles | None = None
 
     def _ageing(self, ages: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +104,7 @@ class Batches:
                 total += added
             if is_real:
                 seen = (part[running].astype(float) for part in (ages, after["age"], durations))
-                note_oddities(self.oddities, *seen, self.slots, self.ceilings)
+                note_anomalies(self.anomalies, *seen, self.slots, self.ceilings)
                 self.largest_amounts = np.maximum(self.largest_amounts, np.abs(amounts).max(axis=0))
             ages, step = after["age"], step + 1
             last_end = step if np.any(running & ended) else last_end
@@ -114,7 +119,7 @@ class Batches:
         if step >= max(self.most_steps, STRAGGLING * last_end) and not is_cut:
             words = f"{running.sum()} of {running.size} episodes had not ended after {step:,} steps"
             raise Unfinished(Fault(Status.UNENDING, words), Limit.STEPS)
-        if time.monotonic() > self.meter.stop_at:
+        if time.monotonic() > self.estimator.stop_at:
             raise Unfinished(
                 Fault(Status.TOO_SHORT, "before its episodes ended", True), Limit.SECONDS
             )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.kinds import meter_for
+from aoi_gym.scoring.kinds import estimator_for
 
 FEWEST_STEPS, MOST_STEPS = 200_000, 16_000_000
 """The range of the default budget of steps in each lane."""
@@ -37,7 +37,7 @@ def plan(
     most_lanes: float = math.inf,
 ) -> Budget:
     """Fill in what the caller left open. Refuses a scenario whose warm-up could not be afforded."""
-    demands = meter_for(scenario).demands()
+    demands = estimator_for(scenario).demands()
     warm_up, size = 8 * demands.memory, max(len(scenario), scenario.agents)
     if lanes is None:
         events = demands.memory * demands.events

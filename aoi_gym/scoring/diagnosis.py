@@ -9,10 +9,10 @@ import numpy as np
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.budget import Budget
 from aoi_gym.scoring.estimators.accumulators import Window
-from aoi_gym.scoring.estimators.base import Meter
+from aoi_gym.scoring.estimators.base import Estimator
 from aoi_gym.scoring.estimators.intervals import (
     RESOLUTION,
-    Allowance,
+    Margin,
     measure_edges,
     rests_on_few_lanes,
     sampling_error,
@@ -30,7 +30,7 @@ LOPSIDED = 3
 class Request:
     """What a score is to be."""
 
-    meter: Meter
+    estimator: Estimator
     budget: Budget
     precision: float
     cost_error: float  # by how much the policy says that a shortcut of its own may move the cost
@@ -42,7 +42,7 @@ class ClearBreach(Exception):
     """The policy clearly breaks a limit, and so is to be scored again while it is held to it."""
 
 
-class Verdict:
+class Diagnosis:
     """On one window.
 
     Attributes:
@@ -51,10 +51,10 @@ class Verdict:
         tolerance: the error that was asked for.
     """
 
-    def __init__(self, request: Request, window: Window, lanes_are_alike: bool) -> None:
-        """``lanes_are_alike`` says that all lanes of the usual start have been in the same states."""
-        self.request, self.window, meter = request, window, request.meter
-        self.lanes_are_alike, self.lane_costs = lanes_are_alike, window.mean(window.costs)
+    def __init__(self, request: Request, window: Window, lanes_agree: bool) -> None:
+        """``lanes_agree`` says that all lanes of the usual start have been in the same states."""
+        self.request, self.window, estimator = request, window, request.estimator
+        self.lanes_agree, self.lane_costs = lanes_agree, window.mean(window.costs)
         self.cost = float(self.lane_costs.mean())
         self.tolerance = request.precision * abs(self.cost)
         self.is_warm = bool(window.start >= request.budget.warm_up * (1 - 1e-9))
@@ -62,11 +62,9 @@ class Verdict:
         # The error that the lanes show, and that which they cannot.
         self.sampled = float(sampling_error(window, window.costs))
         self.is_lopsided = rests_on_few_lanes(self.lane_costs)
-        self.blind = meter.blind_spots(window, self.sampled, mean_peaks(window))
-        self.edges = measure_edges(window, meter.longest_periods())
-        self.allowance = self.blind.cost.plus(
-            Allowance(0, abs(self.cost) * self.edges.share_of_cost)
-        )
+        self.blind = estimator.blind_spots(window, self.sampled, mean_peaks(window))
+        self.edges = measure_edges(window, estimator.longest_periods())
+        self.margin = self.blind.cost.plus(Margin(0, abs(self.cost) * self.edges.share_of_cost))
 
         # The error that no number of lanes would remove.
         self.drift = checks.measure_drift(window) if self.is_warm else checks.Drift()
@@ -74,24 +72,26 @@ class Verdict:
         self.bias = request.cost_error + max(self.drift.size, self.start_gap.size)
         self.bias += RESOLUTION * abs(self.cost)
 
-        self.is_certain = not window.costs.any() and lanes_are_alike and not meter.has_used_chance()
+        self.is_certain = not window.costs.any() and lanes_agree and not estimator.has_used_chance()
         spread = self.sampled * (LOPSIDED if self.is_lopsided else 1)
-        self.error = 0.0 if self.is_certain else float(self.allowance.widen(spread)) + self.bias
+        self.error = 0.0 if self.is_certain else float(self.margin.widen(spread)) + self.bias
 
-        self.neglect = checks.measure_neglect(window, meter.resolution).only(np.array(self.is_warm))
-        self.age_limits = meter.limits_of(self.neglect.found)
-        self.doubts = meter.doubts()
+        self.neglect = checks.measure_neglect(window, estimator.resolution).only(
+            np.array(self.is_warm)
+        )
+        self.age_limits = estimator.limits_of(self.neglect.found)
+        self.doubts = estimator.doubts()
         self.tallies = TallyEstimate.of_window(
-            meter.scenario.tallies, window, self.blind, self.edges
+            estimator.scenario.tallies, window, self.blind, self.edges
         )
 
     def _check_starvation(self) -> Fault | None:
         window, limits = self.window, self.age_limits
         # An age that is past its limit all through the window costs no more if it grows.
         neglect = self.neglect.only(limits > window.start)
-        may_be_luck = self.blind.longest_stall >= window.lengths[:, -1].min() / 2
-        is_hopeless = bool(np.any(neglect.found & np.isinf(limits))) and not may_be_luck
-        names, lanes = self.request.meter.watched_names, len(window.lengths)
+        may_be_noise = self.blind.longest_stall >= window.lengths[:, -1].min() / 2
+        is_hopeless = bool(np.any(neglect.found & np.isinf(limits))) and not may_be_noise
+        names, lanes = self.request.estimator.watched_names, len(window.lengths)
         return checks.check_starvation(neglect, names, lanes, is_hopeless)
 
     @cached_property
@@ -99,16 +99,16 @@ class Verdict:
         """Those that the note tells of: that the start matters, and otherwise only the gravest."""
         if fault := checks.check_warm_up(self.is_warm):
             return [fault]
-        if self.request.meter.fault:
-            return [self.request.meter.fault]
-        window, names = self.window, self.request.meter.scenario.names
+        if self.request.estimator.fault:
+            return [self.request.estimator.fault]
+        window, names = self.window, self.request.estimator.scenario.names
         of_start = checks.check_start(self.start_gap, self.tolerance)
         of_ages = self._check_starvation() or checks.check_updates(
             self.edges.periods, window.start, names
         )
         if of_start or of_ages:
             return [fault for fault in (of_start, of_ages) if fault]
-        lacks_rare = self.is_lopsided or self.allowance.unseen > max(self.sampled, self.tolerance)
+        lacks_rare = self.is_lopsided or self.margin.unseen > max(self.sampled, self.tolerance)
         fault = (
             checks.check_drift(self.drift, self.cost, self.tolerance)
             or checks.check_costly_events(window.costs, self.is_certain)
@@ -128,12 +128,12 @@ class Verdict:
         lacks_little = all(
             fault.status in (Status.IMPRECISE, Status.NO_COSTLY_EVENT) for fault in self.faults
         )
-        is_within_reach = self.allowance.unseen + self.bias < self.tolerance / 2
+        is_within_reach = self.margin.unseen + self.bias < self.tolerance / 2
         return bool(lacks_little and self.drift.lanes_persist and is_within_reach)
 
     def _statistics(self) -> dict[str, Any]:
         """The fields of ``Score`` for each statistic. One that is in doubt has no number."""
-        scenario = self.request.meter.scenario
+        scenario = self.request.estimator.scenario
         given_up = self.neglect.found & np.isfinite(self.age_limits)
         evidence = Evidence(
             self.window,
@@ -163,8 +163,8 @@ class Verdict:
             note="; ".join(fault.note(limit) for fault in faults),
             duration=self.window.duration,
             lane_costs=tuple(by_lane.tolist()),
-            scenario=self.request.meter.scenario,
-            unseen_error=0.0 if self.is_certain else float(self.allowance.widen(0)) + self.bias,
+            scenario=self.request.estimator.scenario,
+            unseen_error=0.0 if self.is_certain else float(self.margin.widen(0)) + self.bias,
             deadline=self.request.deadline,
             warmed_up=self.is_warm,
             **self._statistics(),

@@ -17,7 +17,7 @@ from aoi_gym.scoring.batches import Batches, EpisodeStage, Unfinished
 from aoi_gym.scoring.diagnosis import LOPSIDED, ClearBreach, Request
 from aoi_gym.scoring.estimators.intervals import (
     RESOLUTION,
-    Allowance,
+    Margin,
     Moments,
     half_width,
     rests_on_few_lanes,
@@ -34,11 +34,11 @@ MOST_EPISODES = 2_000_000
 _NO_PEAKS = "an episode's end cuts each source's last peak short"
 
 
-def _per_unit_time(totals: np.ndarray, times: np.ndarray, allowance: Allowance) -> Estimate:
+def _per_unit_time(totals: np.ndarray, times: np.ndarray, margin: Margin) -> Estimate:
     """Of (L, N) totals. It is a ratio of two means, so its error is that of totals − ratio × times."""
     time = max(times.mean(), 1e-300)
     values = totals.mean(axis=0) / time
-    errors = allowance.widen(half_width(totals - values * times[:, None]) / time)
+    errors = margin.widen(half_width(totals - values * times[:, None]) / time)
     return Estimate(values, errors + RESOLUTION * values)
 
 
@@ -60,16 +60,22 @@ class EpisodeScorer:
         seconds: float,
     ) -> None:
         """One episode may take ``most_steps``. After ``seconds`` no new batch is begun."""
-        self.request, self.meter, self.scenario = request, request.meter, request.meter.scenario
+        self.request, self.estimator, self.scenario = (
+            request,
+            request.estimator,
+            request.estimator.scenario,
+        )
         self.horizon, self.seconds, self.began = horizon, seconds, time.monotonic()
-        self.batches = Batches(driver, self.meter, request.deadline, horizon, most_steps)
-        self.meter.stop_at = self.began + 2 * seconds + 1
+        self.batches = Batches(driver, self.estimator, request.deadline, horizon, most_steps)
+        self.estimator.stop_at = self.began + 2 * seconds + 1
 
     def _begin(self, first: Sums) -> None:
         self.sums, self.amounts = first, Moments(first.tallies / first.spans[:, None])
         self.costs, self.lengths = [first.costs / first.spans], [first.times]
         if forcing := self.batches.forcing:
-            self.meter.probe(EpisodeStage(self.batches, forcing, first), self.batches.driver.seed)
+            self.estimator.probe(
+                EpisodeStage(self.batches, forcing, first), self.batches.driver.seed
+            )
 
     def _add(self, batch: Sums) -> None:
         self.sums = self.sums.plus(batch)
@@ -122,31 +128,29 @@ class EpisodeScorer:
         )
 
     def _blind_spots(self) -> Blind:
-        blind = self.meter.blind_spots_of_episodes(self.sums.total(), self.batches.horizon)
+        blind = self.estimator.blind_spots_of_episodes(self.sums.total(), self.batches.horizon)
         largest = np.maximum(blind.largest_amounts, self.batches.largest_amounts)
         return blind._replace(largest_amounts=largest)
 
     def _statistics(self, blind: Blind) -> dict[str, Any]:
         """The fields of ``Score`` for each source."""
         sums, nothing = self.sums, (None,) * len(self.scenario)
-        missed = Allowance(
-            0, 3 / self.amounts.count
-        )  # three episodes may have been late throughout
+        missed = Margin(0, 3 / self.amounts.count)  # three episodes may have been late throughout
         late = _per_unit_time(sums.late, sums.times, blind.lateness.plus(missed))
-        missed = Allowance(0, 3 / sums.times.sum().clip(1e-300))
+        missed = Margin(0, 3 / sums.times.sum().clip(1e-300))
         estimates = {
             "age": _per_unit_time(sums.areas, sums.times, blind.ages),
             "tx_rate": _per_unit_time(sums.updates, sums.times, blind.rates.plus(missed)),
             "late_share": None if self.request.deadline is None else late._replace(most=1),
         }
-        fields = score_fields(estimates, self.meter.doubts(self.batches.oddities))
+        fields = score_fields(estimates, self.estimator.doubts(self.batches.anomalies))
         fields["omitted"]["peak_age"] = _NO_PEAKS
         return fields | {"peak_age": nothing, "peak_age_ci95": nothing}
 
     def _is_certain(self, costs: np.ndarray) -> bool:
         """Whether the cost is 0 in every episode that there can be."""
-        are_alike = not np.ptp(self.sums.areas, axis=0).any()
-        return not costs.any() and are_alike and not self.meter.has_used_chance()
+        are_mixed = not np.ptp(self.sums.areas, axis=0).any()
+        return not costs.any() and are_mixed and not self.estimator.has_used_chance()
 
     def _score(self, limit: Limit) -> tuple[Score, Fault | None]:
         costs, lengths, precision = (
@@ -166,12 +170,12 @@ class EpisodeScorer:
             half_width(costs),
             rests_on_few_lanes(costs),
         )
-        allowance = Allowance(0, 0) if is_certain else blind.cost
+        margin = Margin(0, 0) if is_certain else blind.cost
         bias, tolerance = RESOLUTION * abs(cost) + self.request.cost_error, precision * abs(cost)
-        error = float(allowance.widen(sampled * (LOPSIDED if is_lopsided else 1))) + bias
-        lacks_rare = is_lopsided or allowance.unseen > max(sampled, tolerance)
+        error = float(margin.widen(sampled * (LOPSIDED if is_lopsided else 1))) + bias
+        lacks_rare = is_lopsided or margin.unseen > max(sampled, tolerance)
         fault = (
-            self.meter.fault
+            self.estimator.fault
             or checks.check_costly_events(costs, is_certain)
             or checks.check_precision(error, cost, tolerance, lacks_rare)
             or tallies.check(precision)
@@ -189,7 +193,7 @@ class EpisodeScorer:
             duration=length,
             lane_costs=tuple((self.sums.costs / self.sums.spans).tolist()),
             scenario=self.scenario,
-            unseen_error=float(allowance.widen(0)),
+            unseen_error=float(margin.widen(0)),
             deadline=self.request.deadline,
             status=fault.status if fault else Status.CONVERGED,
             stopped_by=limit if fault and fault.needs_time else None,
@@ -209,7 +213,7 @@ class EpisodeScorer:
         self.batches.percentiles = counts = AgePercentiles(
             self.batches.simulator, sure_mean_ages(score)
         )
-        self.meter.stop_at = math.inf
+        self.estimator.stop_at = math.inf
         try:
             time = sum(self.batches.run(number).times.sum() for number in range(len(self.costs)))
         except Unfinished:

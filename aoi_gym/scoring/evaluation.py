@@ -21,7 +21,7 @@ from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.diagnosis import ClearBreach, Request
 from aoi_gym.scoring.episodes import EpisodeScorer
 from aoi_gym.scoring.estimators.percentiles import checked_percentiles
-from aoi_gym.scoring.kinds import meter_for
+from aoi_gym.scoring.kinds import estimator_for
 from aoi_gym.scoring.long_run import LongRunScorer
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
@@ -115,10 +115,10 @@ def evaluate(
     began = time.monotonic()
 
     def score_of(policy: Any, setting: Setting, stops_at_breach: bool = False) -> Score:
-        meter, cost_error = meter_for(problem), getattr(policy, "cost_error", 0.0)
-        request = Request(meter, budget, precision, cost_error, deadline, stops_at_breach)
+        estimator, cost_error = estimator_for(problem), getattr(policy, "cost_error", 0.0)
+        request = Request(estimator, budget, precision, cost_error, deadline, stops_at_breach)
         options: dict[str, Any] = {"marking": setting.marking, "max_wait": setting.max_wait}
-        env = AoIVectorEnv(budget.lanes, problem, horizon=horizon or meter.horizon, **options)
+        env = AoIVectorEnv(budget.lanes, problem, horizon=horizon or estimator.horizon, **options)
         how = seed, deterministic, central, bool(horizon), setting.made_for
         driver = Driver(policy, env, setting.wrappers, *how)
 
@@ -132,8 +132,8 @@ def evaluate(
             return EpisodeScorer(driver, request, horizon, most, left).run(percentiles, progress)
 
         score = driver.drive(run)
-        meter.finish(env.simulator)
-        notes = score.note, *driver.overrides.remarks(), meter.remark
+        estimator.finish(env.simulator)
+        notes = score.note, *driver.overrides.remarks(), estimator.remark
         replaced = driver.overrides.share(Override.REPLACED)
         return replace(score, note="; ".join(filter(None, notes)), replaced_share=replaced)
 

@@ -160,8 +160,8 @@ def _made_for(policy: Any, home: Lanes | None, scenario: Problem, given: Any) ->
         first = policies[0] if isinstance(policies, list | tuple) and policies else policy
         of_env = home.scenario if home and home.scenarios is None else None
         found = getattr(first, "scenario", of_env)  # type: ignore[assignment]
-    is_alike = isinstance(found, Problem) and found.outline == scenario.outline
-    return found if is_alike and found.makeup != scenario.makeup else None
+    is_same = isinstance(found, Problem) and found.outline == scenario.outline
+    return found if is_same and found.makeup != scenario.makeup else None
 
 
 def setting_of(

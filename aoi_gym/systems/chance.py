@@ -24,11 +24,11 @@ CONTINUOUS, ENDLESS = 1, 2
 """Why no script can answer: a draw has no list of outcomes, or the draws do not end."""
 FORCED_ENDS = 16
 """Of a long list of whole numbers or of a distribution's values, so many at each end can be forced."""
-LUCK = np.dtype(
+RANDOM_STREAM = np.dtype(
     [
         ("key", "u8"),  # of the stream
         ("position", "i8"),  # of its next draw
-        ("tilt", "f8"),  # if above 0: the chance of every uncertain flip, and picks are even
+        ("bias", "f8"),  # if above 0: the chance of every uncertain flip, and picks are even
         ("odds", "f8"),  # under a tilt, a sum that changes with any chance that it replaced
         # If above 0, a step is run so many times, with its continuous draws spread evenly over them.
         ("strata", "i8"),
@@ -71,56 +71,56 @@ _STRIDES = 1, 17, 19, 23, 29, 31, 37, 41
 
 
 @helper
-def _stratified(luck: Any, drawn: float) -> float:
+def _stratified(stream: Any, drawn: float) -> float:
     """Over all runs, each draw falls once into each equal part of its range, in an order of its own."""
     stride = _STRIDES[int(drawn * 2.0**40) % len(_STRIDES)]
-    return max((drawn + stride * luck.stratum / luck.strata) % 1.0, 1e-17)
+    return max((drawn + stride * stream.stratum / stream.strata) % 1.0, 1e-17)
 
 
 @inlined
-def _next(luck: Any, is_uncertain: bool) -> float:
+def _next(stream: Any, is_uncertain: bool) -> float:
     """A uniform draw from the stream."""
-    if luck.scripted and not luck.strata:
-        luck.obstacle = CONTINUOUS
+    if stream.scripted and not stream.strata:
+        stream.obstacle = CONTINUOUS
         raise ValueError("a continuous draw has no list of outcomes")
-    luck.position += 1
-    luck.used |= is_uncertain
-    drawn = uniform_at(luck.key, luck.position)
-    return _stratified(luck, drawn) if luck.strata > 1 else drawn
+    stream.position += 1
+    stream.used |= is_uncertain
+    drawn = uniform_at(stream.key, stream.position)
+    return _stratified(stream, drawn) if stream.strata > 1 else drawn
 
 
 @inlined
-def _scripted(luck: Any) -> int:
+def _scripted(stream: Any) -> int:
     """The first outcome that the script allows for this draw."""
-    if luck.depth == MOST_DRAWS:
-        luck.obstacle = ENDLESS
+    if stream.depth == MOST_DRAWS:
+        stream.obstacle = ENDLESS
         raise ValueError("too many draws in one step")
-    return luck.script[luck.depth] if luck.depth < luck.length else 0
+    return stream.script[stream.depth] if stream.depth < stream.length else 0
 
 
 @inlined
-def _answer(luck: Any, outcome: int, chance: float, following: int) -> int:
-    luck.script[luck.depth], luck.following[luck.depth] = outcome, following
-    luck.chance *= chance
-    luck.depth += 1
+def _answer(stream: Any, outcome: int, chance: float, following: int) -> int:
+    stream.script[stream.depth], stream.following[stream.depth] = outcome, following
+    stream.chance *= chance
+    stream.depth += 1
     return outcome
 
 
 @inlined
-def next_script(luck: Any) -> bool:
+def next_script(stream: Any) -> bool:
     """Count on to the script of the next outcome, if the step has another."""
-    for depth in range(luck.depth - 1, -1, -1):
-        if luck.following[depth] >= 0:
-            luck.script[depth], luck.length = luck.following[depth], depth + 1
+    for depth in range(stream.depth - 1, -1, -1):
+        if stream.following[depth] >= 0:
+            stream.script[depth], stream.length = stream.following[depth], depth + 1
             return True
     return False
 
 
 @inlined
-def _is_forced(luck: Any, outcome: int, probability: float) -> bool:
+def _is_forced(stream: Any, outcome: int, probability: float) -> bool:
     """Return whether the draw that was just made must give this outcome."""
     return is_forced(
-        luck.forcing, 2 * luck.position + luck.starting, np.int64(outcome), probability
+        stream.forcing, 2 * stream.position + stream.starting, np.int64(outcome), probability
     )
 
 
@@ -131,23 +131,25 @@ def _at_ends(number: int, count: int) -> int:
 
 
 @inlined
-def flip(luck: Any, p: float) -> bool:
+def flip(stream: Any, p: float) -> bool:
     if not -1e-9 <= p <= 1 + 1e-9:
         raise ValueError("flip needs a probability from 0 to 1")
     is_certain = p <= 0 or p >= 1
-    if not luck.scripted:
-        if luck.tilt:
-            luck.odds = 0.9 * luck.odds + math.log(max(p, 1e-300))
-        is_true = _next(luck, not is_certain) < (luck.tilt if luck.tilt and not is_certain else p)
-        for outcome in range(2 if luck.forcing else 0):
-            if _is_forced(luck, outcome, p if outcome else 1 - p):
+    if not stream.scripted:
+        if stream.bias:
+            stream.odds = 0.9 * stream.odds + math.log(max(p, 1e-300))
+        is_true = _next(stream, not is_certain) < (
+            stream.bias if stream.bias and not is_certain else p
+        )
+        for outcome in range(2 if stream.forcing else 0):
+            if _is_forced(stream, outcome, p if outcome else 1 - p):
                 return outcome == 1
         return is_true
     if is_certain:
         return p >= 1
-    if _scripted(luck):
-        return _answer(luck, 1, 1 - p, -1) == 0
-    return _answer(luck, 0, p, 1) == 0
+    if _scripted(stream):
+        return _answer(stream, 1, 1 - p, -1) == 0
+    return _answer(stream, 0, p, 1) == 0
 
 
 @inlined
@@ -159,7 +161,7 @@ def _possible_from(probabilities: Any, first: int) -> int:
 
 
 @inlined
-def pick(luck: Any, probabilities: Any) -> int:
+def pick(stream: Any, probabilities: Any) -> int:
     total, possible = 0.0, 0
     for outcome in range(len(probabilities)):
         if not probabilities[outcome] >= -1e-9:
@@ -168,55 +170,57 @@ def pick(luck: Any, probabilities: Any) -> int:
         possible += probabilities[outcome] > 0
     if abs(total - 1) > 1e-6:
         raise ValueError("pick needs probabilities that sum to 1")
-    if luck.scripted:
-        outcome = _possible_from(probabilities, _scripted(luck))
+    if stream.scripted:
+        outcome = _possible_from(probabilities, _scripted(stream))
         following = _possible_from(probabilities, outcome + 1)
-        return _answer(luck, outcome, probabilities[outcome] / total, following)
-    left, picked = _next(luck, possible > 1), 0
+        return _answer(stream, outcome, probabilities[outcome] / total, following)
+    left, picked = _next(stream, possible > 1), 0
     for outcome in range(len(probabilities)):
         if probabilities[outcome] > 0 and left >= 0:
             picked = outcome
-            left -= 1 / possible if luck.tilt else probabilities[outcome] / total
-        if luck.tilt:
-            luck.odds = 0.9 * luck.odds + math.log(max(probabilities[outcome], 1e-300))
-        if luck.forcing and _is_forced(luck, outcome, probabilities[outcome] / total):
+            left -= 1 / possible if stream.bias else probabilities[outcome] / total
+        if stream.bias:
+            stream.odds = 0.9 * stream.odds + math.log(max(probabilities[outcome], 1e-300))
+        if stream.forcing and _is_forced(stream, outcome, probabilities[outcome] / total):
             return outcome
     return picked
 
 
 @inlined
-def integer(luck: Any, low: int, high: int) -> int:
+def integer(stream: Any, low: int, high: int) -> int:
     """Any from ``low`` to ``high`` − 1, all equally likely."""
     if not low < high or low != int(low) or high != int(high):
         raise ValueError("integers needs whole numbers, with low below high")
     count = int(high - low)
-    if not luck.scripted:
-        drawn = min(int(count * _next(luck, count > 1)), count - 1)
-        for number in range(min(count, 2 * FORCED_ENDS) if luck.forcing else 0):
-            if _is_forced(luck, _at_ends(number, count), 1 / count):
+    if not stream.scripted:
+        drawn = min(int(count * _next(stream, count > 1)), count - 1)
+        for number in range(min(count, 2 * FORCED_ENDS) if stream.forcing else 0):
+            if _is_forced(stream, _at_ends(number, count), 1 / count):
                 return int(low) + _at_ends(number, count)
         return int(low) + drawn
-    outcome = _scripted(luck)
-    return int(low) + _answer(luck, outcome, 1 / count, outcome + 1 if outcome + 1 < count else -1)
+    outcome = _scripted(stream)
+    return int(low) + _answer(
+        stream, outcome, 1 / count, outcome + 1 if outcome + 1 < count else -1
+    )
 
 
 @inlined
-def uniform(luck: Any, low: float, high: float) -> float:
-    return low + (high - low) * _next(luck, True)
+def uniform(stream: Any, low: float, high: float) -> float:
+    return low + (high - low) * _next(stream, True)
 
 
 @inlined
-def normal(luck: Any, mean: float, deviation: float) -> float:
+def normal(stream: Any, mean: float, deviation: float) -> float:
     """By Box and Muller's method."""
-    radius = math.sqrt(-2 * math.log(_next(luck, True)))
-    return mean + deviation * radius * math.cos(2 * math.pi * _next(luck, True))
+    radius = math.sqrt(-2 * math.log(_next(stream, True)))
+    return mean + deviation * radius * math.cos(2 * math.pi * _next(stream, True))
 
 
 @inlined
-def exponential(luck: Any, mean: float) -> float:
+def exponential(stream: Any, mean: float) -> float:
     if not mean >= 0:
         raise ValueError("exponential needs a mean of at least 0")
-    return -mean * math.log(_next(luck, True))
+    return -mean * math.log(_next(stream, True))
 
 
 @inlined
@@ -226,15 +230,15 @@ def _listed_probability(law: Any, outcome: int) -> float:
 
 
 @inlined
-def _listed_outcome(luck: Any, law: Any) -> int:
-    if luck.scripted:
-        outcome = _scripted(luck)
+def _listed_outcome(stream: Any, law: Any) -> int:
+    if stream.scripted:
+        outcome = _scripted(stream)
         following = outcome + 1 if outcome + 1 < law.size else -1
-        return _answer(luck, outcome, _listed_probability(law, outcome), following)
-    u, low, high = _next(luck, True), 0, law.size - 1
-    for number in range(min(law.size, 2 * FORCED_ENDS) if luck.forcing else 0):
+        return _answer(stream, outcome, _listed_probability(law, outcome), following)
+    u, low, high = _next(stream, True), 0, law.size - 1
+    for number in range(min(law.size, 2 * FORCED_ENDS) if stream.forcing else 0):
         outcome = _at_ends(number, law.size)
-        if _is_forced(luck, outcome, _listed_probability(law, outcome)):
+        if _is_forced(stream, outcome, _listed_probability(law, outcome)):
             return outcome
     while low < high:
         middle = (low + high) >> 1
@@ -246,14 +250,14 @@ def _listed_outcome(luck: Any, law: Any) -> int:
 
 
 @inlined
-def draw(luck: Any, law: Any) -> float:
+def draw(stream: Any, law: Any) -> float:
     if law.kind == _CONSTANT:
         return law.mean
     if law.kind == _EXPONENTIAL:
-        return exponential(luck, law.mean)
+        return exponential(stream, law.mean)
     if law.kind == _LISTED:
-        return number_at(law.at, _listed_outcome(luck, law))
-    u = _next(luck, True)
+        return number_at(law.at, _listed_outcome(stream, law))
+    u = _next(stream, True)
     place = max(0.0, (math.log(u / (1 - u)) - _FIRST_ODDS) / _ODDS_STEP)
     below, above = number_at(law.at, int(place)), number_at(law.at, int(place) + 1)
     return below + (place - int(place)) * (above - below)
@@ -282,7 +286,7 @@ class Chance:
 
     def __init__(self, luck: np.ndarray, is_brief: bool = False) -> None:
         """If it ``is_brief``, it makes too few draws to be worth compiling them."""
-        self._luck = luck.view(np.recarray)[0] if is_brief else luck[0]
+        self._stream = luck.view(np.recarray)[0] if is_brief else luck[0]
         self._record = luck[0]
         draws: tuple[Any, ...] = _SIMPLE_DRAWS if is_brief else _KERNELS
         self._flip, self._pick, self._integer, self._uniform, self._normal, self._exponential = (
@@ -306,7 +310,7 @@ class Chance:
 
     def _on_floats(self, draw: Callable[..., Any]) -> Callable[..., Any]:
         """A kernel must be given the same types every time."""
-        return lambda *arguments: draw(self._luck, *map(float, arguments))
+        return lambda *arguments: draw(self._stream, *map(float, arguments))
 
     def pick(self, probabilities: Any) -> int:
         """The number k, from 0, with probability ``probabilities[k]``."""
@@ -314,7 +318,7 @@ class Chance:
         if numbers.ndim != 1:
             raise ValueError(f"pick needs one row of probabilities, not the shape {numbers.shape}")
         try:
-            return self._pick(self._luck, numbers)
+            return self._pick(self._stream, numbers)
         except ValueError as error:
             raise ValueError(f"{error}; it got {numbers}, with the sum {numbers.sum():g}") from None
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aoi_gym.scenario.problem import Steps
-from aoi_gym.systems.runtime.compiled_system import Assembly
+from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 
 FAR = 1e7
 """By so many steps' time the older age is higher."""
@@ -38,7 +38,7 @@ def falls_early(
     step_from: Callable[[np.ndarray], tuple[Steps, np.ndarray]],
     values: np.ndarray,
     tries: int,
-    assembly: Assembly,
+    system: CompiledSystem,
     column: int,
     step_time: float,
 ) -> bool:
@@ -48,8 +48,8 @@ def falls_early(
         step_from: from (K, W) states to their steps and next states, with the same draws at each call.
         values: some states, each of them in ``tries`` rows.
     """
-    slot = 1 - assembly.columns["real"][column]
-    ages = assembly.columns["low"][column] + np.array([0, 1, 2, FAR]) * (slot or step_time)
+    slot = 1 - system.columns["real"][column]
+    ages = system.columns["low"][column] + np.array([0, 1, 2, FAR]) * (slot or step_time)
     runs = [step_from(np.where(np.arange(values.shape[1]) == column, age, values)) for age in ages]
     costs, durations, faults = np.swapaxes([steps[:3] for steps, _ in runs], 0, 1)
     after, differences = np.array([each[:, column] for _, each in runs]), costs - costs[0]
@@ -57,7 +57,7 @@ def falls_early(
     is_cheap = (differences[2] == 0) | (np.abs(differences[2]) < 1e-5 * differences[3])
     for older, is_usable in ((2, is_linear), (3, is_cheap)):
         is_usable = is_usable & ~faults[[0, older]].any(axis=0) & (durations[older] == durations[0])
-        is_usable &= (durations[0] > 0) & (ages[older] + durations[0] < assembly.ceilings[column])
+        is_usable &= (durations[0] > 0) & (ages[older] + durations[0] < system.ceilings[column])
         grows = is_usable & np.isclose(after[0], ages[0] + durations[0]) & (after[older] > after[0])
         falls = is_usable & (after[older] == after[0]) & (durations[0] > slot)
         by_state = (

@@ -12,9 +12,9 @@ import numpy as np
 from aoi_gym.scenario.problem import Deadlines, Length, Steps
 from aoi_gym.systems.early_falls import falls_early
 from aoi_gym.systems.fields import Count
-from aoi_gym.systems.runtime.compiled_system import Assembly, some_of
+from aoi_gym.systems.runtime.compiled_system import CompiledSystem, some_of
 from aoi_gym.systems.runtime.kernels import MASK, START, STEP
-from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.runtime.stepper import Stepper
 
 SEED = 2**40
 """Far from the seeds that policies are scored on."""
@@ -35,7 +35,7 @@ _FAR, _TRIES = 1e6, 24
 """An age that no update leaves, and how many actions and draws are tried from a state with it."""
 
 
-class Habits(NamedTuple):
+class AgeBehaviour(NamedTuple):
     """For each watched age, how it was seen to depart from one that grows until it is updated."""
 
     pauses: np.ndarray  # it stands still with no update, as the age of incorrect information does
@@ -59,7 +59,7 @@ class Habits(NamedTuple):
         )
 
 
-class Survey:
+class PilotRun:
     """Runs a few lanes under random actions.
 
     Attributes:
@@ -69,16 +69,16 @@ class Survey:
         values: some of the states that were met, as floats.
     """
 
-    def __init__(self, assembly: Assembly, of_sources: Callable[[], list["Survey"]]) -> None:
+    def __init__(self, system: CompiledSystem, of_sources: Callable[[], list["PilotRun"]]) -> None:
         """``of_sources`` gives, on a shared channel, the survey of each source alone."""
-        self.of_sources, self.reported = of_sources, assembly.reported_ages.size
-        self.assembly, self.machine = assembly, Machine(assembly)
-        turn = max(4, self.reported / assembly.channels)
-        episode = self.length.steps if assembly.is_mission else 0
+        self.of_sources, self.reported = of_sources, system.reported_ages.size
+        self.system, self.stepper = system, Stepper(system)
+        turn = max(4, self.reported / system.channels)
+        episode = self.length.steps if system.is_mission else 0
         self.steps = int(min(max(64, 4 * turn, episode), MOST_STEPS))
-        self.values, costs, durations, amounts = self._walk(tilt=0.0)
+        self.values, costs, durations, amounts = self._walk(bias=0.0)
         self.step_time = float(np.mean(durations)) or 1.0
-        slowdown = 1 if assembly.is_mission else self._slowdown(amounts / self.step_time)
+        slowdown = 1 if system.is_mission else self._slowdown(amounts / self.step_time)
         self.pace = turn * self.step_time * slowdown
         early = np.abs(costs)[: int(episode or 2 * turn)].mean() or np.abs(costs).mean()
         self.typical_cost = float(early / self.step_time) or 1.0
@@ -86,17 +86,17 @@ class Survey:
     @cached_property
     def length(self) -> Length:
         """That of a mission's episodes. One that has not ended after ``MOST_STEPS`` counts as so long."""
-        rng, rows = np.random.default_rng(SEED), self.machine.starts(2 * LANES, SEED)
+        rng, rows = np.random.default_rng(SEED), self.stepper.starts(2 * LANES, SEED)
         steps = time = 0.0
         for step in range(MOST_STEPS):
-            taken = self.machine.run(
-                STEP, rows, self.assembly.actions.sample(rng, len(rows)), SEED + step
+            taken = self.stepper.run(
+                STEP, rows, self.system.actions.sample(rng, len(rows)), SEED + step
             )
             steps, time = steps + len(rows), time + taken.durations.sum()
             if not len(rows := rows[~taken.ends]):
                 break
         # A count may be a clock or a battery, which takes a step or a few for each unit.
-        fields = self.assembly.members[0].fields.values()
+        fields = self.system.members[0].fields.values()
         fullest = max((field.high for field in fields if isinstance(field, Count)), default=0)
         steps, time = steps / (2 * LANES), time / (2 * LANES)
         return Length(
@@ -105,26 +105,26 @@ class Survey:
 
     def _slowdown(self, rates: np.ndarray) -> float:
         """By how much the tightest budget slows a policy, if random actions spend at these rates."""
-        tallies = self.assembly.tallies
+        tallies = self.system.tallies
         is_budget = (tallies.signs > 0) & (tallies.values > 0)
         ratios = rates[tallies.entries[is_budget]] / tallies.values[is_budget]
         return float(np.clip(ratios.max(initial=0) / 2, 1, MOST_SLOWDOWN))
 
-    def _walk(self, tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _walk(self, bias: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The states at 16 moments, every step's cost and duration, and a step's mean tallies."""
-        assembly, rng = self.assembly, np.random.default_rng(SEED)
-        rows, met, taken = self.machine.starts(LANES, SEED), [], []
-        amounts = np.zeros(assembly.tallies.size)
+        system, rng = self.system, np.random.default_rng(SEED)
+        rows, met, taken = self.stepper.starts(LANES, SEED), [], []
+        amounts = np.zeros(system.tallies.size)
         for step in range(1, self.steps + 1):
             # A fault is not raised here: it may be one that only random actions lead to.
-            actions = assembly.actions.sample(rng, LANES)
-            steps = self.machine.run(STEP, rows, actions, SEED + step, tilts=tilt)
+            actions = system.actions.sample(rng, LANES)
+            steps = self.stepper.run(STEP, rows, actions, SEED + step, biases=bias)
             taken.append((steps.costs, steps.durations))
             amounts += steps.tallies.mean(axis=0) / self.steps
             if steps.ends.any():
-                rows[steps.ends] = self.machine.starts(steps.ends.sum(), SEED - step)
+                rows[steps.ends] = self.stepper.starts(steps.ends.sum(), SEED - step)
             if step % (self.steps // 16) == 0:
-                met.append(assembly.values(rows))
+                met.append(system.values(rows))
         costs, durations = np.swapaxes(taken, 0, 1)
         return np.concatenate(met), costs, durations, amounts
 
@@ -137,39 +137,39 @@ class Survey:
     @cached_property
     def largest_amounts(self) -> np.ndarray:
         """(Q,) the most that a step added to each tally, under luck that makes rare events common."""
-        if not self.assembly.tallies.size:
+        if not self.system.tallies.size:
             return np.zeros(0)
-        actions = self.assembly.actions.sample(np.random.default_rng(SEED), len(self.values))
+        actions = self.system.actions.sample(np.random.default_rng(SEED), len(self.values))
         steps, _ = self._step_from(self.values, actions, np.arange(len(actions)), EVEN)
         return np.abs(steps.tallies).max(axis=0)
 
     def _affordable(self, steps_per_state: float) -> int:
         """From how many states so many steps each can be tried."""
-        slowness = 1 if self.assembly.is_compiled else 30
-        return int(MOST_WORK // max(steps_per_state * self.assembly.columns.size * slowness, 1))
+        slowness = 1 if self.system.is_compiled else 30
+        return int(MOST_WORK // max(steps_per_state * self.system.columns.size * slowness, 1))
 
     def _step_from(
         self,
         values: np.ndarray,
         actions: np.ndarray,
         streams: np.ndarray,
-        tilts: np.ndarray | float,
+        biases: np.ndarray | float,
     ) -> tuple[Steps, np.ndarray]:
         """One step from each of some made-up states, and the states after it."""
-        rows = self.assembly.rows(np.minimum(values, self.assembly.ceilings))
-        self.machine.run(MASK, rows)
-        return self.machine.run(STEP, rows, actions, SEED, streams, tilts), self.assembly.values(
+        rows = self.system.rows(np.minimum(values, self.system.ceilings))
+        self.stepper.run(MASK, rows)
+        return self.stepper.run(STEP, rows, actions, SEED, streams, biases), self.system.values(
             rows
         )
 
     def _climb(self, column: int, states: np.ndarray) -> tuple[float, np.ndarray]:
         """Raise one age in some states. From where does that change nothing, and which ages take it on?"""
-        assembly, ages, count = self.assembly, self.assembly.all_ages, len(states)
-        ladder = _LADDER + assembly.columns["low"][column]
+        system, ages, count = (self.system, self.system.all_ages, len(states))
+        ladder = _LADDER + system.columns["low"][column]
         values = np.repeat(states, ladder.size, axis=0)
         values[:, column] = np.tile(ladder, count)
         streams = np.repeat(np.arange(count), ladder.size)
-        actions = assembly.actions.sample(np.random.default_rng(SEED), count)[streams]
+        actions = system.actions.sample(np.random.default_rng(SEED), count)[streams]
         steps, after = self._step_from(values, actions, streams, EVEN)
         after = after.reshape(count, ladder.size, -1)
         # An age that grew on, in its own place or copied to another, counts as no change.
@@ -191,15 +191,15 @@ class Survey:
 
     def age_limits_in(self, states: np.ndarray) -> np.ndarray:
         """For each of ``all_ages``, the age from which being older changed nothing, or infinity."""
-        ages = self.assembly.all_ages
+        ages = self.system.all_ages
         count = self._affordable(ages.size * _LADDER.size)
         if count < 4 or not ages.size:
-            return self.assembly.ceilings[ages]
+            return self.system.ceilings[ages]
         own, copied_to = zip(*(self._climb(column, states[:count]) for column in ages), strict=True)
-        limits = np.minimum(own, self.assembly.ceilings[ages])
+        limits = np.minimum(own, self.system.ceilings[ages])
         while True:  # an age matters for as long as any other that it may become
             higher = np.maximum(limits, [limits[to].max(initial=0) for to in copied_to])
-            higher = np.minimum(higher, self.assembly.ceilings[ages])
+            higher = np.minimum(higher, self.system.ceilings[ages])
             if np.array_equal(higher, limits):
                 return limits
             limits = higher
@@ -207,33 +207,33 @@ class Survey:
     @cached_property
     def age_limits(self) -> np.ndarray:
         """Those in the survey's own states."""
-        if self.assembly.is_shared:
+        if self.system.is_shared:
             return np.concatenate([source.age_limits for source in self.of_sources()])
         return self.age_limits_in(self.varied_values[: len(self.values)])
 
     @cached_property
-    def habits(self) -> Habits:
+    def behaviour(self) -> AgeBehaviour:
         """From steps that are run twice on the same luck: as they are, and with far higher ages."""
-        assembly = self.assembly
-        if assembly.is_shared:
+        system = self.system
+        if system.is_shared:
             sources = self.of_sources()
-            parts = [source.habits for source in sources]
+            parts = [source.behaviour for source in sources]
             reported = np.concatenate(
-                [np.arange(s.habits.pauses.size) < s.reported for s in sources]
+                [np.arange(s.behaviour.pauses.size) < s.reported for s in sources]
             )
             order = np.argsort(~reported, kind="stable")  # the reported ones come first
-            return Habits(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
-        watched, count = assembly.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48))
+            return AgeBehaviour(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+        watched, count = (system.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48)))
         states = np.vstack(
-            [assembly.values(self.machine.starts(1, SEED)), self.varied_values[:count]]
+            [system.values(self.stepper.starts(1, SEED)), self.varied_values[:count]]
         )
         near = np.repeat(states, _TRIES, axis=0)
         streams = np.arange(len(near))
-        actions = assembly.actions.sample(np.random.default_rng(SEED), len(near))
-        tilts = EVEN * (streams % 2)
-        steps, after = self._step_from(near, actions, streams, tilts)
+        actions = system.actions.sample(np.random.default_rng(SEED), len(near))
+        biases = EVEN * (streams % 2)
+        steps, after = self._step_from(near, actions, streams, biases)
         before, after = near[:, watched], after[:, watched]
-        ceilings = assembly.ceilings[watched]
+        ceilings = system.ceilings[watched]
         grown = np.minimum(before + steps.durations[:, None], ceilings)
         stands = (before <= after) & (after < grown * (1 - 1e-9))
         stays_far, falls = np.zeros((2, *before.shape), bool)
@@ -243,12 +243,12 @@ class Survey:
             ~is_reported,
         ):  # an update may copy one kind of age to the other
             far = near.copy()
-            far[:, watched[raised]] = np.minimum(_FAR, assembly.columns["high"][watched[raised]])
-            far_steps, far_after = self._step_from(far, actions, streams, tilts)
+            far[:, watched[raised]] = np.minimum(_FAR, system.columns["high"][watched[raised]])
+            far_steps, far_after = self._step_from(far, actions, streams, biases)
             is_far = far_after[:, watched[raised]] >= np.minimum(_FAR / 2, ceilings[raised])
             stays_far[:, raised], falls[:, raised] = is_far & ~far_steps.faults[:, None], ~is_far
-        is_count = ~np.isin(watched, assembly.all_ages)
-        return Habits(
+        is_count = ~np.isin(watched, system.all_ages)
+        return AgeBehaviour(
             pauses=(stands & stays_far).any(axis=0) | is_count,
             has_ceiling=(~stays_far).reshape(len(states), _TRIES, -1).all(axis=1).any(axis=0),
             never_falls=~falls.any(axis=0) & ~(after < before).any(axis=0),
@@ -257,44 +257,44 @@ class Survey:
     @cached_property
     def start_amounts(self) -> np.ndarray:
         """(Q,) what ``start`` adds to each tally, in the mean."""
-        rows = np.zeros((64 * LANES, self.assembly.columns.size), np.int64)
-        return self.machine.run(START, rows, key=SEED).tallies.mean(axis=0)
+        rows = np.zeros((64 * LANES, self.system.columns.size), np.int64)
+        return self.stepper.run(START, rows, key=SEED).tallies.mean(axis=0)
 
     @cached_property
     def falls_early(self) -> bool:
         """Whether the cost shows that some reported age falls before the end of its step."""
-        if self.assembly.is_shared:
+        if self.system.is_shared:
             return any(source.falls_early for source in some_of(self.of_sources()))
         values = np.repeat(self.values[:: len(self.values) // 8], _TRIES, axis=0)
-        actions = self.assembly.actions.sample(np.random.default_rng(SEED), len(values))
+        actions = self.system.actions.sample(np.random.default_rng(SEED), len(values))
 
         def step_from(changed: np.ndarray) -> tuple[Steps, np.ndarray]:
             return self._step_from(changed, actions, np.arange(len(values)), 0.0)
 
         return any(
-            falls_early(step_from, values, _TRIES, self.assembly, column, self.step_time)
-            for column in some_of(list(self.assembly.reported_ages))
+            falls_early(step_from, values, _TRIES, self.system, column, self.step_time)
+            for column in some_of(list(self.system.reported_ages))
         )
 
     @cached_property
     def deadlines(self) -> Deadlines | None:
         """Those of the reported ages, if each costs the same up to some age, and then more by one step."""
-        assembly, columns = self.assembly, self.assembly.reported_ages
-        if not np.isin(columns, assembly.all_ages).all():
+        system, columns = self.system, self.system.reported_ages
+        if not np.isin(columns, system.all_ages).all():
             return None
-        limits = self.age_limits[np.searchsorted(assembly.all_ages, columns)]
-        if not np.all(np.isfinite(limits) & (limits > assembly.columns["low"][columns])):
+        limits = self.age_limits[np.searchsorted(system.all_ages, columns)]
+        if not np.all(np.isfinite(limits) & (limits > system.columns["low"][columns])):
             return None
         states, weights, afters = self.values[:: len(self.values) // 16], [], []
         for column, limit in zip(columns, limits, strict=True):
             # The survey's ladder may have passed the deadline, so try every age up to there.
-            ages = np.arange(assembly.columns["low"][column], min(limit, 2000) + 1)
+            ages = np.arange(system.columns["low"][column], min(limit, 2000) + 1)
             values, streams = (
                 np.repeat(states, ages.size, 0),
                 np.arange(len(states)).repeat(ages.size),
             )
             values[:, column] = np.tile(ages, len(states))
-            actions = assembly.actions.sample(np.random.default_rng(SEED), len(states))[streams]
+            actions = system.actions.sample(np.random.default_rng(SEED), len(states))[streams]
             steps, _ = self._step_from(values, actions, streams, EVEN)
             costs = steps.costs.reshape(len(states), -1).sum(axis=0)
             rises = np.diff(costs) > 1e-9 * np.ptp(costs)

@@ -22,9 +22,9 @@ from aoi_gym.systems.arguments import copy_with_arguments
 from aoi_gym.systems.layout import Seen, StateLayout, lay_out
 from aoi_gym.systems.lists import has_lists, with_arrays
 from aoi_gym.systems.member import MASKS
-from aoi_gym.systems.pilot_run import Survey
-from aoi_gym.systems.runtime.compiled_system import Assembly
-from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.pilot_run import PilotRun
+from aoi_gym.systems.runtime.compiled_system import CompiledSystem
+from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.system import Rule, SharedChannel, System
 
 ENV_ID = "AoI/System-v0"
@@ -36,7 +36,7 @@ def _unpickle(folders: list[str], system: bytes, name: str) -> "SystemScenario":
     return SystemScenario(pickle.loads(system), name)
 
 
-class SystemScenario(Assembly, Problem):
+class SystemScenario(CompiledSystem, Problem):
     """It keeps its own copy of the ``system``, so later changes to the original do not reach it."""
 
     def __init__(self, system: System, name: str | None = None) -> None:
@@ -250,7 +250,7 @@ class SystemScenario(Assembly, Problem):
         """As the survey finds them. A policy must see one whole age for each source."""
         if self.agents or self.fresh_ages is None or not self.has_slots:
             return None
-        each = [source.survey.deadlines for source in self.lone_sources or [self]]
+        each = [source.pilot.deadlines for source in self.lone_sources or [self]]
         if None in each:
             return None
         return Deadlines(*map(np.concatenate, zip(*each, strict=True)))
@@ -261,9 +261,9 @@ class SystemScenario(Assembly, Problem):
         ages = seen._observation[..., self.fresh_ages[0]].astype(float)
         return Prospects(ages, ages, 1.0)
 
-    def stepping(self) -> Machine:
+    def stepping(self) -> Stepper:
         note_if_asked_by_user("the system's own step or parameters")
-        return Machine(self)
+        return Stepper(self)
 
     @cached_property
     def whole_layout(self) -> StateLayout:
@@ -288,12 +288,12 @@ class SystemScenario(Assembly, Problem):
         """One of the optional methods that is not run on states, bound; or None."""
         first = self.members[0]
         if name == "draw":  # a shared channel has its first source's, which is given all of them
-            is_alike = all(type(member.system) is type(first.system) for member in self.members)
+            is_same = all(type(member.system) is type(first.system) for member in self.members)
 
             def draw(*arguments: Any) -> Any:
                 return first.attempt(lambda system: system.draw(*arguments))
 
-            return draw if is_alike and first.method(name) else None
+            return draw if is_same and first.method(name) else None
         if not callable(getattr(type(self.system), name, None)) or name in vars(self.system):
             return None
         return getattr(self._twin, name) if self.is_shared else partial(first.call, name)
@@ -338,9 +338,9 @@ class SystemScenario(Assembly, Problem):
         return frozenset(offers)
 
     @cached_property
-    def survey(self) -> Survey:
+    def pilot(self) -> PilotRun:
         """What a short run under random actions shows."""
-        return Survey(self, lambda: [source.survey for source in self.lone_sources])
+        return PilotRun(self, lambda: [source.pilot for source in self.lone_sources])
 
     @cached_property
     def lone_sources(self) -> list["SystemScenario"]:
@@ -370,7 +370,7 @@ class SystemScenario(Assembly, Problem):
 
     @property
     def pace(self) -> float:
-        return self.survey.pace
+        return self.pilot.pace
 
     @property
     def cycle(self) -> np.ndarray:
@@ -378,11 +378,11 @@ class SystemScenario(Assembly, Problem):
 
     @property
     def episode_length(self) -> Length:
-        return self.survey.length
+        return self.pilot.length
 
     @property
     def typical_cost(self) -> float:
-        return self.survey.typical_cost
+        return self.pilot.typical_cost
 
 
 as_problem.register(System, SystemScenario)

@@ -13,9 +13,9 @@ from aoi_gym.engine.record import StepRecord, table_rows
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.systems.runtime import kernels
 from aoi_gym.systems.runtime import lanes as memory
-from aoi_gym.systems.runtime.accumulators import enter_step, open_books
+from aoi_gym.systems.runtime.accumulators import enter_step, new_totals
 from aoi_gym.systems.runtime.forcing import ROW, Forcing
-from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.scenario import SystemScenario
 
 LAYOUT = 2
@@ -54,20 +54,20 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         if horizon is not None:
             self.horizon = check_number("horizon", horizon, 1e-30)
         slack = 1e-6 * (actions.high - actions.low) if actions.options is None else 0
-        self.machine = Machine(scenario)
+        self.stepper = Stepper(scenario)
         self.state = memory.SystemLanes(
             self.horizon or math.inf,
             math.inf if self.horizon else usual,
             np.array([actions.low - slack, actions.high + slack], float),
             np.array([layout.columns, layout.options]),
-            tilts=np.zeros(lanes),
+            biases=np.zeros(lanes),
             forcing=np.zeros((0, ROW)),
             rows=np.zeros((lanes, width), np.int64),
             from_start=np.zeros((lanes, scenario.tallies.size)),
             clockwork=np.zeros((len(memory.CLOCKWORK), lanes)),
             counters=np.zeros((len(state.COUNTERS), lanes), np.int64),
         )
-        self.books: Any = None
+        self.totals: Any = None
         self.shapes = scenario.tallies.shapes
         self.plan_records(layout.size, table_rows(self.shapes))
         self.whole_actions, self.action_size = actions.options is not None, actions.size
@@ -121,16 +121,18 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         ages, clocks = self.ages(), self.clocks[:, None]
         if before is None:
             return {"age": ages, "delivered": np.zeros(ages.shape, bool)}
-        habits, durations = self.scenario.survey.habits, clocks - before[:, :1]
-        updates = habits.updates(before[:, 1:], ages, durations, clocks, self.scenario.age_ceilings)
+        behaviour, durations = self.scenario.pilot.behaviour, clocks - before[:, :1]
+        updates = behaviour.updates(
+            before[:, 1:], ages, durations, clocks, self.scenario.age_ceilings
+        )
         return {"age": ages, "delivered": updates}
 
-    def keep_ledger(self, marks: np.ndarray, deadline: Any = math.inf) -> None:
+    def keep_accumulators(self, checkpoints: np.ndarray, deadline: Any = math.inf) -> None:
         scenario, watched = self.scenario, self.scenario.watched_ages
         deadlines = np.full(watched.size, np.inf)
         deadlines[: len(scenario)] = deadline
         slots, ceilings = scenario.columns["real"][watched] == 0, scenario.ceilings[watched]
-        self.books = open_books(marks, slots, deadlines, ceilings, scenario.tallies.size)
+        self.totals = new_totals(checkpoints, slots, deadlines, ceilings, scenario.tallies.size)
 
     def allow_forcing(self) -> Forcing:
         """Count the outcomes of the discrete draws from now on. Return what can also force them."""
@@ -143,26 +145,26 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         return self.scenario.columns["real"][self.scenario.reported_ages] == 0
 
     @property
-    def ledger(self) -> np.ndarray:
-        return self.books.entries
+    def accumulators(self) -> np.ndarray:
+        return self.totals.entries
 
     def step(self, actions: Any, mode: int = ACT) -> StepRecord:
         self.last_actions[...] = actions
         observations = self.new_observations()
         results = np.zeros(self.table_shape)
-        before = self.ages(self.scenario.watched_ages) if self.books else None
+        before = self.ages(self.scenario.watched_ages) if self.totals else None
         ended = memory.step_lanes(
-            self.machine.gears, self.state, self.last_actions, observations, results, mode
+            self.stepper.args, self.state, self.last_actions, observations, results, mode
         )
         if ended == INVALID:
             raise self.bad_action(actions)
         if ended < 0:
-            raise self.machine.fault(
+            raise self.stepper.fault(
                 kernels.START if ended == memory.FAULTY_START else kernels.STEP
             )
-        if self.books and mode == ACT:
+        if self.totals and mode == ACT:
             after = self.ages(self.scenario.watched_ages)
-            enter_step(self.books, self.counter(state.MARKS_PASSED), before, after, results)
+            enter_step(self.totals, self.counter(state.CHECKPOINTS_PASSED), before, after, results)
         return StepRecord(observations, results, ended, self.shapes)
 
     @property

@@ -57,7 +57,7 @@ def train(
             from aoi_gym import load_scenario
             from baselines import learning
             from baselines.cli.tables import show_comparison
-            from baselines.experiments.final_evaluation import debrief
+            from baselines.experiments.final_evaluation import final_evaluation
 
             system = load_scenario(scenario)
             learning.train(
@@ -73,7 +73,7 @@ def train(
                 learning_rate=learning_rate,
                 progress=progress,
             )
-            report = debrief(out, system, progress, seconds and CLOSING_SHARE * seconds)
+            report = final_evaluation(out, system, progress, seconds and CLOSING_SHARE * seconds)
     except KeyboardInterrupt:
         say("Stopped. The same command with --resume goes on from the last checkpoint.")
         raise typer.Exit(130) from None

@@ -64,12 +64,12 @@ def plot_comparison(report: Report, path: Path) -> None:
 
 def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
     """The cost during training, against the three best baselines and the optimum or a bound."""
-    rivals = [
+    baselines = [
         r
         for r in report["results"][1:]
         if r["cost"] is not None and r["policy"] != "optimal" and is_feasible(r)
     ]
-    rivals = sorted(rivals, key=rank)[:3]
+    baselines = sorted(baselines, key=rank)[:3]
     optimum = report.get("causal_optimum")
     floor, floor_name = (optimum, "optimum") if optimum else (report["lower_bound"], "lower bound")
     steps, cost, error = history[history[:, 1] < NO_COST].T[:3]
@@ -79,8 +79,8 @@ def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
         axes.errorbar(
             steps, cost, error, color=COLOURS[0], marker="o", capsize=2, label="agent (95%)"
         )
-        for rival, colour in zip(rivals, COLOURS[1:], strict=False):
-            axes.axhline(rival["cost"], color=colour, linewidth=1.2, label=_name(rival))
+        for baseline, colour in zip(baselines, COLOURS[1:], strict=False):
+            axes.axhline(baseline["cost"], color=colour, linewidth=1.2, label=_name(baseline))
         if floor:
             axes.axhline(floor, color="black", linestyle="--", label=floor_name)
         axes.set(xlabel="training steps", ylabel="cost", title=label(report["scenario"]))
@@ -88,7 +88,7 @@ def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
         levels = [
             *np.sort(cost)[:1],
             *([floor] if floor else []),
-            *(rival["cost"] for rival in rivals),
+            *(baseline["cost"] for baseline in baselines),
         ]
         if min(levels, default=0) > 0:
             axes.set_ylim(0.95 * min(levels), min(axes.get_ylim()[1], 2 * max(levels)))

@@ -210,19 +210,19 @@ def compare(
 
     With ``made_for`` the policies are made for that scenario, and scored on this one.
     """
-    scenario, patience = load_scenario(scenario), solver_seconds(effort)
+    scenario, budget = load_scenario(scenario), solver_seconds(effort)
     home = scenario if made_for is None else load_scenario(made_for)
     check_same_shape(home, scenario)
     began, has_budget = time.time(), max_seconds is not None
     if max_seconds is not None:
-        patience = max(check_number("max_seconds", max_seconds, 0), 10)
+        budget = max(check_number("max_seconds", max_seconds, 0), 10)
     elif max_steps is None:
         max_seconds = SECONDS
     horizon = checked_horizon(horizon, scenario)
     plan(scenario, None, max_steps, horizon)  # refuses at once what could not be scored
     deadline, percentiles = checked_deadline(deadline, scenario), checked_percentiles(percentiles)
     for_groups = (max_seconds or 0) / 2 if has_budget else SECONDS_OF_GROUPS * max(1, effort)
-    with solving(patience, progress, for_groups):
+    with solving(budget, progress, for_groups):
         policies = _prepared(home, specs, progress)
         [(_, about)] = Runner(1, progress=progress).run(
             {"bounds": partial(bound_report, scenario, effort, horizon)}
@@ -269,7 +269,7 @@ def compare(
         tasks[spec] = partial(
             _score, spec, policies[spec], scenario, ends, share, least, effort, **settings
         )
-    with solving(patience):
+    with solving(budget):
         for spec, score in runner.run(tasks):
             scores[spec] = score
             if spec in memos and score["converged"]:

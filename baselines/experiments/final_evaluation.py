@@ -16,7 +16,7 @@ FEWEST_SECONDS = 20
 """With no more than these, the comparison leaves out the baselines that are slow to make."""
 
 
-def debrief(
+def final_evaluation(
     folder: Path, scenario: Problem, progress: Progress, seconds: float | None = None
 ) -> dict[str, Any]:
     """Write comparison.json and learning_curve.png beside a trained agent."""

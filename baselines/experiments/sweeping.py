@@ -34,7 +34,7 @@ from baselines.experiments.comparison import sure_names
 from baselines.experiments.formats import as_csv, as_latex, cost_label, tally_unit
 from baselines.experiments.jobs import cells
 from baselines.experiments.jobs.points import Dot, Points, draw_curve
-from baselines.experiments.jobs.training_runs import Lesson
+from baselines.experiments.jobs.training_runs import TrainingRun
 from baselines.experiments.varying import MOST_VALUES, varied
 from baselines.runner import Progress, Runner, silent
 
@@ -336,7 +336,7 @@ def sweep(
         }
         if train:
             wanted |= {
-                (at, "trained"): Lesson(
+                (at, "trained"): TrainingRun(
                     "ours-with-model", point, settings, home, seed=seed, steps=steps
                 )
                 for at, point in points.items()

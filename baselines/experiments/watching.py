@@ -19,7 +19,7 @@ from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.scenario import Law, ScenarioLike
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.driver import Driver
-from aoi_gym.scoring.kinds import meter_for
+from aoi_gym.scoring.kinds import estimator_for
 from aoi_gym.scoring.setting import setting_of
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
@@ -68,7 +68,7 @@ def _warm_up(scenario: Problem) -> float:
     """The time before a picture begins, where the start may be unusual, as with full batteries."""
     if scenario.is_mission or (isinstance(scenario, Scenario) and not scenario.is_network):
         return 0
-    demands = meter_for(scenario).demands()
+    demands = estimator_for(scenario).demands()
     time = max(1, min(4 * demands.memory, _WARM_UP_STEPS / demands.steps))
     return float(np.ceil(round(time, -math.floor(math.log10(time)))))
 

@@ -23,7 +23,7 @@ from baselines.learning.general.agent import (
     LEANING_CEILING,
     LEANING_CREDIT,
     PRICES,
-    RAMPS,
+    SEGMENTS,
     GeneralAgent,
     Task,
     outline_of,
@@ -72,12 +72,12 @@ class Agent(BuiltInPolicy):
             outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
         if self.scenario.rules.at_will:  # a higher output is a longer wait
             return (
-                (outputs + (BOX_LEANING * self.debts.pressures.clip(0) if self.debts else 0))
+                (outputs + (BOX_LEANING * self.queues.pressures.clip(0) if self.queues else 0))
                 .clip(-1, 1)
                 .astype(np.float32)
             )
-        if self.debts:  # only a debt counts, since a budget may be more than is worth using
-            outputs[:, : self.wait] -= LEANING * self.debts.pressures.clip(0)
+        if self.queues:  # only a debt counts, since a budget may be more than is worth using
+            outputs[:, : self.wait] -= LEANING * self.queues.pressures.clip(0)
         if self.scenario.channels > 1:
             return self.best(
                 outputs[:, :-1], self.ready(seen) & (outputs[:, :-1] > outputs[:, -1:])
@@ -118,8 +118,8 @@ def is_general(record: Mapping[str, Any]) -> bool:
 def is_for(record: Mapping[str, Any], scenario: Problem) -> bool:
     """Whether the agent can act in the scenario."""
     is_same_model = record["model"] == scenario.model
-    is_alike = is_same_model and record.get("network", False) == scenario.is_network
-    return is_alike and (not is_general(record) or record["outline"] == outline_of(scenario))
+    is_same = is_same_model and record.get("network", False) == scenario.is_network
+    return is_same and (not is_general(record) or record["outline"] == outline_of(scenario))
 
 
 def is_run_on(record: Mapping[str, Any], scenario: Problem) -> bool:
@@ -144,12 +144,12 @@ def _home(folder: Path, record: Mapping[str, Any]) -> Problem:
 
 def _general_agent(path: Path, scenario: Problem) -> GeneralAgent:
     weights = {name: array.astype(np.float32) for name, array in read_arrays(path).items()}
-    ramps = weights.pop(RAMPS, np.zeros(0))
+    segments = weights.pop(SEGMENTS, np.zeros(0))
     prices = weights.pop(PRICES, None)
     size = scenario.policy_layout.size
-    has_ramps = ramps.ndim == 3 and len(ramps) == 3 and ramps.size
-    if has_ramps and 0 <= ramps[0].min() <= ramps[0].max() < size:
-        task = Task(scenario, ramps, "hint" in weights)
+    has_segments = segments.ndim == 3 and len(segments) == 3 and segments.size
+    if has_segments and 0 <= segments[0].min() <= segments[0].max() < size:
+        task = Task(scenario, segments, "hint" in weights)
         width = np.size(weights.get("second_bias", ()))
         if {name: array.shape for name, array in weights.items()} == task.shapes(width):
             return GeneralAgent(task, weights, prices)

@@ -30,8 +30,10 @@ class Categories:
         self.logs = by_option.contiguous().log_softmax(0)
 
     def get_actions(self) -> torch.Tensor:
-        chances = self.logs.exp().cumsum(0)
-        return (chances[:-1] <= torch.rand(chances.shape[1:]) * chances[-1]).sum(0)
+        probabilities = self.logs.exp().cumsum(0)
+        return (probabilities[:-1] <= torch.rand(probabilities.shape[1:]) * probabilities[-1]).sum(
+            0
+        )
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
         return self.logs.gather(0, actions[None])[0].sum(1)

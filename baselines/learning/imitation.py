@@ -28,12 +28,12 @@ from baselines.systems import random_scenario
 MODEL = "nonpreemptive"
 FIRST_SEED = 100_000
 """Of the training scenarios. Tests and benchmarks draw theirs from lower seeds."""
-Lesson = tuple[np.ndarray, np.ndarray, np.ndarray]
+Demonstration = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _lesson(
+def _demonstration(
     seed: int, turn: int, knobs: Knobs | None, weights: dict[str, np.ndarray] | None
-) -> tuple[Knobs, Lesson]:
+) -> tuple[Knobs, Demonstration]:
     """The teacher's parameters, and inputs, masks and its actions in the states that were met."""
     scenario = random_scenario(seed, MODEL, 1, 60)
     teacher = Index(scenario, knobs)
@@ -54,17 +54,19 @@ def _lesson(
     return teacher.knobs, (inputs, scenario.rules.useful_actions(seen), teacher.predict(states)[0])
 
 
-def _study(network: torch.nn.ParameterDict, lessons: list[Lesson], updates: int) -> None:
+def _study(
+    network: torch.nn.ParameterDict, demonstrations: list[Demonstration], updates: int
+) -> None:
     by_size = defaultdict(list)
-    for lesson in lessons:
-        by_size[lesson[1].shape[1]].append(lesson)
+    for demonstration in demonstrations:
+        by_size[demonstration[1].shape[1]].append(demonstration)
     groups = [
         [np.concatenate(part) for part in zip(*group, strict=True)] for group in by_size.values()
     ]
     sizes = np.array([len(group[0]) for group in groups])
     optimizer = torch.optim.AdamW(network.parameters(), 3e-3, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, updates)
-    rng = np.random.default_rng(len(lessons))
+    rng = np.random.default_rng(len(demonstrations))
     for _ in range(updates):
         optimizer.zero_grad()
         for group in rng.choice(len(groups), 4, p=sizes / sizes.sum()):
@@ -88,17 +90,18 @@ def imitate(
         raise InputError(f"{folder} already holds an agent; choose another folder")
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    network, lessons = parameters(MODEL, 32), []
+    network, demonstrations = parameters(MODEL, 32), []
     knobs: list[Knobs | None] = [None] * scenarios
     for turn in range(rounds):
         weights = to_numpy(network) if turn else None
         tasks = {
-            k: partial(_lesson, FIRST_SEED + k, turn, knobs[k], weights) for k in range(scenarios)
+            k: partial(_demonstration, FIRST_SEED + k, turn, knobs[k], weights)
+            for k in range(scenarios)
         }
         print(f"round {turn + 1} of {rounds}", file=sys.stderr)
-        for k, (knobs[k], lesson) in sorted(Runner(jobs).run(tasks)):  # noqa: B007
-            lessons.append(lesson)
-        _study(network, lessons, updates * (turn + 1))
+        for k, (knobs[k], demonstration) in sorted(Runner(jobs).run(tasks)):  # noqa: B007
+            demonstrations.append(demonstration)
+        _study(network, demonstrations, updates * (turn + 1))
     write_arrays(folder / WEIGHTS, to_numpy(network))
     settings = {"scenarios": scenarios, "rounds": rounds, "updates": updates}
     write_record(folder, MODEL, method="imitation of index", seed=FIRST_SEED, settings=settings)

@@ -42,8 +42,8 @@ def remembered(state: Any, episode_start: Any, last_state: Any, lanes: int) -> A
     return last_state if len(rows) == lanes else None
 
 
-class Debts(NamedTuple):
-    """What a policy under limits is told before it acts. See ``debts.py``."""
+class VirtualQueues(NamedTuple):
+    """What a policy under limits is told before it acts. See ``queues.py``."""
 
     amounts: np.ndarray  # (L, K) in units of the most that one action adds
     pressures: np.ndarray  # (L, levers) what each would add to the debts, weighted by their sizes
@@ -70,7 +70,7 @@ class Policy:
     """How far a debt may fall below 0, so that what was saved can be spent in a burst."""
     ceiling = 0.0
     """The debt past which its actions are replaced."""
-    debts: Debts | None = None
+    queues: VirtualQueues | None = None
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = aoi_gym.load_scenario(scenario)
@@ -138,7 +138,7 @@ class Policy:
 
     def unheld(self) -> Any:
         """Which sources their debts allow to send."""
-        return True if not self.debts or self.debts.held is None else ~self.debts.held
+        return True if not self.queues or self.queues.held is None else ~self.queues.held
 
     def _among_unheld(
         self, choose: Callable[[Any], np.ndarray], eligible: Any = True
@@ -147,12 +147,12 @@ class Policy:
 
         Where it would have chosen otherwise from all the eligible ones, the action counts as replaced.
         """
-        if not self.debts or np.all(unheld := self.unheld()):
+        if not self.queues or np.all(unheld := self.unheld()):
             return choose(eligible)
         before, own = self.rng.bit_generator.state, choose(eligible)
         self.rng.bit_generator.state = before  # both choices get the same draws
         actions = choose(eligible & unheld)
-        self.debts.is_replaced[:] |= self._differ(actions, own)
+        self.queues.is_replaced[:] |= self._differ(actions, own)
         return actions
 
     def _differ(self, actions: np.ndarray, others: np.ndarray) -> np.ndarray:

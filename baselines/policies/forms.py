@@ -14,7 +14,7 @@ from baselines.policies.constraints.virtual_queues import needs_holding, within_
 from baselines.policies.heuristics import cycles, deadlines, index, priority, randomized, waiting
 from baselines.policies.heuristics.own_rules import OwnRule
 from baselines.policies.lookahead import Lookahead
-from baselines.policies.tuning.coordinate_search import rough_trial
+from baselines.policies.tuning.coordinate_search import rough_pilot
 
 _FORMS: dict[str, tuple[type[Policy], ...]] = {
     "sr": (randomized.StationaryRandomized,),
@@ -101,7 +101,7 @@ class Catalog:
             policy = Lookahead(scenario, effort) if maker is Lookahead else maker(scenario)
             # A score decides for itself. This spares a rule that keeps its limits in any other loop.
             is_tried = isinstance(policy, OwnRule) and needs_holding(policy)
-            return within_limits(policy, not is_tried or rough_trial(policy).breaks_limit)
+            return within_limits(policy, not is_tried or rough_pilot(policy).breaks_limit)
 
 
 UNTRAINED = Catalog(_FORMS)

@@ -76,7 +76,7 @@ class Lookahead(Policy):
             )
         self.planner = planner_with(self.system, self.effort, self.values)
         # One choice now, so that compiling it takes none of a score's time.
-        self.planner.actions(self.system.survey.values[:1], self._prices(1), 0)
+        self.planner.actions(self.system.pilot.values[:1], self._prices(1), 0)
 
     @property
     def most_lanes(self) -> float:
@@ -125,11 +125,11 @@ class Lookahead(Policy):
     def _prices(self, lanes: int) -> np.ndarray:
         """A debt raises its limit's price, and a saving lowers it."""
         prices = self.values.prices
-        if not self.debts:
+        if not self.queues:
             return np.tile(prices, (lanes, 1))
         sizes = np.abs(self.scenario.tallies.values).clip(1e-9)
         scales = prices + 0.05 * self.scenario.cost_size / sizes / sizes.size
-        return np.maximum(prices + scales * self.debts.amounts / self.credit, 0)
+        return np.maximum(prices + scales * self.queues.amounts / self.credit, 0)
 
     def act(self, seen: Any) -> np.ndarray:
         scenario, system = self.scenario, self.system

@@ -22,7 +22,7 @@ class Whittle(Policy):
         super().__init__(scenario)
         if not (sources := oracle_for(self.scenario).sources):
             raise InputError(f"whittle does not suit {self.lacks(self.scenario)}")
-        self.worths = sources.worths()
+        self.advantages = sources.advantages()
 
     @classmethod
     def lacks(cls, scenario: Problem) -> str:
@@ -40,8 +40,10 @@ class Whittle(Policy):
         return sources.likely_obstacle() if sources else ""
 
     def act(self, seen: Any) -> np.ndarray:
-        worths = self.worths(seen, self.debts.amounts / self.credit if self.debts else None)
-        return self.best(worths, self.ready(seen) & (worths > 0))
+        advantages = self.advantages(
+            seen, self.queues.amounts / self.credit if self.queues else None
+        )
+        return self.best(advantages, self.ready(seen) & (advantages > 0))
 
 
 class Optimal(Policy):

@@ -33,7 +33,7 @@ from aoi_gym.models.slotted.links import (
     FAILED,
     HEARD,
     SUCCEEDED,
-    luck,
+    slot_uniform,
 )
 from aoi_gym.scenario.network import LARGEST_PENALTY
 
@@ -94,7 +94,10 @@ def _decide(state: State, actions: np.ndarray) -> None:
         _keep_possible_attempts(state, source)
         cost, attempted = state.parameters[source].cost, stamps[ATTEMPTED, source]
         for lane in each_lane(state):
-            works = luck(state, links.SUCCESS_LUCK + source, lane) < stamps[CHANCE, source, lane]
+            works = (
+                slot_uniform(state, links.SUCCESS_STREAM + source, lane)
+                < stamps[CHANCE, source, lane]
+            )
             stamps[SUCCEEDED, source, lane] = attempted[lane] * works
             set_if(attempted[lane] != 0, stamps[BEGAN, source], lane, lanes[NOW, lane])
         for lane in each_lane(state):
@@ -154,7 +157,7 @@ def _spend_and_harvest(state: State, source: int) -> None:
     capacity, harvest = state.traits[source, traits.CAPACITY], state.traits[source, traits.HARVEST]
     energy = state.stamps[ENERGY, source]
     for lane in each_lane(state):
-        harvested = luck(state, links.HARVEST_LUCK + source, lane) < harvest
+        harvested = slot_uniform(state, links.HARVEST_STREAM + source, lane) < harvest
         energy[lane] = min(
             energy[lane] - state.stamps[ATTEMPTED, source, lane] + harvested, capacity
         )

@@ -22,13 +22,13 @@ FAILED = OWN_LANES  # whether any attempt failed in this slot
 DRAW, LAST_STATE, TOTAL = range(OWN_LANES + 1, OWN_LANES + 4)  # scratch space
 LIKELIHOOD = OWN_LANES + 4  # S rows of scratch space
 
-SUCCESS_LUCK, LINK_LUCK, HARVEST_LUCK = 0, 2**20, 2**21
+SUCCESS_STREAM, LINK_STREAM, HARVEST_STREAM = 0, 2**20, 2**21
 """A source has a stream of luck for each, numbered from these."""
 _SUCCESS, _STATIONARY, _TRANSITIONS = range(3)
 
 
 @inlined
-def luck(state: State, stream: int, lane: int) -> float:
+def slot_uniform(state: State, stream: int, lane: int) -> float:
     """A uniform draw that belongs to the slot, so that all policies meet the same one."""
     return uniform(bits(state.counters[KEY, lane], stream), int(state.lanes[NOW, lane]))
 
@@ -46,7 +46,7 @@ def success_in(state: State, source: int, link_state: int) -> float:
 @inlined
 def start_link(state: State, source: int, lane: int) -> None:
     """A link starts from its stationary law."""
-    stamps, draw, below = state.stamps, luck(state, LINK_LUCK + source, lane), 0.0
+    stamps, draw, below = state.stamps, slot_uniform(state, LINK_STREAM + source, lane), 0.0
     for link_state in range(int(state.traits[source, STATES])):
         share = _chain(state, source, _STATIONARY, link_state)
         stamps[BELIEF + link_state, source, lane] = share
@@ -60,7 +60,7 @@ def start_link(state: State, source: int, lane: int) -> None:
 def move_link(state: State, source: int) -> None:
     lanes, link, count = state.lanes, state.stamps[LINK, source], int(state.traits[source, STATES])
     for lane in each_lane(state):
-        lanes[DRAW, lane] = luck(state, LINK_LUCK + source, lane)
+        lanes[DRAW, lane] = slot_uniform(state, LINK_STREAM + source, lane)
         lanes[LAST_STATE, lane] = link[lane]
     for old in range(count):
         below = 0.0

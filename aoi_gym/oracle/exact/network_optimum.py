@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.observations import Features
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.mdp.column_generation import Part, mix
@@ -21,9 +21,9 @@ from aoi_gym.oracle.mdp.finding import (
 )
 from aoi_gym.oracle.mdp.iteration import Solution, iterate
 from aoi_gym.oracle.mdp.process import Process
-from aoi_gym.oracle.mdp.randomising import chances_of, drawn
+from aoi_gym.oracle.mdp.randomising import drawn, probabilities_of
 from aoi_gym.oracle.relaxation.relaxed import excess_size, relax
-from aoi_gym.oracle.statespace.chains import Chain, Locator, state_count, usual_caps
+from aoi_gym.oracle.statespace.chains import Chain, Locator, state_count, usual_levels
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.network import LARGEST_PENALTY
 
@@ -41,10 +41,10 @@ def _rarity_of_packets(source: Any) -> float:
     return 1e-300 if source.penalty else 1e-6
 
 
-def _work(scenario: Scenario, caps: np.ndarray) -> float:
-    sources = zip(scenario.sources, caps.tolist(), strict=True)
-    counts = (state_count(s, scenario.polled, cap, _rarity_of_packets(s)) for s, cap in sources)
-    return math.prod(map(float, counts)) * caps.max()
+def _work(scenario: Scenario, levels: np.ndarray) -> float:
+    sources = zip(scenario.sources, levels.tolist(), strict=True)
+    counts = (state_count(s, scenario.polled, level, _rarity_of_packets(s)) for s, level in sources)
+    return math.prod(map(float, counts)) * levels.max()
 
 
 def is_small(scenario: Scenario) -> bool:
@@ -54,12 +54,12 @@ def is_small(scenario: Scenario) -> bool:
     if not all(source.link_chain.seen for source in scenario.sources):
         return False
     most = MAX_WORK / (5 if scenario.tallies.limits else 1)  # it is then solved many times
-    return _work(scenario, usual_caps(scenario, _RARITY)) <= most and not excess_size(scenario)
+    return _work(scenario, usual_levels(scenario, _RARITY)) <= most and not excess_size(scenario)
 
 
-def chains_of(scenario: Scenario, caps: np.ndarray) -> list[Chain]:
-    sources = zip(scenario.sources, caps.tolist(), strict=True)
-    return [Chain(s, scenario.polled, cap, _rarity_of_packets(s)) for s, cap in sources]
+def chains_of(scenario: Scenario, levels: np.ndarray) -> list[Chain]:
+    sources = zip(scenario.sources, levels.tolist(), strict=True)
+    return [Chain(s, scenario.polled, level, _rarity_of_packets(s)) for s, level in sources]
 
 
 def _senders(count: int, channels: int) -> list[tuple[int, ...]]:
@@ -126,28 +126,28 @@ def _choices(scenario: Scenario) -> np.ndarray:
 
 
 def _mix_under_limits(
-    scenario: Scenario, table: Process, patience: Patience
+    scenario: Scenario, table: Process, budget: TimeBudget
 ) -> tuple[Solution, Arrays]:
     sends = np.any(_choices(scenario)[:, :, None] == np.arange(len(scenario)), axis=1)
     excess = scenario.tallies.excess(sends)
     table.excess = np.broadcast_to(excess, (table.size, *excess.shape))
     part = Part(table, range(scenario.tallies.limits))
-    mixture = mix([part], np.array(relax(scenario).prices), 1.5, patience)
-    values, chances = part.solve(mixture.prices, patience).values, None
+    mixture = mix([part], np.array(relax(scenario).prices), 1.5, budget)
+    values, probabilities = part.solve(mixture.prices, budget).values, None
     if mixture.is_closed:
-        chances = chances_of(part, mixture)
+        probabilities = probabilities_of(part, mixture)
     solution = Solution(mixture.low, mixture.cost, mixture.is_closed, values)
-    return solution, {} if chances is None else {
-        "chances": chances,
+    return solution, {} if probabilities is None else {
+        "probabilities": probabilities,
         "prices": mixture.prices / len(scenario),
     }
 
 
 def _solve_under(
-    scenario: Scenario, caps: np.ndarray, patience: Patience
+    scenario: Scenario, levels: np.ndarray, budget: TimeBudget
 ) -> tuple[Solution, Arrays]:
     """The solution, and the arrays of its policy if it has one."""
-    together = _Together(chains_of(scenario, caps), scenario.channels)
+    together = _Together(chains_of(scenario, levels), scenario.channels)
     best, floor = np.zeros(together.slot_costs.size, int), 1e-7 * float(scenario.weight.min())
     arrays: Arrays = {}
     if table := together.table():
@@ -156,45 +156,45 @@ def _solve_under(
         kept |= any(source.battery for source in scenario.sources)
         table = table.only(kept)
         if scenario.tallies.limits:
-            solution, arrays = _mix_under_limits(scenario, table, patience)
+            solution, arrays = _mix_under_limits(scenario, table, budget)
             if not arrays:
                 return solution, {}
-            chances = np.eye(1, table.costs.shape[1]).repeat(best.size, axis=0)
-            chances[kept] = arrays["chances"]
-            best, arrays["chances"] = (
-                chances.argmax(axis=1),
-                chances.reshape(*together.slot_costs.shape, -1),
+            probabilities = np.eye(1, table.costs.shape[1]).repeat(best.size, axis=0)
+            probabilities[kept] = arrays["probabilities"]
+            best, arrays["probabilities"] = (
+                probabilities.argmax(axis=1),
+                probabilities.reshape(*together.slot_costs.shape, -1),
             )
         else:
-            solution = iterate(table, np.zeros(table.size), TOLERANCE, floor, patience=patience)
+            solution = iterate(table, np.zeros(table.size), TOLERANCE, floor, budget=budget)
             table.rates(solution.values)
             best[kept] = table.best
     elif scenario.tallies.limits:  # which need the table
         return Solution(0.0, np.inf, False, np.zeros(0)), {}
     else:
-        solution = iterate(together, np.zeros(best.size), TOLERANCE, floor, patience=patience)
+        solution = iterate(together, np.zeros(best.size), TOLERANCE, floor, budget=budget)
         best = np.argmin(together.options(solution.values), axis=0)
     chosen = _choices(scenario).astype(np.int8)[best.reshape(together.slot_costs.shape)]
     return solution, arrays | {"actions": chosen if scenario.channels > 1 else chosen[..., 0]}
 
 
-def solve(scenario: Scenario, patience: Patience) -> tuple[Finding, Arrays]:
+def solve(scenario: Scenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
     """Raise the caps until the cost stops moving. A deadline's cap is exact from the first."""
     if not is_small(scenario):
         return Finding(_NOT_SMALL), {}
-    count, caps, earlier, low = len(scenario), usual_caps(scenario, _RARITY), None, 0.0
+    count, levels, earlier, low = len(scenario), usual_levels(scenario, _RARITY), None, 0.0
     penalties = [source.age_penalty for source in scenario.sources]
     grows = np.array([penalty.after is None for penalty in penalties])
     if any(source.penalty for source in scenario.sources):  # the usual caps may then be far too low
-        caps = np.maximum(caps, relax(scenario).caps)
-    caps, later = np.where(grows, np.ceil(0.8 * caps), caps).astype(int), caps
+        levels = np.maximum(levels, relax(scenario).levels)
+    levels, later = np.where(grows, np.ceil(0.8 * levels), levels).astype(int), levels
     why_not = "its ages grow too large"
-    while _work(scenario, caps) <= 10 * MAX_WORK:
-        solution, arrays = _solve_under(scenario, caps, patience)
+    while _work(scenario, levels) <= 10 * MAX_WORK:
+        solution, arrays = _solve_under(scenario, levels, budget)
         low = max(low, solution.low / count)
         cost = max(0.0, solution.low + solution.high) / 2 / count
         if not solution.closed:
-            why_not = why_open(patience) if solution.values.size else "it has too many outcomes"
+            why_not = why_open(budget) if solution.values.size else "it has too many outcomes"
             break
         if not grows.any() or has_stopped_moving(cost, earlier):
             cost = cost if solution.low > 0 else 0.0
@@ -202,10 +202,10 @@ def solve(scenario: Scenario, patience: Patience) -> tuple[Finding, Arrays]:
                 return Finding(NO_ONE_POLICY, low=low), {}
             prices = arrays.pop("prices", np.zeros(0)).tolist()
             finding = Finding("", cost, low, cost, solution.values.size, prices)
-            return finding, arrays | {"cost": np.array(cost), "caps": caps}
-        caps, earlier = np.maximum(later, caps + grows), cost
-        later = np.where(grows, np.ceil(1.4 * caps), caps).astype(int)
-        if any(f(cap) >= LARGEST_PENALTY / 2 for f, cap in zip(penalties, caps, strict=True)):
+            return finding, arrays | {"cost": np.array(cost), "levels": levels}
+        levels, earlier = np.maximum(later, levels + grows), cost
+        later = np.where(grows, np.ceil(1.4 * levels), levels).astype(int)
+        if any(f(level) >= LARGEST_PENALTY / 2 for f, level in zip(penalties, levels, strict=True)):
             break
     return Finding(why_not, low=low), {}
 
@@ -219,15 +219,15 @@ class NetworkSolution(ExactSolution):
     def is_worth_trying(self) -> bool:
         return is_small(self.scenario)
 
-    def solve(self, patience: Patience) -> tuple[Finding, Arrays]:
-        return solve(self.scenario, patience)
+    def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
+        return solve(self.scenario, budget)
 
     def foreseen_obstacle(self) -> str:
         return "" if self.is_worth_trying else _NOT_SMALL
 
     def decider(self) -> Decider:
         arrays = self.arrays()
-        locate = Locator(self.scenario, chains_of(self.scenario, arrays["caps"]))
+        locate = Locator(self.scenario, chains_of(self.scenario, arrays["levels"]))
         return functools.partial(_decide, locate, arrays, _choices(self.scenario))
 
 
@@ -236,8 +236,8 @@ def _decide(
 ) -> np.ndarray:
     _, states = locate(seen)
     if locate.links.max() > 1:
-        states += seen.link.argmax(axis=2) * locate.levels
-    if "chances" not in arrays:
+        states += seen.link.argmax(axis=2) * locate.energies
+    if "probabilities" not in arrays:
         return arrays["actions"][tuple(states.T)].astype(int)
-    chosen = choices[drawn(arrays["chances"][tuple(states.T)], rng)]
+    chosen = choices[drawn(arrays["probabilities"][tuple(states.T)], rng)]
     return chosen if choices.shape[1] > 1 else chosen[:, 0]

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
-from aoi_gym.oracle.exact.system_optimum import solve_capped
+from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym.oracle.exact.system_optimum import solve_truncated
 from aoi_gym.oracle.mdp.process import Process
-from aoi_gym.oracle.relaxation.shared import lone_sources, soft_caps, try_to_relax
+from aoi_gym.oracle.relaxation.shared import lone_sources, soft_levels, try_to_relax
 from aoi_gym.oracle.statespace.finder import StateFinder
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -49,13 +49,13 @@ class Regrets:
     least: float
     is_exact: bool
     is_bound: bool
-    soft_caps: np.ndarray
+    soft_levels: np.ndarray
     price: float = 0.0
 
     def __call__(self, rows: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, bool]:
         """Each step's regret and mean duration, and whether any state lay beyond the caps."""
         scenario, states, actions = self.scenario, self.index(rows), actions.astype(int)
-        is_beyond = bool(states.min() < 0 or np.any(scenario.values(rows) > self.soft_caps))
+        is_beyond = bool(states.min() < 0 or np.any(scenario.values(rows) > self.soft_levels))
         if scenario.is_shared:
             sends = (actions[:, :, None] == np.arange(states.shape[1])).any(axis=1)
             regrets = np.where(states >= 0, self.tables[states, sends.astype(int), 0], 0)
@@ -83,10 +83,10 @@ def _of_sources(scenario: SystemScenario) -> Regrets | None:
         least = source.least_cost(found.price)
         tables.append(_tables(source.process, source.values, least)[:, :2])
         tables[-1][may_not_send, 1, 0] += found.price  # a forbidden attempt pays no price
-    is_bound = all(source.process is source.capped.process for source in sources)
-    caps = soft_caps(sources, index)
+    is_bound = all(source.process is source.truncated.process for source in sources)
+    levels = soft_levels(sources, index)
     return Regrets(
-        scenario, index, np.concatenate(tables), found.bound, False, is_bound, caps, found.price
+        scenario, index, np.concatenate(tables), found.bound, False, is_bound, levels, found.price
     )
 
 
@@ -95,15 +95,15 @@ def regrets_of(scenario: SystemScenario) -> Regrets | None:
     """Those of a system that is quick to solve, whole or source by source; else None."""
     if scenario.is_shared:
         return _of_sources(scenario)
-    patience = Patience()
-    patience.seconds = 60  # the limit on size ends it long before, so scores do not depend on time
-    finding, found = solve_capped(
-        scenario, patience, MOST_BYTES / (1 if scenario.is_compiled else 5)
+    budget = TimeBudget()
+    budget.seconds = 60  # the limit on size ends it long before, so scores do not depend on time
+    finding, found = solve_truncated(
+        scenario, budget, MOST_BYTES / (1 if scenario.is_compiled else 5)
     )
     if found is None:
         return None
-    tables = _tables(found.capped.process, found.values, found.cost)
-    caps = np.where(found.capped.matters, found.capped.caps, np.inf)
+    tables = _tables(found.truncated.process, found.values, found.cost)
+    levels = np.where(found.truncated.matters, found.truncated.levels, np.inf)
     return Regrets(
-        scenario, found.finder, tables, found.cost, not finding.why_not, found.is_bound, caps
+        scenario, found.finder, tables, found.cost, not finding.why_not, found.is_bound, levels
     )

@@ -10,19 +10,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.exact.table_policy import TablePolicy, successor_arrays
 from aoi_gym.oracle.exact.truncated_solution import Solved, SolvedMission, SolvedUnderLimits
+from aoi_gym.oracle.mdp.errors import Impossible, TooLarge, Unsolvable
 from aoi_gym.oracle.mdp.finding import NO_ONE_POLICY, TOLERANCE, Arrays, Finding, why_open
-from aoi_gym.oracle.statespace.enumeration import (
-    MOST_BYTES,
-    Impossible,
-    TooLarge,
-    Unsolvable,
-    all_actions,
-)
-from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, CappedProcess, first_caps
+from aoi_gym.oracle.statespace.enumeration import MOST_BYTES, all_actions
+from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, TruncatedProcess, first_levels
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import MASKED
 
@@ -32,7 +27,7 @@ FEW_STATES = 4000
 """With fewer, caps are raised even once the optimum is known. The policy then knows more states."""
 SAMPLED_STARTS = 3000
 """So many show whether there are over a million."""
-HIGHEST_CAP = 1e6
+HIGHEST_LEVEL = 1e6
 LARGEST_VALUE = 1e20
 """Caps are not raised without need once a value is so large, as rounding then drowns the others."""
 GLANCE_BYTES = 2e6
@@ -40,9 +35,9 @@ GLANCE_BYTES = 2e6
 _SEES_MORE = "the solver's scheduler would see what no policy sees"
 
 
-def _without_caps(
-    scenario: SystemScenario, patience: Patience, most_bytes: float
-) -> CappedProcess | None:
+def _untruncated(
+    scenario: SystemScenario, budget: TimeBudget, most_bytes: float
+) -> TruncatedProcess | None:
     """A mission's process as it is, if its end keeps the ages so low that this is quick to list."""
     # A search would be slow to find out that each episode has a new layout. But among n equally
     # likely starts, k that are drawn hold about k²/2n pairs of equal ones.
@@ -50,14 +45,16 @@ def _without_caps(
         raise Unsolvable("its episodes begin in too many different states")
     most_bytes /= 10 if scenario.is_compiled else 10 * PLAIN_SLOWNESS
     with suppress(Unsolvable):
-        return CappedProcess(scenario, np.full(scenario.columns.size, np.inf), patience, most_bytes)
+        return TruncatedProcess(
+            scenario, np.full(scenario.columns.size, np.inf), budget, most_bytes
+        )
     return None
 
 
-def _starting_caps(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
+def _starting_levels(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
     """Those at which ages seem to stop mattering, if they are affordable; and otherwise low ones."""
-    survey, ages = scenario.survey, scenario.all_ages
-    limits, usual = survey.age_limits, np.ceil(survey.values[:, ages].mean(axis=0)) + 2
+    pilot, ages = scenario.pilot, scenario.all_ages
+    limits, usual = pilot.age_limits, np.ceil(pilot.values[:, ages].mean(axis=0)) + 2
     needed = np.minimum(np.minimum(limits, usual), 2 * ages.size + 4).clip(1)
     # A state takes 30 bytes at the very least. A shared channel has the relaxed bound, so an attempt
     # that fails would gain it little, and it is tried only if it is a hundred times smaller.
@@ -68,36 +65,38 @@ def _starting_caps(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
     is_affordable = np.log(hoped.clip(1)).sum() < math.log(
         most_bytes / 600
     )  # a usual state's bytes
-    return first_caps(scenario, hoped if is_affordable else modest)
+    return first_levels(scenario, hoped if is_affordable else modest)
 
 
 def _is_worth_extending(found: Solved) -> bool:
     """Whether to go on from a known optimum, since higher caps cost next to nothing."""
-    capped, process = found.capped, found.capped.process
+    truncated, process = found.truncated, found.truncated.process
     is_small = process.size < FEW_STATES and process.moves.nnz < FEW_OUTCOMES / 4
     is_small |= process.moves.nnz < FEW_OUTCOMES and found.tails.total > TOLERANCE * abs(found.cost)
     is_moderate = np.abs(found.values).max() < LARGEST_VALUE
-    return bool(is_small and is_moderate and 0 < capped.caps[capped.matters].max(initial=0) < 1e5)
+    return bool(
+        is_small and is_moderate and 0 < truncated.levels[truncated.matters].max(initial=0) < 1e5
+    )
 
 
-def _next_caps(found: Solved, most_bytes: float) -> np.ndarray:
-    capped, outcomes = found.capped, found.capped.process.moves.nnz
-    if outcomes * 2.0 ** capped.matters.sum() < FEW_OUTCOMES:
-        grows, factor = capped.matters, 2.0
+def _next_levels(found: Solved, most_bytes: float) -> np.ndarray:
+    truncated, outcomes = found.truncated, found.truncated.process.moves.nnz
+    if outcomes * 2.0 ** truncated.matters.sum() < FEW_OUTCOMES:
+        grows, factor = truncated.matters, 2.0
     else:
-        grows, factor = capped.matters if found.is_optimum else found.ages_at_fault(), 1.35
-    caps = capped.raised_caps(grows, factor)
-    if caps[grows].max(initial=np.inf if not grows.any() else 0) > HIGHEST_CAP:
+        grows, factor = truncated.matters if found.is_optimum else found.ages_at_fault(), 1.35
+    levels = truncated.raised_levels(grows, factor)
+    if levels[grows].max(initial=np.inf if not grows.any() else 0) > HIGHEST_LEVEL:
         raise Unsolvable("its ages matter past any cap")
-    growth = np.prod((1 + caps[grows]) / (1 + capped.caps[grows]))
-    if growth * (12 * outcomes + 100 * len(capped.rows)) > 2 * most_bytes:
+    growth = np.prod((1 + levels[grows]) / (1 + truncated.levels[grows]))
+    if growth * (12 * outcomes + 100 * len(truncated.rows)) > 2 * most_bytes:
         raise TooLarge(f"its states would outgrow the limit of {most_bytes / 1e9:.2g} GB")
-    return caps
+    return levels
 
 
-def solve_capped(
+def solve_truncated(
     scenario: SystemScenario,
-    patience: Patience,
+    budget: TimeBudget,
     most_bytes: float = MOST_BYTES,
     solver: type[Solved] = Solved,
 ) -> tuple[Finding, Solved | None]:
@@ -107,23 +106,25 @@ def solve_capped(
     is_known = False
     try:
         all_actions(scenario)  # refuses at once what has too many
-        capped = _without_caps(scenario, patience, most_bytes) if scenario.is_mission else None
-        capped = capped or CappedProcess(
-            scenario, _starting_caps(scenario, most_bytes), patience, most_bytes
+        truncated = _untruncated(scenario, budget, most_bytes) if scenario.is_mission else None
+        truncated = truncated or TruncatedProcess(
+            scenario, _starting_levels(scenario, most_bytes), budget, most_bytes
         )
         while True:
-            found = solver(capped, patience, last)
+            found = solver(truncated, budget, last)
             if is_known and not found.is_optimum:  # rounding has drowned it, so keep the last one
                 break
             if np.isfinite(found.low):
                 low = found.low if low is None else max(low, found.low)
             if not found.is_closed:
-                raise TooLarge(why_open(patience))
+                raise TooLarge(why_open(budget))
             last = found
             is_known, high = found.is_optimum, found.true_cost()
             if is_known and not _is_worth_extending(found):
                 break
-            capped = CappedProcess(scenario, _next_caps(found, most_bytes), patience, most_bytes)
+            truncated = TruncatedProcess(
+                scenario, _next_levels(found, most_bytes), budget, most_bytes
+            )
     except Impossible as error:
         return Finding(str(error), is_impossible=True), None
     except Unsolvable as error:
@@ -132,7 +133,7 @@ def solve_capped(
                 str(error), None, low, high, is_too_large=isinstance(error, TooLarge)
             ), last
     assert last is not None
-    low, states = min(last.low, last.cost), len(last.capped.rows)
+    low, states = min(last.low, last.cost), len(last.truncated.rows)
     return Finding("", last.cost, low, last.cost, states, last.prices.tolist()), last
 
 
@@ -146,44 +147,44 @@ def _foreseen_obstacle(scenario: SystemScenario) -> str:
     """From a search with little room. If that is too little, from the product of the fields' ranges."""
     if scenario.agents or scenario.has_hidden_fields:
         return _SEES_MORE
-    patience, most_bytes = Patience(), GLANCE_BYTES / (1 if scenario.is_compiled else 20)
-    finding = solve_capped(scenario, patience, most_bytes, _solver_of(scenario))[0]
+    budget, most_bytes = TimeBudget(), GLANCE_BYTES / (1 if scenario.is_compiled else 20)
+    finding = solve_truncated(scenario, budget, most_bytes, _solver_of(scenario))[0]
     if not finding.is_too_large:
         return finding.why_not
-    survey, columns = scenario.survey, scenario.columns
+    pilot, columns = scenario.pilot, scenario.columns
     sizes = np.where(columns["real"], 50, columns["high"] - columns["low"] + 1)
-    sizes[scenario.all_ages] = np.minimum(survey.age_limits, 1.5 * survey.pace).clip(1)
+    sizes[scenario.all_ages] = np.minimum(pilot.age_limits, 1.5 * pilot.pace).clip(1)
     room = MOST_BYTES / (100 if scenario.is_shared else 1) / (200 + 40 * len(all_actions(scenario)))
     is_likely = np.log(sizes[scenario.column_sources != MASKED]).sum() < math.log(room)
     return "" if is_likely else "it seems to have too many states; aoi-gym bound tries all the same"
 
 
-def solve(scenario: SystemScenario, patience: Patience) -> tuple[Finding, Arrays]:
-    finding, found = solve_capped(scenario, patience, MOST_BYTES, _solver_of(scenario))
+def solve(scenario: SystemScenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
+    finding, found = solve_truncated(scenario, budget, MOST_BYTES, _solver_of(scenario))
     if found:
-        scenario.recheck(found.capped.rows)
+        scenario.recheck(found.truncated.rows)
     if scenario.agents or scenario.has_hidden_fields:
         why_not = finding.why_not or _SEES_MORE
         return finding._replace(why_not=why_not, cost=None, high=None), {}
     if finding.why_not or not found:
         return finding, {}
-    capped = found.capped
+    truncated = found.truncated
     # Far beyond a cap, where it never goes by itself, the policy is no guide and may be stuck for good.
-    is_guess = capped.matters & ~found.tails.given_up & (not scenario.is_mission)
+    is_guess = truncated.matters & ~found.tails.given_up & (not scenario.is_mission)
     arrays = {
         "cost": np.array(found.cost),
-        "caps": capped.caps,
+        "levels": truncated.levels,
         "policy": found.policy,
-        "rows": capped.rows,
-        "far": np.where(is_guess, 2 * capped.caps, np.inf),
+        "rows": truncated.rows,
+        "far": np.where(is_guess, 2 * truncated.levels, np.inf),
     }
     if isinstance(found, SolvedUnderLimits) and scenario.tallies.limits:
-        if found.chances is None:
+        if found.probabilities is None:
             return finding._replace(why_not=NO_ONE_POLICY, cost=None, high=None), {}
-        arrays["chances"] = found.chances
-        arrays["policy"] = found.chances.argmax(axis=1)
+        arrays["probabilities"] = found.probabilities
+        arrays["policy"] = found.probabilities.argmax(axis=1)
     arrays["actions"] = all_actions(scenario)[arrays["policy"]]
-    return finding, arrays | successor_arrays(scenario, arrays, capped.process)
+    return finding, arrays | successor_arrays(scenario, arrays, truncated.process)
 
 
 class SystemSolution(ExactSolution):
@@ -191,8 +192,8 @@ class SystemSolution(ExactSolution):
         super().__init__(scenario)
         self.scenario = scenario
 
-    def solve(self, patience: Patience) -> tuple[Finding, Arrays]:
-        return solve(self.scenario, patience)
+    def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
+        return solve(self.scenario, budget)
 
     def foreseen_obstacle(self) -> str:
         return _foreseen_obstacle(self.scenario)

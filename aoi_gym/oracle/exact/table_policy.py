@@ -25,7 +25,7 @@ AT_START, UNSURE = -1, -2
 
 
 def _finder(scenario: SystemScenario, arrays: Arrays) -> StateFinder:
-    return StateFinder.of_observed(scenario, [(scenario, arrays["caps"], arrays["rows"])], [0])
+    return StateFinder.of_observed(scenario, [(scenario, arrays["levels"], arrays["rows"])], [0])
 
 
 def successor_arrays(scenario: SystemScenario, arrays: Arrays, process: Process) -> Arrays:
@@ -38,7 +38,7 @@ def successor_arrays(scenario: SystemScenario, arrays: Arrays, process: Process)
         return {}
     observed = scenario.rows(values.astype(np.float32))
     looks, size = _finder(scenario, arrays)(observed)[:, 0], process.size
-    choices = arrays.get("chances", arrays["policy"][:, None])
+    choices = arrays.get("probabilities", arrays["policy"][:, None])
     differs = np.any(choices != choices[looks], axis=1)
     if not differs.any():
         return {}
@@ -103,8 +103,8 @@ class TablePolicy:
             report(Override.AMBIGUOUS, (exact == UNSURE) & arrays["is_mixed"][states])
             states = np.where(exact == UNSURE, states, exact)
         numbers = arrays["policy"][states]
-        if "chances" in arrays:
-            numbers = drawn(arrays["chances"][states], rng)
+        if "probabilities" in arrays:
+            numbers = drawn(arrays["probabilities"][states], rng)
         if (is_lost := (values > arrays["far"]).any(axis=1)).any():
             is_lost &= rng.random(len(values)) < LOST_SHARE
             numbers[is_lost] = rng.choice(arrays["policy"], is_lost.sum())

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.column_generation import Column, Mixture, Part, is_conflict, mix, sizes_of
 from aoi_gym.oracle.mdp.errors import Impossible
-from aoi_gym.oracle.mdp.finding import CAP_TOLERANCE, TOLERANCE
+from aoi_gym.oracle.mdp.finding import TOLERANCE, TRUNCATION_TOLERANCE
 from aoi_gym.oracle.mdp.iteration import iterate
 from aoi_gym.oracle.mdp.process import Process
-from aoi_gym.oracle.mdp.randomising import chances_in_mission, chances_of, used_columns
+from aoi_gym.oracle.mdp.randomising import probabilities_in_mission, probabilities_of, used_columns
 from aoi_gym.oracle.mdp.shortest_path import Totals
 from aoi_gym.oracle.statespace.finder import StateFinder
 from aoi_gym.oracle.statespace.tails import Tails
-from aoi_gym.oracle.statespace.truncation import CappedProcess
+from aoi_gym.oracle.statespace.truncation import TruncatedProcess
 
 RARE = 1e-9
 """Where tallies or chances change past a cap, a policy under limits must be there less often than this."""
@@ -35,32 +35,34 @@ class Solved:
     prices: np.ndarray = np.zeros(0)
 
     def __init__(
-        self, capped: CappedProcess, patience: Patience, earlier: "Solved | None" = None
+        self, truncated: TruncatedProcess, budget: TimeBudget, earlier: "Solved | None" = None
     ) -> None:
-        self.capped, process = capped, capped.process
-        values = _first_values(capped, earlier)
+        self.truncated, process = truncated, truncated.process
+        values = _first_values(truncated, earlier)
         # Only a cost of 0 needs this floor. It has the cost's unit, and no penalty moves it.
         self.floor = 1e-7 * process.least_size()
-        solution = hopeful = iterate(process, values, TOLERANCE, self.floor, patience=patience)
+        solution = hopeful = iterate(process, values, TOLERANCE, self.floor, budget=budget)
         self.values, self.high = solution.values, solution.high
         process.rates(self.values)
         self.policy = process.best.copy()
-        if capped.optimistic is not process:
+        if truncated.optimistic is not process:
             values = self.values.copy()
-            hopeful = iterate(capped.optimistic, values, TOLERANCE, self.floor, patience=patience)
+            hopeful = iterate(truncated.optimistic, values, TOLERANCE, self.floor, budget=budget)
         self.low, self.is_closed = hopeful.low, solution.closed and hopeful.closed
         is_free = max(solution.low, -solution.high) <= TOLERANCE * self.floor
         self.cost = 0.0 if is_free else (solution.low + solution.high) / 2
-        self.tolerance = CAP_TOLERANCE * abs(self.cost) + 10 * TOLERANCE * self.floor
+        self.tolerance = TRUNCATION_TOLERANCE * abs(self.cost) + 10 * TOLERANCE * self.floor
 
     @cached_property
     def finder(self) -> StateFinder:
-        capped = self.capped
-        return StateFinder(capped.scenario, [(capped.scenario, capped.caps, capped.rows)], [0])
+        truncated = self.truncated
+        return StateFinder(
+            truncated.scenario, [(truncated.scenario, truncated.levels, truncated.rows)], [0]
+        )
 
     @cached_property
     def tails(self) -> Tails:
-        return Tails(self.capped, self.policy, self.values, self.cost)
+        return Tails(self.truncated, self.policy, self.values, self.cost)
 
     @property
     def is_bound(self) -> bool:
@@ -83,15 +85,15 @@ class Solved:
 
     def ages_at_fault(self) -> np.ndarray:
         """(W,) the ages whose caps keep it from being the optimum."""
-        matters = self.capped.matters
+        matters = self.truncated.matters
         at_fault = self.tails.costs > self.tolerance / (2 * matters.sum())
         return at_fault if self.is_bound and at_fault.any() else matters
 
 
-def _first_values(capped: CappedProcess, earlier: Solved | None) -> np.ndarray:
+def _first_values(truncated: TruncatedProcess, earlier: Solved | None) -> np.ndarray:
     if not earlier:
-        return np.zeros(capped.process.size)
-    return np.append(earlier.values, 0)[earlier.finder(capped.rows)[:, 0]]
+        return np.zeros(truncated.process.size)
+    return np.append(earlier.values, 0)[earlier.finder(truncated.rows)[:, 0]]
 
 
 class _MixedTails(NamedTuple):
@@ -106,46 +108,50 @@ class SolvedUnderLimits(Solved):
     """Its ``values`` and ``policy`` are those at the best ``prices``, and its cost is a mixture's."""
 
     def __init__(
-        self, capped: CappedProcess, patience: Patience, earlier: Solved | None = None
+        self, truncated: TruncatedProcess, budget: TimeBudget, earlier: Solved | None = None
     ) -> None:
-        self.capped, limits = capped, capped.scenario.tallies.limits
-        self.part = part = self._part(capped.process)
-        part.values = _first_values(capped, earlier)
+        self.truncated, limits = truncated, truncated.scenario.tallies.limits
+        self.part = part = self._part(truncated.process)
+        part.values = _first_values(truncated, earlier)
         guess = earlier.prices if earlier and np.isfinite(earlier.cost) else np.zeros(limits)
-        self.mixture = mixture = self._mix(guess, patience)
+        self.mixture = mixture = self._mix(guess, budget)
         self.prices, self.low, self.is_closed = mixture.prices, mixture.low, mixture.is_closed
-        hopeful = part if capped.optimistic is capped.process else self._part(capped.optimistic)
+        hopeful = (
+            part if truncated.optimistic is truncated.process else self._part(truncated.optimistic)
+        )
         if (conflict := mixture.conflict) is not None:
-            if is_conflict([hopeful], conflict, sizes_of([part], limits), patience):
-                labels = capped.scenario.tallies.limit_labels
+            if is_conflict([hopeful], conflict, sizes_of([part], limits), budget):
+                labels = truncated.scenario.tallies.limit_labels
                 raise Impossible([labels[limit] for limit in np.flatnonzero(conflict)])
             self.is_closed = True  # higher caps may yet allow a policy
-        part.solve(self.prices, patience)
+        part.solve(self.prices, budget)
         self.values, self.policy, self.floor = part.values, part.policy, part.floor
-        if capped.optimistic is not capped.process:
+        if truncated.optimistic is not truncated.process:
             hopeful.values = part.values
-            self.low = hopeful.solve(self.prices, patience).low
+            self.low = hopeful.solve(self.prices, budget).low
         self.cost = self.high = mixture.cost
-        self.tolerance = CAP_TOLERANCE * abs(self.low) + 10 * TOLERANCE * self.floor
+        self.tolerance = TRUNCATION_TOLERANCE * abs(self.low) + 10 * TOLERANCE * self.floor
 
     def _part(self, process: Process) -> Part:
         return Part(process, range(process.excess.shape[2]))
 
-    def _mix(self, guess: np.ndarray, patience: Patience) -> Mixture:
-        return mix([self.part], guess, 1.5, patience)
+    def _mix(self, guess: np.ndarray, budget: TimeBudget) -> Mixture:
+        return mix([self.part], guess, 1.5, budget)
 
     def _tails_of(self, column: Column) -> Tails:
-        return Tails(self.capped, column.policy, self.values, self.cost, self.prices, column.states)
+        return Tails(
+            self.truncated, column.policy, self.values, self.cost, self.prices, column.states
+        )
 
     @cached_property
     def tails(self) -> Any:
-        nowhere = np.zeros(self.capped.caps.size)
+        nowhere = np.zeros(self.truncated.levels.size)
         if not np.isfinite(self.cost):
             return _MixedTails(np.inf, nowhere, nowhere > 0)
         used = used_columns(self.part, self.mixture.weights[0])
         each = [(weight, self._tails_of(column)) for weight, column in used]
         share = sum(weight * tails.share for weight, tails in each)
-        is_unknown = self.prices.size and share > RARE and not self.capped.only_costs_differ
+        is_unknown = self.prices.size and share > RARE and not self.truncated.only_costs_differ
         return _MixedTails(
             np.inf if is_unknown else sum(weight * tails.total for weight, tails in each),
             sum((weight * tails.costs for weight, tails in each), nowhere) * (not is_unknown),
@@ -153,13 +159,13 @@ class SolvedUnderLimits(Solved):
         )
 
     @cached_property
-    def chances(self) -> np.ndarray | None:
+    def probabilities(self) -> np.ndarray | None:
         """(S, A) those of each action in each state; None if no one policy follows the mixture."""
-        return chances_of(self.part, self.mixture)
+        return probabilities_of(self.part, self.mixture)
 
     def true_cost(self) -> float | None:
         cost = super().true_cost()
-        return None if cost is None or self.chances is None else cost
+        return None if cost is None or self.probabilities is None else cost
 
 
 class SolvedMission(SolvedUnderLimits):
@@ -168,17 +174,17 @@ class SolvedMission(SolvedUnderLimits):
     def _part(self, process: Process) -> Part:
         return Totals(process)
 
-    def _mix(self, guess: np.ndarray, patience: Patience) -> Mixture:
+    def _mix(self, guess: np.ndarray, budget: TimeBudget) -> Mixture:
         if guess.size:
-            return super()._mix(guess, patience)
-        found = self.part.solve(guess, patience)
+            return super()._mix(guess, budget)
+        found = self.part.solve(guess, budget)
         self.part.columns = [self.part.best_column()]
         return Mixture(found.low, guess, found.high, [np.ones(1)], found.closed)
 
     def _tails_of(self, column: Column) -> Tails:
-        arguments = self.capped, column.policy, self.values, 0.0, self.prices
+        arguments = self.truncated, column.policy, self.values, 0.0, self.prices
         return Tails(*arguments, column.states, column.visits)
 
     @cached_property
-    def chances(self) -> np.ndarray:
-        return chances_in_mission(self.part, self.mixture.weights[0])
+    def probabilities(self) -> np.ndarray:
+        return probabilities_in_mission(self.part, self.mixture.weights[0])

@@ -21,7 +21,7 @@ from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.oracle.statespace.enumeration import all_actions, why_it_failed
 from aoi_gym.systems import chance
 from aoi_gym.systems.runtime.kernels import MASK, STEP, advance
-from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import MASKED, SHARED
 
@@ -39,7 +39,7 @@ class FalseClaim(InputError):
 
 @steady_kernel
 def _list_means(
-    gears: Any,
+    args: Any,
     rows: np.ndarray,
     actions: np.ndarray,
     watched: np.ndarray,
@@ -48,34 +48,34 @@ def _list_means(
     out: np.ndarray,
 ) -> int:
     """Add to ``out`` for each row and its action. Returns the steps, or −1 if they cannot be listed."""
-    luck, rules, steps = gears.luck[0], gears.rules[0], 0
+    stream, rules, steps = args.stream[0], args.rules[0], 0
     for k in range(len(rows)):
-        advance(gears, MASK, rows[k], actions[k])
+        advance(args, MASK, rows[k], actions[k])
         works, more, last = rules.fault == 0, True, steps + MOST_OUTCOMES
-        luck.length = 0
+        stream.length = 0
         while works and more:
             for column in range(row.size):
                 row[column] = rows[k, column]
-            cost, duration = advance(gears, STEP, row, actions[k])
-            luck.obstacle = chance.ENDLESS if steps == last else luck.obstacle
-            if luck.obstacle:
+            cost, duration = advance(args, STEP, row, actions[k])
+            stream.obstacle = chance.ENDLESS if steps == last else stream.obstacle
+            if stream.obstacle:
                 return -1
             works, mixed = rules.fault == 0 and not rules.overruled, np.uint64(0)
             for column in range(row.size):
                 mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + np.uint64(
                     row[column] * watched[k, column]
                 )
-            out[k, COST] += luck.chance * cost
-            out[k, DURATION] += luck.chance * duration
-            out[k, LAW] += luck.chance * (scramble(mixed) / 2.0**64)
+            out[k, COST] += stream.chance * cost
+            out[k, DURATION] += stream.chance * duration
+            out[k, LAW] += stream.chance * (scramble(mixed) / 2.0**64)
             for limit in range(entries.size):
-                out[k, FIRST_AMOUNT + limit] += luck.chance * gears.tallies[entries[limit]].amount
-            more, steps = chance.next_script(luck), steps + 1
+                out[k, FIRST_AMOUNT + limit] += stream.chance * args.tallies[entries[limit]].amount
+            more, steps = chance.next_script(stream), steps + 1
         out[k, WORKS] = works
     return steps
 
 
-class Trials(NamedTuple):
+class Probes(NamedTuple):
     """K trials, on states of W numbers and N sources."""
 
     firsts: np.ndarray  # (K, W) states
@@ -95,8 +95,8 @@ class Examiner:
 
     def __init__(self, scenario: SystemScenario) -> None:
         self.scenario, self.owners = scenario, scenario.column_sources
-        self.actions, self.machine = all_actions(scenario).astype(float), Machine(scenario)
-        self.machine.gears.luck["scripted"] = True
+        self.actions, self.stepper = all_actions(scenario).astype(float), Stepper(scenario)
+        self.stepper.args.stream["scripted"] = True
         self.uses_masks = scenario.has_masks
         self.is_priced = np.ones(scenario.tallies.limits, bool)
         self.steps = 0
@@ -107,17 +107,17 @@ class Examiner:
         out = np.zeros((len(rows), FIRST_AMOUNT + entries.size))
         watched = np.zeros(rows.shape, bool) | watched
         arguments = rows.copy(), self.actions[actions], watched, entries, np.zeros_like(self.owners)
-        steps = _list_means(self.machine.gears, *arguments, out)
-        self.machine.raise_if_stopped()
+        steps = _list_means(self.stepper.args, *arguments, out)
+        self.stepper.raise_if_stopped()
         if steps < 0:
-            raise why_it_failed(self.machine, at_start=False)
+            raise why_it_failed(self.stepper, at_start=False)
         self.steps += steps
         return out
 
-    def _of_trials(self, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+    def _of_probes(self, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
         """(4, K, ...) the first states, the second, and both after the swap; and what is found of each."""
-        is_swapped = (self.owners >= 0) & trials.swapped[:, self.owners.clip(0)]
-        first, second = trials.firsts, trials.seconds
+        is_swapped = (self.owners >= 0) & probes.swapped[:, self.owners.clip(0)]
+        first, second = probes.firsts, probes.seconds
         states = np.array(
             [
                 first,
@@ -127,7 +127,7 @@ class Examiner:
             ]
         )
         watched = ~is_swapped & (self.owners != MASKED)
-        return states, np.array([self.means(rows, trials.actions, watched) for rows in states])
+        return states, np.array([self.means(rows, probes.actions, watched) for rows in states])
 
     @staticmethod
     def _faults(found: np.ndarray) -> np.ndarray:
@@ -145,44 +145,44 @@ class Examiner:
         faults[:, WORKS] = works[:2].all(axis=0) != works[2:].all(axis=0)
         return faults
 
-    def examine(self, trials: Trials) -> np.ndarray:
+    def examine(self, probes: Probes) -> np.ndarray:
         """Raise a ``FalseClaim``, or give up what does not hold. Returns which first states' actions work."""
-        faults = self._faults(found := self._of_trials(trials)[1])
+        faults = self._faults(found := self._of_probes(probes)[1])
         for k in np.flatnonzero(faults[:, COST:FIRST_AMOUNT].any(axis=1))[:1]:
-            self._refuse(Trials(*(part[k : k + 1] for part in trials)))
+            self._refuse(Probes(*(part[k : k + 1] for part in probes)))
         if faults[:, WORKS].any():
             if not self.uses_masks:
                 raise Unsolvable("whether its step fails depends on several sources at once")
             self.uses_masks = False
-            self.machine.ignore_masks()
+            self.stepper.ignore_masks()
         self.is_priced &= ~faults[:, FIRST_AMOUNT:].any(axis=0)
         return found[0, :, WORKS] > 0
 
-    def _is_false(self, trial: Trials) -> bool:
-        return bool(self._faults(self._of_trials(trial)[1])[0, COST:FIRST_AMOUNT].any())
+    def _is_false(self, probe: Probes) -> bool:
+        return bool(self._faults(self._of_probes(probe)[1])[0, COST:FIRST_AMOUNT].any())
 
-    def _simplest(self, trial: Trials) -> Trials:
+    def _simplest(self, probe: Probes) -> Probes:
         """One that fails too, and whose two states differ in few sources."""
-        for source in range(trial.swapped.shape[1]):
+        for source in range(probe.swapped.shape[1]):
             own = self.owners == source
             alike = (
-                np.where(own, trial.firsts, trial.seconds),
-                np.where(own, trial.seconds, trial.firsts),
+                np.where(own, probe.firsts, probe.seconds),
+                np.where(own, probe.seconds, probe.firsts),
             )
-            simpler = trial._replace(seconds=alike[0]), trial._replace(firsts=alike[1])
-            trial = next(filter(self._is_false, simpler), trial)
-        return trial
+            simpler = probe._replace(seconds=alike[0]), probe._replace(firsts=alike[1])
+            probe = next(filter(self._is_false, simpler), probe)
+        return probe
 
-    def _refuse(self, trial: Trials) -> None:
-        scenario, trial = self.scenario, self._simplest(trial)
-        states, found = (each[:, 0] for each in self._of_trials(trial))
+    def _refuse(self, probe: Probes) -> None:
+        scenario, probe = self.scenario, self._simplest(probe)
+        states, found = (each[:, 0] for each in self._of_probes(probe))
         faults = self._faults(found[:, None])[0]
-        action = self.actions[trial.actions[0]].astype(int).reshape(scenario.actions.shape)
+        action = self.actions[probe.actions[0]].astype(int).reshape(scenario.actions.shape)
         if faults[DURATION] or faults[LAW]:
             part = DURATION if faults[DURATION] else LAW
             gaps = np.abs(found[:2, part] - found[2:, part]) * found[:2, WORKS] * found[2:, WORKS]
             pair = states[[gaps.argmax(), 2 + gaps.argmax()]]
-            what = "the duration" if part == DURATION else self._moved(pair, trial.actions)
+            what = "the duration" if part == DURATION else self._moved(pair, probe.actions)
             why = f"{what} depends on {self._difference(*pair)}"
         else:
             pair = states[[0, 3]]

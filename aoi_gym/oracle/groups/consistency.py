@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.engine.randomness import exp
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources
 from aoi_gym.oracle.mdp.iteration import iterate
@@ -45,7 +45,7 @@ class _Sweep(NamedTuple):
 
     firsts: np.ndarray
     targets: np.ndarray
-    chances: np.ndarray
+    probabilities: np.ndarray
     costs: np.ndarray
     durations: np.ndarray
     excess: np.ndarray
@@ -70,11 +70,11 @@ def _note_offers(
     costs = work.costs[first * count :]
     durations = work.durations[first * count :]
     firsts = work.firsts[first * count :]
-    chances, targets, values = work.chances, work.targets, work.values
+    probabilities, targets, values = work.probabilities, work.targets, work.values
     for pair in range(np.uint64(pairs)):
         offer = costs[pair] - rate * durations[pair]
         for outcome in range(np.uint64(firsts[pair]), np.uint64(firsts[pair + np.uint64(1)])):
-            offer += chances[outcome] * values[np.uint32(targets[outcome])]
+            offer += probabilities[outcome] * values[np.uint32(targets[outcome])]
         offers[pair] = offer
     for limit in range(charges.size):
         excess = work.excess[first * count :, limit]
@@ -82,9 +82,9 @@ def _note_offers(
             offers[pair] += charges[limit] * excess[pair]
     for state in range(first, last):
         own = offers[(state - first) * count :]
-        for tie in range(work.rows.shape[1]):
-            cells = prices[work.rows[state, tie] :]
-            options = work.options[tie, min(state, work.options.shape[1] - 1)]
+        for constraint in range(work.rows.shape[1]):
+            cells = prices[work.rows[state, constraint] :]
+            options = work.options[constraint, min(state, work.options.shape[1] - 1)]
             for action in range(np.uint64(count)):
                 own[action] += cells[np.uint64(options[action])]
 
@@ -94,11 +94,14 @@ def _take(work: Any, uses: np.ndarray, state: int, action: int, use: float) -> N
     """Pass on the visits that take one choice."""
     pair, limits = np.uint64(state * work.options.shape[2] + action), work.excess.shape[1]
     for outcome in range(np.uint64(work.firsts[pair]), np.uint64(work.firsts[pair + np.uint64(1)])):
-        work.arrivals[np.uint32(work.targets[outcome])] += use * work.chances[outcome]
-    for tie in range(np.uint64(work.rows.shape[1])):
+        work.arrivals[np.uint32(work.targets[outcome])] += use * work.probabilities[outcome]
+    for constraint in range(np.uint64(work.rows.shape[1])):
         own = np.uint64(min(state, work.options.shape[1] - 1))
         uses[
-            np.uint64(work.rows[np.uint64(state), tie] + work.options[tie, own, np.uint64(action)])
+            np.uint64(
+                work.rows[np.uint64(state), constraint]
+                + work.options[constraint, own, np.uint64(action)]
+            )
         ] += use
     work.totals[1] += use * work.durations[pair]
     for limit in range(limits):
@@ -108,7 +111,12 @@ def _take(work: Any, uses: np.ndarray, state: int, action: int, use: float) -> N
 
 @steady_kernel
 def _sweep(
-    work: Any, prices: np.ndarray, uses: np.ndarray, charges: np.ndarray, rate: float, heat: float
+    work: Any,
+    prices: np.ndarray,
+    uses: np.ndarray,
+    charges: np.ndarray,
+    rate: float,
+    temperature: float,
 ) -> None:
     """Improve each state's value, and move its visits one step on.
 
@@ -125,14 +133,14 @@ def _sweep(
             for action in range(np.uint64(count)):
                 own[action] = least - own[action]
             work.rises[state] = least - work.values[state]
-        coldness = 1 / heat
+        coldness = 1 / temperature
         for pair in range(np.uint64((last - first) * count)):  # the offers become odds
             offers[pair] = exp(max(offers[pair] * coldness, -50.0))
         for state in range(first, last):
             own, total, visits = offers[(state - first) * count :], 0.0, work.visits[state]
             for action in range(np.uint64(count)):
                 total += own[action]
-            work.rises[state] -= heat * math.log(total)
+            work.rises[state] -= temperature * math.log(total)
             work.totals[0] += visits * work.rises[state]
             visits /= total
             for action in range(count):
@@ -171,7 +179,7 @@ def _cells_of(groups: Sequence[Group], common: Sources) -> list[np.ndarray]:
     return np.split(numbers, np.cumsum([each.shared.size for each in groups])[:-1])
 
 
-class Tied:
+class CoupledGroups:
     """Some groups, and a tie for each of the sets of sources that are in ``commons``.
 
     Attributes:
@@ -206,7 +214,7 @@ class Tied:
                 size += height * width
         self.prices = np.zeros(size)
         self.rates = np.zeros(len(groups))
-        self.ties_each = max(map(len, rows))
+        self.couples_each = max(map(len, rows))
         self.works = [self._work(*each) for each in zip(groups, rows, options, strict=True)]
         self.widest_excess = np.zeros(self.limit_prices.size)
         for group in groups:
@@ -235,18 +243,23 @@ class Tied:
             totals=np.zeros(2 + 2 * group.limits.size),
         )
 
-    def by_tie(self, numbers: np.ndarray) -> list[np.ndarray]:
+    def by_constraint(self, numbers: np.ndarray) -> list[np.ndarray]:
         """Views of one number for each price: for each tie, (its groups, its states, its actions)."""
         parts = np.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
-    def _sweep_all(self, uses: np.ndarray, heat: float) -> np.ndarray:
+    def _sweep_all(self, uses: np.ndarray, temperature: float) -> np.ndarray:
         """Returns each limit's excess, as a share of its size."""
         excess, sizes = np.zeros((2, self.limit_prices.size))
         for number, (group, work) in enumerate(zip(self.groups, self.works, strict=True)):
             work.totals[:] = 0
             _sweep(
-                work, self.prices, uses, self.limit_prices[group.limits], self.rates[number], heat
+                work,
+                self.prices,
+                uses,
+                self.limit_prices[group.limits],
+                self.rates[number],
+                temperature,
             )
             self.rates[number] += 0.5 * work.totals[0] / work.totals[1]
             if group.limits.size:
@@ -255,31 +268,35 @@ class Tied:
                 sizes[group.limits] += own_sizes
         return excess / sizes.clip(1e-300)
 
-    def find_prices(self, rounds: int, patience: Patience, doing: str, hot: float = HOT) -> None:
+    def find_prices(self, rounds: int, budget: TimeBudget, doing: str, hot: float = HOT) -> None:
         """It stops early if time is nearly up."""
         heats = np.geomspace(hot, COLD, rounds) * self.unit * self.step_time
         uses = np.zeros(self.prices.size)
         mean = self.prices.copy()
         mean_of_limits = self.limit_prices.copy()
-        ties = list(zip(self.by_tie(self.prices), self.by_tie(uses), strict=True))
-        for number, (heat, speed) in enumerate(
+        constraints = list(
+            zip(self.by_constraint(self.prices), self.by_constraint(uses), strict=True)
+        )
+        for number, (temperature, speed) in enumerate(
             zip(heats, np.geomspace(FAST, SLOW, rounds), strict=True)
         ):
             uses[:] = 0
-            excess = self._sweep_all(uses, heat)
-            for prices, used in ties:
+            excess = self._sweep_all(uses, temperature)
+            for prices, used in constraints:
                 logs = np.log(used / (used.sum(axis=2, keepdims=True) + 1e-300) + FLOOR)
-                prices += speed * heat / self.ties_each * (logs - logs.sum(axis=0) / len(logs))
+                prices += (
+                    speed * temperature / self.couples_each * (logs - logs.sum(axis=0) / len(logs))
+                )
             self.limit_prices = np.maximum(
-                self.limit_prices + speed * heat * excess / self.widest_excess, 0
+                self.limit_prices + speed * temperature * excess / self.widest_excess, 0
             )
             counted = max(1, number - (1 - AVERAGED) * rounds)
             mean += (self.prices - mean) / counted
             mean_of_limits += (self.limit_prices - mean_of_limits) / counted
-            if patience.is_over(doing * (number % 16 == 0)) or patience.is_nearly_over():
+            if budget.is_over(doing * (number % 16 == 0)) or budget.is_nearly_over():
                 break
         self.prices, self.limit_prices = mean, mean_of_limits
-        for prices in self.by_tie(self.prices):  # rounding may have crept in
+        for prices in self.by_constraint(self.prices):  # rounding may have crept in
             prices -= prices.mean(axis=0)
 
     def priced(self, number: int) -> Process:
@@ -290,7 +307,7 @@ class Tied:
             process.costs += self.prices[rows[:, None] + options]
         return process
 
-    def bound(self, most_sweeps: int, patience: Patience) -> float:
+    def bound(self, most_sweeps: int, budget: TimeBudget) -> float:
         """The sum of the groups' least costs, without softening."""
         total = 0.0
         for number, work in enumerate(self.works):
@@ -299,7 +316,7 @@ class Tied:
                 "plain_sweeps": most_sweeps * (work.values.size > MOST_FACTORED),
             }
             found = iterate(
-                self.priced(number), work.values, 2e-4, self.unit, patience=patience, **sweeps
+                self.priced(number), work.values, 2e-4, self.unit, budget=budget, **sweeps
             )
             work.values[:], total = found.values, total + found.low
         return total

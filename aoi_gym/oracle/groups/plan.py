@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.capabilities import GroupBound, IndependentSources
 from aoi_gym.oracle.groups.claim import FalseClaim
-from aoi_gym.oracle.groups.consistency import Tied
+from aoi_gym.oracle.groups.consistency import CoupledGroups
 from aoi_gym.oracle.groups.group import Grouping, Sources
 from aoi_gym.oracle.groups.singles import SLIGHT_GAIN, Singles
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
@@ -98,14 +98,14 @@ def _coverings(grouping: Grouping, effort: float) -> Iterator[Covering]:
 
 
 def larger_groups(
-    grouping: Grouping, best: float, effort: float, patience: Patience
+    grouping: Grouping, best: float, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
     """The bound of each covering of groups with several sources.
 
     At the usual effort it goes on only while each gains on the ``best`` bound so far.
     """
     for covering in _coverings(grouping, effort):
-        if patience.is_nearly_over():
+        if budget.is_nearly_over():
             return
         largest = max(map(len, covering.groups))
         shares = [len(sources) / grouping.count / covering.times for sources in covering.groups]
@@ -120,9 +120,9 @@ def larger_groups(
                 2 * ROUNDS * max(1, effort) ** 0.25,
             )
         )
-        tied = Tied(grouping, groups, covering.commons)
-        tied.find_prices(rounds, patience, f"groups of {largest} sources")
-        value = tied.bound(rounds, patience)
+        coupled = CoupledGroups(grouping, groups, covering.commons)
+        coupled.find_prices(rounds, budget, f"groups of {largest} sources")
+        value = coupled.bound(rounds, budget)
         yield GroupBound(value, largest)
         if effort <= 1 and value < best + SLIGHT_GAIN * abs(best):
             return
@@ -130,24 +130,24 @@ def larger_groups(
 
 
 def of_separate_sources(
-    scenario: SystemScenario, effort: float, patience: Patience
+    scenario: SystemScenario, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
-    singles, best = Singles(scenario, patience), -np.inf
+    singles, best = Singles(scenario, budget), -np.inf
     for value in singles.bounds(ROUNDS):
         best = -np.inf if value is None else max(best, value)
         yield GroupBound(value, 1)
-    del singles.tied
-    yield from larger_groups(singles.sources, best, effort, patience)
+    del singles.coupled
+    yield from larger_groups(singles.sources, best, effort, budget)
 
 
 def of_independent_sources(
-    sources: IndependentSources, effort: float, patience: Patience
+    sources: IndependentSources, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
     """Groups of one would give ``relaxed``. So that stands where no larger ones can be afforded."""
     if relaxation := sources.relaxation():
         yield GroupBound(relaxation.bound, 1)
         yield from larger_groups(
-            sources.grouping(), relaxation.bound, effort * INDEPENDENT_SHARE, patience
+            sources.grouping(), relaxation.bound, effort * INDEPENDENT_SHARE, budget
         )
 
 
@@ -167,16 +167,16 @@ class KeptBound:
         saved = self.memo.read()
         return GroupBound(*saved["bound"]) if saved else GroupBound()
 
-    def find(self, stages: Callable[[Patience], Iterator[GroupBound]]) -> GroupBound:
+    def find(self, stages: Callable[[TimeBudget], Iterator[GroupBound]]) -> GroupBound:
         """Do the work, unless as much has been done. A stage with no value takes back the earlier ones."""
-        patience, saved = Patience(is_for_groups=True), self.memo.read()
+        budget, saved = TimeBudget(is_for_groups=True), self.memo.read()
         if saved and saved["refusal"]:
             raise FalseClaim(saved["refusal"])
-        if saved and saved["seconds"] >= patience.seconds:
+        if saved and saved["seconds"] >= budget.seconds:
             return self.known()
         best = self.known()
         try:
-            for found in stages(patience):
+            for found in stages(budget):
                 if found.value is None:
                     best = GroupBound()
                 elif np.isfinite(found.value) and (best.value is None or found.value > best.value):
@@ -189,7 +189,7 @@ class KeptBound:
             best = GroupBound(why_not=str(error)) if best.value is None else best
         except Unsolvable as error:
             best = GroupBound(why_not=str(error))
-        self._write(best, patience.seconds if patience.ran_out else NO_LIMIT)
+        self._write(best, budget.seconds if budget.ran_out else NO_LIMIT)
         return best
 
     def _write(self, bound: GroupBound, seconds: float, refusal: str = "") -> None:

@@ -7,7 +7,7 @@ raise the cost above that of the background alone.
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.groups.claim import COST, FIRST_AMOUNT, WORKS, Examiner
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources, without_dead_ends
 from aoi_gym.oracle.mdp.process import Process
@@ -15,8 +15,8 @@ from aoi_gym.oracle.statespace.enumeration import Listed, Search
 from aoi_gym.oracle.statespace.truncation import (
     LADDER_STEPS,
     PLAIN_SLOWNESS,
-    CappedProcess,
-    first_caps,
+    TruncatedProcess,
+    first_levels,
 )
 from aoi_gym.systems.separate import SHARED
 
@@ -69,7 +69,7 @@ class Backgrounds:
 def _joined(parts: list[Listed]) -> Listed:
     ends = np.cumsum([0, *(part.targets.size for part in parts)]).tolist()
     firsts = [part.firsts[1:] + end for part, end in zip(parts, ends, strict=False)]
-    names = "costs", "durations", "amounts", "targets", "chances"
+    names = "costs", "durations", "amounts", "targets", "probabilities"
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return parts[0]._replace(firsts=np.concatenate([np.zeros(1, np.int32), *firsts]), **arrays)
 
@@ -81,20 +81,20 @@ class GroupSearch(Search):
         self,
         backgrounds: Backgrounds,
         kept: np.ndarray,
-        caps: np.ndarray,
+        levels: np.ndarray,
         weight: float,
         share: float,
-        patience: Patience,
+        budget: TimeBudget,
     ) -> None:
         scenario = backgrounds.examiner.scenario
         # A column that is capped at its least value is the same in every state.
         super().__init__(
-            scenario, np.where(kept, caps, scenario.columns["low"]), patience, MOST_BYTES
+            scenario, np.where(kept, levels, scenario.columns["low"]), budget, MOST_BYTES
         )
         self.backgrounds, self.kept, self.weight, self.share = backgrounds, kept, weight, share
         self.parts: list[Listed] = []
         if not backgrounds.examiner.uses_masks:
-            self.machine.ignore_masks()
+            self.stepper.ignore_masks()
 
     def _list_batch(self, rows: np.ndarray) -> Listed:
         backgrounds, count = self.backgrounds, len(self.actions)
@@ -142,10 +142,10 @@ class GroupSearch(Search):
 class Single:
     """The group of one source, and what is known of its caps."""
 
-    def __init__(self, group: Group, capped: CappedProcess, rows: np.ndarray) -> None:
+    def __init__(self, group: Group, truncated: TruncatedProcess, rows: np.ndarray) -> None:
         self.group, self.rows = group, rows
-        self.caps, self.matters = capped.caps, capped.matters
-        self.has_variants = capped.optimistic is not capped.process
+        self.levels, self.matters = truncated.levels, truncated.matters
+        self.has_variants = truncated.optimistic is not truncated.process
 
 
 class SeparateSources(Grouping):
@@ -160,16 +160,16 @@ class SeparateSources(Grouping):
 
     names_senders = False
 
-    def __init__(self, examiner: Examiner, candidates: np.ndarray, patience: Patience) -> None:
+    def __init__(self, examiner: Examiner, candidates: np.ndarray, budget: TimeBudget) -> None:
         self.examiner, self.scenario, self.owners = examiner, examiner.scenario, examiner.owners
-        self.backgrounds, self.patience = Backgrounds(examiner, candidates), patience
+        self.backgrounds, self.budget = Backgrounds(examiner, candidates), budget
         self.count, self.unit = int(self.owners.max()) + 1, self.scenario.typical_cost
-        self.step_time = self.scenario.survey.step_time
+        self.step_time = self.scenario.pilot.step_time
         self.first_prices = np.zeros(self.scenario.tallies.limits)
         self.shared_numbering = Numbering()
         self.own_numberings = [Numbering() for _ in range(self.count)]
         self.singles: dict[int, Single] = {}
-        self.caps = first_caps(self.scenario, 1)
+        self.levels = first_levels(self.scenario, 1)
         self.draws = 1.0
         self.advantages = np.zeros((self.count, 1))
 
@@ -179,18 +179,18 @@ class SeparateSources(Grouping):
 
     def _listed(
         self, sources: Sources, weight: float, share: float, ladder_steps: float
-    ) -> tuple[Group, CappedProcess, np.ndarray]:
+    ) -> tuple[Group, TruncatedProcess, np.ndarray]:
         kept = self.columns_of(*sources)
-        search = GroupSearch(self.backgrounds, kept, self.caps, weight, share, self.patience)
-        capped = CappedProcess(
+        search = GroupSearch(self.backgrounds, kept, self.levels, weight, share, self.budget)
+        truncated = TruncatedProcess(
             self.scenario,
-            np.where(kept, self.caps, np.inf),
-            self.patience,
+            np.where(kept, self.levels, np.inf),
+            self.budget,
             MOST_BYTES,
             search,
             ladder_steps,
         )
-        whole, rows = capped.optimistic, capped.rows
+        whole, rows = truncated.optimistic, truncated.rows
         is_allowed = np.isfinite(whole.costs)
         # An action with no background was listed all the same, so its outcomes are taken back.
         if np.any(np.diff(whole.moves.indptr)[~is_allowed.ravel()]):
@@ -201,20 +201,23 @@ class SeparateSources(Grouping):
         )
         own = [self.own_numberings[source](rows[:, self.owners == source]) for source in sources]
         actions = np.array(
-            capped.actions if capped.optimistic is not capped.process else capped.actions[:1], int
+            truncated.actions
+            if truncated.optimistic is not truncated.process
+            else truncated.actions[:1],
+            int,
         )
         # Each state's own number rides along, to show which rows are left.
         own_parts = np.column_stack([*own, np.arange(len(rows))])
         shared = self.shared_numbering(rows[:, self.owners == SHARED])
         group = without_dead_ends(Group(sources, process, limits, shared, own_parts, actions))
-        return group._replace(own=group.own[:, :-1]), capped, rows[group.own[:, -1]]
+        return group._replace(own=group.own[:, :-1]), truncated, rows[group.own[:, -1]]
 
     def list_singles(self) -> list[Group]:
         """Only those whose caps have changed are listed again."""
         for source in range(self.count):
             kept = self.columns_of(source)
             if source not in self.singles or np.any(
-                self.singles[source].caps[kept] != self.caps[kept]
+                self.singles[source].levels[kept] != self.levels[kept]
             ):
                 self.singles.pop(source, None)
                 listed = self._listed(

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
-from aoi_gym.oracle.groups.claim import Examiner, Trials
-from aoi_gym.oracle.groups.consistency import HOT, Tied
+from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym.oracle.groups.claim import Examiner, Probes
+from aoi_gym.oracle.groups.consistency import HOT, CoupledGroups
 from aoi_gym.oracle.groups.separate import BATCH, SeparateSources
 from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.oracle.statespace.finder import StateFinder
-from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, first_caps
+from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, first_levels
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import SHARED
 
@@ -26,11 +26,11 @@ ROUGH_WORK, PRICE_WORK = 5e8, 8e9
 """Pairs times rounds, at most: for a stage whose caps are far too low, and for any other."""
 FEW_PAIRS = 1e4
 """A stage with fewer gets twice the rounds."""
-TRIAL_WORK = 6e7
+PILOT_WORK = 6e7
 """The numbers that the last stage's trials may write: about a second. Other stages get a tenth."""
-TRIAL_WORK_PER_PAIR = 10
+PILOT_WORK_PER_PAIR = 10
 """A large listing gets more."""
-AT_CAP, SLIGHT_GAIN = 1e-3, 1e-3
+AT_LEVEL, SLIGHT_GAIN = 1e-3, 1e-3
 """A cap is raised if an age is there in that share of the steps, while the bound gains this share."""
 MOST_RESTARTS = 8
 LANES, VISITS = 32, 400
@@ -56,13 +56,13 @@ def _some_entries(
     )
 
 
-def _draw_trials(
+def _draw_probes(
     examiner: Examiner,
     pools: list[np.ndarray],
     visited: np.ndarray,
     count: int,
     rng: np.random.Generator,
-) -> Trials:
+) -> Probes:
     """``pools`` has, for each source, rows whose shared part and whose entries of that source may be met.
 
     Those are in the order of a search. So one place in all pools makes all sources young, or all old.
@@ -85,7 +85,7 @@ def _draw_trials(
         rows[some] = scenario.rows(np.minimum(values + is_raised * rises, scenario.ceilings))
     both[1][:, owners < 0] = both[0][:, owners < 0]
     swapped = rng.random((count, len(pools))) < rng.uniform(0.1, 0.9, (count, 1))
-    return Trials(both[0], both[1], swapped, rng.integers(len(examiner.actions), size=count))
+    return Probes(both[0], both[1], swapped, rng.integers(len(examiner.actions), size=count))
 
 
 class Singles:
@@ -98,24 +98,24 @@ class Singles:
         candidates: those from which backgrounds are taken.
     """
 
-    def __init__(self, scenario: SystemScenario, patience: Patience) -> None:
-        self.scenario, self.patience, self.examiner = scenario, patience, Examiner(scenario)
+    def __init__(self, scenario: SystemScenario, budget: TimeBudget) -> None:
+        self.scenario, self.budget, self.examiner = scenario, budget, Examiner(scenario)
         self.rng, self.best = np.random.default_rng(0), -np.inf
         self.earlier_prices: Any = np.zeros(0)
         self.visited = np.vstack(
-            [scenario.stepping().starts(1, 0), scenario.rows(scenario.survey.varied_values)]
+            [scenario.stepping().starts(1, 0), scenario.rows(scenario.pilot.varied_values)]
         )
         self.candidates = self.visited[:64]
         self.count = int(self.examiner.owners.max()) + 1
-        self._try([self.visited] * self.count, TRIAL_WORK / 10)
-        self.sources = SeparateSources(self.examiner, self.candidates, patience)
-        self.sources.caps = self._first_caps()
+        self._try([self.visited] * self.count, PILOT_WORK / 10)
+        self.sources = SeparateSources(self.examiner, self.candidates, budget)
+        self.sources.levels = self._first_levels()
 
-    def _first_caps(self) -> np.ndarray:
+    def _first_levels(self) -> np.ndarray:
         """About the time between two updates, or an age's deadline, as far as can be afforded."""
         scenario, owners = self.scenario, self.examiner.owners
-        limits = scenario.survey.age_limits
-        self.wanted_caps = wanted = np.where(limits < 200, limits, np.ceil(scenario.pace)).clip(1)
+        limits = scenario.pilot.age_limits
+        self.wanted_levels = wanted = np.where(limits < 200, limits, np.ceil(scenario.pace)).clip(1)
         others = self.visited[
             :, (owners == SHARED) & ~np.isin(np.arange(owners.size), scenario.all_ages)
         ]
@@ -127,7 +127,9 @@ class Singles:
             / (1 if scenario.is_compiled else PLAIN_SLOWNESS)
             / max(1, self.draws / 4)
         )
-        return first_caps(scenario, np.minimum(wanted, max(3, int(allowed ** (1 / max(ages, 1))))))
+        return first_levels(
+            scenario, np.minimum(wanted, max(3, int(allowed ** (1 / max(ages, 1)))))
+        )
 
     def _try(self, pools: list[np.ndarray], work: float) -> bool:
         """Run trials. Returns whether all that the groups were listed with still holds."""
@@ -137,19 +139,19 @@ class Singles:
         began, count, done = examiner.steps, 4, 0
         while examiner.steps - began < steps and done < steps:
             before = examiner.steps
-            trials = _draw_trials(examiner, pools, self.visited, count, self.rng)
-            works = examiner.examine(trials)
+            probes = _draw_probes(examiner, pools, self.visited, count, self.rng)
+            works = examiner.examine(probes)
             self.draws = max(1.0, (examiner.steps - before) / (4 * count))
             if hasattr(self, "sources"):
-                self._check_backgrounds(trials.firsts[works], trials.actions[works])
+                self._check_backgrounds(probes.firsts[works], probes.actions[works])
             done, count = done + count, int(np.clip(steps / self.draws / 40, 4, BATCH / width / 4))
-            self.patience.is_over("trying the claim that the sources are separate")
+            self.budget.is_over("trying the claim that the sources are separate")
         return assumed == (examiner.uses_masks, examiner.is_priced.sum(), len(self.candidates))
 
     def _check_backgrounds(self, rows: np.ndarray, actions: np.ndarray) -> None:
         """These actions work in these states. If one was taken never to, its state becomes a candidate."""
         is_listed = np.all(
-            (self.scenario.values(rows) <= self.sources.caps)[:, self.examiner.owners == SHARED],
+            (self.scenario.values(rows) <= self.sources.levels)[:, self.examiner.owners == SHARED],
             axis=1,
         )
         rows, actions, backgrounds = rows[is_listed], actions[is_listed], self.sources.backgrounds
@@ -161,15 +163,15 @@ class Singles:
 
     def _visit(self) -> None:
         """Follow the action that is best by the sum of the groups' values, and note the states."""
-        scenario, sources, machine = self.scenario, self.sources, self.scenario.stepping()
-        rows, met, finders, offers = machine.starts(LANES, 1), [], [], []
-        for source, work in enumerate(self.tied.works):
-            single, process = sources.singles[source], self.tied.priced(source)
-            caps = np.where(sources.columns_of(source), single.caps, scenario.columns["low"])
-            finders.append(StateFinder(scenario, [(scenario, caps, single.rows)], [0]))
+        scenario, sources, stepper = self.scenario, self.sources, self.scenario.stepping()
+        rows, met, finders, offers = stepper.starts(LANES, 1), [], [], []
+        for source, work in enumerate(self.coupled.works):
+            single, process = sources.singles[source], self.coupled.priced(source)
+            levels = np.where(sources.columns_of(source), single.levels, scenario.columns["low"])
+            finders.append(StateFinder(scenario, [(scenario, levels, single.rows)], [0]))
             table = (
                 process.costs
-                - self.tied.rates[source] * process.durations
+                - self.coupled.rates[source] * process.durations
                 + process.rises(work.values)
             )
             offers.append(table[:, : len(self.examiner.actions)].astype(np.float32))
@@ -177,87 +179,90 @@ class Singles:
             totals = sum(
                 table[finder(rows)[:, 0]] for table, finder in zip(offers, finders, strict=True)
             )
-            machine.step(rows, self.examiner.actions[np.argmin(totals, axis=1)], step)
+            stepper.step(rows, self.examiner.actions[np.argmin(totals, axis=1)], step)
             met.append(rows.copy())
         self.visited = np.vstack([self.visited[:512], *met])
 
     def _note_advantages(self) -> None:
         """For each source, how much each action helps it where it usually is."""
         found = []
-        for group, work in zip(self.tied.groups, self.tied.works, strict=True):
+        for group, work in zip(self.coupled.groups, self.coupled.works, strict=True):
             rises = np.where(np.isfinite(group.process.costs), group.process.rises(work.values), 0)
             rises = (work.visits @ (rises / group.process.durations))[: len(self.examiner.actions)]
             found.append(np.median(rises) - rises)
         self.sources.advantages = np.array(found)
 
-    def _higher_caps(self) -> np.ndarray:
+    def _higher_levels(self) -> np.ndarray:
         """Those of each source that is often at a cap that matters; far higher if it is there for long."""
-        sources, factors = self.sources, np.ones(self.sources.caps.size)
-        for source, work in enumerate(self.tied.works):
+        sources, factors = self.sources, np.ones(self.sources.levels.size)
+        for source, work in enumerate(self.coupled.works):
             single = sources.singles[source]
             shares = (
-                work.visits @ (self.scenario.values(single.rows) >= single.caps) * single.matters
+                work.visits @ (self.scenario.values(single.rows) >= single.levels) * single.matters
             )
             for owner in (SHARED, source):
                 share = shares[sources.owners == owner].max(initial=0)
                 own = (sources.owners == owner) & single.matters
                 factors[own] = np.maximum(
-                    factors[own], 2.2 if share > 0.1 else 1.5 if share > AT_CAP else 1
+                    factors[own], 2.2 if share > 0.1 else 1.5 if share > AT_LEVEL else 1
                 )
-        return np.where(factors > 1, np.ceil(sources.caps * factors), sources.caps)
+        return np.where(factors > 1, np.ceil(sources.levels * factors), sources.levels)
 
-    def _growth(self, caps: np.ndarray) -> np.ndarray:
+    def _growth(self, levels: np.ndarray) -> np.ndarray:
         """By how much these caps would multiply each source's states."""
-        sources, is_capped = self.sources, np.isfinite(caps)
+        sources, is_truncated = self.sources, np.isfinite(levels)
         ratios = np.divide(
-            caps, sources.caps.clip(1), where=is_capped, out=np.ones(caps.size)
+            levels, sources.levels.clip(1), where=is_truncated, out=np.ones(levels.size)
         ).clip(1)
         return np.array([ratios[sources.columns_of(k)].prod() for k in range(self.count)])
 
     def _stage(self, rounds: int) -> float | None:
         """The bound under the present caps; None if the trials have changed what may be assumed."""
-        sources, began = self.sources, self.patience.spent
+        sources, began = self.sources, self.budget.spent
         sources.draws, groups = self.draws, sources.list_singles()
-        self.tied, earlier = Tied(sources, groups, [()]), self.earlier_prices
-        prices = self.tied.by_tie(self.tied.prices)[0]
+        self.coupled, earlier = CoupledGroups(sources, groups, [()]), self.earlier_prices
+        prices = self.coupled.by_constraint(self.coupled.prices)[0]
         if is_warm := earlier.size > 0 and earlier.shape[1] <= prices.shape[1]:
             prices[:, : earlier.shape[1]] = earlier
-            self.tied.bound(rounds, self.patience)  # so that the values begin right
+            self.coupled.bound(rounds, self.budget)  # so that the values begin right
         pairs = sum(group.process.costs.size for group in groups)
-        is_rough = 2 * sources.caps[self.scenario.all_ages].sum() < self.wanted_caps.sum()
+        is_rough = 2 * sources.levels[self.scenario.all_ages].sum() < self.wanted_levels.sum()
         affordable = np.clip((ROUGH_WORK if is_rough else PRICE_WORK) / pairs, rounds / 16, rounds)
         rounds = 2 * rounds if pairs < FEW_PAIRS else int(affordable)
-        self.tied.find_prices(
-            rounds, self.patience, "groups of 1 source", HOT / 2 if is_warm else HOT
+        self.coupled.find_prices(
+            rounds, self.budget, "groups of 1 source", HOT / 2 if is_warm else HOT
         )
-        bound = self.tied.bound(3 * rounds, self.patience)
-        self.earlier_prices = self.tied.by_tie(self.tied.prices)[0]
+        bound = self.coupled.bound(3 * rounds, self.budget)
+        self.earlier_prices = self.coupled.by_constraint(self.coupled.prices)[0]
         self._visit()
         self._note_advantages()
         self.pairs = np.array([group.process.costs.size for group in groups])
         self.scenario.recheck(self.visited)
-        self.next_caps = self._affordable_caps(self._higher_caps(), self.patience.spent - began)
+        self.next_levels = self._affordable_levels(self._higher_levels(), self.budget.spent - began)
         self.is_last = bound <= self.best + SLIGHT_GAIN * abs(bound) or np.array_equal(
-            self.next_caps, sources.caps
+            self.next_levels, sources.levels
         )
-        work = max(TRIAL_WORK, TRIAL_WORK_PER_PAIR * self.pairs.sum()) / (1 if self.is_last else 10)
+        work = max(PILOT_WORK, PILOT_WORK_PER_PAIR * self.pairs.sum()) / (1 if self.is_last else 10)
         pools = [sources.singles[source].rows for source in range(self.count)]
         return bound if self._try(pools, work) else None
 
-    def _affordable_caps(self, caps: np.ndarray, seconds: float) -> np.ndarray:
+    def _affordable_levels(self, levels: np.ndarray, seconds: float) -> np.ndarray:
         """These, or lower ones that fit the memory and the time. The last stage took so many seconds."""
-        old, growth = self.sources.caps, float(self._growth(caps) @ self.pairs / self.pairs.sum())
-        by_time = 0.7 * self.patience.left / max(seconds, 1e-9)
+        old, growth = (
+            self.sources.levels,
+            float(self._growth(levels) @ self.pairs / self.pairs.sum()),
+        )
+        by_time = 0.7 * self.budget.left / max(seconds, 1e-9)
         if growth == 1 or (affordable := min(MOST_PAIRS / self.pairs.sum(), by_time)) >= growth:
-            return caps
-        self.patience.ran_out |= by_time < growth
+            return levels
+        self.budget.ran_out |= by_time < growth
         if affordable < 1.2:
             return old
-        grows = caps > old
-        caps[grows] = np.ceil(
-            old[grows] * (caps[grows] / old[grows]) ** (np.log(affordable) / np.log(growth))
+        grows = levels > old
+        levels[grows] = np.ceil(
+            old[grows] * (levels[grows] / old[grows]) ** (np.log(affordable) / np.log(growth))
         )
-        return caps
+        return levels
 
     def bounds(self, rounds: int) -> Iterator[float | None]:
         """One for each stage. None takes back all earlier ones."""
@@ -270,15 +275,15 @@ class Singles:
                     raise Unsolvable(
                         "its masks allow some actions only in states that are hard to find"
                     )
-                self.sources = SeparateSources(self.examiner, self.candidates, self.patience)
-                self.sources.caps = sources.caps
+                self.sources = SeparateSources(self.examiner, self.candidates, self.budget)
+                self.sources.levels = sources.levels
                 self.earlier_prices = np.zeros(0)
                 self.best = -np.inf
                 continue
             self.best = max(self.best, bound)
-            sources.first_prices = self.tied.limit_prices
+            sources.first_prices = self.coupled.limit_prices
             sources.unit = max(abs(self.best), sources.unit / 30)
             if self.is_last:
                 return
-            del self.tied  # to make room
-            sources.caps = self.next_caps
+            del self.coupled  # to make room
+            sources.levels = self.next_levels

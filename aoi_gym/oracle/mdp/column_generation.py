@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.finding import TOLERANCE
 from aoi_gym.oracle.mdp.iteration import Solution, iterate
 from aoi_gym.oracle.mdp.process import (
@@ -86,23 +86,23 @@ class Part:
             is_safe = reachable(process.links.T, is_safe)
         return bool(process.starts[~is_safe].any())
 
-    def solve(self, prices: np.ndarray, patience: Patience | None) -> Solution:
+    def solve(self, prices: np.ndarray, budget: TimeBudget | None) -> Solution:
         """At its own limits' prices. It sets ``values``, and ``policy`` to the best one."""
         priced = self.process.priced(prices)
-        found = iterate(priced, self.values.copy(), TOLERANCE / 10, self.floor, patience=patience)
+        found = iterate(priced, self.values.copy(), TOLERANCE / 10, self.floor, budget=budget)
         self.values = found.values
         priced.rates(self.values)
         self.policy = priced.best
         return found
 
-    def respond(self, prices: np.ndarray, patience: Patience | None) -> float:
+    def respond(self, prices: np.ndarray, budget: TimeBudget | None) -> float:
         """Add the best column at these prices. Returns a lower bound on the priced cost."""
         if self._last:  # a change that every action pays alike needs no new solution
             shifts = self.process.excess @ (prices - self._last[0]) / self.process.durations
             shifts = shifts[np.isfinite(self.process.costs)]
             if self.runs_for_ever and np.ptp(shifts) <= 1e-9 * abs(self._last[1]):
                 return self._last[1] + float(shifts.min())
-        self._last = prices, self.solve(prices, patience).low
+        self._last = prices, self.solve(prices, budget).low
         self.columns.append(self.best_column())
         return self._last[1]
 
@@ -116,12 +116,12 @@ class Part:
     def _visits(self, moves: Any, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return long_run_visits(moves, durations, self.process.starts)
 
-    def least_excess(self, weights: np.ndarray, patience: Patience | None) -> float:
+    def least_excess(self, weights: np.ndarray, budget: TimeBudget | None) -> float:
         """A lower bound on the weighted sum of its excesses, whatever the cost."""
         priced = self.process.priced(weights, has_costs=False)
         floor = float(np.abs(self.process.excess @ weights / priced.durations).max())
         return iterate(
-            priced, np.zeros(priced.size), 1e-9, floor, patience=patience, most_sweeps=5000
+            priced, np.zeros(priced.size), 1e-9, floor, budget=budget, most_sweeps=5000
         ).low
 
 
@@ -201,25 +201,25 @@ def cheapest(
 
 
 def is_conflict(
-    parts: Sequence[Part], weights: np.ndarray, sizes: np.ndarray, patience: Patience | None
+    parts: Sequence[Part], weights: np.ndarray, sizes: np.ndarray, budget: TimeBudget | None
 ) -> bool:
     """Whether every policy's weighted excesses add up to more than 0, so that it breaks some limit."""
     if all(part.is_strict[weights[part.rows] > 0].all() for part in parts) and any(
         part.must_exceed(weights[part.rows] > 0) for part in parts
     ):
         return True
-    least = sum(part.count * part.least_excess(weights[part.rows], patience) for part in parts)
+    least = sum(part.count * part.least_excess(weights[part.rows], budget) for part in parts)
     return bool(least > 100 * SLIGHT * (weights @ sizes))
 
 
 def mix(
-    parts: Sequence[Part], guess: np.ndarray, spread: float, patience: Patience | None
+    parts: Sequence[Part], guess: np.ndarray, spread: float, budget: TimeBudget | None
 ) -> Mixture:
     """Begin at the prices ``guess``, in a box from that over ``spread`` to that times it."""
     sizes, prices, best = sizes_of(parts, guess.size), guess, Mixture(-np.inf, guess)
     floor, pressed = sum(part.count * part.floor for part in parts), 0
     for number in range(MOST_ROUNDS):
-        low = sum(part.count * part.respond(prices[part.rows], patience) for part in parts)
+        low = sum(part.count * part.respond(prices[part.rows], budget) for part in parts)
         if low > best.low:
             best = best._replace(low=low, prices=prices)
         unit = max(
@@ -246,14 +246,14 @@ def mix(
         pressed = pressed + 1 if plan.over.any() else 0
         if pressed and pressed % 6 == 0:
             weights = plan.prices * (plan.prices * sizes > 0.02 * np.max(plan.prices * sizes))
-            if is_conflict(parts, weights, sizes, patience):
+            if is_conflict(parts, weights, sizes, budget):
                 return best._replace(conflict=weights)
         is_widened = plan.over.any() or np.any(plan.under & (box[0] > 0))
         is_stuck = not is_widened and np.array_equal(plan.prices, prices)
         if (
             is_stuck
             or pressed > 40
-            or (patience and patience.is_over(f"prices, at least {best.low:.6g}"))
+            or (budget and budget.is_over(f"prices, at least {best.low:.6g}"))
         ):
             break
         box[1, plan.over] *= WIDENING

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 
-TOLERANCE, CAP_TOLERANCE = 1e-6, 1e-4
+TOLERANCE, TRUNCATION_TOLERANCE = 1e-6, 1e-4
 """How narrow the bracket must be, and how little the caps on ages may matter, as shares of the cost."""
 NO_ONE_POLICY = "its limits are best met by policies between which no run can move"
 
@@ -26,15 +26,17 @@ class Finding(NamedTuple):
 
 
 Arrays = dict[str, np.ndarray]
-"""The ``caps`` and ``actions`` of an optimum, and whatever else its policy needs."""
+"""The ``levels`` and ``actions`` of an optimum, and whatever else its policy needs."""
 
 
-def has_stopped_moving(cost: float, with_lower_caps: float | None) -> bool:
-    return with_lower_caps is not None and abs(cost - with_lower_caps) <= CAP_TOLERANCE * abs(cost)
+def has_stopped_moving(cost: float, with_lower_levels: float | None) -> bool:
+    return with_lower_levels is not None and abs(
+        cost - with_lower_levels
+    ) <= TRUNCATION_TOLERANCE * abs(cost)
 
 
-def why_open(patience: Patience) -> str:
+def why_open(budget: TimeBudget) -> str:
     """Why a bracket is still open."""
-    if patience.ran_out:
-        return f"the solver did not settle within {patience.seconds:.3g} s"
+    if budget.ran_out:
+        return f"the solver did not settle within {budget.seconds:.3g} s"
     return "the solver did not settle"

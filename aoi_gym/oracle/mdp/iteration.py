@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.process import Process, closed_classes
 
 MOST_FACTORED = 120_000
@@ -66,7 +66,7 @@ def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, n
     return gains, found * is_free
 
 
-def _policy_iteration(process: Process, patience: Patience | None) -> tuple | None:
+def _policy_iteration(process: Process, budget: TimeBudget | None) -> tuple | None:
     """The optimal costs and values by Howard's method, if it ends. It does not mind slow chains."""
     policy, states, allowed = process.best.copy(), np.arange(process.size), process.costs < np.inf
     for _ in range(100):
@@ -74,7 +74,7 @@ def _policy_iteration(process: Process, patience: Patience | None) -> tuple | No
             gains, values = evaluate_policy(process, policy)
         except RuntimeError:  # a chance is too small to be told from 0
             return None
-        if not np.isfinite(values).all() or (patience and patience.is_over()):
+        if not np.isfinite(values).all() or (budget and budget.is_over()):
             return None
         # An action is better if it leads to a lower long-run cost or, that being equal, costs less.
         worse = np.where(allowed, process.rises(gains) if np.ptp(gains) else 0.0, np.inf)
@@ -91,7 +91,7 @@ def _policy_iteration(process: Process, patience: Patience | None) -> tuple | No
     return None
 
 
-def _bracket_by_islands(
+def _bounds_by_islands(
     process: Process, reached: np.ndarray, lows: np.ndarray, highs: np.ndarray
 ) -> tuple[float, float]:
     """The mean over the starts. The upper end needs only the states that the best policy reaches."""
@@ -145,7 +145,7 @@ def iterate(
     *,
     plain_sweeps: int = 0,
     most_sweeps: int = 100_000,
-    patience: Patience | None = None,
+    budget: TimeBudget | None = None,
 ) -> Solution:
     """Narrow the bracket until it is within ``tolerance`` times (the cost + ``floor``).
 
@@ -173,7 +173,7 @@ def iterate(
             table.rates(values)
             if sweep >= factor_from and values.size <= MOST_FACTORED:
                 factor_from = 2 * sweep + 200
-                if exact := _policy_iteration(table, patience):
+                if exact := _policy_iteration(table, budget):
                     gains, values = exact
                     rates, slack = process.rates(values), _ROUNDING * np.abs(values)
                     slack += _ROUNDING * np.abs(gains)
@@ -183,10 +183,10 @@ def iterate(
                     )
             else:
                 reached = table.reached(table.under(table.best)[0])
-                found = solution(*_bracket_by_islands(table, reached, lows, highs))
+                found = solution(*_bounds_by_islands(table, reached, lows, highs))
         best = solution(max(best.low, found.low), min(best.high, found.high))
         doing = f"{values.size:,} states, between {best.low:.6g} and {best.high:.6g}"
-        if best.closed or not np.isfinite(rates).all() or (patience and patience.is_over(doing)):
+        if best.closed or not np.isfinite(rates).all() or (budget and budget.is_over(doing)):
             break
         # Damped, since the best policy may be periodic.
         change = 0.8 * process.shortest * (rates - rates[0])

@@ -16,7 +16,7 @@ MOST_SOLVED_SHARES = 3000
 def _sweep(
     firsts: np.ndarray,
     targets: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     costs: np.ndarray,
     durations: np.ndarray,
     values: np.ndarray,
@@ -28,7 +28,9 @@ def _sweep(
         for action in range(costs.shape[1]):
             pair, total = state * costs.shape[1] + action, costs[state, action]
             for outcome in range(np.uint64(firsts[pair]), np.uint64(firsts[pair + 1])):
-                total += chances[outcome] * (values[np.uint32(targets[outcome])] - values[state])
+                total += probabilities[outcome] * (
+                    values[np.uint32(targets[outcome])] - values[state]
+                )
             rate = total / durations[state, action]
             if rate < least:
                 least, chosen = rate, action

@@ -23,12 +23,12 @@ def used_columns(part: Part, weights: np.ndarray) -> list[tuple[float, Column]]:
     return [(weight, column) for weight, column in pairs if weight > SLIGHT**2]
 
 
-def _chain(process: Process, chances: np.ndarray) -> Any:
+def _chain(process: Process, probabilities: np.ndarray) -> Any:
     """The (S, S) moves when each state draws its action with these (S, A) chances."""
     from scipy import sparse
 
-    firsts = np.arange(process.size + 1) * chances.shape[1]
-    picks = sparse.csr_array((chances.flatten(), np.arange(chances.size), firsts))
+    firsts = np.arange(process.size + 1) * probabilities.shape[1]
+    picks = sparse.csr_array((probabilities.flatten(), np.arange(probabilities.size), firsts))
     picks.eliminate_zeros()
     return picks @ process.moves
 
@@ -49,13 +49,13 @@ def _uses(part: Part, weights: np.ndarray) -> np.ndarray:
 
 def _wandering(process: Process, allowed: np.ndarray, met: np.ndarray) -> np.ndarray | None:
     """The uses of taking any of the ``allowed`` actions, if that keeps coming back to all states ``met``."""
-    moves = _chain(process, chances := _evenly(allowed))
+    moves = _chain(process, probabilities := _evenly(allowed))
     labels = closed_classes(moves)
     if np.ptp(labels[met]) or labels[met].min() < 0:
         return None
-    states, uses = np.flatnonzero(labels == labels[met][0]), np.zeros(chances.shape)
+    states, uses = np.flatnonzero(labels == labels[met][0]), np.zeros(probabilities.shape)
     shares = long_run_shares(moves[states][:, states], np.zeros(states.size, int), is_exact=True)
-    uses[states] = np.maximum(shares, 1e-200)[:, None] * chances[states]
+    uses[states] = np.maximum(shares, 1e-200)[:, None] * probabilities[states]
     return uses / np.sum(uses * process.durations)
 
 
@@ -85,22 +85,22 @@ def _with_wandering(part: Part, mixture: Mixture, met: np.ndarray) -> np.ndarray
 
 def _in_proportion(uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Chances in proportion to the uses. A state that has none takes its ``usual`` action."""
-    met, chances = uses.sum(axis=1) > 0, np.zeros(uses.shape)
-    chances[np.arange(len(uses)), usual] = 1
-    chances[met] = uses[met] / uses[met].sum(axis=1, keepdims=True)
-    return chances
+    met, probabilities = uses.sum(axis=1) > 0, np.zeros(uses.shape)
+    probabilities[np.arange(len(uses)), usual] = 1
+    probabilities[met] = uses[met] / uses[met].sum(axis=1, keepdims=True)
+    return probabilities
 
 
 def _leading_to(process: Process, uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """The same, but with random actions where the usual one never leads to a state with uses."""
-    met, chances = uses.sum(axis=1) > 0, _in_proportion(uses, usual)
-    is_astray = ~reachable(_chain(process, chances).T, met)
-    return np.where(is_astray[:, None], _evenly(np.isfinite(process.costs)), chances)
+    met, probabilities = uses.sum(axis=1) > 0, _in_proportion(uses, usual)
+    is_astray = ~reachable(_chain(process, probabilities).T, met)
+    return np.where(is_astray[:, None], _evenly(np.isfinite(process.costs)), probabilities)
 
 
-def _keeps_to(process: Process, chances: np.ndarray, uses: np.ndarray) -> bool:
+def _keeps_to(process: Process, probabilities: np.ndarray, uses: np.ndarray) -> bool:
     """Whether, in the mean over its starts, a policy spends as long in each closed class as the uses do."""
-    moves = _chain(process, chances)
+    moves = _chain(process, probabilities)
     labels, met = closed_classes(moves), uses.any(axis=1)
     ends = labels[met | (process.reached(moves) & (labels >= 0))]
     if ends.min() < 0 or not np.ptp(ends):
@@ -110,27 +110,27 @@ def _keeps_to(process: Process, chances: np.ndarray, uses: np.ndarray) -> bool:
     return np.allclose(shares, wanted, rtol=1e-6, atol=1e-12)
 
 
-def chances_of(part: Part, mixture: Mixture) -> np.ndarray | None:
+def probabilities_of(part: Part, mixture: Mixture) -> np.ndarray | None:
     """(S, A) those of each action; None if no policy was found that keeps to the mixture.
 
     If the mixture's policies share no state, it also takes a random action now and then.
     """
     uses: Any = _uses(part, mixture.weights[0])
     for is_last_try in (False, True):
-        chances = _leading_to(part.process, uses, part.policy)
-        if _keeps_to(part.process, chances, uses):
-            return chances
+        probabilities = _leading_to(part.process, uses, part.policy)
+        if _keeps_to(part.process, probabilities, uses):
+            return probabilities
         if is_last_try or (uses := _with_wandering(part, mixture, uses.any(axis=1))) is None:
             break
     return None
 
 
-def chances_in_mission(part: Part, weights: np.ndarray) -> np.ndarray:
+def probabilities_in_mission(part: Part, weights: np.ndarray) -> np.ndarray:
     """(S, A) in proportion to a mixture's uses, which gives a mission the same totals."""
     return _in_proportion(_uses(part, weights), part.policy)
 
 
-def drawn(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def drawn(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The number of an action for each row of chances."""
-    totals = chances.cumsum(axis=1)
+    totals = probabilities.cumsum(axis=1)
     return np.sum(totals <= rng.random((len(totals), 1)) * totals[:, -1:], axis=1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit.compiler import kernel
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.column_generation import Part
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.oracle.mdp.iteration import Solution
@@ -53,7 +53,7 @@ def _order_backwards(
 def _improve(
     firsts: np.ndarray,
     targets: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     costs: np.ndarray,
     order: np.ndarray,
     values: np.ndarray,
@@ -67,8 +67,8 @@ def _improve(
             pair, total = state * costs.shape[1] + action, costs[state, action]
             size = abs(total)
             for outcome in range(firsts[pair], firsts[pair + 1]):
-                total += chances[outcome] * values[targets[outcome]]
-                size += chances[outcome] * abs(values[targets[outcome]])
+                total += probabilities[outcome] * values[targets[outcome]]
+                size += probabilities[outcome] * abs(values[targets[outcome]])
             if total + ROUNDING * size < values[state]:
                 values[state], policy[state] = total, action
         changes += policy[state] != before
@@ -150,7 +150,7 @@ class Totals(Part):
             raise Unsolvable("its chance of ending is too small to be told from 0") from None
         return sums
 
-    def _least(self, costs: np.ndarray, patience: Patience | None) -> Solution:
+    def _least(self, costs: np.ndarray, budget: TimeBudget | None) -> Solution:
         """Sets ``policy`` and ``values``."""
         moves, states = self.process.moves, np.arange(self.process.size)
         costs, self.policy = np.where(self.allowed, costs, np.inf), self.policy.copy()
@@ -170,18 +170,18 @@ class Totals(Part):
             taken = np.arange(costs.shape[1]) == better[:, None]
             if np.isinf(_steps_to_end(self.mission, taken & self.allowed)[self.can_end]).any():
                 raise Unsolvable("it may pay to put off its end for ever")
-            if patience and patience.is_over(f"{states.size:,} states"):
+            if budget and budget.is_over(f"{states.size:,} states"):
                 return Solution(-np.inf, np.inf, False, self.values)
             self.policy = better
         starts = np.flatnonzero(self.process.starts)
         total = float(self.process.starts[starts] @ self.values[starts])
         return Solution(total, total, bool(np.isfinite(total)), self.values)
 
-    def solve(self, prices: np.ndarray, patience: Patience | None) -> Solution:
-        return self._least(self.process.priced(prices).costs, patience)
+    def solve(self, prices: np.ndarray, budget: TimeBudget | None) -> Solution:
+        return self._least(self.process.priced(prices).costs, budget)
 
-    def least_excess(self, weights: np.ndarray, patience: Patience | None) -> float:
-        return self._least(self.process.priced(weights, has_costs=False).costs, patience).low
+    def least_excess(self, weights: np.ndarray, budget: TimeBudget | None) -> float:
+        return self._least(self.process.priced(weights, has_costs=False).costs, budget).low
 
     def _visits(self, moves: Any, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         visits = self._sums(self.process.starts, forwards=True)

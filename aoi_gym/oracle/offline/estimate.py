@@ -82,10 +82,10 @@ def choose_prices(scenario: Scenario, design: Design) -> Prices:
     pilot = Paths(scenario, design._replace(length=max(design.length / 3, 4 * settling(scenario))))
     found: dict[Prices, float] = {}
 
-    def best_of(*trials: Prices) -> Prices:
-        for trial in trials:
-            if trial not in found:
-                found[trial] = pilot.costs(trial, range(PATHS, PATHS + 1)).item()
+    def best_of(*candidates: Prices) -> Prices:
+        for candidate in candidates:
+            if candidate not in found:
+                found[candidate] = pilot.costs(candidate, range(PATHS, PATHS + 1)).item()
         return max(found, key=found.__getitem__)
 
     best = best_of(Prices(rent=price))

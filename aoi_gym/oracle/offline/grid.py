@@ -29,14 +29,14 @@ class Grid(NamedTuple):
 class Duration(NamedTuple):
     """A law of whole steps: chances for the first few, and geometric tails from the last of those."""
 
-    chances: np.ndarray
+    probabilities: np.ndarray
     tails: dict[float, float]  # the chance of each decay per step
 
     @property
     def mean(self) -> float:
-        last = self.chances.size - 1
+        last = self.probabilities.size - 1
         tails = sum(chance * (last + q / (1 - q)) for q, chance in self.tails.items())
-        return float(self.chances @ np.arange(last + 1) + tails)
+        return float(self.probabilities @ np.arange(last + 1) + tails)
 
 
 def lies_on(law: Law, step: float) -> bool:
@@ -56,20 +56,20 @@ def _survival(laws: tuple[Law, ...], grid: Grid, steps: np.ndarray) -> np.ndarra
     """The chance of taking over so many steps, for a law that is no longer than any of these."""
     times = steps * grid.step
     if grid.safe:
-        chances = [law.excess(times + grid.step * (1 - _TIE), 0) for law in laws]
+        probabilities = [law.excess(times + grid.step * (1 - _TIE), 0) for law in laws]
     else:  # each time is split between the steps on either side of it
-        chances = [
+        probabilities = [
             (law.excess(times, 1) - law.excess(times + grid.step, 1)) / grid.step for law in laws
         ]
-    return np.clip(np.min(chances, axis=0), 0, 1)
+    return np.clip(np.min(probabilities, axis=0), 0, 1)
 
 
 def _with_tails(survival: np.ndarray, tails: dict[float, float]) -> Duration:
     """From the chances of taking over 0, 1, ... steps. The tails begin at the step after those."""
-    chances = np.maximum(-np.diff(survival, prepend=1, append=sum(tails.values())), 0)
-    chances[chances < 1e-9] = 0
-    chances[chances.argmax()] += 1 - chances.sum() - sum(tails.values())
-    return Duration(chances if tails else np.trim_zeros(chances, "b"), tails)
+    probabilities = np.maximum(-np.diff(survival, prepend=1, append=sum(tails.values())), 0)
+    probabilities[probabilities < 1e-9] = 0
+    probabilities[probabilities.argmax()] += 1 - probabilities.sum() - sum(tails.values())
+    return Duration(probabilities if tails else np.trim_zeros(probabilities, "b"), tails)
 
 
 @lru_cache(maxsize=256)
@@ -82,16 +82,16 @@ def on_grid(laws: tuple[Law, ...], grid: Grid) -> Duration:
     longest = min(law.atoms[0][-1] for law in laws) / grid.step + 2
     steps = np.unique(np.geomspace(1, max(8 * longest, 1024), 200) // 1 - 1)
     survival = _survival(laws, grid, steps)
-    worth = np.gradient(steps) * (steps + 1)  # a chance's part in the second moment
-    total = survival @ worth
+    weight_of_age = np.gradient(steps) * (steps + 1)  # a chance's part in the second moment
+    total = survival @ weight_of_age
     for head in _HEADS:
         first = _survival(laws, grid, np.arange(head))
         rest = steps >= head
-        if (survival[rest] @ worth[rest]) <= 1e-4 * total:
+        if (survival[rest] @ weight_of_age[rest]) <= 1e-4 * total:
             needed = np.cumsum((first * np.arange(1, head + 1))[::-1])[::-1] > 1e-4 * total
             return _with_tails(first[: max(1, needed.sum())], {})
         tails, lost = _fit_tails(
-            steps[rest] - head + 1, survival[rest], worth[rest], first[-1], grid.safe
+            steps[rest] - head + 1, survival[rest], weight_of_age[rest], first[-1], grid.safe
         )
         if lost <= (0.003 if grid.safe else 0.03) * total:
             break
@@ -99,9 +99,9 @@ def on_grid(laws: tuple[Law, ...], grid: Grid) -> Duration:
 
 
 def _fit_tails(
-    steps: np.ndarray, survival: np.ndarray, worth: np.ndarray, most: float, safe: bool
+    steps: np.ndarray, survival: np.ndarray, weight_of_age: np.ndarray, most: float, safe: bool
 ) -> tuple[dict[float, float], float]:
-    """A mixture of geometric tails that is close to a law's, and the ``worth`` by which it is off.
+    """A mixture of geometric tails that is close to a law's, and the ``weight_of_age`` by which it is off.
 
     Neither its mean nor its second moment is above the law's. If ``safe``, nor is its chance of
     outlasting any step, but for a negligible amount where the law has all but ended.
@@ -110,19 +110,34 @@ def _fit_tails(
 
     lengths = _TAIL_RATIO ** np.arange(1.0, 30)
     decays = np.exp(-1 / lengths[lengths <= max(2, steps[survival > 0].max(initial=0))])
-    tails, moments = decays ** steps[:, None], np.array([np.gradient(steps), worth])
-    weights = np.sqrt(worth / (survival + 0.01 * (survival @ worth) / (worth * steps.size)))
-    rows = np.vstack(
-        [np.diag(weights) / np.sqrt(survival @ worth), 10 * moments / (moments @ survival)[:, None]]
+    tails, moments = decays ** steps[:, None], np.array([np.gradient(steps), weight_of_age])
+    weights = np.sqrt(
+        weight_of_age
+        / (survival + 0.01 * (survival @ weight_of_age) / (weight_of_age * steps.size))
     )
-    chances = nnls(rows @ tails, rows @ survival, maxiter=1000)[0]
-    chances[chances * (worth @ tails) < 1e-3 * (survival @ worth)] = 0  # not worth their work
-    fitted = tails @ chances + 1e-300
-    limits = [1, most / max(chances.sum(), 1e-300), *(moments @ survival / (moments @ fitted))]
+    rows = np.vstack(
+        [
+            np.diag(weights) / np.sqrt(survival @ weight_of_age),
+            10 * moments / (moments @ survival)[:, None],
+        ]
+    )
+    probabilities = nnls(rows @ tails, rows @ survival, maxiter=1000)[0]
+    probabilities[probabilities * (weight_of_age @ tails) < 1e-3 * (survival @ weight_of_age)] = (
+        0  # not worth their work
+    )
+    fitted = tails @ probabilities + 1e-300
+    limits = [
+        1,
+        most / max(probabilities.sum(), 1e-300),
+        *(moments @ survival / (moments @ fitted)),
+    ]
     if safe:
         limits.append(
-            np.min((survival + 1e-3 * (survival @ worth) / (worth * steps.size)) / fitted)
+            np.min(
+                (survival + 1e-3 * (survival @ weight_of_age) / (weight_of_age * steps.size))
+                / fitted
+            )
         )
-    chances *= min(limits)
-    off = np.abs(survival - tails @ chances) @ worth
-    return {float(q): float(p) for q, p in zip(decays, chances, strict=True) if p}, float(off)
+    probabilities *= min(limits)
+    off = np.abs(survival - tails @ probabilities) @ weight_of_age
+    return {float(q): float(p) for q, p in zip(decays, probabilities, strict=True) if p}, float(off)

@@ -129,24 +129,28 @@ class Groups:
         charges = np.outer(1 - prices.slope * (pace - 1), payments)
         charges[:, : len(members)] += costs
 
-        ring = max(2, *(duration.chances.size for duration in durations))
+        ring = max(2, *(duration.probabilities.size for duration in durations))
         tails: dict[tuple[int, float], int] = {}
         terms: list[list[tuple]] = []
-        for chances, decays in durations:
-            terms.append([(ahead, chances[ahead]) for ahead in np.flatnonzero(chances) if ahead])
+        for probabilities, decays in durations:
+            terms.append(
+                [(ahead, probabilities[ahead]) for ahead in np.flatnonzero(probabilities) if ahead]
+            )
             for decay, chance in decays.items():
                 terms[-1].append(
-                    (ring + tails.setdefault((chances.size - 1, decay), len(tails)), chance)
+                    (ring + tails.setdefault((probabilities.size - 1, decay), len(tails)), chance)
                 )
         return GroupProblem(
             weights=scenario.weight[members] * step**2,
             cycles=scenario.cycle[members] / step,
             successes=np.array(successes),
             charges=charges,
-            at_once=np.array([duration.chances[0] for duration in durations]),
+            at_once=np.array([duration.probabilities[0] for duration in durations]),
             first_terms=np.cumsum([0, *map(len, terms)]),
             term_rows=np.array([row for action in terms for row, _ in action], int),
-            term_chances=np.array([chance for action in terms for _, chance in action], float),
+            term_probabilities=np.array(
+                [chance for action in terms for _, chance in action], float
+            ),
             tail_starts=np.array([start for start, _ in tails], int),
             tail_decays=np.array([decay for _, decay in tails], float),
             fading=fading,

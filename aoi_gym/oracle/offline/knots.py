@@ -61,16 +61,18 @@ def _restore_line(
 
 @inlined
 def restore_values(
-    values: np.ndarray, stride: int, knots: np.ndarray, eviction: np.ndarray, worth: float
+    values: np.ndarray, stride: int, knots: np.ndarray, eviction: np.ndarray, weight_of_age: float
 ) -> None:
     """Undo an arrival, along one source's axis of a flat table of values.
 
-    ``worth`` is what the table's value falls by for each unit by which a knot is fresher.
+    ``weight_of_age`` is what the table's value falls by for each unit by which a knot is fresher.
     """
     slot, above, below = int(eviction[SLOT]), int(eviction[ABOVE]), int(eviction[BELOW])
     stamp, width, count = eviction[STAMP], knots[above] - knots[below], knots.size
     share = (stamp - knots[below]) / width if width > 0 else 1.0
-    extra = worth * (knots[above] - stamp) if above == below else 0.0  # as if it were the oldest
+    extra = (
+        weight_of_age * (knots[above] - stamp) if above == below else 0.0
+    )  # as if it were the oldest
     if stride == 1:
         lines = values[::count], values[slot::count], values[above::count], values[below::count]
         _restore_line(*lines, share, extra)

@@ -32,8 +32,8 @@ def _even_gaps(law: Law, count: int, rhythm: float, rng: np.random.Generator) ->
     The last slice gives its mean, so that even gaps too rare to be drawn take their share of time.
     """
     values, probabilities = law.atoms
-    chances = (np.arange(count) + rng.random(count)) / count
-    gaps = values[np.minimum(np.searchsorted(np.cumsum(probabilities), chances), values.size - 1)]
+    quantiles = (np.arange(count) + rng.random(count)) / count
+    gaps = values[np.minimum(np.searchsorted(np.cumsum(probabilities), quantiles), values.size - 1)]
     longest = _longest_gap(law, count)
     gaps[-1] = round(longest / rhythm) * rhythm if rhythm else longest
     return rng.permutation(gaps)

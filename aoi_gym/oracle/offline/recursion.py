@@ -31,7 +31,7 @@ class GroupProblem(NamedTuple):
     at_once: np.ndarray  # (A,) the chance that the action takes no step
     first_terms: np.ndarray  # (A + 1,) where each action's terms begin
     term_rows: np.ndarray  # steps ahead or, from the size of the ring on, a running average
-    term_chances: np.ndarray
+    term_probabilities: np.ndarray
     tail_starts: np.ndarray  # for each running average, the steps after which its tail begins
     tail_decays: np.ndarray
     fading: np.ndarray  # (Y,) the pace that each one fades to
@@ -81,7 +81,7 @@ def _expect(problem: Any, work: Any, step: int, action: int, base: int, out: np.
     stride = work.strides[action] if action < work.strides.size else size
     out[:] = 0.0
     for term in range(problem.first_terms[action], problem.first_terms[action + 1]):
-        row, chance = problem.term_rows[term], problem.term_chances[term]
+        row, chance = problem.term_rows[term], problem.term_probabilities[term]
         values = work.tables[(step + row) % problem.ring if row < problem.ring else row, base:]
         if stride == 1:
             for k in range(out.size):
@@ -114,10 +114,10 @@ def _choose(problem: Any, work: Any, step: int, pace: int) -> None:
 
     for source in range(count):
         _expect(problem, work, step, source, faster * size, work.outcomes[source, : size // knots])
-        worth = problem.successes[source] * step * problem.weights[source]
+        weight_of_age = problem.successes[source] * step * problem.weights[source]
         for knot in range(knots):
             gain = work.knots[source, 0] - work.knots[source, knot]
-            work.prices[source, knot] = problem.charges[pace, source] + worth * gain
+            work.prices[source, knot] = problem.charges[pace, source] + weight_of_age * gain
     for block in range(len(work.blocks)):
         source, knot = work.blocks[block, 0], work.blocks[block, 1]
         start, place = work.blocks[block, 2], work.blocks[block, 3]
@@ -145,8 +145,8 @@ def _undo_arrival(problem: Any, work: Any, step: int, source: int, eviction: np.
         if row >= problem.ring:
             decay = problem.tail_decays[row - problem.ring]
             ahead = problem.tail_starts[row - problem.ring] + decay / (1 - decay)
-        worth = (step + ahead) * problem.weights[source]
-        restore_values(work.tables[row], work.strides[source], knots, eviction, worth)
+        weight_of_age = (step + ahead) * problem.weights[source]
+        restore_values(work.tables[row], work.strides[source], knots, eviction, weight_of_age)
     restore_knots(knots, eviction)
 
 

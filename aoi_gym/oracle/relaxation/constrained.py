@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.column_generation import Part, mix
 from aoi_gym.oracle.mdp.errors import Impossible
 from aoi_gym.oracle.mdp.process import Process
@@ -49,7 +49,7 @@ def relax_under_limits(
     channels: int,
     guess: np.ndarray,
     labels: Sequence[str],
-    patience: Patience | None,
+    budget: TimeBudget | None,
 ) -> PricedBound:
     """For so many sources of each ``Budgeted``. Larger ones replace them.
 
@@ -63,11 +63,11 @@ def relax_under_limits(
     def part_of(kind: Budgeted, number: int) -> Part:
         return as_part(kind, [0, *own_rows[number]], counts[number], channels / sum(counts))
 
-    def raise_caps(number: int, prices: np.ndarray) -> bool:
+    def raise_levels(number: int, prices: np.ndarray) -> bool:
         """For as long as that matters at these prices. Returns whether it did."""
-        first, cost = kinds[number], parts[number].respond(prices, patience)
+        first, cost = kinds[number], parts[number].respond(prices, budget)
         while larger := kinds[number].larger():
-            higher = (part := part_of(larger, number)).solve(prices, patience).low
+            higher = (part := part_of(larger, number)).solve(prices, budget).low
             if higher <= cost + TOLERANCE * abs(cost):
                 break
             kinds[number], parts[number], cost = larger, part, higher
@@ -75,14 +75,14 @@ def relax_under_limits(
 
     parts = [part_of(kind, number) for number, kind in enumerate(kinds)]
     for attempt in range(20, -1, -1):
-        mixture = mix(parts, guess, 1.2, patience)
+        mixture = mix(parts, guess, 1.2, budget)
         if mixture.conflict is not None:
             names = ["the number of channels", *labels]
             raise Impossible([names[row] for row in np.flatnonzero(mixture.conflict)])
         guess = mixture.prices
-        if not attempt or (patience and patience.is_over()):
+        if not attempt or (budget and budget.is_over()):
             break
-        if not sum(raise_caps(k, guess[part.rows]) for k, part in enumerate(parts)):
+        if not sum(raise_levels(k, guess[part.rows]) for k, part in enumerate(parts)):
             break
     return PricedBound(
         mixture.low / sum(counts), float(guess[0]), [guess[rows] for rows in own_rows]
@@ -116,14 +116,14 @@ class PriceLadder:
 
 
 def changes_of(
-    worths_at: Callable[[np.ndarray], np.ndarray], prices: np.ndarray, scales: np.ndarray
+    advantages_at: Callable[[np.ndarray], np.ndarray], prices: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """(own limits, rungs, S) for one source, from its worths as a function of its own prices."""
-    usual = worths_at(prices)
+    usual = advantages_at(prices)
     changes = np.zeros((prices.size, RUNGS.size, usual.size))
     for limit, rung in np.ndindex(changes.shape[:2]):
         changed = prices.copy()
         changed[limit] = max(0, prices[limit] + RUNGS[rung] * scales[limit])
         if changed[limit] != prices[limit]:
-            changes[limit, rung] = worths_at(changed) - usual
+            changes[limit, rung] = advantages_at(changed) - usual
     return changes

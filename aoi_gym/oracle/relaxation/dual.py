@@ -14,7 +14,7 @@ TOLERANCE = 1e-4
 class Relaxation(NamedTuple):
     bound: float
     price: float
-    caps: list[Any]  # for each source
+    levels: list[Any]  # for each source
     prices: Sequence[
         float
     ] = ()  # for each of the problem's limits, what its source pays for a unit
@@ -61,7 +61,7 @@ def highest_bound(
         costs = (count * kind.least_cost(price) for kind, count in zip(kinds, counts, strict=True))
         return sum(costs) - price * channels
 
-    def raise_caps(price: float) -> bool:
+    def raise_levels(price: float) -> bool:
         """Raise each cap for as long as that matters. Returns whether any mattered much."""
         before = total(price)
         for number in range(len(kinds)):
@@ -76,6 +76,6 @@ def highest_bound(
     price = typical_cost * sum(counts) / channels / 2
     for _ in range(8):
         price = _best_price(total, price or typical_cost)
-        if not raise_caps(price):
+        if not raise_levels(price):
             break
     return total(price) / sum(counts), price

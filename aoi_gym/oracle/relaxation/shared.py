@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.groups.products import Factor, IndependentGroups
@@ -18,7 +18,7 @@ from aoi_gym.oracle.relaxation.constrained import PriceLadder, changes_of, relax
 from aoi_gym.oracle.relaxation.dual import TOLERANCE, Relaxation, highest_bound
 from aoi_gym.oracle.relaxation.system_indices import index_table
 from aoi_gym.oracle.statespace.finder import StateFinder
-from aoi_gym.oracle.statespace.truncation import CappedProcess, first_caps
+from aoi_gym.oracle.statespace.truncation import TruncatedProcess, first_levels
 from aoi_gym.overrides import Override, report
 from aoi_gym.systems.runtime.compiled_system import some_of
 from aoi_gym.systems.scenario import SystemScenario
@@ -30,37 +30,39 @@ MOST_BYTES = 6e7
 class LoneSource:
     """A source that may rest or send, under (W,) caps. Its costs are those of the optimistic process."""
 
-    def __init__(self, scenario: SystemScenario, caps: np.ndarray, patience: Patience) -> None:
-        self.scenario, self.patience = scenario, patience
-        self.capped = CappedProcess(scenario, caps, patience, MOST_BYTES)
-        self.process = self.capped.optimistic
+    def __init__(self, scenario: SystemScenario, levels: np.ndarray, budget: TimeBudget) -> None:
+        self.scenario, self.budget = scenario, budget
+        self.truncated = TruncatedProcess(scenario, levels, budget, MOST_BYTES)
+        self.process = self.truncated.optimistic
         self.own_costs, self.floor = self.process.costs.copy(), 1e-7 * self.process.least_size()
         self.values = np.zeros(self.process.size)
-        self.sends, self.solved = self.capped.actions, (np.zeros(0), 0.0)
+        self.sends, self.solved = self.truncated.actions, (np.zeros(0), 0.0)
 
     def least_cost(self, price: float, own_prices: Any = ()) -> float:
         """With a price for a channel and, if it has limits, one for each of those."""
         if not np.array_equal(prices := np.append(price, own_prices), self.solved[0]):
-            if self.patience.is_over("source by source"):
-                raise TooLarge(f"its sources take over {self.patience.seconds:.3g} s to solve")
+            if self.budget.is_over("source by source"):
+                raise TooLarge(f"its sources take over {self.budget.seconds:.3g} s to solve")
             charges = price * self.sends + self.process.excess @ prices[1:]
             self.process.costs[:] = self.own_costs + charges
             found = iterate(
-                self.process, self.values, TOLERANCE / 100, self.floor, patience=self.patience
+                self.process, self.values, TOLERANCE / 100, self.floor, budget=self.budget
             )
             self.values, self.solved = found.values, (prices, found.low)
         return self.solved[1]
 
     def larger(self) -> "LoneSource | None":
-        capped = self.capped
-        if not 0 < capped.caps[capped.matters].max(initial=-1) + 1 <= 1e5:
+        truncated = self.truncated
+        if not 0 < truncated.levels[truncated.matters].max(initial=-1) + 1 <= 1e5:
             return None
         try:
-            return LoneSource(self.scenario, capped.raised_caps(capped.matters, 1.5), self.patience)
+            return LoneSource(
+                self.scenario, truncated.raised_levels(truncated.matters, 1.5), self.budget
+            )
         except Unsolvable:
             return None
 
-    def worths(self, price: float, own_prices: Any = ()) -> np.ndarray:
+    def advantages(self, price: float, own_prices: Any = ()) -> np.ndarray:
         """For each state: how much sending saves, less its own cost, when it is charged these prices."""
         self.least_cost(price, own_prices)
         resting, sending = (self.process.costs + self.process.rises(self.values))[:, :2].T
@@ -76,51 +78,49 @@ def _numbers_by_kind(scenario: SystemScenario) -> list[np.ndarray]:
     return list(dict(zip(scenario.lone_sources, scenario.limit_numbers, strict=True)).values())
 
 
-def _under_limits(scenario: SystemScenario, kinds: list[LoneSource], patience: Patience) -> tuple:
+def _under_limits(scenario: SystemScenario, kinds: list[LoneSource], budget: TimeBudget) -> tuple:
     """The bound, the price of a channel, and those of the limits."""
     counts, numbers = _kinds(scenario), np.concatenate(_numbers_by_kind(scenario))
     labels = [scenario.tallies.limit_labels[number] for number in numbers]
     guess = np.zeros(1 + numbers.size)
-    found = relax_under_limits(
-        kinds, [*counts.values()], scenario.channels, guess, labels, patience
-    )
+    found = relax_under_limits(kinds, [*counts.values()], scenario.channels, guess, labels, budget)
     own, prices = dict(zip(counts, found.own, strict=True)), np.zeros(scenario.tallies.limits)
     for source, its_limits in zip(scenario.lone_sources, scenario.limit_numbers, strict=True):
         prices[its_limits] = own[source]
     return found.bound, found.channel, prices.tolist()
 
 
-def _relax(scenario: SystemScenario, patience: Patience) -> Relaxation:
+def _relax(scenario: SystemScenario, budget: TimeBudget) -> Relaxation:
     counts, kinds = _kinds(scenario), []
     turn = len(scenario.members) / scenario.channels
     for source in counts:
-        limits = source.survey.age_limits
+        limits = source.pilot.age_limits
         deadline = limits[limits < 2000 ** (1 / max(limits.size, 1))].max(initial=0)
         budget_turn = np.ceil(2 * source.pace) if source.tallies.limits else 0
-        caps = first_caps(source, max(np.ceil(2 * turn + 8), deadline, budget_turn))
-        kinds.append(LoneSource(source, caps, patience))
+        levels = first_levels(source, max(np.ceil(2 * turn + 8), deadline, budget_turn))
+        kinds.append(LoneSource(source, levels, budget))
     if scenario.tallies.limits:
-        bound, price, prices = _under_limits(scenario, kinds, patience)
+        bound, price, prices = _under_limits(scenario, kinds, budget)
     else:
         arguments = kinds, list(counts.values()), scenario.channels, scenario.typical_cost
         (bound, price), prices = highest_bound(*arguments), []
     for kind in some_of(kinds):
-        kind.scenario.recheck(kind.capped.rows)
-    return Relaxation(bound, price, [kind.capped.caps.tolist() for kind in kinds], prices)
+        kind.scenario.recheck(kind.truncated.rows)
+    return Relaxation(bound, price, [kind.truncated.levels.tolist() for kind in kinds], prices)
 
 
 def _attempt(scenario: SystemScenario) -> list[Any]:
     """The relaxation or why there is none; the seconds that were too few; and whether limits conflict."""
-    memo, patience = Memo("relaxed", scenario.fingerprint), Patience()
-    if not (saved := memo.read()) or (saved[1] or np.inf) < patience.seconds:
+    memo, budget = Memo("relaxed", scenario.fingerprint), TimeBudget()
+    if not (saved := memo.read()) or (saved[1] or np.inf) < budget.seconds:
         found: Any
         try:
-            found, is_impossible = _relax(scenario, patience), False
+            found, is_impossible = _relax(scenario, budget), False
         except Impossible as error:
             found, is_impossible = str(error), True
         except Unsolvable as error:
             found, is_impossible = f"a source cannot be solved: {error}", False
-        memo.write(saved := [found, patience.seconds if patience.ran_out else None, is_impossible])
+        memo.write(saved := [found, budget.seconds if budget.ran_out else None, is_impossible])
     return saved
 
 
@@ -144,23 +144,23 @@ def lone_sources(
     """Each distinct source under the relaxation's caps, and what finds their exact or observed states."""
     if isinstance(relaxation := try_to_relax(scenario), str):
         raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
-    patience, kinds = Patience(), list(_kinds(scenario))
-    patience.seconds = np.inf
-    pairs = zip(kinds, relaxation.caps, strict=True)
-    lone = [LoneSource(kind, np.array(caps), patience) for kind, caps in pairs]
+    budget, kinds = TimeBudget(), list(_kinds(scenario))
+    budget.seconds = np.inf
+    pairs = zip(kinds, relaxation.levels, strict=True)
+    lone = [LoneSource(kind, np.array(levels), budget) for kind, levels in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
     parts = [numbers[source] for source in scenario.lone_sources]
-    tables = [(each.scenario, each.capped.caps, each.capped.rows) for each in lone]
+    tables = [(each.scenario, each.truncated.levels, each.truncated.rows) for each in lone]
     return lone, (StateFinder.of_observed if is_observed else StateFinder)(scenario, tables, parts)
 
 
-def soft_caps(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:
+def soft_levels(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:
     """(W,) the caps of all the sources' ages that matter past them, and infinity for the rest."""
-    matters = np.concatenate([lone[kind].capped.matters for kind in finder.parts[:, 2]])
-    return np.where(matters, finder.caps, np.inf)
+    matters = np.concatenate([lone[kind].truncated.matters for kind in finder.parts[:, 2]])
+    return np.where(matters, finder.levels, np.inf)
 
 
-class SharedWorths:
+class SharedAdvantages:
     """From a batch of features, what each source's attempt is worth by the values of the relaxed bound."""
 
     def __init__(self, scenario: SystemScenario) -> None:
@@ -170,10 +170,10 @@ class SharedWorths:
         self.lone, self.price = lone, found.price
         self.own_prices = [np.array(found.prices)[own] for own in _numbers_by_kind(scenario)]
         pairs = zip(lone, self.own_prices, strict=True)
-        worths = np.concatenate([source.worths(self.price, own) for source, own in pairs])
+        advantages = np.concatenate([source.advantages(self.price, own) for source, own in pairs])
         # A state that no search found is far out, where sending is the safe choice.
-        self.table = np.append(worths, worths[worths < 1e30].max(initial=1))
-        self.soft_caps = soft_caps(lone, self.index)
+        self.table = np.append(advantages, advantages[advantages < 1e30].max(initial=1))
+        self.soft_levels = soft_levels(lone, self.index)
 
     @cached_property
     def ladder(self) -> PriceLadder:
@@ -181,9 +181,9 @@ class SharedWorths:
         for source, prices in zip(self.lone, self.own_prices, strict=True):
             # A price's scale is that price, and what a channel's would be for one step's amount.
             amounts = np.ptp(source.process.excess, axis=1).max(axis=0)
-            worth = max(self.price, 0.1 * source.scenario.typical_cost)
-            scales = prices + worth / np.where(amounts > 0, amounts, 1)
-            changes.append(changes_of(partial(source.worths, self.price), prices, scales))
+            advantage = max(self.price, 0.1 * source.scenario.typical_cost)
+            scales = prices + advantage / np.where(amounts > 0, amounts, 1)
+            changes.append(changes_of(partial(source.advantages, self.price), prices, scales))
         return PriceLadder(changes, self.scenario.limit_numbers)
 
     def __call__(self, seen: Any, raised: np.ndarray | None = None) -> Any:
@@ -191,13 +191,13 @@ class SharedWorths:
         values = scenario.layout.values(seen._observation)
         states = self.index(scenario.rows(values))
         report(Override.OUTSIDE_TABLE, states.min(axis=1) < 0)
-        worths = self.table[states]
+        advantages = self.table[states]
         if raised is not None:
-            worths += self.ladder(states, raised)
-        if np.any(values > self.soft_caps):  # past a cap, the worth must go on rising
-            beyond = np.maximum.reduceat(values / self.soft_caps, scenario.first_columns, axis=1)
-            worths *= np.maximum(1, beyond) ** 2
-        return worths
+            advantages += self.ladder(states, raised)
+        if np.any(values > self.soft_levels):  # past a cap, the worth must go on rising
+            beyond = np.maximum.reduceat(values / self.soft_levels, scenario.first_columns, axis=1)
+            advantages *= np.maximum(1, beyond) ** 2
+        return advantages
 
 
 class SharedSources(IndependentSources):
@@ -216,7 +216,9 @@ class SharedSources(IndependentSources):
             return self.obstacle()
         try:
             for source in some_of(list(_kinds(self.scenario))):
-                CappedProcess(source, first_caps(source, 4), Patience(), MOST_BYTES, ladder_steps=0)
+                TruncatedProcess(
+                    source, first_levels(source, 4), TimeBudget(), MOST_BYTES, ladder_steps=0
+                )
         except Unsolvable as error:
             return f"without a relaxed bound, as a source cannot be solved: {error}"
         return ""
@@ -235,10 +237,10 @@ class SharedSources(IndependentSources):
         ]
         return IndependentGroups(factors, scenario.channels, relaxation, scenario.typical_cost)
 
-    def worths(self) -> SharedWorths:
-        return SharedWorths(self.scenario)
+    def advantages(self) -> SharedAdvantages:
+        return SharedAdvantages(self.scenario)
 
     def indices(self, oldest: int) -> list[Indices]:
-        self.scenario.survey  # noqa: B018  A source that is not fit for a channel fails here.
+        self.scenario.pilot  # noqa: B018  A source that is not fit for a channel fails here.
         tables = {source: index_table(source, oldest) for source in _kinds(self.scenario)}
         return [tables[source] for source in self.scenario.lone_sources]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.observations import Features
 from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.groups.products import Factor, IndependentGroups
@@ -15,21 +15,21 @@ from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.oracle.relaxation.constrained import PriceLadder
 from aoi_gym.oracle.relaxation.dual import Relaxation
 from aoi_gym.oracle.relaxation.relaxed import (
-    attempt_worths,
+    advantage_changes,
+    attempt_advantages,
     excess_size,
     own_processes,
     relax,
-    worth_changes,
 )
 from aoi_gym.oracle.statespace.chains import Chain, Locator, joined, state_count
 from aoi_gym.scenario import Scenario, Source
 
 
-class Worths:
+class Advantages:
     """What an attempt of each source is worth, by the values of the ``relaxed`` bound."""
 
     def __init__(self, scenario: Scenario) -> None:
-        chains, tables = zip(*attempt_worths(scenario), strict=True)
+        chains, tables = zip(*attempt_advantages(scenario), strict=True)
         self.locate, self.price = Locator(scenario, chains), relax(scenario).price
         self.table, self.starts = joined(tables)
         self.scenario = scenario
@@ -38,7 +38,7 @@ class Worths:
     def ladder(self) -> PriceLadder:
         limited = self.scenario.tallies.entries
         numbers = [np.flatnonzero(limited == source) for source in range(len(self.scenario))]
-        return PriceLadder(worth_changes(self.scenario), numbers)
+        return PriceLadder(advantage_changes(self.scenario), numbers)
 
     def _at(self, states: np.ndarray, raised: np.ndarray | None) -> np.ndarray:
         return (
@@ -49,31 +49,33 @@ class Worths:
 
     def __call__(self, seen: Features, raised: np.ndarray | None = None) -> np.ndarray:
         age, state = self.locate(seen)
-        links, levels = self.locate.links, self.locate.levels
+        links, energies = self.locate.links, self.locate.energies
         if links.max() == 1:
-            worths = self._at(self.starts + state, raised)
+            advantages = self._at(self.starts + state, raised)
         else:  # the mean over each link's states, of which some links have fewer than others
-            worths = np.zeros(age.shape, order="F")
+            advantages = np.zeros(age.shape, order="F")
             for link_state in range(links.max()):
                 exists = link_state < links
-                first = self.starts + np.where(exists, link_state * levels, 0)
-                worths += np.where(exists, seen.link[:, :, link_state], 0) * self._at(
+                first = self.starts + np.where(exists, link_state * energies, 0)
+                advantages += np.where(exists, seen.link[:, :, link_state], 0) * self._at(
                     first + state, raised
                 )
         # Past the cap it must go on rising, unless a deadline stops the cost.
-        caps = np.where(self.locate.no_deadline, self.locate.cap, np.inf)
-        return worths * np.maximum(1, age / caps) ** 2
+        levels = np.where(self.locate.no_deadline, self.locate.level, np.inf)
+        return advantages * np.maximum(1, age / levels) ** 2
 
 
-def _under_cap(source: Source, polled: bool, cap: int, oldest: int, patience: Patience) -> Indices:
+def _under_level(
+    source: Source, polled: bool, level: int, oldest: int, budget: TimeBudget
+) -> Indices:
     """The table of the states that can be reached, up to an age."""
-    is_small = state_count(source, polled, cap) <= MOST_STATES
-    if not is_small or not (process := (chain := Chain(source, polled, cap)).table):
+    is_small = state_count(source, polled, level) <= MOST_STATES
+    if not is_small or not (process := (chain := Chain(source, polled, level)).table):
         raise Unsolvable(f"it has over {MOST_STATES:,} states")
     reached = process.reached(process.links)
     states = {name: values[reached] for name, values in chain.fields().items()}
     wanted = states["age"] <= oldest
-    if (found := indices_of(process.only(reached), wanted, patience)) is None:
+    if (found := indices_of(process.only(reached), wanted, budget)) is None:
         return Indices(False, {}, np.zeros(0))
     return Indices(True, {name: values[wanted] for name, values in states.items()}, found[wanted])
 
@@ -82,14 +84,14 @@ def _table(source: Source, polled: bool, oldest: int) -> Indices:
     """A deadline's cap is exact. Any other is raised until the indices have stopped moving."""
     if not source.link_chain.seen:
         raise Unsolvable("its link is unseen, and the belief about that has no end of states")
-    patience, after = Patience(), source.age_penalty.after
+    budget, after = TimeBudget(), source.age_penalty.after
     if after is not None:
-        return _under_cap(source, polled, math.floor(after) + 1, oldest, patience)
-    cap = math.ceil(1.5 * oldest + 4)
-    earlier = _under_cap(source, polled, cap, oldest, patience)
+        return _under_level(source, polled, math.floor(after) + 1, oldest, budget)
+    level = math.ceil(1.5 * oldest + 4)
+    earlier = _under_level(source, polled, level, oldest, budget)
     while True:
-        cap = math.ceil(1.5 * cap)
-        table = _under_cap(source, polled, cap, oldest, patience)
+        level = math.ceil(1.5 * level)
+        table = _under_level(source, polled, level, oldest, budget)
         if table.indices.shape == earlier.indices.shape and agree(
             table.indices, earlier.indices, 1e-5
         ):
@@ -122,8 +124,8 @@ class SlottedSources(IndependentSources):
         ]
         return IndependentGroups(factors, scenario.channels, relax(scenario), scenario.typical_cost)
 
-    def worths(self) -> Worths:
-        return Worths(self.scenario)
+    def advantages(self) -> Advantages:
+        return Advantages(self.scenario)
 
     def indices(self, oldest: int) -> list[Indices]:
         kinds = [dataclasses.replace(source, name=None) for source in self.scenario.sources]

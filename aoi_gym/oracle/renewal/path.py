@@ -67,9 +67,11 @@ class _Path:
         """
         blocks = self.gaps.reshape(BLOCKS, -1)
         values, probabilities = self.law.atoms
-        cap = values[np.cumsum(probabilities[::-1])[::-1] >= 1 / blocks.shape[1]][-1]
-        capped_mean = self.law.mean - self.law.excess(cap, 1)
-        return np.minimum(blocks, cap).mean(axis=1) - capped_mean, np.sum(blocks**2, axis=1) / 2
+        level = values[np.cumsum(probabilities[::-1])[::-1] >= 1 / blocks.shape[1]][-1]
+        truncated_mean = self.law.mean - self.law.excess(level, 1)
+        return np.minimum(blocks, level).mean(axis=1) - truncated_mean, np.sum(
+            blocks**2, axis=1
+        ) / 2
 
     def optimum(self, price: float) -> tuple[float, float]:
         """The least cost per unit time at weight 1, and the variance of that estimate."""

@@ -18,43 +18,43 @@ from aoi_gym.overrides import Override, report
 from aoi_gym.scenario import Scenario, Source
 
 
-def usual_caps(scenario: Scenario, rarity: float) -> np.ndarray:
+def usual_levels(scenario: Scenario, rarity: float) -> np.ndarray:
     """For each source, an age that a good policy exceeds in about that share of slots."""
-    caps = []
+    levels = []
     for source, cycle in zip(scenario.sources, scenario.cycle, strict=True):
         penalty, rate = source.age_penalty, source.stall_rate
         stall = math.log(rarity) / math.log(rate * (penalty.base or 1)) if rate > 1e-9 else 0
         round_time = scenario.mean_service.sum() / scenario.channels
-        cap = 2 * cycle + round_time + stall * max(1, penalty.exponent or 0) ** 0.5
+        level = 2 * cycle + round_time + stall * max(1, penalty.exponent or 0) ** 0.5
         if penalty.base:  # larger numbers would drown the others in rounding
-            cap = min(cap, math.log(1e10) / math.log(penalty.base))
-        caps.append(math.ceil(cap) if penalty.after is None else math.floor(penalty.after) + 1)
-    return np.array(caps)
+            level = min(level, math.log(1e10) / math.log(penalty.base))
+        levels.append(math.ceil(level) if penalty.after is None else math.floor(penalty.after) + 1)
+    return np.array(levels)
 
 
-def _oldest_packet(source: Source, polled: bool, cap: int, rarity: float) -> int:
+def _oldest_packet(source: Source, polled: bool, level: int, rarity: float) -> int:
     """The cap on the second part of the state. A longer wait for a packet is that rare."""
     if source.buffer == "none":
         return int(not polled)
     missing = 1 - 1 / source.gap_law.mean
-    return min(cap, math.ceil(math.log(rarity) / math.log(missing))) if missing > 0 else 0
+    return min(level, math.ceil(math.log(rarity) / math.log(missing))) if missing > 0 else 0
 
 
-def rarity_for(source: Source, polled: bool, cap: int, most_states: float) -> float:
+def rarity_for(source: Source, polled: bool, level: int, most_states: float) -> float:
     """The usual one or, if that gives too many states, one that tells fewer ages of packets apart."""
     missing, rarity = 1 - 1 / source.gap_law.mean, 1e-6
-    for oldest in range(_oldest_packet(source, polled, cap, rarity) - 1, 0, -1):
-        if state_count(source, polled, cap, rarity) <= most_states:
+    for oldest in range(_oldest_packet(source, polled, level, rarity) - 1, 0, -1):
+        if state_count(source, polled, level, rarity) <= most_states:
             break
         rarity = missing ** (oldest - 0.5)
     return rarity
 
 
-def state_count(source: Source, polled: bool, cap: int, rarity: float = 1e-6) -> int:
-    oldest = _oldest_packet(source, polled, cap, rarity)
-    pairs = cap * (oldest + 1) - oldest * (oldest - 1) // 2
-    levels = source.battery.capacity + 1 if source.battery else 1
-    return pairs * len(source.link_chain.success) * levels
+def state_count(source: Source, polled: bool, level: int, rarity: float = 1e-6) -> int:
+    oldest = _oldest_packet(source, polled, level, rarity)
+    pairs = level * (oldest + 1) - oldest * (oldest - 1) // 2
+    energies = source.battery.capacity + 1 if source.battery else 1
+    return pairs * len(source.link_chain.success) * energies
 
 
 class Chain:
@@ -65,33 +65,33 @@ class Chain:
     is the slots since the source was heard, less 1.
     """
 
-    def __init__(self, source: Source, polled: bool, cap: int, rarity: float = 1e-6) -> None:
+    def __init__(self, source: Source, polled: bool, level: int, rarity: float = 1e-6) -> None:
         from scipy import sparse
 
-        self.source, self.polled, self.cap = source, polled, cap
-        self.oldest = _oldest_packet(source, polled, cap, rarity)
-        ages, seconds = np.indices((cap + 1, self.oldest + 1))
+        self.source, self.polled, self.level = source, polled, level
+        self.oldest = _oldest_packet(source, polled, level, rarity)
+        ages, seconds = np.indices((level + 1, self.oldest + 1))
         possible = (ages >= 1) & (seconds <= ages)
         self.pairs = np.cumsum(possible).reshape(possible.shape) - 1
         self.ages, self.seconds = age, second = ages[possible], seconds[possible]
         moves = self._after_no_success(age, second), self._after_success(age, second)
         self.ageing, self.delivery = (
-            sparse.csr_array((chances, (rows, columns)), shape=(age.size, age.size))
-            for rows, columns, chances in moves
+            sparse.csr_array((probabilities, (rows, columns)), shape=(age.size, age.size))
+            for rows, columns, probabilities in moves
         )
         link = source.link_chain
         self.links = len(link.success)
-        self.levels = source.battery.capacity + 1 if source.battery else 1
+        self.energies = source.battery.capacity + 1 if source.battery else 1
         self.slot_costs = np.repeat(
-            source.weight * source.age_penalty(age), self.links * self.levels
+            source.weight * source.age_penalty(age), self.links * self.energies
         )
-        empty = np.arange(self.levels) < bool(source.battery)
+        empty = np.arange(self.energies) < bool(source.battery)
         self.charges = np.tile(np.where(empty, np.inf, source.cost), age.size * self.links)
         self.moves = self._link_and_battery_moves(link.moves)
 
     def fields(self) -> dict[str, np.ndarray]:
         """For each state, in slots, the observation's fields that tell it from the others."""
-        pair, link, energy = np.indices((self.ages.size, self.links, self.levels)).reshape(3, -1)
+        pair, link, energy = np.indices((self.ages.size, self.links, self.energies)).reshape(3, -1)
         age, second = self.ages[pair], self.seconds[pair]
         fields = {"age": age}
         if self.polled:
@@ -104,7 +104,7 @@ class Chain:
 
     def _next_slot(self, rows: np.ndarray, age: Any, second: Any, chance: Any = 1.0) -> np.ndarray:
         """Entries of a matrix, from rows to where a pair is a slot later."""
-        arrival, age = 1 / self.source.gap_law.mean, np.minimum(age + 1, self.cap)
+        arrival, age = 1 / self.source.gap_law.mean, np.minimum(age + 1, self.level)
         later = self.pairs[age, np.minimum(second + 1, np.minimum(age, self.oldest))]
         if self.polled:  # arrivals are hidden
             return np.array(np.broadcast_arrays(rows, later, chance))
@@ -112,8 +112,8 @@ class Chain:
         return np.hstack([np.broadcast_arrays(rows, to, chance * share) for to, share in outcomes])
 
     def _after_no_success(self, age: np.ndarray, second: np.ndarray) -> tuple:
-        rows, columns, chances = self._next_slot(np.arange(age.size), age, second)
-        return rows.astype(int), columns.astype(int), chances
+        rows, columns, probabilities = self._next_slot(np.arange(age.size), age, second)
+        return rows.astype(int), columns.astype(int), probabilities
 
     def _after_success(self, age: np.ndarray, second: np.ndarray) -> tuple:
         rows, arrival = np.arange(age.size), 1 / self.source.gap_law.mean
@@ -122,12 +122,12 @@ class Chain:
             entries = self._next_slot(rows, second * age if unbuffered else second, second)
         else:  # the packet that is found may have arrived in any slot since the source was heard
             pairs, found = np.nonzero(np.arange(self.oldest + 1) <= second[:, None])
-            chances = arrival * (1 - arrival) ** found
+            probabilities = arrival * (1 - arrival) ** found
             stale = age
             if not unbuffered:
                 stale = np.where(second == self.oldest, np.minimum(second, age), age)
             nothing_new = self._next_slot(rows, stale, -1, (1 - arrival) ** (second + 1))
-            entries = np.hstack([self._next_slot(pairs, found, -1, chances), nothing_new])
+            entries = np.hstack([self._next_slot(pairs, found, -1, probabilities), nothing_new])
         return entries[0].astype(int), entries[1].astype(int), entries[2]
 
     def _link_and_battery_moves(self, moves: np.ndarray) -> list[Any]:
@@ -135,13 +135,13 @@ class Chain:
         from scipy import sparse
 
         link, battery = self.source.link_chain, self.source.battery
-        success, levels = np.array(link.success), np.arange(self.levels)
+        success, energies = np.array(link.success), np.arange(self.energies)
         if link.seen:  # or else the state is the last slot's
             success = success[:, None]
         harvest = battery.harvest_probability if battery else 0
-        one_higher = np.eye(self.levels)[np.minimum(levels + 1, levels[-1])]
-        resting = (1 - harvest) * np.eye(self.levels) + harvest * one_higher
-        spending = resting[np.maximum(levels - 1, 0)]
+        one_higher = np.eye(self.energies)[np.minimum(energies + 1, energies[-1])]
+        resting = (1 - harvest) * np.eye(self.energies) + harvest * one_higher
+        spending = resting[np.maximum(energies - 1, 0)]
         parts = (moves, resting), (moves * (1 - success), spending), (moves * success, spending)
         each_pair = sparse.eye_array(self.ageing.shape[0])
         return [sparse.kron(each_pair, sparse.csr_array(np.kron(*part)), "csr") for part in parts]
@@ -161,7 +161,7 @@ class Chain:
         """All its outcomes, with the actions wait and attempt; None if they are too many."""
         from scipy import sparse
 
-        size, inner = self.slot_costs.size, self.links * self.levels
+        size, inner = self.slot_costs.size, self.links * self.energies
         if (self.ageing.nnz + self.delivery.nnz) * self.moves[0].nnz / self.ageing.shape[0] > 1e7:
             return None
         aged = sparse.kron(self.ageing, sparse.eye_array(inner), "csr")
@@ -173,19 +173,23 @@ class Chain:
         )
         moves = moves[np.arange(2 * size).reshape(2, size).T.ravel()]
         moves.eliminate_zeros()
-        _, first, chances = self._next_slot(np.zeros(1), np.zeros(1, int), -1 if self.polled else 0)
-        pairs = np.bincount(first.astype(int), chances, self.ageing.shape[0])
-        starts = np.kron(np.kron(pairs, self.source.link_chain.stationary), np.eye(self.levels)[-1])
+        _, first, probabilities = self._next_slot(
+            np.zeros(1), np.zeros(1, int), -1 if self.polled else 0
+        )
+        pairs = np.bincount(first.astype(int), probabilities, self.ageing.shape[0])
+        starts = np.kron(
+            np.kron(pairs, self.source.link_chain.stationary), np.eye(self.energies)[-1]
+        )
         costs = self.slot_costs[:, None] + np.column_stack([np.zeros(size), self.charges])
         return Process(moves, costs, np.ones(costs.shape), starts)
 
-    def worths(self, values: np.ndarray) -> np.ndarray:
+    def advantages(self, values: np.ndarray) -> np.ndarray:
         """How much an attempt saves, less its cost, by pair, present state of the link and energy."""
         seen = self.source.link_chain.seen
         waiting, attempting = self.outcomes(
             values, None if seen else self._link_and_battery_moves(np.eye(self.links))
         )
-        return (waiting - attempting - self.source.cost).reshape(-1, self.links, self.levels)
+        return (waiting - attempting - self.source.cost).reshape(-1, self.links, self.energies)
 
 
 def joined(tables: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -202,8 +206,8 @@ class Locator:
     def __init__(self, scenario: Scenario, chains: Sequence[Chain]) -> None:
         self.unit, self.polled = scenario.time_scale, scenario.polled
         self.pairs, self.first_pair = joined([chain.pairs for chain in chains])
-        sizes = [(chain.cap, chain.oldest, chain.links, chain.levels) for chain in chains]
-        self.cap, self.oldest, self.links, self.levels = np.transpose(sizes)
+        sizes = [(chain.level, chain.oldest, chain.links, chain.energies) for chain in chains]
+        self.level, self.oldest, self.links, self.energies = np.transpose(sizes)
         self.unbuffered = np.array([chain.source.buffer == "none" for chain in chains])
         self.no_deadline = np.array([chain.source.age_penalty.after is None for chain in chains])
 
@@ -211,22 +215,22 @@ class Locator:
         """For each lane and source: the age, uncapped, and the number of the chain's state.
 
         The number takes the link to be in its state 0, as the true one may be hidden. For the
-        link's state k, add k times ``levels``, the count of the battery's levels.
+        link's state k, add k times ``energies``, the count of the battery's levels.
         """
         age = self._slots(seen.age)
-        capped = np.minimum(age, self.cap)
+        truncated = np.minimum(age, self.level)
         if self.polled:
-            second = np.minimum(self._slots(seen.since_heard) - 1, capped)
+            second = np.minimum(self._slots(seen.since_heard) - 1, truncated)
         else:  # beyond the cap a fresh packet still counts as fresh, unless it is past a deadline
             counts = (seen.gain > 0) & self.no_deadline
-            second = np.minimum(age - self._slots(seen.gain), capped - counts)
+            second = np.minimum(age - self._slots(seen.gain), truncated - counts)
             second[:, self.unbuffered] = seen.gain[:, self.unbuffered] == 0
         second = np.minimum(second, self.oldest)
-        pair = self.pairs[self.first_pair + capped * (self.oldest + 1) + second]
-        state = pair * (self.links * self.levels)
+        pair = self.pairs[self.first_pair + truncated * (self.oldest + 1) + second]
+        state = pair * (self.links * self.energies)
         if seen.battery is not None:  # a source that has none shows 1, and has the one level 0
-            report(Override.OUTSIDE_TABLE, np.any(seen.battery >= self.levels.clip(2), axis=1))
-            state += np.minimum(seen.battery.astype(int), self.levels - 1)
+            report(Override.OUTSIDE_TABLE, np.any(seen.battery >= self.energies.clip(2), axis=1))
+            state += np.minimum(seen.battery.astype(int), self.energies - 1)
         return age, state
 
     def _slots(self, times: np.ndarray) -> np.ndarray:

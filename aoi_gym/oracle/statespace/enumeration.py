@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
-from aoi_gym.oracle.statespace.finder import cap_into, slot_of
+from aoi_gym.oracle.statespace.finder import slot_of, truncate_into
 from aoi_gym.systems import chance
 from aoi_gym.systems.runtime.kernels import MASK, START, STEP, advance, value_of
-from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.scenario import SystemScenario
 
 MOST_BYTES = 1_000_000_000
@@ -36,7 +36,7 @@ _LISTED, _OUTCOMES = range(2)
 
 class _States(NamedTuple):
     counts: np.ndarray  # _FOUND and _INDEXED
-    caps: np.ndarray  # (W,)
+    levels: np.ndarray  # (W,)
     row: np.ndarray  # (W,) scratch space
     slots: np.ndarray  # the hash table; 0 is empty, and k + 1 is state k
     rows: np.ndarray  # (S, W)
@@ -52,7 +52,7 @@ class Listed(NamedTuple):
     amounts: np.ndarray  # (K, A, limits) the means of those entries
     firsts: np.ndarray  # (K·A + 1,) where each pair's outcomes begin
     targets: np.ndarray  # for each outcome, the number of the next state
-    chances: np.ndarray
+    probabilities: np.ndarray
     growth: np.ndarray  # (W,) the most that each number rose in a step; not for found states
 
     def moves(self, states: int) -> Any:
@@ -60,7 +60,7 @@ class Listed(NamedTuple):
         from scipy import sparse
 
         moves = sparse.csr_array((self.costs.size, states))
-        moves.data, moves.indices, moves.indptr = self.chances, self.targets, self.firsts
+        moves.data, moves.indices, moves.indptr = self.probabilities, self.targets, self.firsts
         return moves
 
 
@@ -75,15 +75,15 @@ def _note_outcome(states: Any, listed: Any, first: int, probability: float) -> N
     target, end = states.slots[slot] - 1, listed.counts[_OUTCOMES]
     for outcome in range(max(first, end - 32), end):  # a repeat further back does no harm
         if listed.targets[outcome] == target:
-            listed.chances[outcome] += probability
+            listed.probabilities[outcome] += probability
             return
-    listed.targets[end], listed.chances[end] = target, probability
+    listed.targets[end], listed.probabilities[end] = target, probability
     listed.counts[_OUTCOMES] = end + 1
 
 
 @steady_kernel
 def _list_steps(
-    gears: Any,
+    args: Any,
     states: Any,
     listed: Any,
     whose: int,
@@ -96,7 +96,7 @@ def _list_steps(
 
     Row k takes the A ``actions`` from number ``first_actions[k]`` on or, if there are none, from 0.
     """
-    luck, count, row = gears.luck[0], listed.costs.shape[1], states.row
+    stream, count, row = args.stream[0], listed.costs.shape[1], states.row
     for state in range(states.counts[_INDEXED], states.counts[_FOUND]):
         states.slots[slot_of(states.slots, states.rows, states.rows[state])] = state + 1
     states.counts[_INDEXED] = states.counts[_FOUND]
@@ -112,7 +112,7 @@ def _list_steps(
             action = actions[max(turn, 0) + (first_actions[k] if first_actions.size else 0)]
             mode = MASK if turn < 0 else START if whose == _FROM_START else STEP
             first, mean_cost, mean_duration, more = listed.counts[_OUTCOMES], 0.0, 0.0, True
-            luck.length = 0
+            stream.length = 0
             for limit in range(listed.entries.size):
                 listed.amounts[k, max(turn, 0), limit] = 0
             while more:
@@ -120,36 +120,36 @@ def _list_steps(
                 if is_full or listed.counts[_OUTCOMES] == listed.targets.size:
                     return _NEEDS_ROOM
                 if most_steps < -MOST_OUTCOMES:
-                    luck.obstacle = chance.ENDLESS
+                    stream.obstacle = chance.ENDLESS
                     return _FAULT
                 for column in range(row.size):
                     row[column] = rows[k, column]
-                cost, duration = advance(gears, mode, row, action)
-                has_failed = gears.rules[0].fault != 0
-                if has_failed and (whose != _FROM_OTHERS or luck.obstacle):
+                cost, duration = advance(args, mode, row, action)
+                has_failed = args.rules[0].fault != 0
+                if has_failed and (whose != _FROM_OTHERS or stream.obstacle):
                     return _FAULT
                 if mode == MASK:
                     for column in range(row.size):
                         rows[k, column] = row[column]
                     break
-                if has_failed or gears.rules[0].overruled:
+                if has_failed or args.rules[0].overruled:
                     mean_cost = mean_duration = np.nan if has_failed else np.inf
                     listed.counts[_OUTCOMES] = first
                     break
                 for column in range(row.size if whose == _FROM_OTHERS else 0):
-                    rise = value_of(gears, row, column) - value_of(gears, rows[k], column)
+                    rise = value_of(args, row, column) - value_of(args, rows[k], column)
                     listed.growth[column] = max(listed.growth[column], rise)
-                if not gears.rules[0].is_over:  # the end of a mission is no state
-                    cap_into(gears, row, states.caps, 0, row)
-                    _note_outcome(states, listed, first, luck.chance)
-                if gears.rules[0].ending:
-                    duration = float(gears.rules[0].is_over)
-                mean_cost += luck.chance * cost
-                mean_duration += luck.chance * duration
+                if not args.rules[0].is_over:  # the end of a mission is no state
+                    truncate_into(args, row, states.levels, 0, row)
+                    _note_outcome(states, listed, first, stream.chance)
+                if args.rules[0].ending:
+                    duration = float(args.rules[0].is_over)
+                mean_cost += stream.chance * cost
+                mean_duration += stream.chance * duration
                 for limit in range(listed.entries.size):
-                    amount = gears.tallies[listed.entries[limit]].amount
-                    listed.amounts[k, turn, limit] += luck.chance * amount
-                more, most_steps = chance.next_script(luck), most_steps - 1
+                    amount = args.tallies[listed.entries[limit]].amount
+                    listed.amounts[k, turn, limit] += stream.chance * amount
+                more, most_steps = chance.next_script(stream), most_steps - 1
             if turn >= 0:
                 listed.costs[k, turn], listed.durations[k, turn] = mean_cost, mean_duration
                 listed.firsts[k * count + turn + 1] = listed.counts[_OUTCOMES]
@@ -175,14 +175,14 @@ def all_actions(scenario: SystemScenario) -> np.ndarray:
     return np.array([[*some, *[sources] * (channels - len(some))] for some in senders])
 
 
-def why_it_failed(machine: Machine, at_start: bool) -> Unsolvable:
-    if (obstacle := machine.gears.luck["obstacle"][0]) == chance.CONTINUOUS:
+def why_it_failed(stepper: Stepper, at_start: bool) -> Unsolvable:
+    if (obstacle := stepper.args.stream["obstacle"][0]) == chance.CONTINUOUS:
         return Unsolvable(
             "it makes continuous draws, where the solver needs flip, pick and integers"
         )
     if obstacle == chance.ENDLESS:
         return Unsolvable("one of its steps has too many outcomes")
-    error = machine.fault(START if at_start else STEP)
+    error = stepper.fault(START if at_start else STEP)
     if not isinstance(error, Exception):
         raise error
     return Unsolvable(f"it fails in a state that the search reached: {error}")
@@ -201,16 +201,16 @@ class Search:
     """The states that have been found under some (W,) caps. Listing any steps may add to them."""
 
     def __init__(
-        self, scenario: SystemScenario, caps: np.ndarray, patience: Patience, most_bytes: float
+        self, scenario: SystemScenario, levels: np.ndarray, budget: TimeBudget, most_bytes: float
     ) -> None:
-        self.scenario, self.patience, self.most_bytes = scenario, patience, most_bytes
-        self.machine, self.actions = Machine(scenario), all_actions(scenario).astype(float)
-        self.machine.gears.luck["scripted"] = True
+        self.scenario, self.budget, self.most_bytes = scenario, budget, most_bytes
+        self.stepper, self.actions = Stepper(scenario), all_actions(scenario).astype(float)
+        self.stepper.args.stream["scripted"] = True
         width = scenario.columns.size
         self._may_drift = self._has_reals = bool(scenario.columns["real"].any())
         rows, scratch = np.zeros((256, width), np.int64), np.zeros(width, np.int64)
         slots = np.zeros(2 * len(rows), np.int32)
-        self._states = _States(np.zeros(2, np.int64), caps.astype(float), scratch, slots, rows)
+        self._states = _States(np.zeros(2, np.int64), levels.astype(float), scratch, slots, rows)
         per_action = 20 + 24 * scenario.tallies.limits
         # The 80 are for the solver's own arrays.
         self._bytes_per_state = 8 * width + per_action * len(self.actions) + 80
@@ -234,7 +234,7 @@ class Search:
             amounts=np.zeros((rows, actions, self.scenario.tallies.limits)),
             firsts=np.zeros(rows * actions + 1, np.int32),
             targets=np.zeros(2 * rows * actions, np.int32),
-            chances=np.zeros(2 * rows * actions),
+            probabilities=np.zeros(2 * rows * actions),
             growth=np.zeros(self.scenario.columns.size),
         )
 
@@ -261,7 +261,7 @@ class Search:
                 _resize(array, _longer(int(listed.counts[_LISTED])))
             _resize(listed.firsts, listed.costs.size + 1)
         if listed.counts[_OUTCOMES] == listed.targets.size:
-            for array in (listed.targets, listed.chances):
+            for array in (listed.targets, listed.probabilities):
                 _resize(array, _longer(int(listed.counts[_OUTCOMES])))
 
     def check_limits(self, more_bytes: float = 0) -> None:
@@ -270,8 +270,8 @@ class Search:
             limit = f"{self.most_bytes / 1e9:.2g} GB"
             cure = "; rounding its real numbers in the step may make fewer" * self._has_reals
             raise TooLarge(f"its states, over {self.size:,}, outgrow the limit of {limit}{cure}")
-        if self.patience.is_over(f"{self.size:,} states found"):
-            seconds = f"{self.patience.seconds:.3g} s"
+        if self.budget.is_over(f"{self.size:,} states found"):
+            seconds = f"{self.budget.seconds:.3g} s"
             raise TooLarge(f"its states, over {self.size:,}, take over {seconds} to solve")
 
     def _list(
@@ -281,11 +281,11 @@ class Search:
         batch = 500_000 // len(self.scenario.members) if self.scenario.is_compiled else 5000
         first_actions, status = np.array(first_actions, np.int64), _PAUSED
         while status != _DONE:
-            arguments = self.machine.gears, self._states, listed, whose, rows
+            arguments = self.stepper.args, self._states, listed, whose, rows
             status = _list_steps(*arguments, self.actions, first_actions, batch)
             if status == _FAULT:
-                raise why_it_failed(self.machine, whose == _FROM_START)
-            self.machine.raise_if_stopped()
+                raise why_it_failed(self.stepper, whose == _FROM_START)
+            self.stepper.raise_if_stopped()
             self.check_limits(0 if listed is self._own else 12 * listed.counts[_OUTCOMES])
             if status == _NEEDS_ROOM:
                 self._make_room(listed)
@@ -296,7 +296,7 @@ class Search:
             amounts=listed.amounts[:done],
             firsts=listed.firsts[: done * listed.costs.shape[1] + 1],
             targets=listed.targets[:outcomes],
-            chances=listed.chances[:outcomes],
+            probabilities=listed.probabilities[:outcomes],
         )
 
     def excess(self, listed: Listed) -> np.ndarray:

@@ -10,17 +10,19 @@ import numpy as np
 from aoi_gym._jit.compiler import inlined, steady_kernel
 from aoi_gym.engine.randomness import scramble
 from aoi_gym.systems.runtime.kernels import value_of
-from aoi_gym.systems.runtime.stepper import Machine
+from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.scenario import SystemScenario
 
 
 @inlined
-def cap_into(gears: Any, row: np.ndarray, caps: np.ndarray, first: int, key: np.ndarray) -> None:
+def truncate_into(
+    args: Any, row: np.ndarray, levels: np.ndarray, first: int, key: np.ndarray
+) -> None:
     """Write the capped columns of a row, from ``first`` on, to ``key``, which may be the row itself."""
     for place in range(key.size):
         column = first + place
-        value = min(value_of(gears, row, column), caps[column])
-        if gears.columns[column].real:
+        value = min(value_of(args, row, column), levels[column])
+        if args.columns[column].real:
             key[place] = np.float64(value + 0.0).view(np.int64)  # the sum makes −0 into 0
         else:
             key[place] = int(value)
@@ -48,11 +50,11 @@ def slot_of(slots: np.ndarray, keys: np.ndarray, key: np.ndarray) -> Any:
 
 @steady_kernel
 def _look_up(
-    gears: Any,
+    args: Any,
     slots: np.ndarray,
     keys: np.ndarray,
     parts: np.ndarray,
-    caps: np.ndarray,
+    levels: np.ndarray,
     rows: np.ndarray,
     key: np.ndarray,
     found: np.ndarray,
@@ -63,7 +65,7 @@ def _look_up(
         for part in range(len(parts)):
             for place in range(key.size):
                 key[place] = 0
-            cap_into(gears, rows[k], caps, parts[part, 0], key[: parts[part, 1]])
+            truncate_into(args, rows[k], levels, parts[part, 0], key[: parts[part, 1]])
             key[key.size - 1] = parts[part, 2]
             slot = slot_of(slots, keys, key)
             if entered >= 0:
@@ -82,17 +84,17 @@ class StateFinder:
     """
 
     def __init__(self, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> None:
-        self.gears = Machine(scenario).gears
+        self.args = Stepper(scenario).args
         widths = np.array([tables[part][2].shape[1] for part in parts])
         self.parts = np.column_stack([np.cumsum(widths) - widths, widths, parts])
-        self.caps = np.concatenate([tables[part][1] for part in parts]).astype(float)
+        self.levels = np.concatenate([tables[part][1] for part in parts]).astype(float)
         total, entered = sum(len(rows) for _, _, rows in tables), 0
         self.slots = np.zeros(1 << (2 * total).bit_length(), np.int32)
         self.keys = np.zeros((total, widths.max() + 1), np.int64)
-        for number, (own, caps, rows) in enumerate(tables):
-            gears = self.gears._replace(columns=own.columns.copy())
+        for number, (own, levels, rows) in enumerate(tables):
+            args = self.args._replace(columns=own.columns.copy())
             self._run(
-                gears, np.array([[0, rows.shape[1], number]]), caps.astype(float), rows, entered
+                args, np.array([[0, rows.shape[1], number]]), levels.astype(float), rows, entered
             )
             entered += len(rows)
 
@@ -103,19 +105,21 @@ class StateFinder:
         Of states that then look alike, it finds the last.
         """
         rounded = [
-            (own, caps.astype(np.float32), own.rows(own.values(rows).astype(np.float32)))
-            for own, caps, rows in tables
+            (own, levels.astype(np.float32), own.rows(own.values(rows).astype(np.float32)))
+            for own, levels, rows in tables
         ]
         return cls(scenario, rounded, parts)
 
-    def _run(self, gears: Any, parts: Any, caps: Any, rows: np.ndarray, entered: int) -> np.ndarray:
+    def _run(
+        self, args: Any, parts: Any, levels: Any, rows: np.ndarray, entered: int
+    ) -> np.ndarray:
         found, key = np.empty((len(rows), len(parts)), np.int64), np.empty_like(self.keys[0])
         _look_up(
-            gears,
+            args,
             self.slots,
             self.keys,
             parts,
-            caps,
+            levels,
             np.array(rows, order="C"),
             key,
             found,
@@ -125,4 +129,4 @@ class StateFinder:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """(K, parts) the number of each part's state once it is capped, or −1 if there is none."""
-        return self._run(self.gears, self.parts, self.caps, rows, -1)
+        return self._run(self.args, self.parts, self.levels, rows, -1)

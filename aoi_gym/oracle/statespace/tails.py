@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.oracle.mdp.process import closed_classes, long_run_shares
-from aoi_gym.oracle.statespace.truncation import CappedProcess, ladder
+from aoi_gym.oracle.statespace.truncation import TruncatedProcess, ladder
 
 NEGLIGIBLE = 1e-45
 """A stay past a cap that is less likely than this is not followed."""
@@ -56,7 +56,7 @@ class Tails:
 
     def __init__(
         self,
-        capped: CappedProcess,
+        truncated: TruncatedProcess,
         policy: np.ndarray,
         values: np.ndarray,
         cost: float,
@@ -64,21 +64,24 @@ class Tails:
         states: np.ndarray | None = None,
         visits: np.ndarray | None = None,
     ) -> None:
-        self.capped, self.values, self.cost = capped, values, cost
-        self.costs, self.given_up = np.zeros(capped.caps.size), np.zeros(capped.caps.size, bool)
+        self.truncated, self.values, self.cost = truncated, values, cost
+        self.costs, self.given_up = (
+            np.zeros(truncated.levels.size),
+            np.zeros(truncated.levels.size, bool),
+        )
         self.joint_cost = self.share = 0.0
-        self.prices = np.zeros(capped.process.excess.shape[2]) if prices is None else prices
-        if not capped.matters.any():
+        self.prices = np.zeros(truncated.process.excess.shape[2]) if prices is None else prices
+        if not truncated.matters.any():
             return
         moves, costs, durations = (
-            capped.process if prices is None else capped.process.priced(prices)
+            truncated.process if prices is None else truncated.process.priced(prices)
         ).under(policy)
         totals = costs - cost * durations + moves @ values
         self.can_end = visits is not None
         # Only the closed classes that the policy reaches count in the long run.
         classes = closed_classes(moves)
         if states is None:
-            states = np.flatnonzero(capped.process.reached(moves) & (classes >= 0))
+            states = np.flatnonzero(truncated.process.reached(moves) & (classes >= 0))
         self.states, self.actions, self.totals = states, policy[states], totals[states]
         self.classes = np.unique(classes[states], return_inverse=True)[1]
         self.moves = moves[states][:, states]
@@ -88,13 +91,13 @@ class Tails:
         else:
             self.shares, durations = visits, np.ones(durations.size)
         self.shortest = durations[states].min()
-        ages = capped.scenario.all_ages
-        at_cap = capped.at_caps(states) & capped.matters[ages]
-        self.share = float(np.sum(self.shares * durations[states] * at_cap.any(axis=1)))
-        for number in np.flatnonzero(at_cap.any(axis=0)):
-            cost, is_endless = self._excess(at_cap & (ages == ages[number]))
+        ages = truncated.scenario.all_ages
+        at_level = truncated.at_levels(states) & truncated.matters[ages]
+        self.share = float(np.sum(self.shares * durations[states] * at_level.any(axis=1)))
+        for number in np.flatnonzero(at_level.any(axis=0)):
+            cost, is_endless = self._excess(at_level & (ages == ages[number]))
             self.costs[ages[number]], self.given_up[ages[number]] = cost, is_endless
-        self.joint_cost, _ = self._excess(at_cap & (at_cap.sum(axis=1) > 1)[:, None])
+        self.joint_cost, _ = self._excess(at_level & (at_level.sum(axis=1) > 1)[:, None])
 
     @property
     def total(self) -> float:
@@ -124,25 +127,25 @@ class Tails:
         self, some: np.ndarray, raised: np.ndarray, rises: np.ndarray
     ) -> tuple[Any, float]:
         """(rises, K) for some states; NaN where it is unknown. Also the most that the ages grew."""
-        capped, count = self.capped, rises.size
-        rows = capped.older(
+        truncated, count = self.truncated, rises.size
+        rows = truncated.older(
             np.tile(self.states[some], count),
             np.tile(raised, (count, 1)),
             np.repeat(rises, some.size),
         )
-        listed = capped.search.list_rows(rows, np.tile(self.actions[some], count))
+        listed = truncated.search.list_rows(rows, np.tile(self.actions[some], count))
         values = np.pad(
-            self.values, (0, capped.search.size - self.values.size), constant_values=np.nan
+            self.values, (0, truncated.search.size - self.values.size), constant_values=np.nan
         )
         with np.errstate(invalid="ignore"):  # a mask may forbid the action there
             totals = listed.costs - self.cost * listed.durations
-        totals += capped.search.excess(listed) @ self.prices
+        totals += truncated.search.excess(listed) @ self.prices
         totals = totals.ravel() + listed.moves(values.size) @ values
-        growth = listed.growth[capped.scenario.all_ages[raised.any(axis=0)]].max()
+        growth = listed.growth[truncated.scenario.all_ages[raised.any(axis=0)]].max()
         return totals.reshape(count, -1) - self.totals[some], float(growth)
 
     def _rungs(self, some: np.ndarray) -> np.ndarray:
-        return ladder(self.capped.scenario, some.size * self.moves.nnz / len(self.states) / 4)
+        return ladder(self.truncated.scenario, some.size * self.moves.nnz / len(self.states) / 4)
 
     def _most(self, some: np.ndarray, raised: np.ndarray) -> float:
         """For a stay that never ends: the largest excess per unit time, at any age."""

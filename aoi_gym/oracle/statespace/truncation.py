@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import Patience
+from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.engine.randomness import scramble
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.oracle.mdp.process import Process
@@ -42,14 +42,14 @@ def ladder(
 def _signatures(listed: Listed, pairs: np.ndarray | None = None) -> np.ndarray:
     """For all pairs or some, a number that is equal for steps with equal outcomes and durations."""
     durations, moves = listed.durations.ravel(), listed.moves(1)
-    firsts, targets, chances = moves.indptr, moves.indices, moves.data
+    firsts, targets, probabilities = moves.indptr, moves.indices, moves.data
     if pairs is not None:
         counts = firsts[pairs + 1] - firsts[pairs]
         ends = np.cumsum(counts)
         places = np.repeat(firsts[pairs] - ends + counts, counts) + np.arange(counts.sum())
-        firsts, targets, chances = np.append(0, ends), targets[places], chances[places]
+        firsts, targets, probabilities = np.append(0, ends), targets[places], probabilities[places]
         durations = durations[pairs]
-    parts = scramble(scramble(targets.astype(np.uint64)) + chances.view(np.uint64))
+    parts = scramble(scramble(targets.astype(np.uint64)) + probabilities.view(np.uint64))
     sums = np.append(np.uint64(0), np.cumsum(parts))  # these wrap around, which does no harm
     return np.diff(sums[firsts]) + scramble(durations.view(np.uint64))
 
@@ -66,8 +66,8 @@ class _Variants(NamedTuple):
     moves: Any  # sparse (V, states)
 
 
-class CappedProcess:
-    """Lists the states and their variants under (W,) ``caps``.
+class TruncatedProcess:
+    """Lists the states and their variants under (W,) ``levels``.
 
     Attributes:
         process: the steps of the listed states. Its actions are ``all_actions``.
@@ -82,16 +82,16 @@ class CappedProcess:
     def __init__(
         self,
         scenario: SystemScenario,
-        caps: np.ndarray,
-        patience: Patience,
+        levels: np.ndarray,
+        budget: TimeBudget,
         most_bytes: float,
         search: Search | None = None,
         ladder_steps: float = LADDER_STEPS,
     ) -> None:
         """A ``search`` of one's own may list a part of the system."""
         self.ladder_steps = ladder_steps
-        self.scenario, self.caps, self.matters = scenario, caps, np.zeros(caps.size, bool)
-        self.search = search or Search(scenario, caps, patience, most_bytes)
+        self.scenario, self.levels, self.matters = scenario, levels, np.zeros(levels.size, bool)
+        self.search = search or Search(scenario, levels, budget, most_bytes)
         self._variants: list[_Variants] = []
         self.only_costs_differ = True
         try:
@@ -112,15 +112,15 @@ class CappedProcess:
             raise Unsolvable("some of its steps take no time")
         excess = search.excess(own)
         own.durations[np.isinf(own.costs)] = own.durations.min()
-        chances = np.bincount(starts.targets, starts.chances, tried)
-        self.process = Process(own.moves(tried), own.costs, own.durations, chances, excess)
+        probabilities = np.bincount(starts.targets, starts.probabilities, tried)
+        self.process = Process(own.moves(tried), own.costs, own.durations, probabilities, excess)
         self.optimistic, self.actions = self._with_variants()
 
-    def at_caps(self, states: Any) -> np.ndarray:
+    def at_levels(self, states: Any) -> np.ndarray:
         """(K, ages) which of ``all_ages`` are at their caps in some states, and could be older."""
         ages, words = self.scenario.all_ages, self.search.rows(states)[:, self.scenario.all_ages]
         values = np.where(self.scenario.columns["real"][ages], words.view(float), words)
-        return (values >= self.caps[ages]) & (self.caps < self.scenario.ceilings)[ages]
+        return (values >= self.levels[ages]) & (self.levels < self.scenario.ceilings)[ages]
 
     def older(self, states: np.ndarray, raised: np.ndarray, rises: np.ndarray) -> np.ndarray:
         """The rows of some states, each with its (K, ages) ``raised`` ages higher by its rise."""
@@ -130,17 +130,17 @@ class CappedProcess:
 
     def _try_older(self, own: Listed, states: np.ndarray) -> None:
         """Raise each capped age alone and then, in states that have several, all of them together."""
-        ages, capped = self.scenario.all_ages, self.at_caps(states)
-        states, capped = states[capped.any(axis=1)], capped[capped.any(axis=1)]
-        has_several = capped.sum(axis=1) > 1
-        steps = (capped.sum() + has_several.sum()) * own.targets.size / len(own.costs)
+        ages, truncated = self.scenario.all_ages, self.at_levels(states)
+        states, truncated = states[truncated.any(axis=1)], truncated[truncated.any(axis=1)]
+        has_several = truncated.sum(axis=1) > 1
+        steps = (truncated.sum() + has_several.sum()) * own.targets.size / len(own.costs)
         rungs = ladder(self.scenario, steps, self.ladder_steps)
         for number, column in enumerate(ages):
-            alone = capped[capped[:, number]] & (ages == column)
+            alone = truncated[truncated[:, number]] & (ages == column)
             self.matters[column] |= self._differs(
-                own, states[capped[:, number]], alone, rungs
+                own, states[truncated[:, number]], alone, rungs
             ).any()
-        together = capped[has_several]
+        together = truncated[has_several]
         differs = self._differs(own, states[has_several], together, rungs)
         is_unexplained = differs & ~(together & self.matters[ages]).any(axis=1)
         self.matters[ages] |= together[is_unexplained].any(axis=0)
@@ -164,16 +164,18 @@ class CappedProcess:
             pairs = (states[which, None] * count + np.arange(count)).ravel()
             costs, own_costs = listed.costs.ravel(), own.costs.ravel()[pairs]
             signatures = _signatures(listed)
-            moves_alike = signatures == _signatures(own, pairs)
+            moves_the_same = signatures == _signatures(own, pairs)
             excess, own_excess = (
                 self.search.excess(listed).reshape(costs.size, -1),
                 all_excess[pairs],
             )
-            is_alike = moves_alike & np.all(excess == own_excess, axis=1)
-            self.only_costs_differ &= bool(is_alike.all())
-            differs[np.repeat(which, count)[~is_alike | (costs != own_costs)]] = True
+            is_same = moves_the_same & np.all(excess == own_excess, axis=1)
+            self.only_costs_differ &= bool(is_same.all())
+            differs[np.repeat(which, count)[~is_same | (costs != own_costs)]] = True
             # A variant that is forbidden, fails, or merely costs or spends more is never a better choice.
-            may_be_better = ~moves_alike | (costs < own_costs) | np.any(excess < own_excess, axis=1)
+            may_be_better = (
+                ~moves_the_same | (costs < own_costs) | np.any(excess < own_excess, axis=1)
+            )
             kept = np.flatnonzero(np.isfinite(costs) & may_be_better)
             if kept.size:
                 moves = listed.moves(self.search.size)[kept]
@@ -225,13 +227,13 @@ class CappedProcess:
         )
         return optimistic, widened(np.arange(count), found.actions, 0)
 
-    def raised_caps(self, grows: np.ndarray, factor: float) -> np.ndarray:
+    def raised_levels(self, grows: np.ndarray, factor: float) -> np.ndarray:
         """The caps, with some raised. One stops where the survey saw its age stop mattering."""
-        guesses = np.full(self.caps.size, np.inf)
-        guesses[self.scenario.all_ages] = self.scenario.survey.age_limits
-        higher = np.ceil(self.caps * factor).clip(self.caps + 1)
-        higher = np.where(self.caps < guesses, np.minimum(higher, guesses), higher)
-        return np.where(grows, higher, self.caps)
+        guesses = np.full(self.levels.size, np.inf)
+        guesses[self.scenario.all_ages] = self.scenario.pilot.age_limits
+        higher = np.ceil(self.levels * factor).clip(self.levels + 1)
+        higher = np.where(self.levels < guesses, np.minimum(higher, guesses), higher)
+        return np.where(grows, higher, self.levels)
 
 
 def _distinct(found: _Variants) -> _Variants:
@@ -243,9 +245,9 @@ def _distinct(found: _Variants) -> _Variants:
     return _Variants(*(part[order[is_first]] for part in found))
 
 
-def first_caps(scenario: SystemScenario, ages: Any) -> np.ndarray:
+def first_levels(scenario: SystemScenario, ages: Any) -> np.ndarray:
     """A cap for each column of the state, from one for each ``Age``, lowered as the survey suggests."""
-    caps = np.full(scenario.columns.size, np.inf)
+    levels = np.full(scenario.columns.size, np.inf)
     lowest = scenario.columns["low"][scenario.all_ages]
-    caps[scenario.all_ages] = np.maximum(np.minimum(ages, scenario.survey.age_limits), lowest)
-    return caps
+    levels[scenario.all_ages] = np.maximum(np.minimum(ages, scenario.pilot.age_limits), lowest)
+    return levels

@@ -107,7 +107,7 @@ class CheckedFunction:
             self._refuse_memory(some, repeated)
         elif self.batched:  # a rare draw may have come up in the batch alone
             varies = not _agree(self._batch(observations), actions)
-        if self.batched and not (varies and self._draws_alike(observations, lanes, repeated)):
+        if self.batched and not (varies and self._draws_the_same(observations, lanes, repeated)):
             self.batched = False
             raise WrongBatches
         if not varies:  # the same question had another answer when it came after other questions
@@ -128,7 +128,9 @@ class CheckedFunction:
                 "deterministic) that returns (actions, state), with each lane's memory in the state"
             )
 
-    def _draws_alike(self, observations: np.ndarray, lanes: np.ndarray, alone: np.ndarray) -> bool:
+    def _draws_the_same(
+        self, observations: np.ndarray, lanes: np.ndarray, alone: np.ndarray
+    ) -> bool:
         """Whether random answers to a batch are independent, and as likely as those to its lanes.
 
         A false alarm only costs time, since asking lane by lane is always right.

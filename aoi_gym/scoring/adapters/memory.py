@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import xlogy
 
-QUESTIONS, SHUFFLES, TRIALS = 600, 200, 3
+QUESTIONS, SHUFFLES, REPEATS = 600, 200, 3
 
 
 def _patterns(asked: np.ndarray, answers: np.ndarray) -> np.ndarray:
@@ -15,10 +15,10 @@ def _patterns(asked: np.ndarray, answers: np.ndarray) -> np.ndarray:
     with_answer = np.unique(context * choices + answers[1:], return_counts=True)[1]
     without = np.unique(context, return_counts=True)[1]
     likelihood = xlogy(with_answer, with_answer).sum() - xlogy(without, without).sum()
-    surprise = np.eye(choices)[answers]
+    error = np.eye(choices)[answers]
     for question in np.unique(asked):
-        surprise[asked == question] -= surprise[asked == question].mean(axis=0)
-    power = np.sum(np.abs(np.fft.rfft(surprise, 2 * len(asked), axis=0)) ** 2, axis=1)
+        error[asked == question] -= error[asked == question].mean(axis=0)
+    power = np.sum(np.abs(np.fft.rfft(error, 2 * len(asked), axis=0)) ** 2, axis=1)
     return np.array([likelihood, np.abs(np.fft.irfft(power)[1 : len(asked)]).max()])
 
 
@@ -34,7 +34,7 @@ def has_memory(
     Args:
         ask: from a sequence of questions, numbered below ``count``, to small whole numbers.
     """
-    for _ in range(TRIALS):
+    for _ in range(REPEATS):
         asked = rng.integers(count, size=QUESTIONS)
         answers = ask(asked)
         found, by_question = _patterns(asked, answers), np.argsort(asked, kind="stable")

@@ -4,16 +4,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from aoi_gym.engine.state import MARKS_PASSED
+from aoi_gym.engine.state import CHECKPOINTS_PASSED
 
 PARTS = 4
 """A window has so many parts. Marks grow by √2, so it spans the last three quarters of a run."""
 JITTER = 0.4
 """Each lane's marks are later by a share of its own, up to this. Otherwise all lanes of a periodic
 system would be measured at the same points of its period, and share one error."""
-_MARKS = np.r_[0, 16.0 ** np.arange(-5, -1), 2 ** (np.arange(-8, 40) / 2)]
+_CHECKPOINTS = np.r_[0, 16.0 ** np.arange(-5, -1), 2 ** (np.arange(-8, 40) / 2)]
 """In warm-ups. Those before the warm-up ends serve only if the budget ends first."""
-FIRST_WINDOW = int(np.searchsorted(_MARKS, 1)) + PARTS
+FIRST_WINDOW = int(np.searchsorted(_CHECKPOINTS, 1)) + PARTS
 """The mark that ends the first window after the warm-up."""
 
 
@@ -50,32 +50,36 @@ class Window(NamedTuple):
         return Window(self.start, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
 
-class Ledger:
+class Accumulators:
     """Begins a run, with the score's seed and the run's number, and reads windows from it."""
 
     def __init__(
-        self, meter: Any, driver: Any, warm_up: float, seed: list[int], deadline: Any
+        self, estimator: Any, driver: Any, warm_up: float, seed: list[int], deadline: Any
     ) -> None:
-        self.meter, self.times = meter, warm_up * _MARKS
+        self.estimator, self.times = estimator, warm_up * _CHECKPOINTS
         self.simulator = simulator = driver.simulator
         # A bell-shaped spread evens out a period much sooner than a flat one would.
         jitter_rng = np.random.default_rng([seed[0], 1, seed[1]])
         stretch = 1 + JITTER * jitter_rng.beta(3, 3, (simulator.lanes, 1))
-        self.marks = simulator.scenario.round_up(self.times * stretch)
-        self.starts = meter.begin(
-            driver, self.marks, np.inf if deadline is None else deadline, seed
+        self.checkpoints = simulator.scenario.round_up(self.times * stretch)
+        self.starts = estimator.begin(
+            driver, self.checkpoints, np.inf if deadline is None else deadline, seed
         )
 
     def last_mark(self) -> int:
         """The last mark that every lane has passed."""
-        return int(self.simulator.counter(MARKS_PASSED).min()) - 1
+        return int(self.simulator.counter(CHECKPOINTS_PASSED).min()) - 1
 
     def window(self, last: int) -> Window:
         """The window that ends at a mark."""
-        marks = np.arange(max(last - PARTS, 0), last + 1)
-        if not np.diff(self.marks[:, marks]).all():  # rounding to slots has merged early marks
-            marks = np.array([0, last])
-        lengths = np.diff(self.marks[:, marks])
-        means = np.diff(self.simulator.ledger[:, marks], axis=1) / lengths[..., None, None]
-        readings = self.meter.read(self.simulator, marks, lengths, means)
-        return Window(self.times[marks[0]], lengths, self.starts, *readings)
+        checkpoints = np.arange(max(last - PARTS, 0), last + 1)
+        if not np.diff(
+            self.checkpoints[:, checkpoints]
+        ).all():  # rounding to slots has merged early marks
+            checkpoints = np.array([0, last])
+        lengths = np.diff(self.checkpoints[:, checkpoints])
+        means = (
+            np.diff(self.simulator.accumulators[:, checkpoints], axis=1) / lengths[..., None, None]
+        )
+        readings = self.estimator.read(self.simulator, checkpoints, lengths, means)
+        return Window(self.times[checkpoints[0]], lengths, self.starts, *readings)

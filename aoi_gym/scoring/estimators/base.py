@@ -39,7 +39,7 @@ class Doubts(NamedTuple):
     falls: Doubt = Doubt()  # of those that need to know when in its step an age fell
 
 
-class Meter:
+class Estimator:
     """Serves the runs of one policy.
 
     Attributes:
@@ -71,7 +71,7 @@ class Meter:
         has_limit = self.age_limits[: len(self.scenario)] < np.inf
         return np.where(has_limit, self.scenario.cycle, np.inf)
 
-    def doubts(self, oddities: np.ndarray | None = None) -> Doubts:
+    def doubts(self, anomalies: np.ndarray | None = None) -> Doubts:
         """Return which figures are not certain, given what the steps showed; by default, the ledger's."""
         return Doubts()
 
@@ -92,7 +92,9 @@ class Meter:
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
         """Learn, before the first run, whatever ``blind_spots`` needs to know of the policy."""
 
-    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
+    def begin(
+        self, driver: Any, checkpoints: np.ndarray, deadline: Any, seed: list[int]
+    ) -> np.ndarray:
         """Start a run with a ledger. ``seed`` is the score's and the run's number.
 
         Returns a number for each lane's kind of start. 0 is the system's own.
@@ -107,7 +109,7 @@ class Meter:
         driver.step()
 
     def read(
-        self, simulator: Any, marks: np.ndarray, lengths: np.ndarray, means: np.ndarray
+        self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray
     ) -> tuple:
         """A ``Window``'s fields from its costs on, given the ledger's means between some marks."""
         raise NotImplementedError

@@ -18,14 +18,14 @@ from aoi_gym.engine.state import (
 )
 from aoi_gym.scenario import Scenario
 from aoi_gym.scoring.estimators.accumulators import Window
-from aoi_gym.scoring.estimators.base import Demands, Meter
-from aoi_gym.scoring.estimators.intervals import Allowance
+from aoi_gym.scoring.estimators.base import Demands, Estimator
+from aoi_gym.scoring.estimators.intervals import Margin
 from aoi_gym.scoring.estimators.start import long_run_openings
 from aoi_gym.scoring.rare_events.hazards import Hazards
 from aoi_gym.scoring.rare_events.margins import NOTHING, Blind, Sums
 
 
-class BuiltInMeter(Meter):
+class BuiltInEstimator(Estimator):
     scenario: Scenario
 
     def __init__(self, scenario: Scenario) -> None:
@@ -71,7 +71,9 @@ class BuiltInMeter(Meter):
         holds = (lanes[ACTIVITY] != FREE) & (lanes[REMAINING] > endless / 2)
         return bool(holds.any() or not stuck.any())
 
-    def begin(self, driver: Any, marks: np.ndarray, deadline: Any, seed: list[int]) -> np.ndarray:
+    def begin(
+        self, driver: Any, checkpoints: np.ndarray, deadline: Any, seed: list[int]
+    ) -> np.ndarray:
         simulator, scenario, (first_seed, number) = self.simulator, self.scenario, seed
         if number:
             self.earlier_time += simulator.clocks.sum()
@@ -80,7 +82,7 @@ class BuiltInMeter(Meter):
                 scenario, simulator.lanes, self.warm_up, [first_seed, 5, number]
             )
             simulator.open_with(openings)
-        simulator.keep_ledger(marks, deadline)
+        simulator.keep_accumulators(checkpoints, deadline)
         driver.reset(None if number else first_seed)
         return self.scatter(driver, np.random.default_rng(seed))
 
@@ -96,7 +98,7 @@ class BuiltInMeter(Meter):
         self.named += self.simulator.times_named()
 
     def read(
-        self, simulator: Any, marks: np.ndarray, lengths: np.ndarray, means: np.ndarray
+        self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray
     ) -> tuple:
         # No policy affects the time since a source's last packet, and its mean is known.
         # Using that mean in place of the measured one removes most of the noise of long gaps.
@@ -130,9 +132,9 @@ class BuiltInMeter(Meter):
             longest_stall=hazards.longest_service(draw_rates * time),
         )
 
-    def _with_penalties(self, cost: Allowance, hazards: Hazards, time: float) -> Allowance:
+    def _with_penalties(self, cost: Margin, hazards: Hazards, time: float) -> Margin:
         late_slots = np.mean(self.scenario.weight * np.isfinite(self.age_limits)) * 3 / time
-        return cost.plus(hazards.of_penalties(time)).plus(Allowance(0, late_slots))
+        return cost.plus(hazards.of_penalties(time)).plus(Margin(0, late_slots))
 
     def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
         """As in the long run, but a source's age is measured through its long gaps, and not known."""

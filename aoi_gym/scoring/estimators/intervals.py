@@ -97,16 +97,14 @@ def paired_difference(*scores: tuple[Sequence[float], float]) -> tuple[float, fl
     return float(differences.mean()), math.hypot(half_width(differences), *unseen)
 
 
-class Allowance(NamedTuple):
+class Margin(NamedTuple):
     """Two kinds of error that the spread of the lanes may not reveal."""
 
     noise: Any  # the least that the sampling error can be
     unseen: Any  # what the run may have left out altogether
 
-    def plus(self, other: "Allowance", times: Any = 1) -> "Allowance":
-        return Allowance(
-            np.hypot(self.noise, times * other.noise), self.unseen + times * other.unseen
-        )
+    def plus(self, other: "Margin", times: Any = 1) -> "Margin":
+        return Margin(np.hypot(self.noise, times * other.noise), self.unseen + times * other.unseen)
 
     def widen(self, sampled: Any) -> Any:
         return np.hypot(np.maximum(sampled, self.noise), self.unseen)

@@ -9,8 +9,8 @@ from aoi_gym.scoring import checks
 from aoi_gym.scoring.estimators.accumulators import Window
 from aoi_gym.scoring.estimators.intervals import (
     RESOLUTION,
-    Allowance,
     Edges,
+    Margin,
     Moments,
     sampling_error,
 )
@@ -53,13 +53,13 @@ class TallyEstimate:
         self.tallies, self.amounts, self.sampled = tallies, samples.mean(), sampled
         self.largest = blind.largest_amounts + np.zeros(tallies.size)
         self.is_signed = samples.least < 0
-        allowance = blind.tallies.plus(Allowance(0, self.largest * missed))
+        margin = blind.tallies.plus(Margin(0, self.largest * missed))
         bias = bias + RESOLUTION * np.abs(self.amounts)
-        self.single_errors = allowance.widen(sampled) + bias
+        self.single_errors = margin.widen(sampled) + bias
         quantiles = stdtrit(samples.count - 1, 1 - 0.025 / np.array([max(tallies.limits, 1), 1]))
         together = sampled.copy()
         together[tallies.entries] *= quantiles[0] / quantiles[1]  # Bonferroni's correction
-        self.errors = allowance.widen(together) + bias
+        self.errors = margin.widen(together) + bias
         self.excess = tallies.excess(self.amounts)
         # Where no amount makes up for another, a limit of 0 is broken by any event, however rare.
         lowest = np.minimum(tallies.excess(samples.least), tallies.excess(samples.most))

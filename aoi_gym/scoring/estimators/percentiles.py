@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.estimators.accumulators import JITTER
-from aoi_gym.scoring.estimators.intervals import Allowance, half_width
+from aoi_gym.scoring.estimators.intervals import Margin, half_width
 from aoi_gym.scoring.score import Score
 
 GROUPS = 16
@@ -124,7 +124,7 @@ class AgePercentiles:
         self,
         percentiles: Sequence[float],
         time: float,
-        tails: Callable[[np.ndarray, float], Allowance],
+        tails: Callable[[np.ndarray, float], Margin],
     ) -> dict[str, Any]:
         """Those of ``Score``, once so much time has been counted over all lanes. ``tails`` is ``Blind``'s."""
         found = np.full((len(percentiles), 3, len(self.scenario)), np.nan)
@@ -135,9 +135,9 @@ class AgePercentiles:
                 highest = count.oldest - count.is_whole
                 row[0, sources] = np.minimum(count.reaching(mean, share)[0], highest)
                 # Beside the rare events that are known, three spells of a mean age may have been missed.
-                allowance = tails(row[0], time).plus(Allowance(0, 3 * self.mean_ages / time))
-                noise, unseen = (part[sources, None] for part in np.broadcast_arrays(*allowance))
-                error = Allowance(noise, unseen).widen(sampled)
+                margin = tails(row[0], time).plus(Margin(0, 3 * self.mean_ages / time))
+                noise, unseen = (part[sources, None] for part in np.broadcast_arrays(*margin))
+                error = Margin(noise, unseen).widen(sampled)
                 row[1, sources] = count.reaching(mean + error, share)[1]
                 row[2, sources] = count.reaching(mean - error, share)[2]
         found = np.minimum(found, self.scenario.age_ceilings)

@@ -12,7 +12,7 @@ import numpy as np
 from aoi_gym.engine.state import DELAYS, DELIVERIES, LATE
 from aoi_gym.scoring.estimators.accumulators import Window
 from aoi_gym.scoring.estimators.base import Doubts
-from aoi_gym.scoring.estimators.intervals import RESOLUTION, Allowance, Edges, sampling_error
+from aoi_gym.scoring.estimators.intervals import RESOLUTION, Edges, Margin, sampling_error
 from aoi_gym.scoring.rare_events.margins import Blind
 
 
@@ -52,8 +52,8 @@ class Estimate(NamedTuple):
 def _mean_age(evidence: Evidence) -> Estimate:
     window = evidence.window
     ages = window.overall(window.ages)
-    allowance = evidence.blind.ages.plus(Allowance(0, evidence.edges.of_ages))
-    errors = allowance.widen(sampling_error(window, window.ages))
+    margin = evidence.blind.ages.plus(Margin(0, evidence.edges.of_ages))
+    errors = margin.widen(sampling_error(window, window.ages))
     errors += ages * max(RESOLUTION, evidence.bias)
     return Estimate(ages, np.where(evidence.given_up, np.inf, errors))
 
@@ -61,8 +61,8 @@ def _mean_age(evidence: Evidence) -> Estimate:
 def _rate(evidence: Evidence) -> Estimate:
     window = evidence.window
     rates = window.overall(window.rates)
-    allowance = evidence.blind.rates.plus(Allowance(0, evidence.edges.of_counts))
-    errors = allowance.widen(sampling_error(window, window.rates))
+    margin = evidence.blind.rates.plus(Margin(0, evidence.edges.of_counts))
+    errors = margin.widen(sampling_error(window, window.rates))
     return Estimate(rates, errors + rates * max(RESOLUTION, evidence.bias))
 
 
@@ -79,7 +79,7 @@ def _peak_age(evidence: Evidence) -> Estimate:
     peaks, rates = mean_peaks(window), window.overall(deliveries)
     per_delivery = 1 / np.maximum(rates, 1e-100)
     sampled = sampling_error(window, (totals - peaks * deliveries) * per_delivery * (rates > 0))
-    of_edges = Allowance(0, evidence.edges.of_counts * peaks * per_delivery)
+    of_edges = Margin(0, evidence.edges.of_counts * peaks * per_delivery)
     errors = evidence.blind.peaks.plus(of_edges).widen(sampled) + RESOLUTION * peaks
     return Estimate(np.where(rates > 0, peaks, np.nan), errors)
 
@@ -91,8 +91,8 @@ def _late_share(evidence: Evidence) -> Estimate | None:
     late = window.means[..., LATE]
     # A run that met no late spell allows for three, each as long as a cycle.
     spells = 3 / window.lengths.sum() + evidence.edges.of_counts
-    allowance = evidence.blind.lateness.plus(Allowance(0, spells * evidence.cycle))
-    errors = allowance.widen(sampling_error(window, late))
+    margin = evidence.blind.lateness.plus(Margin(0, spells * evidence.cycle))
+    errors = margin.widen(sampling_error(window, late))
     return Estimate(np.minimum(window.overall(late), 1), errors, most=1)
 
 

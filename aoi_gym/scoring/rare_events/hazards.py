@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from aoi_gym.scenario import Law, Scenario, Source
-from aoi_gym.scoring.estimators.intervals import Allowance
+from aoi_gym.scoring.estimators.intervals import Margin
 from aoi_gym.scoring.rare_events.margins import allow_for
 
 
@@ -30,11 +30,13 @@ def _stretches(source: Source, longest: float) -> tuple[np.ndarray, np.ndarray]:
     # The chain of a stretch: the link's state, without a packet to send and with one.
     none_yet = [(1 - arrival) * link.moves + arrival * (1 - kept) * fails, arrival * kept * fails]
     jump = np.block([none_yet, [0 * fails, fails]])
-    chances = np.append(link.stationary, 0 * link.stationary)
+    probabilities = np.append(link.stationary, 0 * link.stationary)
     leaving, ages, reaching, stride = 1 - jump.sum(axis=1), [1.0], [], 1
-    while len(ages) < 450 and chances.sum() > 1e-300 and ages[-1] <= longest:
-        reaching.append(max(0.0, chances @ leaving))  # the share of slots with the age ages[-1]
-        chances = chances @ jump
+    while len(ages) < 450 and probabilities.sum() > 1e-300 and ages[-1] <= longest:
+        reaching.append(
+            max(0.0, probabilities @ leaving)
+        )  # the share of slots with the age ages[-1]
+        probabilities = probabilities @ jump
         ages.append(ages[-1] + stride)
         if ages[-1] >= 32 * stride:
             jump, stride = jump @ jump, 2 * stride
@@ -49,9 +51,11 @@ class Hazards:
     def __init__(self, scenario: Scenario, horizon: float = np.inf) -> None:
         """None of them counts as longer than the ``horizon``."""
         self.scenario, self.horizon, tail = scenario, horizon, cache(_tail)
-        self.gaps, gap_chances = np.swapaxes([tail(s.gap_law) for s in scenario.sources], 0, 1)
-        self.gap_rates = gap_chances / np.maximum(scenario.mean_gap, 1e-300)[:, None]
-        self.services, self.service_chances = np.swapaxes(
+        self.gaps, gap_probabilities = np.swapaxes(
+            [tail(s.gap_law) for s in scenario.sources], 0, 1
+        )
+        self.gap_rates = gap_probabilities / np.maximum(scenario.mean_gap, 1e-300)[:, None]
+        self.services, self.service_probabilities = np.swapaxes(
             [tail(source.service_law) for source in scenario.sources], 0, 1
         )
 
@@ -73,26 +77,26 @@ class Hazards:
             for (costs, rates), count in zip(found, kinds.values(), strict=True)
         ]
 
-    def of_penalties(self, time: float) -> Allowance:
+    def of_penalties(self, time: float) -> Margin:
         """For the cost, where a penalty can make a rare stretch without an update very dear."""
         if not self._penalised:
-            return Allowance(0, 0)
+            return Margin(0, 0)
         costs, rates = map(np.concatenate, zip(*self._penalised, strict=True))
         return allow_for(costs / len(self.scenario) / time, rates * time)
 
     def longest_service(self, draws: np.ndarray) -> float:
         """The longest service time that has a chance in 1,000 among each source's ``draws``."""
-        possible = self.services[self.service_chances * draws[:, None] > 1e-3]
+        possible = self.services[self.service_probabilities * draws[:, None] > 1e-3]
         return float(max(possible.max(initial=0), 10 * self.fades.max(initial=0)))
 
     def _stalls(self, draw_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lengths of the services and fades that hold up every source, and their rates."""
-        rates = np.append(self.service_chances * draw_rates[:, None], self.fade_rates)
+        rates = np.append(self.service_probabilities * draw_rates[:, None], self.fade_rates)
         return np.append(self.services, self.fades), rates
 
     def of_stalls(
         self, start: float, time: float, draw_rates: np.ndarray, power: int = 2
-    ) -> Allowance:
+    ) -> Margin:
         """For any source. A stall of length D adds D²/2 to the area of its age, and D to its lateness."""
         lengths, rates = self._stalls(draw_rates)
         cut_short = 1 - (start / np.maximum(lengths, max(start, 1e-300))) ** power
@@ -100,7 +104,7 @@ class Hazards:
 
     def of_gaps(
         self, start: float, time: float, stakes: np.ndarray, pooled: bool = False
-    ) -> Allowance:
+    ) -> Margin:
         """For (N,) quantities that stop during a source's long gap, or if ``pooled`` for their sum.
 
         The other sources then have more of the channel, which is taken as half as much again. The
@@ -111,7 +115,7 @@ class Hazards:
         arrays = effects, self.gap_rates * time * (effects > 0), cut_short
         return allow_for(*(array.ravel() if pooled else array for array in arrays))
 
-    def of_tails(self, draw_rates: np.ndarray, ages: np.ndarray, time: float) -> Allowance:
+    def of_tails(self, draw_rates: np.ndarray, ages: np.ndarray, time: float) -> Margin:
         """For the share of time above (N,) ages, to which a gap or stall adds its part beyond them."""
         stalls, ages = self._stalls(draw_rates), np.nan_to_num(ages, nan=np.inf)[:, None]
         of_stalls = allow_for((stalls[0] - ages.min()).clip(0) / time, stalls[1] * time)

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from aoi_gym.scoring.estimators.intervals import RESOLUTION, Allowance
+from aoi_gym.scoring.estimators.intervals import RESOLUTION, Margin
 
 FEW, UNCOMMON = 4, 100
 """A run may meet none of the events that it expects at most FEW of, and its lanes understate the
 spread of those that it expects at most UNCOMMON of."""
 MARGIN = 2
 """Rates and effects that were sampled are rough, so such events are taken to be so many times as common."""
-NOTHING = Allowance(0.0, 0.0)
+NOTHING = Margin(0.0, 0.0)
 
 
-def allow_for(effects: np.ndarray, counts: np.ndarray, cut_short: Any = 0.0) -> Allowance:
+def allow_for(effects: np.ndarray, counts: np.ndarray, cut_short: Any = 0.0) -> Margin:
     """Return the allowance for kinds of events, which lie along the last axis.
 
     Args:
@@ -35,7 +35,7 @@ def allow_for(effects: np.ndarray, counts: np.ndarray, cut_short: Any = 0.0) -> 
     )
     as_large = np.cumsum(counts, axis=-1)
     few, uncommon = as_large <= FEW, (as_large > FEW) & (as_large <= UNCOMMON)
-    return Allowance(
+    return Margin(
         noise=1.96 * np.sqrt(np.sum(counts * effects**2 * uncommon, axis=-1)),
         unseen=np.sum(counts * effects * np.where(few, 1, cut_short), axis=-1),
     )
@@ -44,15 +44,15 @@ def allow_for(effects: np.ndarray, counts: np.ndarray, cut_short: Any = 0.0) -> 
 class Blind(NamedTuple):
     """The allowance of each statistic for what a run may have missed."""
 
-    cost: Allowance = NOTHING
-    ages: Allowance = NOTHING
-    rates: Allowance = NOTHING
-    peaks: Allowance = NOTHING
-    lateness: Allowance = NOTHING
-    tallies: Allowance = NOTHING
-    length: Allowance = NOTHING
+    cost: Margin = NOTHING
+    ages: Margin = NOTHING
+    rates: Margin = NOTHING
+    peaks: Margin = NOTHING
+    lateness: Margin = NOTHING
+    tallies: Margin = NOTHING
+    length: Margin = NOTHING
     # That of the share of time above (N,) ages, when it is measured over so much time.
-    tails: Callable[[np.ndarray, float], Allowance] = lambda ages, time: NOTHING
+    tails: Callable[[np.ndarray, float], Margin] = lambda ages, time: NOTHING
     largest_amounts: Any = 0.0  # the most that one step is known to add to each tally
     amount_signs: Any = 0  # for each tally, the one sign of all that rare events add to it, or 0
     longest_stall: float = 0.0  # for which chance alone could have held up all updates
@@ -99,13 +99,13 @@ class Events(NamedTuple):
         fields = map(np.concatenate, zip(*sums, strict=True))
         return cls(Sums(*fields), np.concatenate(rates), np.concatenate(shares))
 
-    def _allow(self, effects: np.ndarray, spans: float, time: float) -> Allowance:
+    def _allow(self, effects: np.ndarray, spans: float, time: float) -> Margin:
         """From their (..., E) effects on an estimate whose run had so much span and time."""
         # A lane that stands for a common event may meet a rare one by chance. So that it cannot make
         # that effect seem common, no lane counts for more than one event.
         noise, unseen = allow_for(effects, np.minimum(MARGIN * self.rates * spans, 1))
         lasting = effects @ (self.shares * time / self.sums.times.clip(1e-300))
-        return Allowance(noise, unseen + MARGIN * lasting)
+        return Margin(noise, unseen + MARGIN * lasting)
 
     def blind_spots(self, run: Sums) -> Blind:
         """Return the allowances of a run, given the ``total`` of its sums."""
@@ -116,11 +116,11 @@ class Events(NamedTuple):
             ratio = getattr(run, above).T / getattr(run, below).T.clip(1e-300)
             return np.abs(getattr(self.sums, above).T - ratio * getattr(self.sums, below).T)
 
-        def of_ratio(above: str, below: str) -> Allowance:
+        def of_ratio(above: str, below: str) -> Margin:
             whole = getattr(run, below).T
             return self._allow(extra(above, below) / np.where(whole, whole, np.inf), spans, time)
 
-        def tails(ages: np.ndarray, measured: float) -> Allowance:
+        def tails(ages: np.ndarray, measured: float) -> Margin:
             # Time above an age adds at least that age to the area.
             ages = np.fmax(ages, run.areas[0] / time).clip(1e-300)[:, None]
             spells = np.minimum(extra("areas", "times") / ages, self.sums.times)
@@ -137,7 +137,7 @@ class Events(NamedTuple):
             cost=of_ratio("costs", "spans"),
             ages=of_ratio("areas", "times"),
             rates=of_ratio("updates", "times"),
-            peaks=Allowance(*map(np.nan_to_num, peaks)),
+            peaks=Margin(*map(np.nan_to_num, peaks)),
             lateness=of_ratio("late", "times"),
             tallies=of_ratio("tallies", "spans"),
             length=of_ratio("times", "spans"),

@@ -188,10 +188,10 @@ class LongRunStage:
 
     def _segment(self) -> Sums:
         simulator: Any = self.driver.simulator
-        books = simulator.books
+        sums = simulator.totals
         # After a huge effect, a difference of totals would be all rounding.
-        began, books.running[:, 1], books.tallied[:], books.totals[:] = (
-            books.running[:, 0].copy(),
+        began, sums.running[:, 1], sums.tallied[:], sums.totals[:] = (
+            sums.running[:, 0].copy(),
             0,
             0,
             0,
@@ -200,8 +200,8 @@ class LongRunStage:
             if time.monotonic() > self.stop_at:
                 raise GivenUp(OUT_OF_TIME)
             self.driver.step()
-        (now, costs), entries = books.running.T.copy(), books.totals[:, : len(simulator.scenario)]
-        return sums_of(now - began, costs, books.tallied.copy(), entries.copy())
+        (now, costs), entries = (sums.running.T.copy(), sums.totals[:, : len(simulator.scenario)])
+        return sums_of(now - began, costs, sums.tallied.copy(), entries.copy())
 
     def _outline(self, sums: Sums) -> np.ndarray:
         """Return (4, L) numbers by which a segment is judged."""
@@ -213,7 +213,7 @@ class LongRunStage:
         rows = self.forcing.rows.copy()
         self.forcing.stop()
         simulator: Any = self.driver.simulator
-        self.tally_scales = 1 / simulator.books.largest.clip(1e-100)
+        self.tally_scales = 1 / simulator.totals.largest.clip(1e-100)
         found = self._outline(self._segment())
         self.forcing.rows[:] = rows
         # All the lanes of a periodic system may agree in one segment, and differ in the next.

@@ -35,7 +35,7 @@ from aoi_gym.systems.runtime.kernels import FINE, RAISED, START, STEP
 
 _SIGNATURE = numba.intp(numba.intp, *[numba.types.voidptr] * 5)
 _CHECKED = {"boundscheck": True, "error_model": "python"}
-_doors: dict[str, int] = {}
+_entry_points: dict[str, int] = {}
 """The address of each that has been tried, by its digest; 0 if it did not compile."""
 _lock = threading.Lock()
 
@@ -53,8 +53,8 @@ OVER = 0
 """Where in its outcome a mission says whether it is over; 0 for any other system."""
 
 
-def _run(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> None:
-    system, state, chance = read_self(block), open_state(row, out), read_chance(luck)
+def _run(mode: int, block: Any, row: Any, action: Any, stream: Any, out: Any) -> None:
+    system, state, chance = read_self(block), open_state(row, out), read_chance(stream)
     if mode == STEP:
         outcome = numba.carray(out, 2 + AGENTS, np.float64)
         cost, outcome[1] = step(system, state, read_action(action), chance)
@@ -68,9 +68,9 @@ def _run(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> N
     close_state(state)
 
 
-def _door(mode: int, block: Any, row: Any, action: Any, luck: Any, out: Any) -> int:
+def _entry_point(mode: int, block: Any, row: Any, action: Any, stream: Any, out: Any) -> int:
     try:
-        _run(mode, block, row, action, luck, out)
+        _run(mode, block, row, action, stream, out)
     except Exception:  # the step is then run again as plain Python, which can say where and why
         return RAISED
     return FINE
@@ -142,9 +142,9 @@ class CompiledMember:
         identity = member.digest_of([ours, code, shape, str(self.kinds), self.constants])[:20]
         self.identity = identity
         with _lock:
-            if identity not in _doors:
-                _doors[identity] = self._compile_or_report()
-        self.address = _doors[identity]
+            if identity not in _entry_points:
+                _entry_points[identity] = self._compile_or_report()
+        self.address = _entry_points[identity]
 
     def _sort(self, name: str, value: Any) -> None:
         """File an attribute of ``self`` as a method, a value in the block, or a constant."""
@@ -197,9 +197,11 @@ class CompiledMember:
             AGENTS=member.agents,
             OVER=member.is_mission * (member.outcome_size - 1),
         )
-        door = translator.copy(_door, _run=None)
-        door.__globals__["_run"] = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(run)
-        return address_of_copy(door, _SIGNATURE)
+        entry_point = translator.copy(_entry_point, _run=None)
+        entry_point.__globals__["_run"] = numba.njit(
+            no_cpython_wrapper=True, no_cfunc_wrapper=True
+        )(run)
+        return address_of_copy(entry_point, _SIGNATURE)
 
     def _report(self, error: Exception) -> None:
         """Refuse a misspelt field. For anything else, say once that the system will be slow."""

@@ -67,27 +67,27 @@ def _compiled_entries(value: Any, shape: Any) -> Any:
 def _drawn(draw: Any, kind: Any) -> Any:
     """From a single draw with two arguments, that of an array of them. The order is that of its entries."""
 
-    def draw_all(luck: Any, first: Any, second: Any, size: Any) -> np.ndarray:
+    def draw_all(stream: Any, first: Any, second: Any, size: Any) -> np.ndarray:
         drawn = np.empty(_shape_of(first, second, size), kind)
         firsts, seconds = _entries(first, drawn.shape), _entries(second, drawn.shape)
         for k in range(drawn.size):
-            drawn.flat[k] = draw(luck, firsts[k % len(firsts)], seconds[k % len(seconds)])
+            drawn.flat[k] = draw(stream, firsts[k % len(firsts)], seconds[k % len(seconds)])
         return drawn
 
     draw_all.__qualname__ += f"_{draw.__name__}"  # machine code is linked by name
     return draw_all
 
 
-def _flip(luck: Any, p: float, _unused: int) -> bool:
-    return draws.flip(luck, float(p))
+def _flip(stream: Any, p: float, _unused: int) -> bool:
+    return draws.flip(stream, float(p))
 
 
-def _exponential(luck: Any, mean: float, _unused: int) -> float:
-    return draws.exponential(luck, mean)
+def _exponential(stream: Any, mean: float, _unused: int) -> float:
+    return draws.exponential(stream, mean)
 
 
-def _integer(luck: Any, low: int, high: int) -> int:
-    return draws.integer(luck, 0, low) if high == _LEFT_OUT else draws.integer(luck, low, high)
+def _integer(stream: Any, low: int, high: int) -> int:
+    return draws.integer(stream, 0, low) if high == _LEFT_OUT else draws.integer(stream, low, high)
 
 
 _flips, _integers = _drawn(_flip, np.bool_), _drawn(_integer, np.int64)
@@ -96,24 +96,24 @@ _exponentials = _drawn(_exponential, np.float64)
 
 
 _OF_NUMBERS: dict[str, Any] = {
-    "flip": lambda self, p, size=(): draws.flip(self.luck, float(p)),
-    "integers": lambda self, low, high=_LEFT_OUT, size=(): _integer(self.luck, low, high),
-    "uniform": lambda self, low=0.0, high=1.0, size=(): draws.uniform(self.luck, low, high),
+    "flip": lambda self, p, size=(): draws.flip(self.stream, float(p)),
+    "integers": lambda self, low, high=_LEFT_OUT, size=(): _integer(self.stream, low, high),
+    "uniform": lambda self, low=0.0, high=1.0, size=(): draws.uniform(self.stream, low, high),
     "normal": lambda self, mean=0.0, deviation=1.0, size=(): draws.normal(
-        self.luck, mean, deviation
+        self.stream, mean, deviation
     ),
-    "exponential": lambda self, mean=1.0, size=(): draws.exponential(self.luck, mean),
-    "pick": lambda self, probabilities: draws.pick(self.luck, _indexable(probabilities)),
-    "draw": lambda self, law: draws.draw(self.luck, law),
+    "exponential": lambda self, mean=1.0, size=(): draws.exponential(self.stream, mean),
+    "pick": lambda self, probabilities: draws.pick(self.stream, _indexable(probabilities)),
+    "draw": lambda self, law: draws.draw(self.stream, law),
 }
 _OF_ARRAYS: dict[str, Any] = {
-    "flip": lambda self, p, size=(): _flips(self.luck, p, 0, size),
-    "integers": lambda self, low, high=_LEFT_OUT, size=(): _integers(self.luck, low, high, size),
-    "uniform": lambda self, low=0.0, high=1.0, size=(): _uniforms(self.luck, low, high, size),
+    "flip": lambda self, p, size=(): _flips(self.stream, p, 0, size),
+    "integers": lambda self, low, high=_LEFT_OUT, size=(): _integers(self.stream, low, high, size),
+    "uniform": lambda self, low=0.0, high=1.0, size=(): _uniforms(self.stream, low, high, size),
     "normal": lambda self, mean=0.0, deviation=1.0, size=(): _normals(
-        self.luck, mean, deviation, size
+        self.stream, mean, deviation, size
     ),
-    "exponential": lambda self, mean=1.0, size=(): _exponentials(self.luck, mean, 0, size),
+    "exponential": lambda self, mean=1.0, size=(): _exponentials(self.stream, mean, 0, size),
 }
 """The forms that serve a call with a ``size``, or with an array for an argument."""
 
@@ -128,4 +128,6 @@ def chance_reader() -> Any:
         if name in _OF_ARRAYS:
             method.of_arrays = translator.copy(_OF_ARRAYS[name])
             method.of_arrays.__qualname__ = f"Chance.{name}_of_arrays"
-    return structs.define("Chance", {"luck": numba.from_dtype(draws.LUCK)}, {}, methods, {})
+    return structs.define(
+        "Chance", {"stream": numba.from_dtype(draws.RANDOM_STREAM)}, {}, methods, {}
+    )

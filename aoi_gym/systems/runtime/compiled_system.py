@@ -29,7 +29,7 @@ def some_of(items: list[Item]) -> list[Item]:
     return items[:: -(-len(items) // CHECKED_MEMBERS) or 1]
 
 
-class Assembly:
+class CompiledSystem:
     """A state is a *row* that holds each member's numbers in turn.
 
     Attributes:
@@ -110,20 +110,22 @@ class Assembly:
 
     @property
     def fingerprint(self) -> str:
-        self.doors  # noqa: B018  The code that runs must be the code that was digested.
+        self.entry_points  # noqa: B018  The code that runs must be the code that was digested.
         return self._prepared[0]
 
     @cached_property
-    def doors(self) -> dict[int, CompiledMember]:
+    def entry_points(self) -> dict[int, CompiledMember]:
         """The members that compile, and then do what they do in plain Python, by their ids."""
-        doors, (_, codes) = {}, self._prepared
+        entry_points, (_, codes) = {}, self._prepared
         for member in self.distinct_members:
             member.check_randomness()
             if getattr(member.system, "compiled", True):
-                doors[id(member)] = CompiledMember(member, codes[type(member.system)])
+                entry_points[id(member)] = CompiledMember(member, codes[type(member.system)])
         by_code: dict[str, list[CompiledMember]] = {}
-        for door in (door for door in doors.values() if door.address):
-            by_code.setdefault(door.identity, []).append(door)
+        for entry_point in (
+            entry_point for entry_point in entry_points.values() if entry_point.address
+        ):
+            by_code.setdefault(entry_point.identity, []).append(entry_point)
         trusted: dict[int, CompiledMember] = {}
         for alike in by_code.values():
             if difference := next(
@@ -134,17 +136,19 @@ class Assembly:
                     f"{difference}. Check that the plain result is the one that you mean."
                 )
             else:
-                trusted |= {id(door.member): door for door in alike}
+                trusted |= {id(entry_point.member): entry_point for entry_point in alike}
         return trusted
 
     def recheck(self, rows: np.ndarray) -> None:
         """Refuse a result that rests on these (K, W) states, if compiled code differs in them."""
         if not len(rows):
             return
-        for member in some_of([each for each in self.distinct_members if id(each) in self.doors]):
+        for member in some_of(
+            [each for each in self.distinct_members if id(each) in self.entry_points]
+        ):
             first = self.first_columns[self.members.index(member)]
             own = rows[:, first : first + member.width]
-            if difference := crosscheck.difference_in(self.doors[id(member)], own):
+            if difference := crosscheck.difference_in(self.entry_points[id(member)], own):
                 raise InputError(
                     f"{member.title} gets no result, since {difference}. Write that step in "
                     "another way, or set compiled = False in the class"
@@ -152,7 +156,7 @@ class Assembly:
 
     @property
     def is_compiled(self) -> bool:
-        return len(self.doors) == len(self.distinct_members)
+        return len(self.entry_points) == len(self.distinct_members)
 
     @cached_property
     def columns(self) -> np.ndarray:

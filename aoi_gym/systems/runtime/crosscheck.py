@@ -13,14 +13,14 @@ import numpy as np
 from numba import NumbaError
 
 from aoi_gym._support.cache import Memo
-from aoi_gym.systems.chance import LUCK
+from aoi_gym.systems.chance import RANDOM_STREAM
 from aoi_gym.systems.fields import Age
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.runtime.compiled import CompiledMember
 from aoi_gym.systems.runtime.kernels import MASK, START, STEP
 from aoi_gym.systems.runtime.plain import ENTRY_POINT, PlainMember
 
-TILTS = 0.0, 0.5, 0.1, 0.9
+BIASES = 0.0, 0.5, 0.1, 0.9
 """The luck of the walks: as it is, and with every flip at this chance, so that rare events are met."""
 FULL_WORK, LIGHT_WORK = 12_000, 160
 """A check compares about so many numbers of the state. A full one takes a tenth of a second."""
@@ -31,14 +31,14 @@ TOLERANCE = 1e-9
 _full_checks: Counter[str] = Counter()
 
 
-class _Trial(NamedTuple):
+class _Case(NamedTuple):
     """One call of a system's code."""
 
     mode: int
     row: np.ndarray
     action: np.ndarray
     key: int
-    tilt: float
+    bias: float
     is_reached: bool = True  # if not, its ages were made up, and it is no slip to fail there
 
 
@@ -52,28 +52,28 @@ class TwoWays:
 
     def __init__(self, compiled: CompiledMember) -> None:
         self.member, self.compiled = compiled.member, compiled
-        self.luck, self.rng = np.zeros(1, LUCK), np.random.default_rng(0)
-        self.plain = PlainMember(self.member, self.luck, is_brief=True)
+        self.stream, self.rng = np.zeros(1, RANDOM_STREAM), np.random.default_rng(0)
+        self.plain = PlainMember(self.member, self.stream, is_brief=True)
         self.columns = self.member.columns
         self.row = np.zeros(self.member.width, np.int64)
         self.action = np.zeros(self.member.actions.size, self.member.actions.dtype)
         self.outcome = np.zeros(self.member.outcome_size)
-        arrays = compiled.block, self.row, self.action, self.luck, self.outcome
+        arrays = compiled.block, self.row, self.action, self.stream, self.outcome
         self.places = [array.ctypes.data for array in arrays]
         self.calls = {True: ENTRY_POINT(compiled.address), False: self.plain.entry_point}
 
-    def _call(self, trial: _Trial, is_compiled: bool) -> bool:
+    def _call(self, case: _Case, is_compiled: bool) -> bool:
         """Run it on ``row``. Returns whether it raised nothing."""
-        self.row[:], self.action[:], self.outcome[:] = trial.row, trial.action, 0
-        self.luck["key"], self.luck["position"], self.luck["tilt"] = trial.key, 0, trial.tilt
-        return not self.calls[is_compiled](trial.mode, *self.places)
+        self.row[:], self.action[:], self.outcome[:] = case.row, case.action, 0
+        self.stream["key"], self.stream["position"], self.stream["bias"] = case.key, 0, case.bias
+        return not self.calls[is_compiled](case.mode, *self.places)
 
-    def _result(self, trial: _Trial, is_compiled: bool) -> _Result:
-        is_fine, columns = self._call(trial, is_compiled), self.columns
+    def _result(self, case: _Case, is_compiled: bool) -> _Result:
+        is_fine, columns = self._call(case, is_compiled), self.columns
         values = np.where(columns["real"], self.row.view(float), self.row)
         is_fine &= bool(np.all((columns["low"] <= values) & (values <= columns["high"])))
         outcome = self.outcome.copy()
-        if trial.mode != STEP:  # it has only tallies
+        if case.mode != STEP:  # it has only tallies
             outcome[: 2 + self.member.agents] = outcome[outcome.size - self.member.is_mission :] = 0
         is_fine &= bool(np.isfinite(np.delete(outcome, range(2, 2 + self.member.agents))).all())
         outcome = np.nan_to_num(outcome)  # agents' own costs are NaN where the step gives none
@@ -88,64 +88,64 @@ class TwoWays:
     def _key(self) -> int:
         return int(self.rng.integers(2**62))
 
-    def _walk(self, tilt: float, is_stubborn: bool, compared: int) -> Iterator[_Trial]:
+    def _walk(self, bias: float, is_stubborn: bool, compared: int) -> Iterator[_Case]:
         """Some steps of an episode: all the first ones, and then ever fewer, as ages and counts grow.
 
         Its actions are random. A stubborn walk keeps to one for long spells.
         """
-        trial = _Trial(START, self.columns["start"], self.action.copy(), self._key(), tilt)
-        yield trial
+        case = _Case(START, self.columns["start"], self.action.copy(), self._key(), bias)
+        yield case
         chosen = set(np.geomspace(1, 8 * compared, compared).astype(int)) | set(
             range(compared // 2)
         )
         has_masks = MASKS in self.member.fields
         actions = self.member.actions.sample(self.rng, 8 * compared + 1)
         for step in range(8 * compared + 1):
-            if not self._call(trial, is_compiled=True):
+            if not self._call(case, is_compiled=True):
                 return
-            if trial.mode == STEP and self.member.is_mission and self.outcome[-1]:
-                trial = trial._replace(mode=START, row=self.columns["start"], key=trial.key + 1)
+            if case.mode == STEP and self.member.is_mission and self.outcome[-1]:
+                case = case._replace(mode=START, row=self.columns["start"], key=case.key + 1)
                 continue
             row, spell = self.row.copy(), step.bit_length() // 3 if is_stubborn else step
             action = self.some_action(row) if has_masks else actions[spell].ravel()
-            trial = _Trial(STEP, row, action, trial.key + 1, tilt)
+            case = _Case(STEP, row, action, case.key + 1, bias)
             if step in chosen:
-                yield trial._replace(action=self.some_action(row)) if is_stubborn else trial
+                yield case._replace(action=self.some_action(row)) if is_stubborn else case
 
-    def _aged(self, trial: _Trial) -> _Trial:
+    def _aged(self, case: _Case) -> _Case:
         """The same with some ages far higher, as a policy that neglects them would have them."""
-        values = np.where(self.columns["real"], trial.row.view(float), trial.row)
+        values = np.where(self.columns["real"], case.row.view(float), case.row)
         for name, field in self.member.fields.items():
             if isinstance(field, Age):
                 rises = np.floor(10 ** self.rng.uniform(0, 4, field.size))
                 columns = self.member.columns_of(name).ravel()
                 values[columns] += rises * (self.rng.random(field.size) < 0.5)
         values = np.minimum(values, self.columns["high"])
-        row = np.where(self.columns["real"], values.view(np.int64), trial.row)
+        row = np.where(self.columns["real"], values.view(np.int64), case.row)
         row[self.columns["real"] == 0] = values[self.columns["real"] == 0]
-        self._call(trial._replace(mode=MASK, row=row), is_compiled=True)
+        self._call(case._replace(mode=MASK, row=row), is_compiled=True)
         row = self.row.copy()
-        return _Trial(STEP, row, self.some_action(row), self._key(), trial.tilt, is_reached=False)
+        return _Case(STEP, row, self.some_action(row), self._key(), case.bias, is_reached=False)
 
-    def varied_trials(self, work: int) -> Iterator[_Trial]:
+    def varied_cases(self, work: int) -> Iterator[_Case]:
         compared = int(np.clip(work // (8 * self.member.width), 2, work // 80))
-        for tilt in TILTS:
+        for bias in BIASES:
             for is_stubborn in (False, True):
-                for number, trial in enumerate(self._walk(tilt, is_stubborn, compared)):
-                    yield trial
-                    if trial.mode == STEP and number % 8 == 1:
-                        yield self._aged(trial)
+                for number, case in enumerate(self._walk(bias, is_stubborn, compared)):
+                    yield case
+                    if case.mode == STEP and number % 8 == 1:
+                        yield self._aged(case)
 
-    def trials_from(self, rows: np.ndarray) -> Iterator[_Trial]:
+    def cases_from(self, rows: np.ndarray) -> Iterator[_Case]:
         for row in rows:
-            for tilt in TILTS[:2]:
-                yield _Trial(STEP, row, self.some_action(row), self._key(), tilt)
+            for bias in BIASES[:2]:
+                yield _Case(STEP, row, self.some_action(row), self._key(), bias)
 
-    def _place(self, trial: _Trial) -> str:
-        if trial.mode == START:
+    def _place(self, case: _Case) -> str:
+        if case.mode == START:
             return "start"
-        self.plain.load(trial.row)
-        action = trial.action.reshape(self.member.actions.shape)
+        self.plain.load(case.row)
+        action = case.action.reshape(self.member.actions.shape)
         with np.printoptions(threshold=8, precision=4):
             return f"step, from {self.plain.state!r:.200} with the action {action},"
 
@@ -160,9 +160,9 @@ class TwoWays:
         name = self.member.column_name(number)[0]
         return "a mask" if name.startswith(MASKS) else f"state.{name}"
 
-    def _failure(self, trial: _Trial, compiled: _Result) -> str:
+    def _failure(self, case: _Case, compiled: _Result) -> str:
         """How it differs, if only one of the two failed and that tells something."""
-        if not trial.is_reached:
+        if not case.is_reached:
             return ""
         if compiled.numbers is None:
             return "fails when compiled, and not in plain Python"
@@ -172,26 +172,26 @@ class TwoWays:
         why = f" ({self.plain.explained()})" if self.plain.error else ""
         return f"fails in plain Python{why}, and not when compiled"
 
-    def difference(self, trials: Iterator[_Trial]) -> str:
+    def difference(self, cases: Iterator[_Case]) -> str:
         """The first that is found, in words; or nothing."""
         pairs = []
         with redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-            for trial in trials:
-                compiled, self.plain.error = self._result(trial, True), None
+            for case in cases:
+                compiled, self.plain.error = self._result(case, True), None
                 # Compiled code raises on dividing by 0, where NumPy does so only if it is told to.
                 with np.errstate(divide="raise" if compiled.numbers is None else "ignore"):
-                    plain = self._result(trial, False)
+                    plain = self._result(case, False)
                 self.plain.raise_if_stopped()
                 if compiled.numbers is not None and plain.numbers is not None:
-                    pairs.append((trial, compiled.numbers, plain.numbers))
+                    pairs.append((case, compiled.numbers, plain.numbers))
                 elif compiled.numbers is not plain.numbers and (
-                    how := self._failure(trial, compiled)
+                    how := self._failure(case, compiled)
                 ):
-                    return f"its {self._place(trial)} {how}"
+                    return f"its {self._place(case)} {how}"
         return self._unequal(pairs) if pairs else ""
 
-    def _unequal(self, pairs: Sequence[tuple[_Trial, np.ndarray, np.ndarray]]) -> str:
-        trials, compiled, plain = zip(*pairs, strict=True)
+    def _unequal(self, pairs: Sequence[tuple[_Case, np.ndarray, np.ndarray]]) -> str:
+        cases, compiled, plain = zip(*pairs, strict=True)
         sizes = np.maximum(np.abs(compiled), np.abs(plain))
         # A difference of two sums may be all rounding, so a number's usual size counts too.
         usual = np.ma.median(np.ma.masked_equal(sizes, 0), axis=0).filled(0)
@@ -201,7 +201,7 @@ class TwoWays:
             return ""
         k, number = np.argwhere(differs)[0]
         return (
-            f"its {self._place(trials[k])} makes {self._name_of(number)} "
+            f"its {self._place(cases[k])} makes {self._name_of(number)} "
             f"{compiled[k][number]:.10g} when compiled, and {plain[k][number]:.10g} in plain Python"
         )
 
@@ -213,7 +213,7 @@ def first_difference(compiled: CompiledMember) -> str:
 
     def check() -> str:
         both = TwoWays(compiled)
-        return both.difference(both.varied_trials(FULL_WORK if is_full else LIGHT_WORK))
+        return both.difference(both.varied_cases(FULL_WORK if is_full else LIGHT_WORK))
 
     if not is_full:
         return check()
@@ -226,4 +226,4 @@ def difference_in(compiled: CompiledMember, rows: np.ndarray) -> str:
     count = int(np.clip(600 // compiled.member.width, 2, 100))
     extremes = np.unique(rows.argmax(axis=0))[:count]
     chosen = np.append(extremes, both.rng.permutation(len(rows))[:count])
-    return both.difference(both.trials_from(rows[chosen]))
+    return both.difference(both.cases_from(rows[chosen]))

@@ -36,7 +36,7 @@ RULES = np.dtype(
     ]
 )
 MEMBER = np.dtype(
-    [(name, "i8") for name in ("door", "block", "column", "width", "tally", "tallies")]
+    [(name, "i8") for name in ("entry_point", "block", "column", "width", "tally", "tallies")]
 )
 """Its code and parameters; its first column, and how many it has; and likewise for its tallies."""
 TALLY = np.dtype([("amount", "f8"), ("entry", "i8")])
@@ -46,14 +46,14 @@ COMPONENT = np.dtype([("low", "f8"), ("high", "f8"), ("mask", "i8")])
 """Of an action. ``mask`` is the column at which its mask begins, or −1."""
 
 
-class Gears(NamedTuple):
+class KernelArguments(NamedTuple):
     """All that a step needs to know of a system, and its scratch space."""
 
     rules: np.ndarray  # (1,) RULES
     members: np.ndarray  # (M,) MEMBER
     columns: np.ndarray  # (W,) COLUMN
     components: np.ndarray  # COMPONENT for each number that the members are given
-    luck: np.ndarray  # (1,) LUCK
+    stream: np.ndarray  # (1,) LUCK
     chosen: np.ndarray  # the action, as the members are given it
     before: np.ndarray  # (W,) the row, as it was before the step
     outcome: np.ndarray  # a member's cost and duration, any agents' own costs, and its tallies
@@ -61,18 +61,18 @@ class Gears(NamedTuple):
 
 
 @inlined
-def value_of(gears: Any, row: np.ndarray, column: int) -> float:
+def value_of(args: Any, row: np.ndarray, column: int) -> float:
     word = row[column]
-    return choose(gears.columns[column].real != 0, np.int64(word).view(np.float64), float(word))
+    return choose(args.columns[column].real != 0, np.int64(word).view(np.float64), float(word))
 
 
 @inlined
-def _choose_senders(gears: Any, row: np.ndarray, action: np.ndarray) -> int:
+def _choose_senders(args: Any, row: np.ndarray, action: np.ndarray) -> int:
     """Set ``chosen`` on a shared channel, and return how many channels are left.
 
     Sources that may not rest come first, and then those that are named.
     """
-    chosen, rules, components = gears.chosen, gears.rules[0], gears.components
+    chosen, rules, components = args.chosen, args.rules[0], args.components
     free = rules.channels
     for source in range(chosen.size):
         mask = components[source].mask
@@ -93,11 +93,11 @@ def _choose_senders(gears: Any, row: np.ndarray, action: np.ndarray) -> int:
 
 
 @inlined
-def _choose(gears: Any, row: np.ndarray, action: np.ndarray) -> None:
+def _choose(args: Any, row: np.ndarray, action: np.ndarray) -> None:
     """Set ``chosen``. A value that the mask forbids gives way to the first that it allows."""
-    chosen, rules = gears.chosen, gears.rules[0]
+    chosen, rules = args.chosen, args.rules[0]
     for k in range(chosen.size):
-        component = gears.components[k]
+        component = args.components[k]
         if rules.whole_actions:
             chosen[k] = int(action[k])
         else:
@@ -111,8 +111,8 @@ def _choose(gears: Any, row: np.ndarray, action: np.ndarray) -> None:
 
 
 @inlined
-def _check_outcome(gears: Any) -> int:
-    rules, cost, duration = gears.rules[0], gears.outcome[0], gears.outcome[1]
+def _check_outcome(args: Any) -> int:
+    rules, cost, duration = args.rules[0], args.outcome[0], args.outcome[1]
     rules.value = duration
     if not 0 <= duration < np.inf:
         return BAD_DURATION
@@ -125,80 +125,80 @@ def _check_outcome(gears: Any) -> int:
 
 
 @inlined
-def _take_tallies(gears: Any, member: Any) -> int:
-    rules, fault = gears.rules[0], FINE
+def _take_tallies(args: Any, member: Any) -> int:
+    rules, fault = args.rules[0], FINE
     for own in range(member.tallies):
-        amount = gears.outcome[rules.first_tally + own]
-        gears.tallies[gears.tallies[member.tally + own].entry].amount = amount
+        amount = args.outcome[rules.first_tally + own]
+        args.tallies[args.tallies[member.tally + own].entry].amount = amount
         if not math.isfinite(amount):
             fault, rules.column, rules.value = BAD_TALLY, own, amount
     return fault
 
 
 @inlined
-def advance(gears: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
+def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
     """Run every member on a row, with the luck as it is set. Returns the cost and the duration.
 
     On a fault, ``rules`` says which and where, and the row is left as it was.
     """
-    rules, luck, total = gears.rules[0], gears.luck[0], 0.0
+    rules, stream, total = args.rules[0], args.stream[0], 0.0
     for column in range(row.size):
-        word = gears.before[column] = row[column]
-        row[column] = gears.columns[column].start if mode == START else word
+        word = args.before[column] = row[column]
+        row[column] = args.columns[column].start if mode == START else word
     rules.overruled = rules.is_over = False
     if mode == STEP and not rules.joined:
-        _choose(gears, row, action)
-    elif mode == STEP and _choose_senders(gears, row, action) < 0:
+        _choose(args, row, action)
+    elif mode == STEP and _choose_senders(args, row, action) < 0:
         rules.fault, rules.member = CROWDED, 0
         return 0.0, 0.0
-    luck.depth, luck.chance = 0, 1.0
-    for number in range(gears.members.size):
-        member, luck.position = gears.members[number], number << 40  # each has its own draws
+    stream.depth, stream.chance = 0, 1.0
+    for number in range(args.members.size):
+        member, stream.position = args.members[number], number << 40  # each has its own draws
         places = (
             member.block,
             np.int64(row.ctypes.data) + 8 * member.column,
-            np.int64(gears.chosen.ctypes.data) + 8 * number,
-            np.int64(gears.luck.ctypes.data),
-            np.int64(gears.outcome.ctypes.data),
+            np.int64(args.chosen.ctypes.data) + 8 * number,
+            np.int64(args.stream.ctypes.data),
+            np.int64(args.outcome.ctypes.data),
         )
-        fault = call_member(member.door, mode, places)
+        fault = call_member(member.entry_point, mode, places)
         if mode == STEP and not fault:
-            fault = max(_check_outcome(gears), _take_tallies(gears, member))
-            total += gears.outcome[0]
+            fault = max(_check_outcome(args), _take_tallies(args, member))
+            total += args.outcome[0]
         elif mode == START and not fault:
-            fault = _take_tallies(gears, member)
+            fault = _take_tallies(args, member)
         for column in range(np.uint64(member.column), np.uint64(member.column + member.width)):
-            value, allowed = value_of(gears, row, column), gears.columns[column]
+            value, allowed = value_of(args, row, column), args.columns[column]
             if not (allowed.low <= value <= allowed.high or fault):
                 fault, rules.column, rules.value = OUT_OF_RANGE, column, value
                 break
         rules.fault, rules.member = fault, number
         if fault:
             for column in range(row.size):
-                row[column] = gears.before[column]
+                row[column] = args.before[column]
             return 0.0, 0.0
-    rules.is_over = (mode == STEP) & (rules.ending > 0) & (gears.outcome[rules.ending] != 0)
-    return total / gears.members.size, gears.outcome[1] if mode == STEP else 0.0
+    rules.is_over = (mode == STEP) & (rules.ending > 0) & (args.outcome[rules.ending] != 0)
+    return total / args.members.size, args.outcome[1] if mode == STEP else 0.0
 
 
 @steady_kernel
 def advance_each(
-    gears: Any,
+    args: Any,
     mode: int,
     rows: np.ndarray,
     actions: np.ndarray,
     key: int,
     streams: np.ndarray,
-    tilts: np.ndarray,
+    biases: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """``advance`` each row, on the numbered stream of ``key``. Writes its ``Steps``."""
-    luck = gears.luck[0]
+    stream = args.stream[0]
     for k in range(len(rows)):
-        luck.key, luck.tilt, luck.odds = bits(key, streams[k]), tilts[k], 0.0
-        out[0, k], out[1, k] = advance(gears, mode, rows[k], actions[k])
-        out[2, k], out[3, k] = gears.rules[0].fault, luck.odds
-        out[4, k] = gears.rules[0].is_over
-        for entry in range(gears.tallies.size if mode != MASK and not out[2, k] else 0):
-            out[5 + entry, k] = gears.tallies[entry].amount
-    luck.tilt = 0.0
+        stream.key, stream.bias, stream.odds = bits(key, streams[k]), biases[k], 0.0
+        out[0, k], out[1, k] = advance(args, mode, rows[k], actions[k])
+        out[2, k], out[3, k] = args.rules[0].fault, stream.odds
+        out[4, k] = args.rules[0].is_over
+        for entry in range(args.tallies.size if mode != MASK and not out[2, k] else 0):
+            out[5 + entry, k] = args.tallies[entry].amount
+    stream.bias = 0.0

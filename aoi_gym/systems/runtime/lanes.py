@@ -9,12 +9,12 @@ from aoi_gym.engine.kernels import ACT, INVALID, OBSERVE
 from aoi_gym.engine.randomness import bits
 from aoi_gym.engine.record import FIRST_QUANTITY, TERMINATED
 from aoi_gym.engine.state import (
+    CHECKPOINTS_PASSED,
     DRAWN,
     DURATION,
     EPISODE,
     EPISODE_COST,
     KEY,
-    MARKS_PASSED,
     REWARD,
     SEED,
     TRUNCATED,
@@ -34,7 +34,7 @@ class SystemLanes(NamedTuple):
     most_steps: float  # in an episode
     ranges: np.ndarray  # (2, components) the least and the greatest action
     shown: np.ndarray  # (2, F) the layout's columns and options
-    tilts: np.ndarray  # (L,) of each lane's luck; 0 but in the scorer's prelude
+    biases: np.ndarray  # (L,) of each lane's luck; 0 but in the scorer's prelude
     forcing: np.ndarray  # (L, ROW) see ``forcing.py``; it has no rows but in a score
     rows: np.ndarray  # (L, W)
     from_start: (
@@ -48,7 +48,7 @@ LASTING = "rows", "from_start", "clockwork", "counters"
 
 
 @inlined
-def _observe(gears: Any, lanes: Any, observations: np.ndarray) -> None:
+def _observe(args: Any, lanes: Any, observations: np.ndarray) -> None:
     """Entry by entry, for a few lanes at a time, so that the inner loops have no branches."""
     for first in range(0, len(observations), 64):
         words, out = lanes.rows[first : first + 64], observations[first : first + 64]
@@ -57,7 +57,7 @@ def _observe(gears: Any, lanes: Any, observations: np.ndarray) -> None:
             if option >= 0:
                 for lane in range(len(out)):
                     out[lane, entry] = words[lane, column] == option
-            elif gears.columns[column].real:
+            elif args.columns[column].real:
                 for lane in range(len(out)):
                     out[lane, entry] = np.int64(words[lane, column]).view(np.float64)
             else:
@@ -76,7 +76,7 @@ def _reaches(horizon: float, now: float, steps: int, duration: float) -> bool:
 
 @steady_kernel
 def step_lanes(
-    gears: Any,
+    args: Any,
     lanes: Any,
     actions: np.ndarray,
     observations: np.ndarray,
@@ -84,7 +84,7 @@ def step_lanes(
     mode: int,
 ) -> int:
     """As the engine's step. ``results`` must be zeros. Returns a negative number on a fault."""
-    clockwork, counters, rules, ended = lanes.clockwork, lanes.counters, gears.rules[0], 0
+    clockwork, counters, rules, ended = lanes.clockwork, lanes.counters, args.rules[0], 0
     for lane in range(len(actions) if mode == ACT else 0):
         for k in range(actions.shape[1]):
             if not lanes.ranges[0, k] <= actions[lane, k] <= lanes.ranges[1, k]:
@@ -94,17 +94,17 @@ def step_lanes(
         if restarts:  # on luck that depends only on the lane's seed and the episode's number
             counters[KEY, lane] = bits(counters[SEED, lane], counters[EPISODE, lane])
             counters[EPISODE, lane] += 1
-            counters[DRAWN, lane], counters[MARKS_PASSED, lane] = -1, 0
+            counters[DRAWN, lane], counters[CHECKPOINTS_PASSED, lane] = -1, 0
             clockwork[NOW, lane] = clockwork[COST, lane] = clockwork[ENDED, lane] = 0.0
         if restarts or mode == ACT:
             counters[DRAWN, lane] += 1
-            gears.luck[0].key = bits(counters[KEY, lane], counters[DRAWN, lane])
-            gears.luck[0].tilt = lanes.tilts[lane]
+            args.stream[0].key = bits(counters[KEY, lane], counters[DRAWN, lane])
+            args.stream[0].bias = lanes.biases[lane]
             if len(lanes.forcing):
-                gears.luck[0].forcing = np.int64(lanes.forcing[lane].ctypes.data)
-                gears.luck[0].starting = restarts
-            cost, duration = advance(gears, START if restarts else STEP, row, actions[lane])
-            gears.luck[0].forcing = 0
+                args.stream[0].forcing = np.int64(lanes.forcing[lane].ctypes.data)
+                args.stream[0].starting = restarts
+            cost, duration = advance(args, START if restarts else STEP, row, actions[lane])
+            args.stream[0].forcing = 0
             now = clockwork[NOW, lane] + duration
             has_stalled = now == clockwork[NOW, lane]
             clockwork[STALLS, lane] = clockwork[STALLS, lane] + 1 if has_stalled else 0
@@ -115,8 +115,8 @@ def step_lanes(
                 return FAULTY_START if restarts else FAULTY_STEP
             clockwork[NOW, lane], clockwork[COST, lane] = now, clockwork[COST, lane] + cost
             results[REWARD, lane], results[DURATION, lane] = 0.0 - cost, duration
-            for entry in range(gears.tallies.size):
-                amount = gears.tallies[entry].amount
+            for entry in range(args.tallies.size):
+                amount = args.tallies[entry].amount
                 if restarts:
                     lanes.from_start[lane, entry] = amount
                 elif counters[DRAWN, lane] == 1:
@@ -130,5 +130,5 @@ def step_lanes(
                 results[TERMINATED if rules.is_over else TRUNCATED, lane] = 1.0
                 results[EPISODE_COST, lane] = clockwork[COST, lane] / (1 if rules.ending else now)
                 ended += 1
-    _observe(gears, lanes, observations)
+    _observe(args, lanes, observations)
     return ended

@@ -43,10 +43,10 @@ def _global_generators() -> Any:
 class PlainMember:
     """Kernels call ``address`` as they call a compiled member's. What it raises is kept in ``error``."""
 
-    def __init__(self, member: Member, luck: np.ndarray, is_brief: bool = False) -> None:
+    def __init__(self, member: Member, stream: np.ndarray, is_brief: bool = False) -> None:
         """One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
         self.member, self.system = member, _read_only(member)
-        self.chance = Chance(luck, is_brief)
+        self.chance = Chance(stream, is_brief)
         # So many first calls are watched for draws that do not come from chance; later, only a few.
         self.watched_calls = 0 if is_brief else 200
         self.memory = np.zeros(1, member.record)
@@ -69,7 +69,7 @@ class PlainMember:
         self.memory.view(np.int64)[:], self.tallies[:] = row, 0
         self.state._open()
 
-    def _enter(self, mode: int, _block: Any, row: int, action: int, _luck: Any, out: int) -> int:
+    def _enter(self, mode: int, _block: Any, row: int, action: int, _stream: Any, out: int) -> int:
         own_row, own_action, own_outcome = self.places
         try:
             ctypes.memmove(own_row, row, self.memory.nbytes)

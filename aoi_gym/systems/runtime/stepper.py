@@ -8,59 +8,59 @@ import numpy as np
 
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.problem import Steps
-from aoi_gym.systems.chance import LUCK
+from aoi_gym.systems.chance import RANDOM_STREAM
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.runtime import kernels
-from aoi_gym.systems.runtime.compiled_system import Assembly
+from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 from aoi_gym.systems.runtime.plain import PlainMember
 
 MOST_STALLS = 10_000
 """So many steps in a row may take no time."""
 
 
-class Machine:
+class Stepper:
     """Runs a system on rows. It has scratch space, so two threads must not share one."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        self.assembly, members = assembly, assembly.members
-        luck = np.zeros(1, LUCK)
+    def __init__(self, system: CompiledSystem) -> None:
+        self.system, members = system, system.members
+        stream = np.zeros(1, RANDOM_STREAM)
         self.plain = {
-            id(member): PlainMember(member, luck)
-            for member in assembly.distinct_members
-            if id(member) not in assembly.doors
+            id(member): PlainMember(member, stream)
+            for member in system.distinct_members
+            if id(member) not in system.entry_points
         }
         table = np.zeros(len(members), kernels.MEMBER)
         first_tally = 0
         for number, member in enumerate(members):
-            door = assembly.doors.get(id(member))
-            address = (door or self.plain[id(member)]).address
-            block = door.block.ctypes.data if door else 0
-            columns = assembly.first_columns[number], member.width
+            entry_point = system.entry_points.get(id(member))
+            address = (entry_point or self.plain[id(member)]).address
+            block = entry_point.block.ctypes.data if entry_point else 0
+            columns = system.first_columns[number], member.width
             table[number] = address, block, *columns, first_tally, member.tally_record.itemsize // 8
             first_tally += table[number]["tallies"]
-        tallies = np.zeros(assembly.tallies.size, kernels.TALLY)
-        tallies["entry"][:first_tally] = np.concatenate(assembly.tally_entries)
+        tallies = np.zeros(system.tallies.size, kernels.TALLY)
+        tallies["entry"][:first_tally] = np.concatenate(system.tally_entries)
         rules = np.zeros(1, kernels.RULES)
-        rules["joined"], rules["whole_durations"] = assembly.is_shared, assembly.has_slots
-        rules["channels"], rules["first_tally"] = assembly.channels, 2 + assembly.agents
-        rules["ending"] = assembly.is_mission * (members[0].outcome_size - 1)
-        rules["whole_actions"] = assembly.actions.options is not None
+        rules["joined"], rules["whole_durations"] = (system.is_shared, system.has_slots)
+        rules["channels"], rules["first_tally"] = (system.channels, 2 + system.agents)
+        rules["ending"] = system.is_mission * (members[0].outcome_size - 1)
+        rules["whole_actions"] = system.actions.options is not None
         components = self._components()
-        self.gears = kernels.Gears(
+        self.args = kernels.KernelArguments(
             rules,
             table,
-            assembly.columns.copy(),
+            system.columns.copy(),
             components,
-            luck,
+            stream,
             chosen=np.zeros(components.size, np.int64),
-            before=np.zeros(assembly.columns.size, np.int64),
+            before=np.zeros(system.columns.size, np.int64),
             outcome=np.full(max(member.outcome_size for member in members), np.nan),
             tallies=tallies,
         )
 
     def _components(self) -> np.ndarray:
         parts = []
-        for member, first in zip(self.assembly.members, self.assembly.first_columns, strict=True):
+        for member, first in zip(self.system.members, self.system.first_columns, strict=True):
             actions, part = member.actions, np.zeros(member.actions.size, kernels.COMPONENT)
             part["low"], part["high"], part["mask"] = actions.low, actions.high, -1
             if MASKS in member.fields:
@@ -75,7 +75,7 @@ class Machine:
 
     def ignore_masks(self) -> None:
         """From now on, take every action as it is given."""
-        self.gears.components["mask"] = -1
+        self.args.components["mask"] = -1
 
     def run(
         self,
@@ -84,20 +84,20 @@ class Machine:
         actions: Any = 0,
         key: int = 0,
         streams: Any = None,
-        tilts: Any = 0.0,
+        biases: Any = 0.0,
     ) -> Steps:
         """Change (K, W) rows in place.
 
         Rows with the same key and stream meet the same luck. The user's prints are not shown.
         """
-        count, out = len(rows), np.zeros((5 + self.gears.tallies.size, len(rows)))
-        given = np.empty((count, self.assembly.actions.size))
+        count, out = len(rows), np.zeros((5 + self.args.tallies.size, len(rows)))
+        given = np.empty((count, self.system.actions.size))
         given[:] = np.reshape(actions, (count, -1)) if np.ndim(actions) else actions
         streams = np.arange(count) if streams is None else np.array(streams, np.int64)
-        tilts = np.zeros(count) + tilts
+        biases = np.zeros(count) + biases
         assert rows.dtype == np.int64 and rows.flags.c_contiguous and rows.flags.writeable
         with redirect_stdout(io.StringIO()):
-            kernels.advance_each(self.gears, mode, rows, given, int(key), streams, tilts, out)
+            kernels.advance_each(self.args, mode, rows, given, int(key), streams, biases, out)
         self.raise_if_stopped()
         return Steps(out[0], out[1], out[2] != kernels.FINE, out[3], out[5:].T, out[4] != 0)
 
@@ -117,20 +117,20 @@ class Machine:
 
     def starts(self, count: int, key: int) -> np.ndarray:
         """The first rows of so many episodes."""
-        rows = np.zeros((count, self.assembly.columns.size), np.int64)
+        rows = np.zeros((count, self.system.columns.size), np.int64)
         self.run_or_raise(kernels.START, rows, key=key)
         return rows
 
     def fault(self, mode: int) -> BaseException:
         """The error for the fault that the last call of ``advance`` met."""
-        rules = self.gears.rules[0]
+        rules = self.args.rules[0]
         number, value = int(rules["member"]), float(rules["value"])
-        member = self.assembly.members[number]
+        member = self.system.members[number]
         if rules["fault"] == kernels.RAISED:
             return (self.plain.get(id(member)) or self._replay(mode, number)).explained()
         doer = "start" if mode == kernels.START else "step"
         if rules["fault"] == kernels.OUT_OF_RANGE:
-            name, field = member.column_name(rules["column"] - self.assembly.first_columns[number])
+            name, field = member.column_name(rules["column"] - self.system.first_columns[number])
             return InputError(
                 f"{member.title}.{doer} made state.{name} {value:g}, but state() declares it "
                 f"{field.range}; mend one or the other"
@@ -158,12 +158,12 @@ class Machine:
 
     def _replay(self, mode: int, number: int) -> PlainMember:
         """Run again, as plain Python and with the same luck, a compiled member that raised."""
-        gears, member = self.gears, self.assembly.members[number]
-        plain, first = PlainMember(member, gears.luck), self.assembly.first_columns[number]
-        row = gears.columns["start"] if mode == kernels.START else gears.before
+        args, member = self.args, self.system.members[number]
+        plain, first = PlainMember(member, args.stream), self.system.first_columns[number]
+        row = args.columns["start"] if mode == kernels.START else args.before
         plain.load(row[first : first + member.width])
-        plain.action.ravel().view(np.int64)[:] = gears.chosen[number:][: plain.action.size]
-        gears.luck["position"], gears.luck["depth"] = number << 40, 0
+        plain.action.ravel().view(np.int64)[:] = args.chosen[number:][: plain.action.size]
+        args.stream["position"], args.stream["depth"] = number << 40, 0
         plain.error = InputError(
             f"{member.title} ({member.step_place}): step failed when compiled, most likely by "
             "dividing by 0, or by a power that had to be whole. Set compiled = False in the class "

@@ -20,7 +20,7 @@ from baselines.experiments.benchmark.suites import SUITES, departures, scenarios
 from baselines.experiments.comparison import bracket
 from baselines.experiments.jobs import cells
 from baselines.experiments.jobs.points import Points
-from baselines.experiments.jobs.training_runs import Lesson, find_learner, misfit
+from baselines.experiments.jobs.training_runs import TrainingRun, find_learner, misfit
 from baselines.learning.agent import is_for, read_record
 from baselines.runner import Runner
 from baselines.versions import versions
@@ -93,7 +93,7 @@ def benchmark(
             most = max(30_000, round(10 * budget.plan(scenario, None, 1).needed))
             spec = cells.in_full(chosen["learners"].get(learner, learner))
             limited, home = settings | {"max_steps": most}, trained_on(scenario)
-            plan[name, learner, seed] = Lesson(
+            plan[name, learner, seed] = TrainingRun(
                 spec, scenario, limited, home, seed=seed, steps=steps
             )
     for name, scenario in systems.items():
@@ -147,12 +147,12 @@ def _rows(
     scenario: Problem, about: dict[str, Any], found: dict[str, dict[str, Any]]
 ) -> list[dict[str, Any]]:
     """One scenario's results, each paired lane by lane with those of the best baseline."""
-    rivals = [
+    baselines = [
         policy
         for policy in found
         if catalog.is_baseline(policy, scenario) and "score" in found[policy]
     ]
-    best = min(rivals, key=lambda policy: rank(found[policy]["score"]), default=None)
+    best = min(baselines, key=lambda policy: rank(found[policy]["score"]), default=None)
     rows = []
     for policy, cell in found.items():
         row = {"scenario": about["scenario"], "model": about["model"], "policy": policy}

@@ -67,8 +67,8 @@ class Tour(Mission):
 
     def rules(self) -> dict:
         def max_weight(seen: Any, of_age: float, of_slots: float) -> np.ndarray:
-            worths = seen.weight * seen.success * seen.age**of_age
-            return (worths / seen.slots**of_slots).argmax(axis=-1)
+            savings = seen.weight * seen.success * seen.age**of_age
+            return (savings / seen.slots**of_slots).argmax(axis=-1)
 
         candidates: dict = {"of_age": (2, 1, 1.5, 2.5, 3), "of_slots": (2, 1, 1.5, 3, 4)}
         return {"max-weight": Rule(max_weight, **candidates)}

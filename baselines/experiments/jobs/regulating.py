@@ -8,7 +8,7 @@ from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.driver import Driver, owner_of
 from aoi_gym.scoring.setting import setting_of
 from baselines.policies.base import Policy
-from baselines.policies.constraints.virtual_queues import Keeper, within_limits
+from baselines.policies.constraints.virtual_queues import ConstrainedPolicy, within_limits
 
 
 class _Adopted(Policy):
@@ -44,6 +44,6 @@ class _Adopted(Policy):
 
 def regulated(policy: Any, scenario: Problem) -> Any:
     """Return the policy in a form that ``evaluate`` holds to the limits if it clearly breaks one."""
-    if not scenario.tallies.limits or scenario.agents or isinstance(policy, Keeper):
+    if not scenario.tallies.limits or scenario.agents or isinstance(policy, ConstrainedPolicy):
         return policy
     return within_limits(_Adopted(owner_of(policy), scenario))

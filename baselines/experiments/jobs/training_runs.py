@@ -14,7 +14,7 @@ import numpy as np
 import aoi_gym
 from aoi_gym import InputError, evaluate
 from aoi_gym._support.importing import find, names_code
-from aoi_gym._support.step_budget import OutOfSteps, StepAllowance, counting, not_counting
+from aoi_gym._support.step_budget import OutOfSteps, StepBudget, counting, not_counting
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import unknown
 from aoi_gym.scenario.problem import Problem
@@ -91,7 +91,7 @@ def _callers() -> Iterable[FrameType]:
 class _Course:
     """Follows a learner: the last policy that it reported, and rough scores along the way."""
 
-    def __init__(self, cell: "Lesson") -> None:
+    def __init__(self, cell: "TrainingRun") -> None:
         self.cell, self.policy, self.pause = cell, None, 0.0
         self.curve: list[tuple[int, float]] = []
         self.points = 1
@@ -116,7 +116,7 @@ class _Course:
 
 
 @dataclass(frozen=True)
-class Lesson(Cell):
+class TrainingRun(Cell):
     """``spec`` names a learner. Without ``steps`` it is ours, run as ``aoi-gym train`` runs it."""
 
     seed: int = 0
@@ -167,15 +167,15 @@ class Lesson(Cell):
                 )
             return self.scored(agent)
         course = _Course(self)
-        allowance = StepAllowance(self.steps, course.watch)
+        budget = StepBudget(self.steps, course.watch)
         learner = find_learner(self.spec)  # its imports are not a part of its time
         began = time.process_time()
         np.random.seed(self.seed)  # noqa: NPY002
-        with counting(allowance):
+        with counting(budget):
             policy = self._learn(course)
         seconds = time.process_time() - began - course.pause
-        uses = _uses_of_model(learner, allowance)
-        if not (allowance.used or uses):
+        uses = _uses_of_model(learner, budget)
+        if not (budget.used or uses):
             raise InputError(
                 "it took no step that could be counted; make its environments in this process"
             )
@@ -183,19 +183,19 @@ class Lesson(Cell):
         result = self.scored(policy, is_cost_needed=False, **self.how(self.settings["seed"]))
         cost = result["score"]["cost"]
         training = {
-            "steps": allowance.used,
-            "steps_aside": allowance.set_aside,
+            "steps": budget.used,
+            "steps_aside": budget.set_aside,
             "model_uses": uses,
             "seconds": seconds,
-            "curve": course.curve + ([] if cost is None else [(allowance.used, cost)]),
+            "curve": course.curve + ([] if cost is None else [(budget.used, cost)]),
         }
         return result | {"training": training}
 
 
-def _uses_of_model(learner: Any, allowance: StepAllowance) -> list[str]:
+def _uses_of_model(learner: Any, budget: StepBudget) -> list[str]:
     """Why a run is on the model's track. Scores can teach, so they too must fit into the budget."""
-    uses = list(allowance.model_uses)
-    if not uses and allowance.used + allowance.set_aside > allowance.steps:
+    uses = list(budget.model_uses)
+    if not uses and budget.used + budget.set_aside > budget.steps:
         uses.append("evaluate or CostCallback, for steps past its budget")
     return uses or (
         ["the model, as it declares"] if getattr(learner, "track", "") == "model" else []

@@ -23,7 +23,7 @@ from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.kinds import meter_for
+from aoi_gym.scoring.kinds import estimator_for
 from aoi_gym.scoring.setting import setting_of
 from baselines.experiments.maps.action_names import ActionNames
 from baselines.experiments.maps.map_figure import Panel, draw_map
@@ -94,7 +94,7 @@ class _Axis:
 def _watched(policy: Any, scenario: Problem, seed: int) -> tuple[Driver, np.ndarray, np.ndarray]:
     """The policy's driver, and what it saw and did after a warm-up."""
     setting, budget = setting_of(policy, scenario), plan(scenario, None, 1)
-    horizon = meter_for(scenario).horizon
+    horizon = estimator_for(scenario).horizon
     env = AoIVectorEnv(
         budget.lanes, scenario, horizon=horizon, marking=setting.marking, max_wait=setting.max_wait
     )

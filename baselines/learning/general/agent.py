@@ -17,7 +17,7 @@ Weights = Mapping[str, Any]
 TABLE_GAIN = 20
 """Agents take turns by acting at one age and not at the next, which a table learns sooner than a
 network does. Its entries move so many times as fast."""
-RAMPS, PRICES = "ramps", "prices"
+SEGMENTS, PRICES = "ramps", "prices"
 """Their names among the arrays of an agent and of a checkpoint."""
 LEANING, BOX_LEANING = 0.25, 0.02
 """Under limits, by how much a unit of debt lowers the logit of an action that adds to it, or moves
@@ -30,8 +30,8 @@ UNFAMILIAR = 1e-3
 class Task:
     """What the network is shown of a scenario, and what it must answer."""
 
-    def __init__(self, scenario: Problem, ramps: np.ndarray, hinted: bool = True) -> None:
-        self.scenario, self.ramps, self.tokens = scenario, ramps, ramps.shape[1]
+    def __init__(self, scenario: Problem, segments: np.ndarray, hinted: bool = True) -> None:
+        self.scenario, self.segments, self.tokens = scenario, segments, segments.shape[1]
         self.ranks_sources = not Whittle.lacks(scenario)
         """If so, there is an output for each source and one for none, however many channels."""
         if self.ranks_sources:
@@ -39,15 +39,19 @@ class Task:
         else:
             self.actions = scenario.policy_actions
         self.outputs = self.actions.mask_size or self.actions.size
-        self.worths = Whittle(scenario).worths if hinted and Whittle.suits(scenario) else None
+        self.advantages = (
+            Whittle(scenario).advantages if hinted and Whittle.suits(scenario) else None
+        )
 
     def hints(self, observations: np.ndarray) -> np.ndarray | None:
         """(L, N) what ``whittle`` thinks each attempt is worth, on a gentle scale."""
-        if self.worths is None:
+        if self.advantages is None:
             return None
-        small = 0.05 * max(self.worths.price, 0.1 * self.scenario.typical_cost)
-        worths = self.worths(self.scenario.read(observations)) / small
-        return (np.sign(worths) * np.log1p(np.minimum(np.abs(worths), 1e9))).astype(np.float32)
+        small = 0.05 * max(self.advantages.price, 0.1 * self.scenario.typical_cost)
+        advantages = self.advantages(self.scenario.read(observations)) / small
+        return (np.sign(advantages) * np.log1p(np.minimum(np.abs(advantages), 1e9))).astype(
+            np.float32
+        )
 
     def masks(self, observations: np.ndarray) -> np.ndarray | None:
         """(L, outputs), unless every action is always allowed."""
@@ -59,7 +63,7 @@ class Task:
     def shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         by_source = self.tokens > 1
         shapes = {
-            "first": (self.ramps.shape[2], width),
+            "first": (self.segments.shape[2], width),
             "first_bias": (self.tokens, width),  # which tells the sources apart
             "second": (width, width),
             "second_bias": (width,),
@@ -69,8 +73,8 @@ class Task:
         if by_source:
             shapes["context"] = width, width
         if self.scenario.agents:
-            shapes["table"] = self.ramps.shape[2] - 1, self.outputs
-        if self.worths is not None:
+            shapes["table"] = self.segments.shape[2] - 1, self.outputs
+        if self.advantages is not None:
             shapes |= {"hint": (1 if by_source else self.outputs - 1, width), "trust": (1,)}
         return shapes
 
@@ -119,7 +123,7 @@ class GeneralAgent(Policy):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What its file holds."""
-        return {**self.weights, RAMPS: self.task.ramps} | (
+        return {**self.weights, SEGMENTS: self.task.segments} | (
             {} if self.prices is None else {PRICES: self.prices}
         )
 
@@ -130,7 +134,7 @@ class GeneralAgent(Policy):
         it at last, the network may do anything, and never recover. So the copy holds it at that end:
         what the ramp adds there goes into the bias, and its weights become 0.
         """
-        inputs = encode(self.task.ramps, observations)
+        inputs = encode(self.task.segments, observations)
         first, bias = self.weights["first"].copy(), self.weights["first_bias"].copy()
         for end in (-0.5, 0.5):
             is_held = np.mean(inputs != end, axis=(0, 1)) <= UNFAMILIAR
@@ -149,10 +153,10 @@ class GeneralAgent(Policy):
         batch, task, actions = np.atleast_2d(observation), self.task, self.task.actions
         self.scenario.read(batch)  # refuses another size
         with few_threads():
-            outputs, _ = forward(self.weights, encode(task.ramps, batch), task.hints(batch))
-        if self.debts:
+            outputs, _ = forward(self.weights, encode(task.segments, batch), task.hints(batch))
+        if self.queues:
             leaning = BOX_LEANING if actions.options is None else LEANING
-            outputs[:, : self.debts.pressures.shape[1]] -= leaning * self.debts.pressures
+            outputs[:, : self.queues.pressures.shape[1]] -= leaning * self.queues.pressures
         if (masks := task.masks(batch)) is not None:
             outputs = np.where(masks, outputs, -np.inf)
         if task.ranks_sources:

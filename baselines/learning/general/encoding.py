@@ -33,9 +33,9 @@ def _whole_knots(low: float, high: float, usual: float, dense: int = 12) -> np.n
 
 def _knots(scenario: SystemScenario, layout: StateLayout) -> dict[int, np.ndarray]:
     """For each entry of an observation."""
-    survey, found = scenario.survey, {}
-    dense = int(np.clip(3 * survey.pace, 12, 64)) if scenario.agents else 12
-    limits = dict(zip(scenario.all_ages.tolist(), survey.age_limits, strict=True))
+    pilot, found = scenario.pilot, {}
+    dense = int(np.clip(3 * pilot.pace, 12, 64)) if scenario.agents else 12
+    limits = dict(zip(scenario.all_ages.tolist(), pilot.age_limits, strict=True))
     if scenario.agents or scenario.has_hidden_fields:  # an age that costs nothing may yet inform
         limits = {}
     for field, entries in layout.places.values():
@@ -44,14 +44,14 @@ def _knots(scenario: SystemScenario, layout: StateLayout) -> dict[int, np.ndarra
             if isinstance(field, Choice):
                 found[entry] = np.array([0.25, 0.75])
             elif field.whole:
-                usual = survey.pace if isinstance(field, Age) else field.high / 3
+                usual = pilot.pace if isinstance(field, Age) else field.high / 3
                 found[entry] = _whole_knots(field.low, limits.get(column, field.high), usual, dense)
             else:
-                met = np.quantile(survey.values[:, column], np.linspace(0, 1, 9))
-                spread = np.ptp(met) or survey.pace
+                met = np.quantile(pilot.values[:, column], np.linspace(0, 1, 9))
+                spread = np.ptp(met) or pilot.pace
                 beyond = met[0] - spread
                 if isinstance(field, Age):
-                    beyond = survey.pace * 2.0 ** np.arange(-4, 5)
+                    beyond = pilot.pace * 2.0 ** np.arange(-4, 5)
                 found[entry] = np.unique(np.float32(np.r_[met, met[-1] + spread, beyond]))
     return found
 
@@ -72,14 +72,14 @@ def _slotted_knots(scenario: Scenario) -> dict[int, np.ndarray]:
     return found
 
 
-def _ramps(knots: dict[int, np.ndarray]) -> np.ndarray:
+def _segments(knots: dict[int, np.ndarray]) -> np.ndarray:
     """(3, D) for each ramp: its entry, where it begins, and its slope."""
-    each, ramps = max(3, MOST_INPUTS // max(len(knots), 1)), [np.zeros((3, 0))]
+    each, segments = max(3, MOST_INPUTS // max(len(knots), 1)), [np.zeros((3, 0))]
     for entry, own in knots.items():
         kept = np.linspace(0, own.size - 1, min(own.size, each + 1))
         own = own[np.unique(kept.round().astype(int))]
-        ramps.append(np.array([np.full(own.size - 1, entry), own[:-1], 1 / np.diff(own)]))
-    return np.hstack(ramps)
+        segments.append(np.array([np.full(own.size - 1, entry), own[:-1], 1 / np.diff(own)]))
+    return np.hstack(segments)
 
 
 def _is_shown_by_source(scenario: SystemScenario) -> bool:
@@ -114,7 +114,7 @@ def _by_source(
     return [dict(zip(row.tolist(), common, strict=True)) | shared for row in rows]
 
 
-def ramps_for(scenario: Problem) -> np.ndarray:
+def segments_for(scenario: Problem) -> np.ndarray:
     """(3, T, D) the ramps of T *tokens*: one for all, or one for each source. Agents share one."""
     if not isinstance(scenario, SystemScenario):
         knots = [_slotted_knots(load_built_in(scenario))]
@@ -126,17 +126,17 @@ def ramps_for(scenario: Problem) -> np.ndarray:
         knots = [{entry: own for part in knots for entry, own in part.items()}]
     if isinstance(scenario, SystemScenario) and _is_shown_by_source(scenario):
         knots = _by_source(scenario, knots[0])
-    tokens = list(map(_ramps, knots))
-    ramps = np.zeros((3, len(tokens), max(1, *(token.shape[1] for token in tokens))), np.float32)
+    tokens = list(map(_segments, knots))
+    segments = np.zeros((3, len(tokens), max(1, *(token.shape[1] for token in tokens))), np.float32)
     for number, token in enumerate(tokens):
-        ramps[:, number, : token.shape[1]] = token
-    return ramps
+        segments[:, number, : token.shape[1]] = token
+    return segments
 
 
-def encode(ramps: np.ndarray, observations: np.ndarray) -> np.ndarray:
+def encode(segments: np.ndarray, observations: np.ndarray) -> np.ndarray:
     """(L, T, D) inputs from (L, F) observations."""
-    inputs = observations.take(ramps[0].astype(np.intp), axis=1).astype(np.float32, copy=False)
-    inputs -= ramps[1]
-    inputs *= ramps[2]
+    inputs = observations.take(segments[0].astype(np.intp), axis=1).astype(np.float32, copy=False)
+    inputs -= segments[1]
+    inputs *= segments[2]
     inputs -= 0.5
     return inputs.clip(-0.5, 0.5, out=inputs)

@@ -107,14 +107,14 @@ class Learner:
         They begin with whichever is cheapest: that, or one action that all but about one of them take.
         """
         bias, costs = self.weights["last_bias"].data, []
-        habits = math.log(self.scenario.agents) * torch.eye(len(bias) + 1)[:, 1:]
-        for habit in habits[:9]:
+        behaviour = math.log(self.scenario.agents) * torch.eye(len(bias) + 1)[:, 1:]
+        for habit in behaviour[:9]:
             bias[:], self.observations = habit, self.env.reset(seed=seed)[0]
             with torch.no_grad():
                 *_, rewards, durations, _ = self._collect()[1]
             costs.append(-float(rewards.sum() / durations.sum()))
             self.steps += rewards.numel()
-        bias[:] = habits[np.argmin(costs)]
+        bias[:] = behaviour[np.argmin(costs)]
 
     def agent(self) -> GeneralAgent:
         """The policy as it stands, in NumPy."""
@@ -135,7 +135,7 @@ class Learner:
     def _seen(self) -> list[Any]:
         """The inputs, hints and masks, each with a first axis for the lanes; or None."""
         task, seen, lanes = self.task, self._by_agent(self.observations), len(self.observations)
-        parts = encode(task.ramps, seen), task.hints(seen), task.masks(seen)
+        parts = encode(task.segments, seen), task.hints(seen), task.masks(seen)
         return [
             None if p is None else torch.from_numpy(p.reshape(lanes, -1, *p.shape[1:]))
             for p in parts
@@ -228,8 +228,8 @@ class Learner:
         rewards, kept = (part.float() for part in shaped)
         later, running, advantages = self._judge(self._seen())[1], 0, torch.empty_like(rewards)
         for step in reversed(range(len(rewards))):
-            surprise = rewards[step] + kept[step] * later - values[step]
-            advantages[step] = running = surprise + kept[step] * self.settings["trace"] * running
+            td_error = rewards[step] + kept[step] * later - values[step]
+            advantages[step] = running = td_error + kept[step] * self.settings["trace"] * running
             later = values[step]
         return advantages
 

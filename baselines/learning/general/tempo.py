@@ -23,16 +23,16 @@ NOISE, JAM = 0.01, 0.25
 """By what share the cost may rise in a trial; and between trials, where more means that lanes have jammed."""
 
 
-def _hastening(ramps: np.ndarray, entries: list[int], frame: int) -> np.ndarray:
+def _hastening(segments: np.ndarray, entries: list[int], frame: int) -> np.ndarray:
     """A matrix that changes weights on ramps, so that what happened at ``frame`` happens a slot sooner."""
-    matrix = np.eye(ramps.shape[2], dtype=np.float32)
+    matrix = np.eye(segments.shape[2], dtype=np.float32)
     for entry in entries:
-        own = np.flatnonzero(ramps[0, 0] == entry)
-        _, starts, slopes = ramps[:, 0, own]
+        own = np.flatnonzero(segments[0, 0] == entry)
+        _, starts, slopes = segments[:, 0, own]
         knots = np.append(starts, starts[-1] + 1 / slopes[-1])
-        observations = np.zeros((knots.size, int(ramps[0].max()) + 1))
+        observations = np.zeros((knots.size, int(segments[0].max()) + 1))
         observations[:, entry] = np.round(knots * frame / (frame - 1))
-        matrix[np.ix_(own, own)] = np.diff(encode(ramps, observations)[:, 0, own], axis=0)
+        matrix[np.ix_(own, own)] = np.diff(encode(segments, observations)[:, 0, own], axis=0)
     return matrix
 
 
@@ -40,10 +40,10 @@ class Tempo:
     """Makes the trials of one run. It is told of the end of every round."""
 
     def __init__(self, learner: Any) -> None:
-        self.learner, self.ramps, self.weights = learner, learner.task.ramps, learner.weights
+        self.learner, self.segments, self.weights = learner, learner.task.segments, learner.weights
         places = learner.scenario.agent_view[0].places.values()
         ages = [at.ravel() for field, at in places if isinstance(field, Age) and field.whole]
-        self.entries = [entry for at in ages for entry in at.tolist() if entry in self.ramps[0]]
+        self.entries = [entry for at in ages for entry in at.tolist() if entry in self.segments[0]]
         self.costs: list[float] = []
         self.kept: Any = None  # copies of the weights and the lanes, to go back to
         self.most = math.inf  # the cost above which it does go back
@@ -57,7 +57,7 @@ class Tempo:
 
     @torch.no_grad()
     def _hasten(self, frame: int) -> None:
-        matrix = torch.from_numpy(_hastening(self.ramps, self.entries, frame))
+        matrix = torch.from_numpy(_hastening(self.segments, self.entries, frame))
         self.weights["first"].copy_(matrix @ self.weights["first"])
         table = self.weights["table"]  # its entries are running sums of weights on ramps
         zeros = torch.zeros_like(table[:1])

@@ -7,8 +7,8 @@ import numpy as np
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring import budget
 from aoi_gym.systems.scenario import SystemScenario
-from baselines.learning.general.agent import PRICES, RAMPS, GeneralAgent, Task
-from baselines.learning.general.encoding import ramps_for
+from baselines.learning.general.agent import PRICES, SEGMENTS, GeneralAgent, Task
+from baselines.learning.general.encoding import segments_for
 from baselines.learning.general.ppo import Learner, settings_for
 from baselines.learning.prices import prices_for
 
@@ -24,7 +24,7 @@ OPTIMAL_SPEED = 15
 def _imitating(teacher: str, task: Task, entropy: float) -> dict[str, Any]:
     """The settings of a run with a teacher. One that has been taught needs to explore less."""
     # A new network already acts at random or, if it has hints, as whittle does.
-    if teacher == "random" or (teacher == "whittle" and task.worths is not None):
+    if teacher == "random" or (teacher == "whittle" and task.advantages is not None):
         return {}
     if teacher == "optimal" and not task.scenario.tallies.limits:  # nothing can be gained on it
         return {"imitation": 1}
@@ -37,9 +37,11 @@ class GeneralTrainee(Learner):
     def __init__(
         self, scenario: Problem, plan: dict[str, Any], start: Any, saved: dict[str, np.ndarray]
     ) -> None:
-        ramps = saved[RAMPS] if saved else start.task.ramps if start else ramps_for(scenario)
+        segments = (
+            saved[SEGMENTS] if saved else start.task.segments if start else segments_for(scenario)
+        )
         asks_solver = not plan["settings"].get("steps_alone")
-        super().__init__(Task(scenario, ramps, asks_solver), plan["settings"], plan["seed"])
+        super().__init__(Task(scenario, segments, asks_solver), plan["settings"], plan["seed"])
         if scenario.tallies.limits:
             self.pricing = prices_for(scenario, plan["steps"], saved.get(PRICES), asks_solver)
         if plan["settings"].get("imitation") == 1:  # its last network is its best
@@ -57,7 +59,7 @@ class GeneralTrainee(Learner):
         teacher: str | None = None,
     ) -> dict[str, Any]:
         """The steps and settings of a new run: about the same computation for any system."""
-        task = start.task if start else Task(scenario, ramps_for(scenario))
+        task = start.task if start else Task(scenario, segments_for(scenario))
         settings = settings_for(task)
         if start:
             settings |= {
@@ -70,8 +72,8 @@ class GeneralTrainee(Learner):
         if steps is None:
             # A step costs its products, and as much as 3,000 more for each token and 15,000 for the
             # environment. A hint from whittle costs 25,000.
-            each = tokens * (width * (task.ramps.shape[2] + width) + 3000) + 15_000
-            steps = int(round(WORK / (each + (0 if task.worths is None else 25_000)), -4))
+            each = tokens * (width * (task.segments.shape[2] + width) + 3000) + 15_000
+            steps = int(round(WORK / (each + (0 if task.advantages is None else 25_000)), -4))
             steps //= (1 if scenario.is_compiled else 2) * (2 if scenario.agents else 1)
             steps //= OPTIMAL_SPEED if settings.get("imitation") == 1 else 1
         # A short run needs its updates more than it needs large batches.
@@ -82,7 +84,7 @@ class GeneralTrainee(Learner):
 
     @staticmethod
     def looking_ahead(scenario: Problem, horizon: float) -> dict[str, Any]:
-        step_time = scenario.survey.step_time if isinstance(scenario, SystemScenario) else 1
+        step_time = scenario.pilot.step_time if isinstance(scenario, SystemScenario) else 1
         return {"foresight": max(1.0, horizon / step_time)}
 
     @staticmethod
@@ -93,16 +95,18 @@ class GeneralTrainee(Learner):
 
     def head_start(self) -> GeneralAgent | None:
         """With no output of its own, a network that has hints is ``whittle``."""
-        if self.task.worths is None:
+        if self.task.advantages is None:
             return None
         agent = self.agent()
         agent.weights["last"][:] = 0
         return agent
 
-    def cautious_agent(self) -> GeneralAgent | None:
+    def clipped_agent(self) -> GeneralAgent | None:
         if not self.met:
             return None
         return self.agent().confined_to(self._last_round())
 
     def extras(self) -> dict[str, Any]:
-        return {RAMPS: self.task.ramps} | ({PRICES: self.pricing.levels} if self.pricing else {})
+        return {SEGMENTS: self.task.segments} | (
+            {PRICES: self.pricing.levels} if self.pricing else {}
+        )

@@ -73,7 +73,7 @@ class Trainee(Protocol):
     def agent(self) -> AnyAgent:
         """The policy as it stands, in NumPy."""
 
-    def cautious_agent(self) -> AnyAgent | None:
+    def clipped_agent(self) -> AnyAgent | None:
         """A copy of ``agent`` that acts in an unfamiliar state as in the nearest familiar one.
 
         None, if this learner cannot make one.
@@ -138,10 +138,10 @@ class Run:
         agent = self.learner.agent()
         entry, status = self._evaluate(agent)
         is_lost = status in (Status.START_MATTERS, Status.STARVED)
-        if is_lost and (cautious := self.learner.cautious_agent()):
-            other, _ = self._evaluate(cautious)
+        if is_lost and (clipped := self.learner.clipped_agent()):
+            other, _ = self._evaluate(clipped)
             if best_evaluation([entry, other]) is other:
-                agent, entry = cautious, other
+                agent, entry = clipped, other
         self.history.append(entry)
         if entry is best_evaluation(self.history):
             write_arrays(self.folder / WEIGHTS, agent.arrays())

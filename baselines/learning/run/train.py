@@ -39,7 +39,7 @@ from baselines.learning.shared.training import SharedTrainee
 from baselines.policies.forms import UNTRAINED
 from baselines.progress import Progress
 
-RIVAL_SHARE, SOLVING_SHARE, SCORE_SHARE = 0.25, 0.03, 0.04
+BASELINE_SHARE, SOLVING_SHARE, SCORE_SHARE = 0.25, 0.03, 0.04
 """Of a run's seconds: for finding the best baseline, for each solver, and for each score."""
 CLOSING_SCORES = 6
 """After training: of the last agent, of its cautious copy, and for the two matches."""
@@ -74,8 +74,10 @@ class _Training:
         if seconds < math.inf:
             self.scoring["max_seconds"] = SCORE_SHARE * seconds
 
-    def rival(self) -> str:
-        return best_baseline(self.scenario, self.scoring, RIVAL_SHARE * self.seconds, self.progress)
+    def baseline(self) -> str:
+        return best_baseline(
+            self.scenario, self.scoring, BASELINE_SHARE * self.seconds, self.progress
+        )
 
     def _record(self, plan: Plan, **more: Any) -> None:
         scenario = self.scenario
@@ -129,18 +131,20 @@ class _Training:
             return False
         return True
 
-    def close(self, plan: Plan, rival: str) -> None:
+    def close(self, plan: Plan, baseline: str) -> None:
         """Say so if the network is worse than the best baseline. One that began from it gives way to it."""
         match = Match.of(
-            self._network(), UNTRAINED.make(rival, self.scenario), self.scenario, self.scoring
+            self._network(), UNTRAINED.make(baseline, self.scenario), self.scenario, self.scoring
         )
         if not match.is_worse():
             return
         if plan["settings"].get("teacher"):
-            self._record(plan, baseline=rival)
-            say(f"{match.in_words(rival)}. So the agent in {self.folder} is that baseline itself.")
+            self._record(plan, baseline=baseline)
+            say(
+                f"{match.in_words(baseline)}. So the agent in {self.folder} is that baseline itself."
+            )
         else:
-            say(f"{match.in_words(rival)}. Use that baseline, or train for longer.")
+            say(f"{match.in_words(baseline)}. Use that baseline, or train for longer.")
 
 
 def _start_of(start_from: Any, scenario: Problem) -> Any:
@@ -225,8 +229,10 @@ def train(
             general = is_general(record) if record else isinstance(start, GeneralAgent)
         learner: type[Trainee] = GeneralTrainee if general else SharedTrainee
         training = _Training(scenario, folder, learner, seconds, began, progress)
-        rival = (record and record["settings"].get("teacher")) or training.rival()
-        plan = record or learner.usual_plan(scenario, start, steps, rival if is_default else None)
+        baseline = (record and record["settings"].get("teacher")) or training.baseline()
+        plan = record or learner.usual_plan(
+            scenario, start, steps, baseline if is_default else None
+        )
         plan = {
             "steps": steps or plan["steps"],
             "seed": seed or plan.get("seed", 0),
@@ -242,5 +248,5 @@ def train(
                 plan | learner.usual_plan(scenario, None), options, training, has_network=False
             )
             training.run(plan, None)
-        training.close(plan, rival)
+        training.close(plan, baseline)
     return load_agent(folder, scenario)

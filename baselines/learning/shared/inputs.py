@@ -5,7 +5,7 @@ import numpy as np
 from aoi_gym import Scenario
 from aoi_gym.observations import Features
 from aoi_gym.oracle.relaxation.relaxed import relax
-from aoi_gym.oracle.relaxation.slotted_sources import Worths
+from aoi_gym.oracle.relaxation.slotted_sources import Advantages
 from aoi_gym.scenario.system import MODELS
 from baselines.policies.heuristics.outlook import TimeLeft
 
@@ -22,8 +22,8 @@ class _NetworkInputs:
     """What a network adds. The first is the worth of an attempt, as ``whittle`` reckons it."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.worths, sources = Worths(scenario), scenario.sources
-        self.small_worth = 0.05 * max(relax(scenario).price, 0.1 * scenario.typical_cost)
+        self.advantages, sources = Advantages(scenario), scenario.sources
+        self.small_advantage = 0.05 * max(relax(scenario).price, 0.1 * scenario.typical_cost)
         self.usual_success = 1 / scenario.mean_service
         self.capacities = np.array([s.battery.capacity if s.battery else 1 for s in sources])
         afters = np.array([s.age_penalty.after or 0 for s in sources]) / scenario.time_scale
@@ -32,9 +32,9 @@ class _NetworkInputs:
         self.crowding = _log(np.array(scenario.channels / len(scenario)))
 
     def __call__(self, seen: Features) -> list[np.ndarray]:
-        worths = self.worths(seen) / self.small_worth
+        advantages = self.advantages(seen) / self.small_advantage
         return [
-            np.sign(worths) * np.log1p(np.abs(worths)) / 2,
+            np.sign(advantages) * np.log1p(np.abs(advantages)) / 2,
             2 * (self.usual_success if seen.success is None else seen.success),
             1.0 if seen.battery is None else seen.battery / self.capacities,  # type: ignore[list-item]
             self.has_deadline * np.clip(3 * (self.afters - seen.age), -1, 3),
@@ -113,7 +113,7 @@ def input_size(model: str, network: bool = False) -> int:
     return 28 if MODELS[model].preempts else 17
 
 
-WORTH, NETWORK_SIZE = 17, 23
+ADVANTAGE, NETWORK_SIZE = 17, 23
 """In a network of sources, the input that is an attempt's worth, and how many inputs there are."""
 SENDING, FUTILE_START, FUTILE_RESUME = 7, 13, 14
 """Under preemption, the inputs that are 1 for the source on the channel, and where a fresh start

@@ -11,11 +11,11 @@ import numpy as np
 
 from aoi_gym.scenario.system import MODELS
 from baselines.learning.shared.inputs import (
+    ADVANTAGE,
     FUTILE_RESUME,
     FUTILE_START,
     NETWORK_SIZE,
     SENDING,
-    WORTH,
     input_size,
 )
 
@@ -74,7 +74,7 @@ def preferences(weights: Mapping[str, Any], inputs: Any, model: str, xp: Any = n
         return sources[..., 0] - 0.5
     wait = channel[:, :1]
     if inputs.shape[-1] == NETWORK_SIZE:  # the outputs correct whittle's ranking
-        return 4 * xp.concatenate([sources[..., 0] + 4 * inputs[..., WORTH], wait], axis=1)
+        return 4 * xp.concatenate([sources[..., 0] + 4 * inputs[..., ADVANTAGE], wait], axis=1)
     if not MODELS[model].preempts:
         return 4 * xp.concatenate([sources[..., 0], wait], axis=1)
     sending = inputs[..., SENDING]

@@ -104,7 +104,7 @@ class SharedTrainee:
         steps = max(20_000, round(2 * usual.needed))
         return {"seed": 2**32, "lanes": min(251, 2 * usual.lanes), "max_steps": steps}
 
-    def cautious_agent(self) -> None:
+    def clipped_agent(self) -> None:
         """None: such a copy is made by holding ramps still, and this network has no ramps."""
 
     def head_start(self) -> Agent | None:

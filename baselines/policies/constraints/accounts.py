@@ -15,7 +15,7 @@ SEED = 2**42
 """Far from any seed that a policy is scored on."""
 MARGIN = 1e-3
 """Policies aim so far inside each limit, as a share of it."""
-_TRIAL_WORK = 3e7
+_PILOT_WORK = 3e7
 """Numbers of the state that measuring the effects may write."""
 
 
@@ -30,7 +30,7 @@ class Account(Protocol):
     units: np.ndarray
     by_source: bool
 
-    def by_lever(self, debts: np.ndarray) -> np.ndarray:
+    def by_lever(self, queues: np.ndarray) -> np.ndarray:
         """(L, levers) how much using each would add to (L, K) debts, with the larger counting more."""
 
     def lag(self, observations: np.ndarray) -> Any:
@@ -52,9 +52,9 @@ class RateAccount:
         self.rates = (1 - MARGIN) * tallies.values
         self.columns = scenario.layout.entries()["since_start"][0][limited]
 
-    def by_lever(self, debts: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(debts), len(self.scenario)))
-        found[:, self.sources] = debts
+    def by_lever(self, queues: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(queues), len(self.scenario)))
+        found[:, self.sources] = queues
         return found
 
     def lag(self, observations: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class RateAccount:
 
     def charge(self, observations: np.ndarray, actions: np.ndarray, _rng: Any) -> tuple[Any, Any]:
         scenario, actions = self.scenario, actions.reshape(len(observations), -1)
-        if scenario.rules.at_will:  # it begins after its wait, which ``Keeper`` adds
+        if scenario.rules.at_will:  # it begins after its wait, which ``ConstrainedPolicy`` adds
             return 1.0, True
         is_named = np.zeros((len(actions), scenario.actions.options[0]), bool)
         is_named[np.arange(len(actions))[:, None], actions] = True
@@ -72,7 +72,7 @@ class RateAccount:
 
 def _effects_of(system: SystemScenario) -> np.ndarray:
     """(levers, K) from steps that differ in one component alone, in the survey's states."""
-    actions, machine, tallies = system.actions, system.stepping(), system.tallies
+    actions, stepper, tallies = system.actions, system.stepping(), system.tallies
     if actions.options is None:
         components, values = (
             np.arange(actions.size).repeat(2),
@@ -81,14 +81,14 @@ def _effects_of(system: SystemScenario) -> np.ndarray:
     else:
         components = np.arange(actions.size).repeat(actions.options)
         values = np.arange(components.size) + (actions.low - actions.mask_starts)[components]
-    work = _TRIAL_WORK / (1 if system.is_compiled else 100) / components.size / system.columns.size
+    work = _PILOT_WORK / (1 if system.is_compiled else 100) / components.size / system.columns.size
     rng, count = np.random.default_rng(SEED), int(np.clip(work, 4, 1024))
-    rows = system.rows(rng.choice(system.survey.values, count))
+    rows = system.rows(rng.choice(system.pilot.values, count))
     usual, means = actions.sample(rng, count).reshape(count, -1), []
     for component, value in zip(components, values, strict=True):
         changed = usual.copy()
         changed[:, component] = value
-        steps = machine.run(STEP, rows.copy(), changed, SEED)
+        steps = stepper.run(STEP, rows.copy(), changed, SEED)
         means.append(
             tallies.excess(steps.tallies, steps.durations * (not system.is_mission)).mean(axis=0)
         )
@@ -107,12 +107,12 @@ class TallyAccount:
     def __init__(self, scenario: SystemScenario, tallies: Tallies) -> None:
         from scipy import sparse
 
-        self.scenario, self.machine, self.by_source = (
+        self.scenario, self.stepper, self.by_source = (
             scenario,
             scenario.stepping(),
             scenario.is_shared,
         )
-        self.start = scenario.values(self.machine.starts(1, SEED))
+        self.start = scenario.values(self.stepper.starts(1, SEED))
         self.shown = np.unique(scenario.layout.columns)
         if scenario.is_shared:
             own = {
@@ -125,13 +125,13 @@ class TallyAccount:
             effects = sparse.csc_array(_effects_of(scenario))
         sizes, self.tallies = abs(effects.tocsc()).max(axis=0).toarray().ravel(), tallies
         # An action may matter to a tally only later, as it does to one that counts late slots.
-        self.units = np.where(sizes > 0, sizes, scenario.survey.largest_amounts[tallies.entries])
+        self.units = np.where(sizes > 0, sizes, scenario.pilot.largest_amounts[tallies.entries])
         self.units[self.units == 0] = 1
         self.effects = (effects.tocsc() @ sparse.diags_array(1 / self.units)).tocsr()
         self.margins = MARGIN * np.abs(tallies.values)
 
-    def by_lever(self, debts: np.ndarray) -> np.ndarray:
-        return (self.effects @ debts.T).T
+    def by_lever(self, queues: np.ndarray) -> np.ndarray:
+        return (self.effects @ queues.T).T
 
     def lag(self, _observations: np.ndarray) -> float:
         return 0.0
@@ -141,8 +141,8 @@ class TallyAccount:
         values[:, self.shown] = scenario.layout.values(observations)
         rows = scenario.rows(values)
         if scenario.has_hidden_fields:
-            self.machine.run(MASK, rows)
-        return self.machine.run(STEP, rows, actions, int(rng.integers(2**62)))
+            self.stepper.run(MASK, rows)
+        return self.stepper.run(STEP, rows, actions, int(rng.integers(2**62)))
 
     def charge(self, observations: np.ndarray, actions: np.ndarray, rng: Any) -> tuple[Any, Any]:
         steps = self.replayed(observations, actions, rng)

@@ -16,7 +16,7 @@ from aoi_gym.overrides import HeldToLimits, Override, report
 from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.tallies import Tallies
-from baselines.policies.base import Debts, Policy, remembered
+from baselines.policies.base import Policy, VirtualQueues, remembered
 from baselines.policies.constraints.accounts import account_for
 
 URGENT = 16.0
@@ -24,7 +24,7 @@ URGENT = 16.0
 every step would starve all else for long spells."""
 
 
-class Keeper(Policy, HeldToLimits):
+class ConstrainedPolicy(Policy, HeldToLimits):
     """A ``policy`` that is kept to its scenario's limits. Its other attributes are that policy's.
 
     Each lane's *books* hold what it has been charged so far.
@@ -54,11 +54,11 @@ class Keeper(Policy, HeldToLimits):
             raise AttributeError(name)
         return getattr(self.policy, name)
 
-    def _for(self, scenario: Problem, replaces: bool) -> "Keeper":
+    def _for(self, scenario: Problem, replaces: bool) -> "ConstrainedPolicy":
         """Return one that goes by a scenario's limits, if they are on the same amounts as its own."""
         own, new = self.scenario.tallies, scenario.tallies
-        is_alike = np.array_equal([own.entries, own.signs], [new.entries, new.signs])
-        return type(self)(self.policy, replaces, new if is_alike else own)
+        is_same = np.array_equal([own.entries, own.signs], [new.entries, new.signs])
+        return type(self)(self.policy, replaces, new if is_same else own)
 
     def as_written(self, scenario: Problem) -> Any:
         """One that leans on its virtual queues still has them, since they are a part of its method."""
@@ -84,61 +84,63 @@ class Keeper(Policy, HeldToLimits):
     ) -> tuple[np.ndarray, Any]:
         """The debts are in the ``state``. For a caller that passes none back, it is kept here."""
         batch, policy, account = np.atleast_2d(observation), self.policy, self.account
-        books, own_state = remembered(state, episode_start, self.last_state, len(batch)) or (
+        totals, own_state = remembered(state, episode_start, self.last_state, len(batch)) or (
             None,
             None,
         )
-        if books is None:
-            books = self._new_books(len(batch))
+        if totals is None:
+            totals = self._new_totals(len(batch))
         elif episode_start is not None and np.any(episode_start):
-            books = np.where(np.reshape(episode_start, (-1, 1)), self._new_books(len(batch)), books)
-        debts, overdue = self._debts(books, batch)
+            totals = np.where(
+                np.reshape(episode_start, (-1, 1)), self._new_totals(len(batch)), totals
+            )
+        queues, overdue = self._queues(totals, batch)
         overdue *= self.replaces
         strain, is_replaced = account.by_lever(overdue), np.zeros(len(batch), bool)
-        pressures = account.by_lever(debts) if policy.ceiling else strain
-        policy.debts = Debts(
-            debts, pressures, strain > 0 if account.by_source else None, is_replaced
+        pressures = account.by_lever(queues) if policy.ceiling else strain
+        policy.queues = VirtualQueues(
+            queues, pressures, strain > 0 if account.by_source else None, is_replaced
         )
         try:
             actions, own_state = policy.predict(batch, own_state, episode_start, deterministic)
         finally:
-            policy.debts = None
+            policy.queues = None
         own_actions = actions
         if Trait.WAIT in self.scenario.offers:
-            actions, debts = self._longer_waits(actions, debts, overdue)
+            actions, queues = self._longer_waits(actions, queues, overdue)
         elif strain.any():
             actions = self._relieving(batch, actions, strain)
         if self.replaces:
             report(Override.REPLACED, is_replaced | policy._differ(actions, own_actions))
-        self.last_state = self._charged(books, debts, batch, actions), own_state
+        self.last_state = self._charged(totals, queues, batch, actions), own_state
         return actions if np.ndim(observation) > 1 else actions[0, ...], self.last_state
 
-    def _new_books(self, lanes: int) -> np.ndarray:
+    def _new_totals(self, lanes: int) -> np.ndarray:
         return np.zeros((lanes, self.account.units.size))
 
-    def _debts(self, books: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _queues(self, totals: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(L, K) the debts, and the parts of them that must be acted on now."""
-        debts = np.maximum(books + self.account.lag(batch), -np.asarray(self.policy.credit))
-        overdue = np.maximum(debts - self.policy.ceiling, 0)
+        queues = np.maximum(totals + self.account.lag(batch), -np.asarray(self.policy.credit))
+        overdue = np.maximum(queues - self.policy.ceiling, 0)
         if (is_least := self.scenario.tallies.signs < 0).any():
             overdue[:, is_least] *= self.rng.random((len(batch), 1)) * URGENT < overdue[:, is_least]
-        return debts, overdue
+        return queues, overdue
 
     def _charged(
-        self, books: np.ndarray, debts: np.ndarray, batch: np.ndarray, actions: np.ndarray
+        self, totals: np.ndarray, queues: np.ndarray, batch: np.ndarray, actions: np.ndarray
     ) -> np.ndarray:
         """The books after a step."""
         excess, is_charged = self.account.charge(batch, actions, self.rng)
-        return np.where(is_charged, debts + excess, books)
+        return np.where(is_charged, queues + excess, totals)
 
     def _longer_waits(
-        self, actions: np.ndarray, debts: np.ndarray, overdue: np.ndarray
+        self, actions: np.ndarray, queues: np.ndarray, overdue: np.ndarray
     ) -> tuple[Any, Any]:
         """In update-or-wait. Also the debts once the waits are over."""
         per_action = self.max_wait / 2 * self.account.rates
         actions = np.maximum(actions, np.minimum(overdue / per_action - 1, 1)).astype(np.float32)
         return actions, np.maximum(
-            debts - (actions + 1) * per_action, -np.asarray(self.policy.credit)
+            queues - (actions + 1) * per_action, -np.asarray(self.policy.credit)
         )
 
     def _relieving(self, batch: np.ndarray, actions: np.ndarray, strain: np.ndarray) -> np.ndarray:
@@ -174,32 +176,32 @@ class Keeper(Policy, HeldToLimits):
         )
 
 
-class MissionKeeper(Keeper):
+class ConstrainedMissionPolicy(ConstrainedPolicy):
     """Spreads each limit evenly over an episode of the usual length.
 
     A lane's books hold its amounts so far, and then its time. They open at a random share of one
     action's amount, so that a limit of 1.5 packets sends one or two.
     """
 
-    def _new_books(self, lanes: int) -> np.ndarray:
+    def _new_totals(self, lanes: int) -> np.ndarray:
         tallies = self.scenario.tallies
-        largest = self.account.scenario.survey.largest_amounts[tallies.entries]
+        largest = self.account.scenario.pilot.largest_amounts[tallies.entries]
         openings = self.rng.random((lanes, tallies.limits)) * largest * (tallies.signs > 0)
         return np.column_stack([openings, np.zeros(lanes)])
 
-    def _debts(self, books: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _queues(self, totals: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         length, tallies = self.scenario.episode_length, self.account.tallies
-        shares = np.minimum(books[:, -1] / length.time + 1 / length.steps, 1)  # after this step
+        shares = np.minimum(totals[:, -1] / length.time + 1 / length.steps, 1)  # after this step
         # What the start adds leaves that much less to spread.
-        of_start = np.outer(shares, self.account.scenario.survey.start_amounts[tallies.entries])
-        debts = tallies.excess_of_limited(books[:, :-1] + of_start, shares) / self.account.units
-        return debts, np.maximum(debts, 0)
+        of_start = np.outer(shares, self.account.scenario.pilot.start_amounts[tallies.entries])
+        queues = tallies.excess_of_limited(totals[:, :-1] + of_start, shares) / self.account.units
+        return queues, np.maximum(queues, 0)
 
     def _charged(
-        self, books: np.ndarray, debts: np.ndarray, batch: np.ndarray, actions: np.ndarray
+        self, totals: np.ndarray, queues: np.ndarray, batch: np.ndarray, actions: np.ndarray
     ) -> np.ndarray:
         steps = self.account.replayed(batch, actions, self.rng)
-        return books + np.column_stack(
+        return totals + np.column_stack(
             [steps.tallies[:, self.scenario.tallies.entries], steps.durations]
         )
 
@@ -209,7 +211,7 @@ def needs_holding(policy: Any) -> bool:
 
     An agent among several cannot tell its own virtual queues, so those are left as they are.
     """
-    if not isinstance(policy, Policy) or isinstance(policy, Keeper):
+    if not isinstance(policy, Policy) or isinstance(policy, ConstrainedPolicy):
         return False
     return bool(
         policy.scenario.tallies.limits and not (policy.keeps_limits or policy.scenario.agents)
@@ -217,7 +219,9 @@ def needs_holding(policy: Any) -> bool:
 
 
 def within_limits(policy: Any, replaces: bool = True) -> Any:
-    """Return the policy, held to its limits if it ``needs_holding``. See ``Keeper`` for ``replaces``."""
+    """Wrap the policy in a ``ConstrainedPolicy`` if it ``needs_holding``; otherwise return it as it is."""
     if not needs_holding(policy):
         return policy
-    return (MissionKeeper if policy.scenario.is_mission else Keeper)(policy, replaces)
+    return (ConstrainedMissionPolicy if policy.scenario.is_mission else ConstrainedPolicy)(
+        policy, replaces
+    )

@@ -12,7 +12,7 @@ from aoi_gym.systems import AgeCosts
 from baselines.policies.base import CODE, Policy, remembered
 from baselines.policies.constraints.virtual_queues import within_limits
 from baselines.policies.tuning.coordinate_search import SEED
-from baselines.policies.tuning.pilot_runs import run_trial
+from baselines.policies.tuning.pilot_runs import run_pilot
 
 POPULATION, PARENTS = 192, 24
 ANNEALINGS, STEPS_OF_ANNEALING = 8, 12_000
@@ -93,7 +93,7 @@ def _costs(scenario: Problem, plans: list[Plan], repeats: int, steps: int, seed:
         )
     seeds = [seed * repeats + k for k in range(repeats)]
     policy = within_limits(_SideBySide(scenario, plans, repeats))
-    return run_trial(policy, scenario, seeds, len(plans), steps).costs
+    return run_pilot(policy, scenario, seeds, len(plans), steps).costs
 
 
 def _changed(plan: Plan, sources: int, rng: np.random.Generator) -> Plan:
@@ -133,8 +133,8 @@ def _annealed(scenario: Scenario, rng: np.random.Generator) -> list[Plan]:
     count, success = len(scenario), 1 / scenario.mean_service.mean()
     costs = AgeCosts(scenario.weight, [source.penalty for source in scenario.sources])
     ages, places = np.arange(1, 400 + 40 * count)[:, None], np.arange(1, 8 * count + 2)
-    chances = nbinom.pmf(ages - places, places, min(success, 1 - 1e-12))
-    by_gap = chances.T @ costs(ages).cumsum(axis=0)
+    probabilities = nbinom.pmf(ages - places, places, min(success, 1 - 1e-12))
+    by_gap = probabilities.T @ costs(ages).cumsum(axis=0)
     table, never = by_gap.T.tolist(), (costs(1e6 + ages[0]) / success).tolist()
 
     def cost(pattern: tuple[int, ...]) -> float:
@@ -150,9 +150,9 @@ def _annealed(scenario: Scenario, rng: np.random.Generator) -> list[Plan]:
         plan: Plan = tuple(range(count)) * 2, True
         best = now = cost(plan[0]), plan
         cooling = np.linspace(0.03, 0, STEPS_OF_ANNEALING)
-        for heat in cooling * rng.exponential(size=STEPS_OF_ANNEALING):
+        for temperature in cooling * rng.exponential(size=STEPS_OF_ANNEALING):
             plan = _changed(now[1], count, rng)
-            if (value := cost(plan[0])) <= now[0] * (1 + heat):
+            if (value := cost(plan[0])) <= now[0] * (1 + temperature):
                 now = value, plan
                 best = min(best, now)
         found += [(best[1][0], retries) for retries in (True, False)]

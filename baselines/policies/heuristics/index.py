@@ -44,7 +44,7 @@ class Index(PlainPolicy):
         self.thin_dense_sources()
         # Times are in the observation's unit, and worth in that unit squared times the mean ρ.
         scale, weight = scenario.time_scale, scenario.weight / scenario.weight.mean()
-        per_worth = 1 / (scenario.weight.mean() * scale**2)
+        per_saving = 1 / (scenario.weight.mean() * scale**2)
         rate, price = optimal_rates(scenario, 0.5)
         gaps = [source.gap_law for source in scenario.sources]
         self.gap_left = TimeLeft(gaps, scale)
@@ -57,8 +57,8 @@ class Index(PlainPolicy):
                 weight,
                 np.array(list(map(cache(mean_overshoot), gaps, 1 / rate))) / scale,
                 service + self.instant,
-                (scenario.delivery_cost + budget_prices(scenario) * attempts) * per_worth,
-                price * scenario.mean_service * per_worth,
+                (scenario.delivery_cost + budget_prices(scenario) * attempts) * per_saving,
+                price * scenario.mean_service * per_saving,
                 weight.sum() * service * scenario.covering_service / scale / 2,
             ]
         )
@@ -80,15 +80,15 @@ class Index(PlainPolicy):
         ahead = usual + overdue * self.gap_left(seen.since_packet) + stale * seen.since_packet
         ahead = np.maximum(ahead, 0)
 
-        def worth(gain: np.ndarray) -> np.ndarray:
+        def saving(gain: np.ndarray) -> np.ndarray:
             return weight * gain * (gain / 2 + ahead)
 
-        index = (worth(seen.gain) - charge) / service
+        index = (saving(seen.gain) - charge) / service
         if seen.busy is None:
             return self.best((index - penalty) * tilt, (seen.gain > 0) & (index >= floor))
 
         def begun(gain: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-            return loyalty * worth(gain) / (self.service_left(elapsed) + self.instant)
+            return loyalty * saving(gain) / (self.service_left(elapsed) + self.instant)
 
         # Each source offers a fresh start or its suspended packet. Either must beat the one on
         # the channel, which is free to finish and so always beats an empty channel.
@@ -115,11 +115,13 @@ def _search(scenario: Scenario) -> list[float]:
         policy.set_knobs(Knobs(*rows.T[..., None]))
         return policy
 
-    rivals = [Knobs(), Knobs(price=0, blocking=0), _EAGER, Knobs(price=0.7)]
+    challengers = [Knobs(), Knobs(price=0, blocking=0), _EAGER, Knobs(price=0.7)]
     if scenario.rules.slots:  # an attempt blocks nothing, and may have to be repeated
-        rivals[0] = Knobs(slow=0.5, price=0, blocking=0)
+        challengers[0] = Knobs(slow=0.5, price=0, blocking=0)
     if len(scenario) > 100:  # a price gains nothing here, and each wait would take many steps
-        rivals = [rival for rival in rivals if not rival.price]
+        challengers = [challenger for challenger in challengers if not challenger.price]
     if scenario.rules.preempts:
-        rivals += [rival._replace(loyalty=20) for rival in rivals]  # these never preempt
-    return search(scenario, configure, np.array(rivals), np.array(_SPREAD)).tolist()
+        challengers += [
+            challenger._replace(loyalty=20) for challenger in challengers
+        ]  # these never preempt
+    return search(scenario, configure, np.array(challengers), np.array(_SPREAD)).tolist()

@@ -44,7 +44,7 @@ class OwnRule(Policy):
 
     def _some_observations(self) -> np.ndarray:
         scenario = self.scenario
-        observations = scenario.layout.observe(scenario.survey.values)
+        observations = scenario.layout.observe(scenario.pilot.values)
         return observations[:, scenario.agent_view[1][0]] if scenario.agents else observations
 
     def _rule_that_works(self) -> Rule:
@@ -93,7 +93,7 @@ class OwnRule(Policy):
             self.next_check = 2 * self.calls  # a fault may show only in the states of a long run
             self.takes_batches = self._keeps_rows_apart(batch)
         answers: Any
-        if self.takes_batches and self.debts and isinstance(self.rule.function, ByPriority):
+        if self.takes_batches and self.queues and isinstance(self.rule.function, ByPriority):
             # So the next source gets the channel.
             answers = self._among_unheld(partial(self.rule.function, seen))
         else:

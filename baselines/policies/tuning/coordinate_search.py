@@ -11,7 +11,7 @@ from aoi_gym._support.cache import Memo
 from aoi_gym.scoring.budget import plan
 from baselines.policies.base import CODE
 from baselines.policies.constraints.virtual_queues import needs_holding, within_limits
-from baselines.policies.tuning.pilot_runs import Trial, run_trial
+from baselines.policies.tuning.pilot_runs import PilotScore, run_pilot
 
 SEED = 2**41
 """Far from any seed that a policy is scored on."""
@@ -20,7 +20,7 @@ MOST_TOGETHER = 24
 Candidates = dict[str, list[Any]]
 
 
-def rough_trial(policy: Any, length: float = 1) -> Trial:
+def rough_pilot(policy: Any, length: float = 1) -> PilotScore:
     """Try one policy. Its cost is high if it hangs after some starts."""
     budget = plan(policy.scenario, None, 1)
     # A little over half of the steps of a first score, and at most 80 of its lanes.
@@ -29,15 +29,15 @@ def rough_trial(policy: Any, length: float = 1) -> Trial:
     if policy.scenario.is_mission:  # as much work, in whole episodes
         lanes = int(np.clip(lanes * steps / policy.scenario.episode_length.steps, lanes, 4096))
     seeds = list(range(SEED, SEED + lanes))
-    return run_trial(policy, policy.scenario, seeds, 1, steps, far_starts=True)
+    return run_pilot(policy, policy.scenario, seeds, 1, steps, far_starts=True)
 
 
-def trial_cost(policy: Any, length: float = 1) -> float:
+def pilot_cost(policy: Any, length: float = 1) -> float:
     """Return a rough cost of the policy as a score would run it: as written, unless it breaks a limit."""
-    trial = rough_trial(policy, length)
-    if trial.breaks_limit and needs_holding(policy):
-        trial = rough_trial(within_limits(policy), length)
-    return float(trial.costs[0])
+    pilot = rough_pilot(policy, length)
+    if pilot.breaks_limit and needs_holding(policy):
+        pilot = rough_pilot(within_limits(policy), length)
+    return float(pilot.costs[0])
 
 
 def _numbers(candidates: Candidates, places: Any) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def _search(policy: Any, candidates: Candidates) -> list[int]:
     def cost(places: tuple[int, ...], length: float = 1) -> float:
         if (places, length) not in costs:
             policy.numbers = _numbers(candidates, places)
-            costs[places, length] = trial_cost(policy, length)
+            costs[places, length] = pilot_cost(policy, length)
         return costs[places, length]
 
     best, earlier = (0,) * len(sizes), None

@@ -8,7 +8,7 @@ from aoi_gym import Scenario
 from aoi_gym.envs.vector import AoIVectorEnv
 from baselines.policies.base import Policy
 from baselines.policies.constraints.virtual_queues import within_limits
-from baselines.policies.tuning.pilot_runs import run_trial
+from baselines.policies.tuning.pilot_runs import run_pilot
 
 POPULATION, ELITE, GENERATIONS = 64, 12, 5
 WORK = 2e6
@@ -21,25 +21,25 @@ SEED = 2**63
 def search(
     scenario: Scenario,
     configure: Callable[[np.ndarray], Policy],
-    rivals: np.ndarray,
+    guesses: np.ndarray,
     spread: np.ndarray,
 ) -> np.ndarray:
     """The best parameters found, or the first rival where even a short search would be slow.
 
     Args:
         configure: from (L, P) parameters, a policy that uses a row in each lane.
-        rivals: (R, P) first guesses. The search starts from the best, and must beat them all.
+        guesses: (R, P) first guesses. The search starts from the best, and must beat them all.
         spread: (P,) how far to look at first.
     """
     rng = np.random.default_rng(SEED)
     cycle = float(scenario.cycle.max())
-    steps = _steps_per_time(scenario, configure(rivals[:1])) * cycle
+    steps = _steps_per_time(scenario, configure(guesses[:1])) * cycle
     # A step costs about as much as two more sources would, and a packet a quarter of one.
     work = steps * (len(scenario) + 2) + cycle * scenario.event_rate / 4  # one lane, one cycle
     noise = np.max(scenario.covering_service / np.maximum(2 * scenario.mean_service, 1e-300))
     cycles = WORK * np.clip(noise**2, 1, 5) / work / POPULATION  # for one candidate
     if FEWEST_CYCLES * steps > MOST_STEPS or cycles < FEWEST_CYCLES / 3:
-        return rivals[0]
+        return guesses[0]
     length = float(np.clip(cycles, FEWEST_CYCLES, max(FEWEST_CYCLES, min(40, 300 / steps))))
     lanes = POPULATION * int(np.clip(round(cycles / length), 1, 128))
 
@@ -52,10 +52,10 @@ def search(
         seeds = rng.integers(SEED, size=repeats).tolist()
         most_steps = int(5 * stretch * length * steps)  # a candidate that needs more is dawdling
         held = within_limits(policy)
-        return run_trial(held, scenario, seeds, len(candidates), most_steps, horizon=horizon).costs
+        return run_pilot(held, scenario, seeds, len(candidates), most_steps, horizon=horizon).costs
 
-    mean = rivals[costs(rivals).argmin()]
-    finalists = list(rivals)
+    mean = guesses[costs(guesses).argmin()]
+    finalists = list(guesses)
     for generation in range(GENERATIONS):
         noise = rng.standard_normal((POPULATION // 2, spread.size))
         candidates = mean + spread * np.vstack([noise, -noise])

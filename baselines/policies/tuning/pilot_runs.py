@@ -12,7 +12,7 @@ from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.estimators.intervals import half_width
-from aoi_gym.scoring.kinds import meter_for
+from aoi_gym.scoring.kinds import estimator_for
 
 
 def _weight(step: int, steps: int) -> float:
@@ -20,12 +20,12 @@ def _weight(step: int, steps: int) -> float:
     return max(0.0, min(step - steps / 6, steps / 6, steps - step))
 
 
-class Trial(NamedTuple):
+class PilotScore(NamedTuple):
     costs: np.ndarray  # each candidate's per unit time or, in a mission, its mean total
     breaks_limit: bool  # whether the candidates together clearly do
 
 
-def run_trial(
+def run_pilot(
     policy: Any,
     scenario: Problem,
     seeds: Sequence[int],
@@ -34,7 +34,7 @@ def run_trial(
     *,
     horizon: float | None = None,
     far_starts: bool = False,
-) -> Trial:
+) -> PilotScore:
     """Run some candidates side by side, and return their costs.
 
     Args:
@@ -46,7 +46,7 @@ def run_trial(
     """
     if scenario.is_mission:
         length = scenario.episode_length
-        steps, far_starts = min(length.most_steps, round(length.trial_steps)), False
+        steps, far_starts = min(length.most_steps, round(length.pilot_steps)), False
     is_episode = bool(horizon or scenario.is_mission)
     env = AoIVectorEnv(
         candidates * len(seeds),
@@ -57,10 +57,10 @@ def run_trial(
     )
     driver, running = Driver(policy, env, (), seeds[0]), np.ones(env.num_envs, bool)
 
-    def run() -> Trial:
+    def run() -> PilotScore:
         driver.reset([*seeds] * candidates)
         if far_starts:
-            meter_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
+            estimator_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
         cost, time = np.zeros((2, env.num_envs))
         tallies, amounts = scenario.tallies, np.zeros((env.num_envs, scenario.tallies.size))
         for step in range(steps):
@@ -83,6 +83,6 @@ def run_trial(
         doubts = 2 * half_width(excess) if len(excess) > 1 else 0
         is_broken = excess.mean(axis=0) > doubts + 1e-3 * np.abs(tallies.values) * time.mean()
         cost, time = (total.reshape(candidates, -1).sum(axis=1) for total in (cost, time))
-        return Trial(cost / time.clip(1e-300), bool(is_broken.any()))
+        return PilotScore(cost / time.clip(1e-300), bool(is_broken.any()))
 
     return driver.drive(run)
