@@ -1,5 +1,6 @@
 """Spreading independent tasks over local cores or a Dask cluster."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -15,20 +16,31 @@ from typing import Any
 import loky
 
 from aoi_gym import InputError
+from aoi_gym._support.progress import Progress, report_progress, reporting, silent
 from aoi_gym.errors import check_integer
-from baselines.progress import INTERVAL, Progress, report_share
-from baselines.progress import task as _task
 from baselines.workers import with_current_code
 
+INTERVAL = 0.2
+"""Seconds between two reports of a task's progress."""
+Report = tuple[int, str, float]
+"""A task's number, and the label and share that it reported."""
+_to_parent: list[Callable[[Report], object]] = []
+"""In a local worker, the function that sends its reports."""
 
-def silent(_label: str, _share: float) -> None:
-    """The ``Progress`` that shows nothing."""
 
+def _perform(number: int, task: Callable[[], Any], send: Callable | None = None) -> Any:
+    """Run a task, and pass on a report of its progress every ``INTERVAL``."""
+    senders, sent = [send] if send else _to_parent, -math.inf
 
-def _perform(number: int, task: Callable[[], Any]) -> Any:
-    _task.number, _task.reported = number, 0.0
-    report_share(0)
-    return task()
+    def listen(label: str, share: float) -> None:
+        nonlocal sent
+        if senders and time.monotonic() > sent + INTERVAL:
+            sent = time.monotonic()
+            senders[0]((number, label, share))
+
+    with reporting(listen):
+        report_progress(0)
+        return task()
 
 
 def _start_worker(reports: Any, parent: int) -> None:
@@ -42,7 +54,7 @@ def _start_worker(reports: Any, parent: int) -> None:
                 time.sleep(1)
         os._exit(1)
 
-    _task.send = reports.put
+    _to_parent[:] = [reports.put]
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
@@ -115,23 +127,22 @@ class Runner:
         keys, workers = list(tasks), min(self.workers, len(tasks))
         shares: dict[int, float] = {}  # of the tasks that have begun
 
-        def note(message: tuple[int, float]) -> None:
-            number, share = message
-            shares[number] = max(shares.get(number, 0), min(share, 0.99))
-            show()
+        def note(report: Report) -> None:
+            number, label, share = report
+            if not label:
+                shares[number] = max(shares.get(number, 0), min(share, 0.99))
+                show()
+            elif len(keys) == 1:  # among several tasks, one's steps would hide the share of all
+                self.progress(label, share)
 
         def show() -> None:
             running = (f"{_label(keys[k])} {share:.0%}" for k, share in shares.items() if share < 1)
             self.progress(", ".join(running), sum(shares.values()) / len(keys))
 
         if workers <= 1 and not (self.scheduler and tasks):
-            _task.send = note
-            try:
-                for number, key in enumerate(keys):
-                    yield key, _perform(number, tasks[key])
-                    shares[number] = 1
-            finally:
-                del _task.send
+            for number, key in enumerate(keys):
+                yield key, _perform(number, tasks[key], note)
+                shares[number] = 1
             return
         place = _cluster(self.scheduler) if self.scheduler else _local_cores(workers)
         # Local workers are new for each run, but a cluster's have served earlier ones.

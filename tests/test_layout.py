@@ -27,7 +27,7 @@ LAYERS = [
     ["aoi_gym.scoring", "aoi_gym.planning"],
     ["aoi_gym.gallery"],
     ["aoi_gym"],
-    ["baselines.progress", "baselines.workers"],
+    ["baselines.workers"],
     ["baselines.policies", "baselines.systems", "baselines.versions", "baselines.runner"],
     ["baselines.learning"],
     ["baselines.catalog"],

@@ -10,8 +10,9 @@ import pytest
 
 from aoi_gym import InputError
 from aoi_gym._support.importing import allow_imports, find
+from aoi_gym._support.progress import report_progress
 from baselines.experiments.jobs.provenance import files_read
-from baselines.runner import Runner, report_share
+from baselines.runner import Runner
 from baselines.workers import with_current_code
 
 
@@ -28,7 +29,7 @@ def test_a_killed_worker_ends_the_run_with_a_message():
 def test_progress_is_shown_within_a_task(jobs, tmp_path):
     def task():
         while not (tmp_path / "shown").exists():
-            report_share(0.5)
+            report_progress(0.5)
         return "done"
 
     def show(label, _share):

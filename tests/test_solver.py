@@ -11,6 +11,7 @@ from toys import COURIER, EXTREMES, Arm, Everything, Sensor
 import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, evaluate, load_scenario
+from aoi_gym._support.progress import reporting
 from aoi_gym._support.time_budget import TimeBudget, solving
 from aoi_gym.gallery import Harq
 from aoi_gym.oracle import causal_optimum, lower_bounds, whittle_indices
@@ -49,7 +50,8 @@ def test_there_is_one_line_on_why_there_is_no_optimum(cli):
 def test_the_search_shows_progress_and_stops_in_time_and_is_tried_again_with_more():
     system, reports = SharedChannel([Sensor(0.8), Sensor(0.7)]), []
     with (
-        solving(0, lambda doing, share: reports.append(doing)),
+        solving(0),
+        reporting(lambda doing, share: reports.append(doing)),
         pytest.raises(InputError, match="over 0 s"),
     ):
         causal_optimum(system)

@@ -1,33 +1,23 @@
-"""How long the exact solver may take, and whom it tells of its progress."""
+"""Limit the time that a solver may take."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+
+from aoi_gym._support.progress import report_progress
 
 SECONDS = 120.0
 """For one system, unless ``solving`` says otherwise."""
 GROUPS_TIMES = 4
 """The bound ``groups`` may take so many times as long."""
-Report = Callable[[str, float], object] | None
-_setting: ContextVar[tuple[float, float, Report]] = ContextVar(
-    "time budget", default=(SECONDS, GROUPS_TIMES * SECONDS, None)
-)
+_setting = ContextVar("time budget", default=(SECONDS, GROUPS_TIMES * SECONDS))
 
 
 @contextmanager
-def solving(
-    seconds: float | None = None, report: Report = None, for_groups: float | None = None
-) -> Iterator[None]:
-    """Within the block, each solution may take so long, and reports what it does and its share of that.
-
-    Unless it is told, ``groups`` may take as long as any other.
-    """
-    outer_seconds, outer_for_groups, outer_report = _setting.get()
-    for_groups = next(each for each in (for_groups, seconds, outer_for_groups) if each is not None)
-    seconds = outer_seconds if seconds is None else seconds
-    token = _setting.set((seconds, for_groups, report or outer_report))
+def solving(seconds: float, for_groups: float | None = None) -> Iterator[None]:
+    """Give each solution within the block so many seconds, and the bound ``groups`` its own if named."""
+    token = _setting.set((seconds, seconds if for_groups is None else for_groups))
     try:
         yield
     finally:
@@ -35,13 +25,11 @@ def solving(
 
 
 class TimeBudget:
-    """The clock of one solution."""
+    """The seconds that one solution may take, counted from when this is made."""
 
     def __init__(self, is_for_groups: bool = False) -> None:
-        seconds, for_groups, self.report = _setting.get()
-        self.seconds, self.title = (
-            (for_groups, "bounding") if is_for_groups else (seconds, "solving exactly")
-        )
+        self.seconds = _setting.get()[is_for_groups]
+        self.title = "bounding" if is_for_groups else "solving exactly"
         self.began, self.ran_out = time.monotonic(), False
 
     @property
@@ -52,9 +40,11 @@ class TimeBudget:
     def left(self) -> float:
         return self.seconds - self.spent
 
-    def is_over(self, doing: Any = "") -> bool:
-        if self.report and doing:
-            self.report(f"{self.title}: {doing}", min(1.0, self.spent / max(self.seconds, 1e-9)))
+    def is_over(self, doing: str = "") -> bool:
+        """Return whether the time is up, and report what the solver is ``doing``."""
+        if doing:
+            share = min(1.0, self.spent / max(self.seconds, 1e-9))
+            report_progress(share, f"{self.title}: {doing}")
         self.ran_out |= self.left < 0
         return self.left < 0
 

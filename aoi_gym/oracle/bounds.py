@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+from aoi_gym._support.progress import ShareProgress, reporting_shares
 from aoi_gym._support.step_budget import note_use_of_model
 from aoi_gym.errors import InputError, check_number
-from aoi_gym.oracle.capabilities import Progress
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.problem import Problem
@@ -40,7 +40,7 @@ def known_bounds(scenario: Problem) -> dict[str, Bound]:
 
 
 def lower_bounds(
-    scenario: ScenarioLike = "paper", *, effort: float = 1, progress: Progress = None
+    scenario: ScenarioLike = "paper", *, effort: float = 1, progress: ShareProgress = None
 ) -> dict[str, Bound]:
     """Every lower bound whose assumptions the scenario meets. They are kept on disk.
 
@@ -49,12 +49,13 @@ def lower_bounds(
         progress: called now and then with the share of that work that is done.
     """
     scenario, effort = load_scenario(scenario), check_number("effort", effort, *EFFORTS)
-    found = oracle_for(scenario).bounds(effort, progress)
+    with reporting_shares(progress):
+        found = oracle_for(scenario).bounds(effort)
     return {name: Bound(value, name, error) for name, value, error in found}
 
 
 def lower_bound(
-    scenario: ScenarioLike = "paper", *, effort: float = 1, progress: Progress = None
+    scenario: ScenarioLike = "paper", *, effort: float = 1, progress: ShareProgress = None
 ) -> Bound:
     """The best valid lower bound on any policy's cost: a float, the same on every call."""
     if (best := best_of(lower_bounds(scenario, effort=effort, progress=progress))) is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._support.cache import Memo
-from aoi_gym.oracle.capabilities import Claim, GroupBound, Oracle, Progress
+from aoi_gym.oracle.capabilities import Claim, GroupBound, Oracle
 from aoi_gym.oracle.exact.network_optimum import NetworkSolution
 from aoi_gym.oracle.groups.plan import KeptBound, of_independent_sources, share_of_effort
 from aoi_gym.oracle.offline import offline_bound
@@ -30,14 +30,14 @@ from aoi_gym.oracle.renewal.program import (
 from aoi_gym.scenario import Scenario
 
 
-def _compute(scenario: Scenario, effort: float, progress: Progress) -> list[tuple]:
+def _compute(scenario: Scenario, effort: float) -> list[tuple]:
     """The name, value and error of each bound that the model claims, unless it steps aside."""
     methods: dict[str, Callable[[], Any]] = {
         "paper": lambda: (paper_lower_bound(scenario), 0),
         "path": lambda: path_bound(scenario),
         "variance": lambda: (variance_bound(scenario), 0),
         "overshoot": lambda: (overshoot_bound(scenario), 0),
-        "offline": lambda: offline_bound(scenario, effort, progress),
+        "offline": lambda: offline_bound(scenario, effort),
         "optimum": lambda: (threshold_cost(scenario, optimal_threshold(scenario)), 0),
         "relaxed": lambda: not excess_size(scenario) and (relax(scenario).bound, 0),
     }
@@ -55,8 +55,8 @@ class BuiltInOracle(Oracle):
     def _memo(self, effort: float) -> Memo:
         return Memo("bounds", [self.scenario.fingerprint, float(effort), self.claimed])
 
-    def bounds(self, effort: float, progress: Progress) -> list[Claim]:
-        saved = self._memo(effort).answer(lambda: _compute(self.scenario, effort, progress))
+    def bounds(self, effort: float) -> list[Claim]:
+        saved = self._memo(effort).answer(lambda: _compute(self.scenario, effort))
         found = [Claim(*each) for each in saved]
         # Outside networks the offline bounds serve, and the solver is not worth its time.
         has_no_other = self.scenario.is_network or self.scenario.tallies.limits

@@ -15,7 +15,6 @@ from aoi_gym.oracle.mdp.finding import Arrays, Finding
 from aoi_gym.oracle.relaxation.dual import Relaxation
 from aoi_gym.scenario.problem import Problem
 
-Progress = Callable[[float], object] | None
 Decider = Callable[[Any, np.random.Generator], np.ndarray]
 """From the named fields of a batch, and a generator, to the actions."""
 _recent: OrderedDict[Any, Arrays] = OrderedDict()
@@ -142,7 +141,7 @@ class Oracle:
     exact: ExactSolution | None = None
     sources: IndependentSources | None = None
 
-    def bounds(self, effort: float, progress: Progress) -> list[Claim]:
+    def bounds(self, effort: float) -> list[Claim]:
         raise NotImplementedError
 
     def known_bounds(self) -> list[Claim]:

@@ -6,7 +6,7 @@ from functools import partial
 from numbers import Real
 
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.capabilities import Claim, GroupBound, Oracle, Progress
+from aoi_gym.oracle.capabilities import Claim, GroupBound, Oracle
 from aoi_gym.oracle.exact.system_optimum import SystemSolution
 from aoi_gym.oracle.groups.plan import (
     KeptBound,
@@ -65,7 +65,7 @@ class SystemOracle(Oracle):
             return []
         return [Claim("own", claim)]
 
-    def bounds(self, effort: float, progress: Progress) -> list[Claim]:
+    def bounds(self, effort: float) -> list[Claim]:
         if self.conflict():
             return []
         finding = self.exact.finding()

@@ -6,12 +6,12 @@ tried several times on the way, and a run that ends badly is repeated with more 
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym._jit.compiler import helper, steady_kernel
+from aoi_gym._support.progress import report_progress
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.planning.choosing import choose, excess_of
@@ -221,7 +221,7 @@ class _Attempt:
             self.terms, entries, rate, choosing.prices.copy(), cost if is_sound else math.inf
         )
 
-    def run(self, progress: Callable[[float], object]) -> list[Values]:
+    def run(self) -> list[Values]:
         """The first guess, and the tables at each trial."""
         scenario = self.scenario
         walker = self._walker(0)
@@ -249,7 +249,7 @@ class _Attempt:
                 choosing.prices[:] = self.pricing.levels
             if part % (PARTS // EVALUATIONS) == 0:
                 found.append(self._tried())
-            progress(part / PARTS)
+            report_progress(part / PARTS, "learning values for lookahead")
         self.random_cost = self._tried(exploring=1.0).cost
         return found
 
@@ -258,9 +258,7 @@ def _is_setback(found: Values, cost: float) -> bool:
     return not found.cost <= cost + SETBACK * abs(cost)
 
 
-def learn(
-    scenario: SystemScenario, effort: float, seed: int, progress: Callable[[float], object]
-) -> tuple[Values, bool]:
+def learn(scenario: SystemScenario, effort: float, seed: int) -> tuple[Values, bool]:
     """The best tables, and whether they did better than random actions."""
     kept: list[Values] = []
     fullest = (
@@ -270,7 +268,7 @@ def learn(
     )
     for caution, terms in ((1.0, fullest), (0.25, fullest), (0.25, Terms.SINGLES)):
         attempt = _Attempt(scenario, effort, seed, caution, terms)
-        found = attempt.run(progress)
+        found = attempt.run()
         # Costs at different prices say nothing of one another.
         found = found[-1:] if scenario.tallies.limits and found[-1].cost < math.inf else found
         best = min(found, key=lambda each: each.cost)

@@ -5,12 +5,13 @@ Episodes are independent, so there is no warm-up. Batches of them are added unti
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.progress import report_progress
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.batches import Batches, EpisodeStage, Unfinished
@@ -83,9 +84,7 @@ class EpisodeScorer:
         self.costs.append(batch.costs / batch.spans)
         self.lengths.append(batch.times)
 
-    def run(
-        self, percentiles: Sequence[float], progress: Callable[[float], object] | None
-    ) -> Score:
+    def run(self, percentiles: Sequence[float]) -> Score:
         """Add batches until the score converges."""
         batches, lanes, due = self.batches, self.batches.simulator.lanes, FEWEST_BATCHES
         try:
@@ -101,8 +100,7 @@ class EpisodeScorer:
                 if not fault or limit or batches.steps >= fault.give_up_after:
                     return self._with_percentiles(score, percentiles)
                 due = math.ceil(1.3 * count)
-            if progress:
-                progress(min(1.0, max(spent, elapsed / max(self.seconds, 1e-9))))
+            report_progress(min(1.0, max(spent, elapsed / max(self.seconds, 1e-9))))
             try:
                 self._add(batches.run(count))
             except Unfinished as stop:  # if time is up, the next turn gives the score

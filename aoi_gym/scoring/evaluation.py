@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.progress import ShareProgress, reporting_shares
 from aoi_gym._support.step_budget import aside
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
@@ -70,7 +71,7 @@ def evaluate(
     horizon: float | None = None,
     made_for: ScenarioLike | None = None,
     enforce_limits: bool = True,
-    progress: Callable[[float], object] | None = None,
+    progress: ShareProgress = None,
 ) -> Score:
     """Estimate a policy's long-run weighted sum cost or, in a mission, its mean total.
 
@@ -124,14 +125,15 @@ def evaluate(
 
         def run() -> Score:
             if not (horizon or problem.is_mission):
-                return LongRunScorer(driver, request, began, seconds, progress).run(percentiles)
+                return LongRunScorer(driver, request, began, seconds).run(percentiles)
             most = (
                 budget.steps if horizon else max(problem.episode_length.most_steps, max_steps or 0)
             )
             left = max(0.0, seconds - (time.monotonic() - began))
-            return EpisodeScorer(driver, request, horizon, most, left).run(percentiles, progress)
+            return EpisodeScorer(driver, request, horizon, most, left).run(percentiles)
 
-        score = driver.drive(run)
+        with reporting_shares(progress):
+            score = driver.drive(run)
         estimator.finish(env.simulator)
         notes = score.note, *driver.overrides.remarks(), estimator.remark
         replaced = driver.overrides.share(Override.REPLACED)

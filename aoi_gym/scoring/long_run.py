@@ -1,11 +1,12 @@
 """Scoring the long run: lengthening one endless episode in each lane until its cost is known well enough."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from aoi_gym._support.progress import report_progress
 from aoi_gym.errors import InputError
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.adapters.driver import Driver
@@ -29,17 +30,10 @@ GROSS_BREACH = 0.25
 class LongRunScorer:
     """One policy's runs."""
 
-    def __init__(
-        self,
-        driver: Driver,
-        request: Request,
-        began: float,
-        seconds: float,
-        progress: Callable[[float], object] | None,
-    ) -> None:
+    def __init__(self, driver: Driver, request: Request, began: float, seconds: float) -> None:
         self.request, self.budget, self.precision = request, request.budget, request.precision
         self.driver, self.estimator, self.seed = driver, request.estimator, driver.seed
-        self.progress, self.seconds, self.began = progress, seconds, began
+        self.seconds, self.began = seconds, began
         self.estimator.stop_at = began + seconds
         self.steps, self.step_time = 0, 1.0
 
@@ -133,9 +127,8 @@ class LongRunScorer:
             late = elapsed > self.seconds and accumulators.last_mark() > 0
             if spent >= 1 or late:
                 break
-            if self.progress:
-                done = simulated / clocks.size / goal
-                self.progress(min(1.0, max(done, spent, elapsed / max(self.seconds, 1e-9))))
+            done = simulated / clocks.size / goal
+            report_progress(min(1.0, max(done, spent, elapsed / max(self.seconds, 1e-9))))
             while (
                 accumulators.last_mark() >= due
             ):  # every mark in turn, however fast they are passed

@@ -23,6 +23,15 @@ def counted_cost(score: Plain) -> float:
     return score["cost"] if score["converged"] else score["ci95"][1]
 
 
+def preference(is_feasible: object, highest_cost: float) -> tuple[bool, float]:
+    """Return the key by which training keeps the best of several policies: the least is the best.
+
+    Of those that keep the limits, that is the one whose 95% interval ends lowest. Scores in training
+    are rough, so none is left out, but one that has not settled has a wide interval.
+    """
+    return not is_feasible, highest_cost
+
+
 def rank(score: Plain) -> tuple[bool, float, float]:
     """Return a key to sort by. Comparable scores come first, and any that break a limit last."""
     cost = math.inf if score.get("cost") is None else score["cost"]

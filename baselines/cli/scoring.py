@@ -134,7 +134,7 @@ def bound(
         from baselines.runner import Runner
 
         task = partial(bound_report, load_scenario(scenario), effort)
-        with solving(solver_seconds(effort), progress, GROUPS_TIMES * solver_seconds(effort)):
+        with solving(solver_seconds(effort), GROUPS_TIMES * solver_seconds(effort)):
             [(_, report)] = Runner(1, progress=progress).run({"lower bounds": task})
     (print_json if as_json else show_bounds)(report)
 
@@ -146,11 +146,11 @@ def indices(
 ) -> None:
     """Show the Whittle indices of slotted sources or a SharedChannel's, or that one has none."""
     with working() as progress:
-        from aoi_gym._support.time_budget import solving
+        from aoi_gym._support.progress import reporting
         from aoi_gym.oracle import whittle_indices
         from baselines.cli.tables import show_indices
 
-        with solving(report=progress):
+        with reporting(progress):
             tables = whittle_indices(scenario, oldest)
     report: dict[int, dict] = {}
     for source, table in enumerate(tables):  # equal sources share one table

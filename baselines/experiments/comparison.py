@@ -11,6 +11,7 @@ import numpy as np
 
 from aoi_gym import Scenario, evaluate, load_scenario, make, oracle
 from aoi_gym._support.cache import Memo
+from aoi_gym._support.progress import Progress, report_progress, reporting, silent
 from aoi_gym._support.time_budget import SECONDS as SOLVING_SECONDS
 from aoi_gym._support.time_budget import solving
 from aoi_gym.errors import check_number
@@ -27,7 +28,7 @@ from aoi_gym.scoring.score import against_bounds, standing
 from baselines import catalog
 from baselines.experiments.formats import is_against_optimum
 from baselines.loading import blamed_on, load_policy
-from baselines.runner import Progress, Runner, report_share, silent
+from baselines.runner import Runner
 
 FORMAT = 1
 SLOW = "lookahead", "learned", "index", "whittle", "optimal", "cycle"
@@ -73,7 +74,7 @@ def bound_report(
     }
     if horizon:
         return report | _about_bounds({}) | {"horizon": horizon}
-    report |= _about_bounds(oracle.lower_bounds(scenario, effort=effort, progress=report_share))
+    report |= _about_bounds(oracle.lower_bounds(scenario, effort=effort, progress=report_progress))
     known = oracle_for(scenario)
     report |= known.facts()
     if (groups := known.groups(effort)).why_not:
@@ -161,7 +162,7 @@ def _score(
         policy = load_policy(spec, home, effort) if policy is None else policy
         if ends is not None:
             settings["max_seconds"] = max(least, share * (ends - time.time()))
-        return evaluate(policy, scenario, **settings, progress=report_share).as_dict(ratio=False)
+        return evaluate(policy, scenario, **settings, progress=report_progress).as_dict(ratio=False)
 
 
 def _shares(specs: list[str], cores: int) -> dict[str, float]:
@@ -176,14 +177,14 @@ def _shares(specs: list[str], cores: int) -> dict[str, float]:
     return {spec: 2 / (count + 1) for spec, count in zip(specs, turns, strict=True)}
 
 
-def _prepared(scenario: Problem, specs: Sequence[str], progress: Progress) -> dict[str, Any]:
+def _prepared(scenario: Problem, specs: Sequence[str]) -> dict[str, Any]:
     """Users' policies, and None for each baseline. So a mistake in the last is not found late."""
     policies: dict[str, Any] = dict.fromkeys(specs)
     for spec in policies:
         if catalog.is_baseline(spec, scenario):
             catalog.lookup(spec, scenario)
         else:
-            progress(f"preparing {spec}", 0)
+            report_progress(0, f"preparing {spec}")
             with blamed_on(spec):
                 policies[spec] = load_policy(spec, scenario)
     return policies
@@ -222,8 +223,8 @@ def compare(
     plan(scenario, None, max_steps, horizon)  # refuses at once what could not be scored
     deadline, percentiles = checked_deadline(deadline, scenario), checked_percentiles(percentiles)
     for_groups = (max_seconds or 0) / 2 if has_budget else SECONDS_OF_GROUPS * max(1, effort)
-    with solving(budget, progress, for_groups):
-        policies = _prepared(home, specs, progress)
+    with solving(budget, for_groups), reporting(progress):
+        policies = _prepared(home, specs)
         [(_, about)] = Runner(1, progress=progress).run(
             {"bounds": partial(bound_report, scenario, effort, horizon)}
         )

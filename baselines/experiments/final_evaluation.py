@@ -4,13 +4,13 @@ import json
 from pathlib import Path
 from typing import Any
 
+from aoi_gym._support.progress import Progress
 from aoi_gym._support.storage import write_text
 from aoi_gym.scenario.problem import Problem
 from baselines import catalog
 from baselines.experiments.charts import plot_learning
 from baselines.experiments.comparison import SLOW, compare, sure_names
 from baselines.learning.agent import CHECKPOINT, read_arrays
-from baselines.runner import Progress
 
 FEWEST_SECONDS = 20
 """With no more than these, the comparison leaves out the baselines that are slow to make."""

@@ -19,6 +19,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_gym import InputError, load_scenario
 from aoi_gym._support import drawing
+from aoi_gym._support.progress import Progress, silent
 from aoi_gym._support.storage import write_text
 from aoi_gym._support.text import exact, with_error
 from aoi_gym.errors import check_integer, check_number, unknown
@@ -36,7 +37,7 @@ from baselines.experiments.jobs import cells
 from baselines.experiments.jobs.points import Dot, Points, draw_curve
 from baselines.experiments.jobs.training_runs import TrainingRun
 from baselines.experiments.varying import MOST_VALUES, varied
-from baselines.runner import Progress, Runner, silent
+from baselines.runner import Runner
 
 FILES = "sweep.csv", "sweep.tex", "sweep.pdf", "sweep.png"
 _OTHER_COLUMNS = (

@@ -11,7 +11,7 @@ from aoi_gym import Score, evaluate, load_scenario
 from aoi_gym._support.storage import check_free, replacing
 from aoi_gym.errors import check_integer
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.scoring.ranking import rank
+from aoi_gym.scoring.ranking import preference
 
 STATISTICS = ".vecnormalize.pkl"
 
@@ -20,7 +20,7 @@ class CostCallback(BaseCallback):
     """Scores the model with ``evaluate`` every so many steps and at the end, and keeps the best.
 
     SB3's ``EvalCallback`` ranks by summed reward, which says nothing once rewards are centred.
-    A score that keeps the limits outranks any that does not, and then one whose interval can be trusted.
+    Of the models that keep the limits, this keeps the one whose interval ends lowest, as ``train`` does.
 
     Args:
         save_path: where to keep the best model as SB3's zip file, if anywhere. Under
@@ -76,7 +76,7 @@ class CostCallback(BaseCallback):
         score: Score = evaluate(self.candidate(), self.scenario, **self.settings)
         error = score.ci95[1] - score.cost
         self.history.append((self.model.num_timesteps, score.cost, error, score.converged))
-        self._ranks.append(rank(score.as_dict(ratio=False) | {"cost": score.cost}))
+        self._ranks.append((*preference(score.feasible, score.ci95[1]), score.cost))
         self.last_scored = self.model.num_timesteps
         self.logger.record("eval/cost", score.cost)
         self.logger.dump(self.model.num_timesteps)  # nothing else would, after the last

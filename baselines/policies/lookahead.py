@@ -18,7 +18,6 @@ from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.systems.scenario import SystemScenario
 from baselines.policies.base import Policy
-from baselines.progress import report_share
 
 USUAL_WORK = 1e5
 """With more for one decision, a score would not fit the time of ``compare``."""
@@ -47,7 +46,7 @@ def _values(system: SystemScenario, effort: float, seed: int) -> tuple[Values, b
     memo = Memo("lookahead", [system.fingerprint, effort, seed])
     if (saved := memo.read()) and (arrays := memo.read_arrays()):
         return Values(entries=arrays["entries"], prices=arrays["prices"], **saved[0]), saved[1]
-    values, is_sound = learn(system, effort, seed, report_share)
+    values, is_sound = learn(system, effort, seed)
     arrays = {"entries": values.entries, "prices": values.prices}
     memo.write_arrays(arrays)
     memo.write(

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from aoi_gym.oracle.mdp.column_generation import Part, mix
 from aoi_gym.oracle.mdp.finding import (
     NO_ONE_POLICY,
     TOLERANCE,
+    TRUNCATION_TOLERANCE,
     Arrays,
     Finding,
-    has_stopped_moving,
     why_open,
 )
 from aoi_gym.oracle.mdp.iteration import Solution, iterate
@@ -24,6 +24,7 @@ from aoi_gym.oracle.mdp.process import Process
 from aoi_gym.oracle.mdp.randomising import drawn, probabilities_of
 from aoi_gym.oracle.relaxation.relaxed import excess_size, relax
 from aoi_gym.oracle.statespace.chains import Chain, Locator, state_count, usual_levels
+from aoi_gym.oracle.statespace.refinement import raise_levels
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.network import LARGEST_PENALTY
 
@@ -34,6 +35,7 @@ MOST_OUTCOMES = 2e7
 """The most for which the table of all outcomes is written out."""
 _RARITY = 1e-5
 _NOT_SMALL = "it is too large, is not slotted, or has an unseen link"
+_TOO_OLD = "its ages grow too large"
 
 
 def _rarity_of_packets(source: Any) -> float:
@@ -178,36 +180,65 @@ def _solve_under(
     return solution, arrays | {"actions": chosen if scenario.channels > 1 else chosen[..., 0]}
 
 
+class _Truncation(NamedTuple):
+    """The optimum at some truncation levels."""
+
+    levels: np.ndarray
+    solution: Solution
+    arrays: Arrays
+    cost: float
+    low: float  # the best lower bound so far
+
+
 def solve(scenario: Scenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
-    """Raise the caps until the cost stops moving. A deadline's cap is exact from the first."""
+    """Find the optimum, raising the truncation levels until the cost stops moving.
+
+    A deadline's level is exact from the first.
+    """
     if not is_small(scenario):
         return Finding(_NOT_SMALL), {}
-    count, levels, earlier, low = len(scenario), usual_levels(scenario, _RARITY), None, 0.0
+    count, usual = len(scenario), usual_levels(scenario, _RARITY)
     penalties = [source.age_penalty for source in scenario.sources]
     grows = np.array([penalty.after is None for penalty in penalties])
-    if any(source.penalty for source in scenario.sources):  # the usual caps may then be far too low
-        levels = np.maximum(levels, relax(scenario).levels)
-    levels, later = np.where(grows, np.ceil(0.8 * levels), levels).astype(int), levels
-    why_not = "its ages grow too large"
-    while _work(scenario, levels) <= 10 * MAX_WORK:
+    if any(source.penalty for source in scenario.sources):  # the usual may then be far too low
+        usual = np.maximum(usual, relax(scenario).levels)
+
+    def times(factor: float, levels: np.ndarray) -> np.ndarray:
+        return np.where(grows, np.ceil(factor * levels), levels).astype(int)
+
+    def solved(levels: np.ndarray, low: float) -> _Truncation | None:
+        if _work(scenario, levels) > 10 * MAX_WORK:
+            return None
         solution, arrays = _solve_under(scenario, levels, budget)
-        low = max(low, solution.low / count)
         cost = max(0.0, solution.low + solution.high) / 2 / count
-        if not solution.closed:
-            why_not = why_open(budget) if solution.values.size else "it has too many outcomes"
-            break
-        if not grows.any() or has_stopped_moving(cost, earlier):
-            cost = cost if solution.low > 0 else 0.0
-            if not arrays:
-                return Finding(NO_ONE_POLICY, low=low), {}
-            prices = arrays.pop("prices", np.zeros(0)).tolist()
-            finding = Finding("", cost, low, cost, solution.values.size, prices)
-            return finding, arrays | {"cost": np.array(cost), "levels": levels}
-        levels, earlier = np.maximum(later, levels + grows), cost
-        later = np.where(grows, np.ceil(1.4 * levels), levels).astype(int)
-        if any(f(level) >= LARGEST_PENALTY / 2 for f, level in zip(penalties, levels, strict=True)):
-            break
-    return Finding(why_not, low=low), {}
+        return _Truncation(levels, solution, arrays, cost, max(low, solution.low / count))
+
+    def larger(lower: _Truncation) -> _Truncation | None:
+        wanted = usual if lower is first else times(1.4, lower.levels)
+        levels = np.maximum(wanted, lower.levels + grows)
+        is_huge = any(
+            f(age) >= LARGEST_PENALTY / 2 for f, age in zip(penalties, levels, strict=True)
+        )
+        goes_on = lower.solution.closed and grows.any() and not is_huge
+        return solved(levels, lower.low) if goes_on else None
+
+    def agree(lower: _Truncation, higher: _Truncation) -> bool:
+        return abs(higher.cost - lower.cost) <= TRUNCATION_TOLERANCE * abs(higher.cost)
+
+    if not (first := solved(times(0.8, usual), 0.0)):
+        return Finding(_TOO_OLD, low=0.0), {}
+    lower, higher = raise_levels(first, larger, agree)
+    levels, solution, arrays, cost, low = higher or lower
+    if not solution.closed:
+        why_not = why_open(budget) if solution.values.size else "it has too many outcomes"
+        return Finding(why_not, low=low), {}
+    if grows.any() and not higher:
+        return Finding(_TOO_OLD, low=low), {}
+    if not arrays:
+        return Finding(NO_ONE_POLICY, low=low), {}
+    cost, prices = cost if solution.low > 0 else 0.0, arrays.pop("prices", np.zeros(0)).tolist()
+    finding = Finding("", cost, low, cost, solution.values.size, prices)
+    return finding, arrays | {"cost": np.array(cost), "levels": levels}
 
 
 class NetworkSolution(ExactSolution):

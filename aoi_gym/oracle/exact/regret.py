@@ -77,11 +77,11 @@ def _of_sources(scenario: SystemScenario) -> Regrets | None:
     sources, index = lone_sources(scenario)
     tables = []
     for source in sources:
-        may_not_rest, may_not_send = np.isinf(source.own_costs[:, :2]).T
+        may_not_rest, may_not_send = np.isinf(source.process.costs[:, :2]).T
         if may_not_rest.any():  # it then takes a channel from another, which no table shows
             return None
         least = source.least_cost(found.price)
-        tables.append(_tables(source.process, source.values, least)[:, :2])
+        tables.append(_tables(source.priced(found.price), source.values, least)[:, :2])
         tables[-1][may_not_send, 1, 0] += found.price  # a forbidden attempt pays no price
     is_bound = all(source.process is source.truncated.process for source in sources)
     levels = soft_levels(sources, index)

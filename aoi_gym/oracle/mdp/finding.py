@@ -29,12 +29,6 @@ Arrays = dict[str, np.ndarray]
 """The ``levels`` and ``actions`` of an optimum, and whatever else its policy needs."""
 
 
-def has_stopped_moving(cost: float, with_lower_levels: float | None) -> bool:
-    return with_lower_levels is not None and abs(
-        cost - with_lower_levels
-    ) <= TRUNCATION_TOLERANCE * abs(cost)
-
-
 def why_open(budget: TimeBudget) -> str:
     """Why a bracket is still open."""
     if budget.ran_out:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import stdtrit
 
+from aoi_gym._support.progress import report_progress
 from aoi_gym.oracle.offline.design import (
     PATHS,
     Design,
@@ -112,9 +113,7 @@ def _outage_margin(scenario: Scenario, design: Design, cost: float) -> float:
     return float(sampled * np.minimum(1, 2 * stakes / stakes.sum()) @ missed)
 
 
-def estimate(
-    scenario: Scenario, design: Design, progress: Callable[[float], object] | None = None
-) -> tuple[float, float]:
+def estimate(scenario: Scenario, design: Design) -> tuple[float, float]:
     """The bound under a design, and half of its 95% interval."""
     prices, step = choose_prices(scenario, design), design.grid.step
     rough = needs_margin(scenario, design.grid)
@@ -123,8 +122,7 @@ def estimate(
     def tell() -> None:
         nonlocal done
         done += 1
-        if progress:
-            progress(done / (PATHS * len(paths.groups.counts)))
+        report_progress(done / (PATHS * len(paths.groups.counts)))
 
     costs = paths.costs(prices, range(PATHS), tell)
     margin = 0.0
@@ -136,13 +134,11 @@ def estimate(
     return float(costs.mean() - margin), float(error)
 
 
-def offline_bound(
-    scenario: Scenario, effort: float = 1, progress: Callable[[float], object] | None = None
-) -> tuple[float, float] | None:
+def offline_bound(scenario: Scenario, effort: float = 1) -> tuple[float, float] | None:
     """The bound and half of its 95% interval, or None where it steps aside."""
     if (design := choose_design(scenario, effort)) is None:
         return None
     laws = {source.gap_law for source in scenario.sources}
     if any(law.excess(design.length, 1) > MOST_IN_OUTAGES * law.mean for law in laws):
         return None
-    return estimate(scenario, design, progress)
+    return estimate(scenario, design)

@@ -1,40 +1,19 @@
 """Independent sources under limits: the relaxed bound with a price for each, and worths at other prices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.oracle.mdp.column_generation import Part, mix
 from aoi_gym.oracle.mdp.errors import Impossible
-from aoi_gym.oracle.mdp.process import Process
 from aoi_gym.oracle.relaxation.dual import TOLERANCE
+from aoi_gym.oracle.relaxation.single_source import SingleSource
+from aoi_gym.oracle.statespace.refinement import raise_levels
 
 RUNGS = np.array([-1, -0.4, -0.2, -0.1, 0, 0.1, 0.2, 0.4, 1, 4])
 """Worths are tabulated with each price raised by these multiples of its scale."""
-
-
-class Budgeted(Protocol):
-    """One source, with its ages capped."""
-
-    @property
-    def process(self) -> Process:
-        """Its ``excess`` is that of the source's own limits."""
-
-    @property
-    def sends(self) -> np.ndarray:
-        """(S, A) whether each action takes a channel."""
-
-    def larger(self) -> Self | None:
-        """The same with higher caps, unless those cannot matter or cannot be afforded."""
-
-
-def as_part(source: Budgeted, rows: Any, count: int = 1, share: float = 0.0) -> Part:
-    """Its first limit is to use at most its ``share`` of the channels. Its own limits follow."""
-    own = source.process
-    excess = np.dstack([np.broadcast_to(source.sends - share, own.costs.shape), own.excess])
-    return Part(Process(own.moves, own.costs, own.durations, own.starts, excess), rows, count)
 
 
 class PricedBound(NamedTuple):
@@ -51,27 +30,33 @@ def relax_under_limits(
     labels: Sequence[str],
     budget: TimeBudget | None,
 ) -> PricedBound:
-    """For so many sources of each ``Budgeted``. Larger ones replace them.
+    """Maximise the Lagrangian dual over the prices of a channel and of all limits.
 
     Args:
+        kinds: a ``SingleSource`` for each of the ``counts``. Larger ones replace them in the list.
         guess: the price of a channel, and then those of each kind's limits in turn.
         labels: for those limits.
     """
     sizes = [kind.process.excess.shape[2] for kind in kinds]
     own_rows = np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
 
-    def part_of(kind: Budgeted, number: int) -> Part:
-        return as_part(kind, [0, *own_rows[number]], counts[number], channels / sum(counts))
+    def part_of(kind: SingleSource, number: int) -> Part:
+        return kind.as_part([0, *own_rows[number]], counts[number], channels / sum(counts))
 
-    def raise_levels(number: int, prices: np.ndarray) -> bool:
-        """For as long as that matters at these prices. Returns whether it did."""
-        first, cost = kinds[number], parts[number].respond(prices, budget)
-        while larger := kinds[number].larger():
-            higher = (part := part_of(larger, number)).solve(prices, budget).low
-            if higher <= cost + TOLERANCE * abs(cost):
-                break
-            kinds[number], parts[number], cost = larger, part, higher
-        return kinds[number] is not first
+    def enlarge(number: int, prices: np.ndarray) -> bool:
+        """Raise a kind's truncation levels while its cost at these prices rises. Return whether it did."""
+
+        def larger(lower: tuple) -> tuple | None:
+            if not (kind := lower[0].larger()):
+                return None
+            return kind, (part := part_of(kind, number)), part.solve(prices, budget).low
+
+        def agree(lower: tuple, higher: tuple) -> bool:
+            return higher[2] <= lower[2] + TOLERANCE * abs(lower[2])
+
+        first = kinds[number], parts[number], parts[number].respond(prices, budget)
+        kinds[number], parts[number], _ = raise_levels(first, larger, agree)[0]
+        return kinds[number] is not first[0]
 
     parts = [part_of(kind, number) for number, kind in enumerate(kinds)]
     for attempt in range(20, -1, -1):
@@ -82,7 +67,7 @@ def relax_under_limits(
         guess = mixture.prices
         if not attempt or (budget and budget.is_over()):
             break
-        if not sum(raise_levels(k, guess[part.rows]) for k, part in enumerate(parts)):
+        if not sum(enlarge(k, guess[part.rows]) for k, part in enumerate(parts)):
             break
     return PricedBound(
         mixture.low / sum(counts), float(guess[0]), [guess[rows] for rows in own_rows]

@@ -6,28 +6,20 @@ less the price of all the channels are a lower bound on the cost of any causal p
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
+
+from aoi_gym.oracle.statespace.refinement import raise_levels
 
 TOLERANCE = 1e-4
 
 
 class Relaxation(NamedTuple):
+    """The solution of the Lagrangian dual."""
+
     bound: float
-    price: float
-    levels: list[Any]  # for each source
-    prices: Sequence[
-        float
-    ] = ()  # for each of the problem's limits, what its source pays for a unit
-
-
-class Alone(Protocol):
-    """One source, with its ages capped."""
-
-    def least_cost(self, price: float) -> float:
-        """A lower bound on its cost when each attempt is charged ``price`` as well."""
-
-    def larger(self) -> Self | None:
-        """The same with higher caps, unless those cannot matter or cannot be afforded."""
+    price: float  # of a channel
+    levels: list[Any]  # the truncation levels of each source
+    prices: Sequence[float] = ()  # the multiplier of each of the problem's limits
 
 
 def _best_price(total: Callable[[float], float], guess: float) -> float:
@@ -54,28 +46,26 @@ def _best_price(total: Callable[[float], float], guess: float) -> float:
 def highest_bound(
     kinds: list[Any], counts: Sequence[int], channels: int, typical_cost: float
 ) -> tuple[float, float]:
-    """The bound and its price, for so many sources of each ``Alone``. Larger ones replace them."""
+    """Maximise the Lagrangian dual over the price of a channel. Return the bound and that price.
+
+    ``kinds`` has a ``SingleSource`` for each of the ``counts``. Larger ones replace them in the list.
+    """
 
     @lru_cache
     def total(price: float) -> float:
         costs = (count * kind.least_cost(price) for kind, count in zip(kinds, counts, strict=True))
         return sum(costs) - price * channels
 
-    def raise_levels(price: float) -> bool:
-        """Raise each cap for as long as that matters. Returns whether any mattered much."""
-        before = total(price)
-        for number in range(len(kinds)):
-            while larger := kinds[number].larger():
-                cost = kinds[number].least_cost(price)
-                if larger.least_cost(price) <= cost + 3 * TOLERANCE * abs(cost):
-                    break
-                kinds[number] = larger
-        total.cache_clear()
-        return total(price) > before + 0.01 * abs(before)
+    def agree(lower: Any, higher: Any) -> bool:
+        cost = lower.least_cost(price)
+        return higher.least_cost(price) <= cost + 3 * TOLERANCE * abs(cost)
 
     price = typical_cost * sum(counts) / channels / 2
     for _ in range(8):
         price = _best_price(total, price or typical_cost)
-        if not raise_levels(price):
+        before = total(price)
+        kinds[:] = [raise_levels(kind, type(kind).larger, agree)[0] for kind in kinds]
+        total.cache_clear()
+        if not total(price) > before + 0.01 * abs(before):
             break
     return total(price) / sum(counts), price

@@ -2,19 +2,26 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym._support.cache import Memo
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.mdp.iteration import MOST_FACTORED, iterate
+from aoi_gym.oracle.mdp.iteration import MOST_FACTORED
 from aoi_gym.oracle.mdp.process import Process
-from aoi_gym.oracle.relaxation.constrained import as_part, changes_of, relax_under_limits
+from aoi_gym.oracle.relaxation.constrained import changes_of, relax_under_limits
 from aoi_gym.oracle.relaxation.dual import TOLERANCE, Relaxation, highest_bound
+from aoi_gym.oracle.relaxation.single_source import SingleSource
 from aoi_gym.oracle.renewal.program import bound_rates, budget_prices
-from aoi_gym.oracle.statespace.chains import Chain, rarity_for, state_count, usual_levels
+from aoi_gym.oracle.statespace.chains import (
+    USUAL_RARITY,
+    Chain,
+    rarity_for,
+    state_count,
+    usual_levels,
+)
 from aoi_gym.scenario import Scenario, Source
 
 MOST_STATES, MOST_WORK = 300_000, 1e8
@@ -31,14 +38,12 @@ def _may_grow(source: Source, level: int) -> bool:
     return source.age_penalty.after is None and bool(source.age_penalty(level) <= 1e11)
 
 
-class _Alone:
-    """A source's least cost at a price. Each solution starts from the last."""
+class _PricedChain(NamedTuple):
+    """A chain whose attempts cost ``charges``. It is swept without a table of all its outcomes."""
 
-    shortest = 1.0
-
-    def __init__(self, source: Source, polled: bool, level: int) -> None:
-        self.chain = Chain(source, polled, level)
-        self.values = np.zeros(self.chain.slot_costs.size)
+    chain: Chain
+    charges: np.ndarray
+    shortest: float = 1.0
 
     def rates(self, values: np.ndarray) -> np.ndarray:
         waiting, attempting = self.chain.outcomes(values)
@@ -49,48 +54,46 @@ class _Alone:
             table.costs[:, 1] = self.chain.slot_costs + self.charges
         return table
 
-    def least_cost(self, price: float) -> float:
-        chain, self.charges = self.chain, self.chain.charges + price
-        # Saved agents read these values, so the usual sources are solved by sweeps alone.
-        sweeps = {"plain_sweeps": 3000, "most_sweeps": 200 * chain.level + 5000}
-        found = iterate(self, self.values, TOLERANCE, 1e-3 * chain.source.weight, **sweeps)  # type: ignore[arg-type]
-        self.values = found.values
-        return found.low
 
-    def larger(self) -> "_Alone | None":
-        source, polled, level = self.chain.source, self.chain.polled, self.chain.level * 3 // 2
-        fits = _may_grow(source, level) and state_count(source, polled, level) <= MOST_STATES
-        return _Alone(source, polled, level) if fits else None
+class SlottedSource(SingleSource):
+    """The subproblem of a slotted source.
 
-
-class _Factored:
-    """A source that is slow or has a budget. It is solved by its equations, which no slowness hinders.
-
-    To keep those few, it tells fewer ages of its packet apart. That only helps the scheduler.
+    Without a ``rarity`` it is solved by plain sweeps. Saved agents read the values, so those must stay.
+    With one it is solved by its linear equations, which suits a source that is slow or has a limit. To
+    keep those few, it then tells fewer ages of its packet apart, which only helps the scheduler.
     """
 
-    def __init__(self, source: Source, polled: bool, level: int, rarity: float) -> None:
-        self.chain, self.rarity = Chain(source, polled, level, rarity), rarity
-        table = self.chain.table
-        assert table
-        self.sends = np.broadcast_to([0.0, 1.0], table.costs.shape)
-        excess = self.sends[..., None] - np.array([source.max_rate] if source.max_rate else [])
-        self.process = Process(table.moves, table.costs, table.durations, table.starts, excess)
+    def __init__(self, source: Source, polled: bool, level: int, rarity: float | None) -> None:
+        self.rarity, self.chain = rarity, Chain(source, polled, level, rarity or USUAL_RARITY)
+        options: dict[str, Any] = {"tolerance": TOLERANCE, "floor": 1e-3 * source.weight}
+        options |= {"plain_sweeps": 3000, "most_sweeps": 200 * level + 5000}
+        if rarity:
+            table = self.chain.table
+            assert table
+            self.sends = np.broadcast_to([0.0, 1.0], table.costs.shape)
+            excess = self.sends[..., None] - np.array([source.max_rate] if source.max_rate else [])
+            self.process = Process(table.moves, table.costs, table.durations, table.starts, excess)
+            options = {"tolerance": TOLERANCE / 1000, "floor": 1e-7 * table.least_size()}
+        super().__init__(self.chain.slot_costs.size, **options)
 
-    def larger(self) -> "_Factored | None":
+    def priced(self, price: float, own_prices: Any = ()) -> Any:
+        if self.rarity:
+            return super().priced(price, own_prices)
+        return _PricedChain(self.chain, self.chain.charges + price)
+
+    def larger(self) -> "SlottedSource | None":
         source, polled, level = self.chain.source, self.chain.polled, self.chain.level * 3 // 2
-        fits = _may_grow(source, level) and _can_be_factored(source, polled, level, self.rarity)
-        return _Factored(source, polled, level, self.rarity) if fits else None
+        if not _may_grow(source, level):
+            return None
+        if self.rarity:
+            fits = _can_be_factored(source, polled, level, self.rarity)
+        else:
+            fits = state_count(source, polled, level) <= MOST_STATES
+        return SlottedSource(source, polled, level, self.rarity) if fits else None
 
-    def advantages_at(self, price: float) -> Callable[[np.ndarray], np.ndarray]:
-        """With that price for a channel, its worths as a function of the price of its budget."""
-        part = as_part(self, ())
-
-        def advantages(own_prices: np.ndarray) -> np.ndarray:
-            values = part.solve(np.append(price, own_prices), None).values
-            return self.chain.advantages(values).ravel() - own_prices.sum()
-
-        return advantages
+    def advantages(self, price: float, own_prices: Any = ()) -> np.ndarray:
+        self.least_cost(price, own_prices)
+        return self.chain.advantages(self.values).ravel() - np.sum(own_prices)
 
 
 def _can_be_factored(source: Source, polled: bool, level: int, rarity: float) -> bool:
@@ -151,36 +154,33 @@ def excess_size(scenario: Scenario) -> str:
     return ""
 
 
-def _relax_by_equations(scenario: Scenario) -> Relaxation:
-    kinds, rarities = _kinds(scenario), _rarities(scenario)
-    # The paper's convex program gives the first prices. Slow sources leave the channels free.
-    counts, guesses = Counter(kinds), dict(zip(kinds, budget_prices(scenario), strict=True))
-    price = bound_rates(scenario).price / scenario.channels if scenario.tallies.limits else 0.0
-    guess = np.array([price, *(guesses[kind] for kind in counts if kind.max_rate)])
-    levels = _first_levels(scenario)
-    alone = [_Factored(kind, scenario.polled, levels[kind], rarities[kind]) for kind in counts]
-    # Never to send keeps every max_rate, so no conflict needs their labels.
-    found = relax_under_limits(alone, list(counts.values()), scenario.channels, guess, (), None)
-    levels = {each.chain.source: each.chain.level for each in alone}
-    prices = dict(zip(counts, found.own, strict=True))
-    own_prices = [float(price) for kind in kinds for price in prices[kind]]
-    return Relaxation(
-        max(0.0, found.bound), found.channel, [levels[kind] for kind in kinds], own_prices
-    )
+def _subproblems(scenario: Scenario, levels: dict[Source, int]) -> dict[Source, SlottedSource]:
+    """Make that of each different source, at its truncation level."""
+    rarities = {} if _is_swept(scenario) else _rarities(scenario)
+    return {
+        kind: SlottedSource(kind, scenario.polled, level, rarities.get(kind))
+        for kind, level in levels.items()
+    }
 
 
 def _relax(scenario: Scenario) -> Relaxation:
-    if not _is_swept(scenario):
-        return _relax_by_equations(scenario)
-    kinds, levels = _kinds(scenario), _first_levels(scenario)
-    counts = Counter(kinds)
-    alone = [_Alone(kind, scenario.polled, levels[kind]) for kind in counts]
-    bound, price = highest_bound(
-        alone, list(counts.values()), scenario.channels, scenario.typical_cost
-    )
+    counts = Counter(kinds := _kinds(scenario))
+    alone = list(_subproblems(scenario, _first_levels(scenario)).values())
+    arguments = alone, list(counts.values()), scenario.channels
+    if _is_swept(scenario):
+        (bound, price), own_prices = highest_bound(*arguments, scenario.typical_cost), []
+        bound = 0.0 if bound <= 1e-6 * scenario.weight.min() else bound  # it is all rounding
+    else:
+        # The paper's convex program gives the first prices. Slow sources leave the channels free.
+        guesses = dict(zip(kinds, budget_prices(scenario), strict=True))
+        price = bound_rates(scenario).price / scenario.channels if scenario.tallies.limits else 0.0
+        guess = np.array([price, *(guesses[kind] for kind in counts if kind.max_rate)])
+        # Never to send keeps every max_rate, so no conflict needs their labels.
+        bound, price, own = relax_under_limits(*arguments, guess, (), None)
+        prices = dict(zip(counts, own, strict=True))
+        own_prices = [float(each) for kind in kinds for each in prices[kind]]
     levels = {each.chain.source: each.chain.level for each in alone}
-    is_rounding = bound <= 1e-6 * scenario.weight.min()
-    return Relaxation(0.0 if is_rounding else bound, price, [levels[kind] for kind in kinds])
+    return Relaxation(max(0.0, bound), price, [levels[kind] for kind in kinds], own_prices)
 
 
 def relax(scenario: Scenario) -> Relaxation:
@@ -193,54 +193,44 @@ def relax(scenario: Scenario) -> Relaxation:
     return Relaxation(*Memo("relaxed", scenario.fingerprint).answer(lambda: _relax(scenario)))
 
 
-def _factored(scenario: Scenario) -> dict[Source, tuple[_Factored, np.ndarray]]:
-    """Each different source under the relaxation's caps, and the price of its budget if it has one."""
-    found, kinds, rarities = relax(scenario), _kinds(scenario), _rarities(scenario)
+def _at_optimum(scenario: Scenario) -> dict[Source, tuple[SlottedSource, np.ndarray]]:
+    """Make each different source's subproblem at the relaxation's levels, with its limit's price if any."""
+    found, kinds = relax(scenario), _kinds(scenario)
     prices = dict(zip((kind for kind in kinds if kind.max_rate), found.prices, strict=True))
+    sources = _subproblems(scenario, dict(zip(kinds, found.levels, strict=True)))
     return {
-        kind: (
-            _Factored(kind, scenario.polled, level, rarities[kind]),
-            np.array([prices[kind]] if kind.max_rate else []),
-        )
-        for kind, level in dict(zip(kinds, found.levels, strict=True)).items()
+        kind: (source, np.array([prices[kind]] if kind.max_rate else []))
+        for kind, source in sources.items()
     }
 
 
 def own_processes(scenario: Scenario) -> list[Process] | None:
-    """Each source's, with its budget's excess, under the relaxation's caps; None if one is too large."""
-    kinds, found = _kinds(scenario), {}
-    if not _is_swept(scenario):
-        found = {kind: source.process for kind, (source, _) in _factored(scenario).items()}
-    for kind, level in zip(kinds, relax(scenario).levels, strict=True):
-        if kind not in found:
-            if not (table := Chain(kind, scenario.polled, level).table):
-                return None
-            found[kind] = table
-    return [found[kind] for kind in kinds]
+    """Return each source's process at the relaxation's levels; None if one is too large for a table."""
+    found = {
+        kind: source.process if source.rarity else source.chain.table
+        for kind, (source, _) in _at_optimum(scenario).items()
+    }
+    processes: list[Any] = [found[kind] for kind in _kinds(scenario)]
+    return processes if all(processes) else None
 
 
 @lru_cache(maxsize=8)
 def attempt_advantages(scenario: Scenario) -> list[tuple[Chain, np.ndarray]]:
-    """For each source: its chain, and ``Chain.advantages`` at the best prices, less its budget's own."""
-    _, price, levels, _ = relax(scenario)
-    kinds, found = _kinds(scenario), {}
-    if _is_swept(scenario):
-        for kind, level in dict(zip(kinds, levels, strict=True)).items():
-            alone = _Alone(kind, scenario.polled, level)
-            alone.least_cost(price)
-            found[kind] = alone.chain, alone.chain.advantages(alone.values)
-    else:
-        for kind, (source, own) in _factored(scenario).items():
-            found[kind] = source.chain, source.advantages_at(price)(own)
-    return [found[kind] for kind in kinds]
+    """Return each source's chain, and the advantage of an attempt in its states at the best prices."""
+    price = relax(scenario).price
+    found = {
+        kind: (source.chain, source.advantages(price, own))
+        for kind, (source, own) in _at_optimum(scenario).items()
+    }
+    return [found[kind] for kind in _kinds(scenario)]
 
 
 @lru_cache(maxsize=2)
 def advantage_changes(scenario: Scenario) -> list[np.ndarray]:
-    """For each different source of a scenario with limits, how its worths change with its price."""
+    """Return, for each different source, how its advantages change with the price of its limit."""
     price = relax(scenario).price
     least = max(price, 0.1 * scenario.typical_cost)
     return [
-        changes_of(source.advantages_at(price), own, own + least)
-        for source, own in _factored(scenario).values()
+        changes_of(partial(source.advantages, price), own, own + least)
+        for source, own in _at_optimum(scenario).values()
     ]

@@ -12,10 +12,10 @@ from aoi_gym.errors import InputError
 from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.groups.products import Factor, IndependentGroups
 from aoi_gym.oracle.index_tables import Indices
-from aoi_gym.oracle.mdp.errors import Impossible, TooLarge, Unsolvable
-from aoi_gym.oracle.mdp.iteration import iterate
+from aoi_gym.oracle.mdp.errors import Impossible, Unsolvable
 from aoi_gym.oracle.relaxation.constrained import PriceLadder, changes_of, relax_under_limits
 from aoi_gym.oracle.relaxation.dual import TOLERANCE, Relaxation, highest_bound
+from aoi_gym.oracle.relaxation.single_source import SingleSource
 from aoi_gym.oracle.relaxation.system_indices import index_table
 from aoi_gym.oracle.statespace.finder import StateFinder
 from aoi_gym.oracle.statespace.truncation import TruncatedProcess, first_levels
@@ -27,45 +27,34 @@ MOST_BYTES = 6e7
 """For the states and outcomes of one source: about 300,000 states."""
 
 
-class LoneSource:
-    """A source that may rest or send, under (W,) caps. Its costs are those of the optimistic process."""
+class SystemSource(SingleSource):
+    """The subproblem of a source of a ``SharedChannel``, on the optimistic process at (W,) levels."""
+
+    budget: TimeBudget
 
     def __init__(self, scenario: SystemScenario, levels: np.ndarray, budget: TimeBudget) -> None:
-        self.scenario, self.budget = scenario, budget
+        self.scenario = scenario
         self.truncated = TruncatedProcess(scenario, levels, budget, MOST_BYTES)
-        self.process = self.truncated.optimistic
-        self.own_costs, self.floor = self.process.costs.copy(), 1e-7 * self.process.least_size()
-        self.values = np.zeros(self.process.size)
-        self.sends, self.solved = self.truncated.actions, (np.zeros(0), 0.0)
+        self.process, self.sends = self.truncated.optimistic, self.truncated.actions
+        floor = 1e-7 * self.process.least_size()
+        super().__init__(self.process.size, budget, tolerance=TOLERANCE / 100, floor=floor)
 
-    def least_cost(self, price: float, own_prices: Any = ()) -> float:
-        """With a price for a channel and, if it has limits, one for each of those."""
-        if not np.array_equal(prices := np.append(price, own_prices), self.solved[0]):
-            if self.budget.is_over("source by source"):
-                raise TooLarge(f"its sources take over {self.budget.seconds:.3g} s to solve")
-            charges = price * self.sends + self.process.excess @ prices[1:]
-            self.process.costs[:] = self.own_costs + charges
-            found = iterate(
-                self.process, self.values, TOLERANCE / 100, self.floor, budget=self.budget
-            )
-            self.values, self.solved = found.values, (prices, found.low)
-        return self.solved[1]
-
-    def larger(self) -> "LoneSource | None":
+    def larger(self) -> "SystemSource | None":
         truncated = self.truncated
         if not 0 < truncated.levels[truncated.matters].max(initial=-1) + 1 <= 1e5:
             return None
         try:
-            return LoneSource(
+            return SystemSource(
                 self.scenario, truncated.raised_levels(truncated.matters, 1.5), self.budget
             )
         except Unsolvable:
             return None
 
     def advantages(self, price: float, own_prices: Any = ()) -> np.ndarray:
-        """For each state: how much sending saves, less its own cost, when it is charged these prices."""
         self.least_cost(price, own_prices)
-        resting, sending = (self.process.costs + self.process.rises(self.values))[:, :2].T
+        resting, sending = (self.priced(price, own_prices).costs + self.process.rises(self.values))[
+            :, :2
+        ].T
         return np.nan_to_num(resting - sending + price, posinf=1e30, neginf=-1e30)
 
 
@@ -78,7 +67,7 @@ def _numbers_by_kind(scenario: SystemScenario) -> list[np.ndarray]:
     return list(dict(zip(scenario.lone_sources, scenario.limit_numbers, strict=True)).values())
 
 
-def _under_limits(scenario: SystemScenario, kinds: list[LoneSource], budget: TimeBudget) -> tuple:
+def _under_limits(scenario: SystemScenario, kinds: list[SystemSource], budget: TimeBudget) -> tuple:
     """The bound, the price of a channel, and those of the limits."""
     counts, numbers = _kinds(scenario), np.concatenate(_numbers_by_kind(scenario))
     labels = [scenario.tallies.limit_labels[number] for number in numbers]
@@ -98,7 +87,7 @@ def _relax(scenario: SystemScenario, budget: TimeBudget) -> Relaxation:
         deadline = limits[limits < 2000 ** (1 / max(limits.size, 1))].max(initial=0)
         budget_turn = np.ceil(2 * source.pace) if source.tallies.limits else 0
         levels = first_levels(source, max(np.ceil(2 * turn + 8), deadline, budget_turn))
-        kinds.append(LoneSource(source, levels, budget))
+        kinds.append(SystemSource(source, levels, budget))
     if scenario.tallies.limits:
         bound, price, prices = _under_limits(scenario, kinds, budget)
     else:
@@ -140,21 +129,21 @@ def conflict_of(scenario: SystemScenario) -> str:
 
 def lone_sources(
     scenario: SystemScenario, is_observed: bool = False
-) -> tuple[list[LoneSource], StateFinder]:
+) -> tuple[list[SystemSource], StateFinder]:
     """Each distinct source under the relaxation's caps, and what finds their exact or observed states."""
     if isinstance(relaxation := try_to_relax(scenario), str):
         raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
     budget, kinds = TimeBudget(), list(_kinds(scenario))
     budget.seconds = np.inf
     pairs = zip(kinds, relaxation.levels, strict=True)
-    lone = [LoneSource(kind, np.array(levels), budget) for kind, levels in pairs]
+    lone = [SystemSource(kind, np.array(levels), budget) for kind, levels in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
     parts = [numbers[source] for source in scenario.lone_sources]
     tables = [(each.scenario, each.truncated.levels, each.truncated.rows) for each in lone]
     return lone, (StateFinder.of_observed if is_observed else StateFinder)(scenario, tables, parts)
 
 
-def soft_levels(lone: list[LoneSource], finder: StateFinder) -> np.ndarray:
+def soft_levels(lone: list[SystemSource], finder: StateFinder) -> np.ndarray:
     """(W,) the caps of all the sources' ages that matter past them, and infinity for the rest."""
     matters = np.concatenate([lone[kind].truncated.matters for kind in finder.parts[:, 2]])
     return np.where(matters, finder.levels, np.inf)

@@ -22,6 +22,7 @@ from aoi_gym.oracle.relaxation.relaxed import (
     relax,
 )
 from aoi_gym.oracle.statespace.chains import Chain, Locator, joined, state_count
+from aoi_gym.oracle.statespace.refinement import raise_levels
 from aoi_gym.scenario import Scenario, Source
 
 
@@ -87,16 +88,18 @@ def _table(source: Source, polled: bool, oldest: int) -> Indices:
     budget, after = TimeBudget(), source.age_penalty.after
     if after is not None:
         return _under_level(source, polled, math.floor(after) + 1, oldest, budget)
-    level = math.ceil(1.5 * oldest + 4)
-    earlier = _under_level(source, polled, level, oldest, budget)
-    while True:
-        level = math.ceil(1.5 * level)
-        table = _under_level(source, polled, level, oldest, budget)
-        if table.indices.shape == earlier.indices.shape and agree(
-            table.indices, earlier.indices, 1e-5
-        ):
-            return table
-        earlier = table
+
+    def table_above(age: int, margin: int = 0) -> tuple[int, Indices]:
+        level = math.ceil(1.5 * age + margin)
+        return level, _under_level(source, polled, level, oldest, budget)
+
+    def is_same(lower: tuple[int, Indices], higher: tuple[int, Indices]) -> bool:
+        old, new = lower[1].indices, higher[1].indices
+        return new.shape == old.shape and agree(new, old, 1e-5)
+
+    _, last = raise_levels(table_above(oldest, 4), lambda lower: table_above(lower[0]), is_same)
+    assert last
+    return last[1]
 
 
 class SlottedSources(IndependentSources):

@@ -1,5 +1,7 @@
 """The Whittle indices of a source that is written in Python."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aoi_gym._support.time_budget import TimeBudget
@@ -7,6 +9,7 @@ from aoi_gym.oracle.exact.truncated_solution import Solved
 from aoi_gym.oracle.index_tables import MOST_STATES, Indices, agree, indices_of
 from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.oracle.statespace.finder import StateFinder
+from aoi_gym.oracle.statespace.refinement import raise_levels
 from aoi_gym.oracle.statespace.truncation import TruncatedProcess, first_levels
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -39,27 +42,44 @@ def _as_table(source: SystemScenario, rows: np.ndarray, indices: np.ndarray) -> 
     return Indices(True, {name: getattr(seen, name) for name in layout.names}, indices[order])
 
 
+class _Table(NamedTuple):
+    """The indices at some truncation levels."""
+
+    truncated: TruncatedProcess
+    wanted: np.ndarray  # (S,) the states that were asked for
+    indices: np.ndarray | None  # (S,); None if the source is not indexable
+
+
 def index_table(source: SystemScenario, oldest: int) -> Indices:
-    """Raise the caps until no age matters past them, or the indices up to ``oldest`` do not depend on it."""
-    budget, levels = TimeBudget(), first_levels(source, np.ceil(1.5 * oldest + 4))
-    earlier: tuple[StateFinder, np.ndarray | None] | None = None
-    while True:
+    """Compute the Whittle indices of the states whose ages are at most ``oldest``.
+
+    The truncation levels rise until no age matters past them, or those indices do not depend on them.
+    """
+    budget = TimeBudget()
+
+    def table_at(levels: np.ndarray) -> _Table:
         truncated = TruncatedProcess(source, levels, budget, MOST_BYTES)
         if truncated.process.size > MOST_STATES:
             raise Unsolvable(f"it has over {MOST_STATES:,} states")
         wanted = np.all(source.values(truncated.rows)[:, source.all_ages] <= oldest, axis=1)
-        rows, found = truncated.rows[wanted], indices_of(truncated.process, wanted, budget)
-        is_final = not truncated.matters.any()
-        if found is None and earlier:
-            is_final |= earlier[1] is None
-        elif found is not None and earlier and earlier[1] is not None and not is_final:
-            places = earlier[0](rows)[:, 0]
-            is_still = places.min(initial=0) >= 0 and agree(found[wanted], earlier[1][places], 1e-5)
-            is_final = is_still and _levels_do_not_matter(truncated, found[wanted], budget)
-        if is_final:
-            source.recheck(truncated.rows)
-            if found is None:
-                return Indices(False, {}, np.zeros(0))
-            return _as_table(source, rows, found[wanted])
-        earlier = StateFinder(source, [(source, levels, truncated.rows)], [0]), found
-        levels = truncated.raised_levels(truncated.matters, 1.5)
+        return _Table(truncated, wanted, indices_of(truncated.process, wanted, budget))
+
+    def larger(lower: _Table) -> _Table | None:
+        matters = lower.truncated.matters
+        return table_at(lower.truncated.raised_levels(matters, 1.5)) if matters.any() else None
+
+    def is_same(lower: _Table, higher: _Table) -> bool:
+        if lower.indices is None or higher.indices is None:
+            return lower.indices is higher.indices
+        finder = StateFinder(source, [(source, lower.truncated.levels, lower.truncated.rows)], [0])
+        places, found = finder(higher.truncated.rows[higher.wanted]), higher.indices[higher.wanted]
+        is_still = places.min(initial=0) >= 0 and agree(found, lower.indices[places[:, 0]], 1e-5)
+        return is_still and _levels_do_not_matter(higher.truncated, found, budget)
+
+    first = table_at(first_levels(source, np.ceil(1.5 * oldest + 4)))
+    lower, higher = raise_levels(first, larger, is_same)
+    truncated, wanted, indices = higher or lower
+    source.recheck(truncated.rows)
+    if indices is None:
+        return Indices(False, {}, np.zeros(0))
+    return _as_table(source, truncated.rows[wanted], indices[wanted])

@@ -17,6 +17,9 @@ from aoi_gym.oracle.mdp.process import Process
 from aoi_gym.overrides import Override, report
 from aoi_gym.scenario import Scenario, Source
 
+USUAL_RARITY = 1e-6
+"""Waits for a packet that are rarer than this are not told apart."""
+
 
 def usual_levels(scenario: Scenario, rarity: float) -> np.ndarray:
     """For each source, an age that a good policy exceeds in about that share of slots."""
@@ -42,7 +45,7 @@ def _oldest_packet(source: Source, polled: bool, level: int, rarity: float) -> i
 
 def rarity_for(source: Source, polled: bool, level: int, most_states: float) -> float:
     """The usual one or, if that gives too many states, one that tells fewer ages of packets apart."""
-    missing, rarity = 1 - 1 / source.gap_law.mean, 1e-6
+    missing, rarity = 1 - 1 / source.gap_law.mean, USUAL_RARITY
     for oldest in range(_oldest_packet(source, polled, level, rarity) - 1, 0, -1):
         if state_count(source, polled, level, rarity) <= most_states:
             break
@@ -50,7 +53,7 @@ def rarity_for(source: Source, polled: bool, level: int, most_states: float) -> 
     return rarity
 
 
-def state_count(source: Source, polled: bool, level: int, rarity: float = 1e-6) -> int:
+def state_count(source: Source, polled: bool, level: int, rarity: float = USUAL_RARITY) -> int:
     oldest = _oldest_packet(source, polled, level, rarity)
     pairs = level * (oldest + 1) - oldest * (oldest - 1) // 2
     energies = source.battery.capacity + 1 if source.battery else 1
@@ -65,7 +68,9 @@ class Chain:
     is the slots since the source was heard, less 1.
     """
 
-    def __init__(self, source: Source, polled: bool, level: int, rarity: float = 1e-6) -> None:
+    def __init__(
+        self, source: Source, polled: bool, level: int, rarity: float = USUAL_RARITY
+    ) -> None:
         from scipy import sparse
 
         self.source, self.polled, self.level = source, polled, level

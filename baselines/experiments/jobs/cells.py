@@ -13,13 +13,14 @@ from typing import Any
 from aoi_gym import InputError, evaluate
 from aoi_gym._support.identity import digest
 from aoi_gym._support.importing import allow_imports, describe_failure
+from aoi_gym._support.progress import report_progress
 from aoi_gym._support.step_budget import not_counting
 from aoi_gym._support.storage import write_text
 from aoi_gym.scenario.problem import Problem
 from baselines import catalog, learning, loading
 from baselines.experiments.jobs.provenance import files_read, library_digest, unchanged
 from baselines.learning.agent import read_record
-from baselines.runner import Runner, report_share
+from baselines.runner import Runner
 from baselines.versions import versions
 
 
@@ -104,7 +105,7 @@ class Cell:
 
     def scored(self, policy: Any, is_cost_needed: bool = True, **settings: Any) -> dict[str, Any]:
         settings = self.settings | settings | {"made_for": self.made_for}
-        score = evaluate(policy, self.scenario, **settings, progress=report_share)
+        score = evaluate(policy, self.scenario, **settings, progress=report_progress)
         if is_cost_needed and not score.warmed_up:
             raise InputError(score.note)
         return {

@@ -14,6 +14,7 @@ import numpy as np
 import aoi_gym
 from aoi_gym import InputError, evaluate
 from aoi_gym._support.importing import find, names_code
+from aoi_gym._support.progress import report_progress
 from aoi_gym._support.step_budget import OutOfSteps, StepBudget, counting, not_counting
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import unknown
@@ -22,7 +23,6 @@ from aoi_gym.scoring.budget import plan
 from baselines import learning
 from baselines.experiments.jobs.cells import Cell
 from baselines.experiments.jobs.regulating import regulated
-from baselines.runner import report_share
 
 KNOWN = "ours", "ours-with-model", "ppo", "masked-ppo", "dqn"
 """The learners that need no file."""
@@ -101,7 +101,7 @@ class _Course:
 
     def watch(self, used: int) -> None:
         steps, scenario = self.cell.steps or 1, self.cell.scenario
-        report_share(used / steps)
+        report_progress(used / steps)
         if used * POINTS < self.points * steps:
             return
         self.points, began = used * POINTS // steps + 1, time.process_time()
@@ -163,7 +163,7 @@ class TrainingRun(Cell):
                     self.made_for or self.scenario,
                     folder,
                     seed=self.seed,
-                    progress=lambda _, share: report_share(share),
+                    progress=lambda _, share: report_progress(share),
                 )
             return self.scored(agent)
         course = _Course(self)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 from aoi_gym import Score, evaluate
 from aoi_gym._support.cache import Memo
+from aoi_gym._support.progress import Progress
 from aoi_gym._support.time_budget import solving
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.estimators.intervals import paired_difference
+from aoi_gym.scoring.ranking import preference
 from baselines.policies.forms import UNTRAINED
 from baselines.policies.lookahead import Lookahead
-from baselines.progress import Progress
 
 SEARCHED = "index", "cycle", "lookahead"
 """Each of these takes about ``SEARCH_SECONDS`` to make, so they are tried last."""
@@ -22,10 +23,6 @@ SOLVING_SECONDS = 30
 FRESH_SEED = 2**32 + 1
 """Neither training nor the choice of the best agent has met its luck."""
 say = logging.getLogger(__name__).warning
-
-
-def rank_of(score: Score) -> tuple[bool, float]:
-    return not score.feasible, score.ci95[1]
 
 
 def _for(policy: Any, scoring: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +74,7 @@ def best_baseline(
             scores[name] = evaluate(policy, **_for(policy, scoring) | limit, precision=0.015)
     if skipped:
         say("There was no time to try %s, which may beat the agent.", ", ".join(skipped))
-    best = min(scores, key=lambda name: rank_of(scores[name]))
+    best = min(scores, key=lambda name: preference(scores[name].feasible, scores[name].ci95[1]))
     if seconds == math.inf:
         memo.write(best)
     return best

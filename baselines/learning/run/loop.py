@@ -2,14 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from aoi_gym import evaluate
+from aoi_gym._support.progress import Progress
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.ranking import preference
 from aoi_gym.scoring.status import Status
 from baselines.learning.agent import NO_COST, WEIGHTS, Agent, write_arrays
 from baselines.learning.general.agent import GeneralAgent
@@ -84,11 +85,8 @@ class Trainee(Protocol):
 
 
 def best_evaluation(history: list[Evaluation]) -> Evaluation:
-    """Of those that keep the limits, the one whose interval ends lowest.
-
-    A score that has not settled has a wide one.
-    """
-    return min(history, key=lambda entry: (not entry.feasible, entry.cost + entry.error))
+    """Return the entry of the agent that is to be kept."""
+    return min(history, key=lambda entry: preference(entry.feasible, entry.cost + entry.error))
 
 
 class Run:
@@ -152,9 +150,7 @@ class Run:
         checkpoint.save(self.folder, *state, **learner.extras())
         self.saved_at = time.monotonic()
 
-    def finish(
-        self, seconds: float, bound: float, progress: Callable[[str, float], object]
-    ) -> bool:
+    def finish(self, seconds: float, bound: float, progress: Progress) -> bool:
         """Train until the steps or the seconds are used, or the cost is at ``bound`` or stays still.
 
         Returns whether the seconds ended it.

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from aoi_gym import InputError, load_scenario
+from aoi_gym._support.progress import Progress, silent
 from aoi_gym._support.time_budget import solving
 from aoi_gym.errors import check_integer, check_number
 from aoi_gym.oracle.kinds import oracle_for
@@ -37,7 +38,6 @@ from baselines.learning.run.best_baseline import Match, best_baseline, say
 from baselines.learning.run.loop import Plan, Run, Trainee
 from baselines.learning.shared.training import SharedTrainee
 from baselines.policies.forms import UNTRAINED
-from baselines.progress import Progress
 
 BASELINE_SHARE, SOLVING_SHARE, SCORE_SHARE = 0.25, 0.03, 0.04
 """Of a run's seconds: for finding the best baseline, for each solver, and for each score."""
@@ -103,7 +103,7 @@ class _Training:
         try:
             # No policy beats a bound, so training may stop at one. A loose one is not worth any work.
             with solving(min(10, SOLVING_SHARE * self.seconds), for_groups=0):
-                bounds = known.bounds(0.2, None) if self.seconds > 30 else known.known_bounds()
+                bounds = known.bounds(0.2) if self.seconds > 30 else known.known_bounds()
             run = Run(self.learner, self.scenario, self.folder, plan, start, self.scoring)
             left = self.seconds * (1 - CLOSING_SCORES * SCORE_SHARE) - (
                 time.monotonic() - self.began
@@ -194,7 +194,7 @@ def train(
     width: int | None = None,
     horizon: float | None = None,
     learning_rate: float | None = None,
-    progress: Progress = lambda label, share: None,
+    progress: Progress = silent,
 ) -> Any:
     """Train an agent, keep the best agent in the folder ``out``, and return it.
 
