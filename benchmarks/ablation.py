@@ -24,9 +24,8 @@ def one_segment_each(segments):
     return np.float32(merged).T[:, None]
 
 
-def cost_after(steps, task, seed, has_tempo=True, **changes):
+def cost_after(steps, task, seed, **changes):
     learner = Learner(task, settings_for(task) | changes, seed)
-    learner.tempo = learner.tempo if has_tempo else None
     learner.begin(seed + 1)
     while learner.steps < steps:
         learner.improve(learner.steps / steps)
@@ -43,9 +42,8 @@ if __name__ == "__main__":
         "none": (usual, {}),
         "bonus": (usual, {"entropy": 0}),
         "foresight": (usual, {"foresight": 6, "trace": 0.3}),
-        "ramps": (Task(scenario, one_segment_each(segments)), {}),
+        "encoding": (Task(scenario, one_segment_each(segments)), {}),
         "muon": (usual, {"muon": False}),
-        "tempo": (usual, {"has_tempo": False}),  # only agents have it
     }
     for part in sys.argv[3:] or trials:
         task, changes = trials[part]

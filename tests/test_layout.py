@@ -22,7 +22,8 @@ LAYERS = [
     ],
     ["aoi_gym.scenario"],
     ["aoi_gym.engine", "aoi_gym.logs"],
-    ["aoi_gym.models", "aoi_gym.systems"],
+    ["aoi_gym.systems"],
+    ["aoi_gym.models"],
     ["aoi_gym.envs", "aoi_gym.oracle"],
     ["aoi_gym.scoring", "aoi_gym.planning"],
     ["aoi_gym.gallery"],
@@ -92,11 +93,97 @@ def test_imports_run_one_way():
 
 
 def test_no_files_import_one_another_in_a_circle():
-    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+    def at_run_time(path):
+        tree = ast.parse(path.read_bytes())
+        tree.body = [
+            n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"
+        ]
+        return imported_by(ast.unparse(tree)) - {module_of(path)}
+
+    imports = {module_of(path): at_run_time(path) for path in FILES}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(FILES)
+
+
+KINDS = {"Scenario", "SystemScenario", "System", "SharedChannel", "SlottedSystem", "CompiledSystem"}
+KINDS |= {"Simulator", "SystemSimulator", "Stepper", "SlottedStepper", "SchedulerView", "AgentView"}
+
+
+def names_in(node):
+    return {getattr(part, "id", getattr(part, "attr", None)) for part in ast.walk(node)}
+
+
+def lines_that_test_kind(code):
+    def tests_kind(node):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in (
+            "isinstance",
+            "issubclass",
+        ):
+            return names_in(node.args[-1]) & KINDS
+        if isinstance(node, ast.Compare) and names_in(node) & {"type", "__class__"}:
+            return names_in(node) & KINDS
+        return isinstance(node, ast.MatchClass) and names_in(node.cls) & KINDS
+
+    return [node.lineno for node in ast.walk(ast.parse(code)) if tests_kind(node)]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "isinstance(\n x, (int, aoi_gym.Scenario))",
+        "type(x) is SystemScenario",
+        "match x:\n case Scenario(): pass",
+    ],
+)
+def test_the_layout_test_sees_every_form_of_a_test_of_kind(code):
+    assert len(lines_that_test_kind(code)) == 1
+
+
+def test_at_most_five_tests_of_kind_stand_outside_the_seam_each_with_its_reason():
+    comments = [
+        path.read_text(encoding="utf-8").splitlines()[line - 2].strip()
+        for path in FILES
+        if path.name != "kinds.py"
+        and path.relative_to(ROOT).parts[1] not in ("systems", "scenario")
+        for line in lines_that_test_kind(path.read_bytes())
+    ]
+    assert len(comments) <= 5 and all(each.startswith("# A test of kind: ") for each in comments)
+
+
+def test_numbas_private_parts_are_used_in_one_folder():
+    def is_private(node):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            names = [
+                f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names
+            ]
+        else:
+            names = [ast.unparse(node)] if isinstance(node, ast.Attribute) else []
+        return any(re.match(r"llvmlite|numba\.(core|np|cpython)\b", name) for name in names)
+
+    users = [path for path in FILES if any(map(is_private, ast.walk(ast.parse(path.read_bytes()))))]
+    assert {path.parent.name for path in users} == {"_jit"}
+
+
+def test_the_solvers_over_arrays_know_no_scenario():
+    for module, imported in IMPORTS.items():
+        if module.startswith("aoi_gym.oracle.mdp"):
+            own = "aoi_gym.oracle.mdp", "aoi_gym._support", "aoi_gym._jit"
+            assert all(name.startswith(own) for name in imported), module
+
+
+def test_no_folder_has_over_16_loose_files():
+    counts = Counter(path.parent for path in FILES)
+    assert {folder.name for folder, count in counts.items() if count > 16} <= {"logs", "engine"}
 
 
 def test_no_scenario_is_untyped():
-    assert [path.name for path in FILES if b"scenario: Any" in path.read_bytes()] == []
+    def is_untyped(node):
+        target = getattr(node, "target", node)
+        name = getattr(target, "arg", getattr(target, "id", getattr(target, "attr", None)))
+        return name == "scenario" and "Any" in names_in(node.annotation or node)
+
+    nodes = ((path, node) for path in FILES for node in ast.walk(ast.parse(path.read_bytes())))
+    annotated = ((path, node) for path, node in nodes if isinstance(node, ast.arg | ast.AnnAssign))
+    assert [path.name for path, node in annotated if is_untyped(node)] == []
 
 
 @pytest.mark.slow

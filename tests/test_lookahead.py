@@ -12,12 +12,12 @@ from missions import Rationed
 import aoi_gym
 import baselines
 from aoi_gym import InputError, Mission, Scenario, Source, System, evaluate
+from aoi_gym.models.slotted.stepping import SlottedSystem
 from aoi_gym.oracle import causal_optimum
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.planning import learning
 from aoi_gym.planning.exchangeability import has_exchangeable_sources
 from aoi_gym.planning.planner import Planner
-from aoi_gym.planning.slotted import SlottedSystem
 from aoi_gym.scenario import Battery, Link, Penalty
 from aoi_gym.systems import Age, Count, Real
 from baselines.experiments.comparison import _shares
@@ -112,7 +112,7 @@ class Road(Mission):
 
 
 @pytest.mark.parametrize(
-    ("road", "is_alike"),
+    ("road", "is_same"),
     [(Road(), True), (Road(weight=(1.0, 1.0, 1.1)), False), (Road(success=(0.8, 0.7, 0.8)), False)],
 )
 def test_only_alike_sources_share_their_tables(road, is_same):

@@ -6,14 +6,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gymnasium import spaces
 from helpers import assert_cost
 from toys import COURIER
 
 import aoi_gym
 import baselines
 from aoi_gym import InputError, Scenario, SharedChannel, Source, evaluate, load_scenario, oracle
+from aoi_gym._jit import python_semantics
 from aoi_gym.gallery import Harq
 from aoi_gym.oracle.kinds import oracle_for
+from aoi_gym.scenario.problem import Trait
+from aoi_gym.systems import Age
 from baselines.experiments.benchmark import suites
 from baselines.learning import train
 from baselines.learning.agent import read_arrays
@@ -23,18 +27,38 @@ from baselines.learning.run.loop import best_evaluation
 
 @pytest.mark.parametrize(
     ("name", "capabilities"),
-    [("paper", "---"), ("slotted", "-ie"), ("small-drone", "s-e"), ("harq", "sie")],
+    [
+        ("paper", "---"),
+        ("slotted", "sie"),
+        ("polled", "-ie"),
+        ("small-drone", "s-e"),
+        ("harq", "sie"),
+    ],
 )
 def test_capabilities(name, capabilities):
     scenario = load_scenario(name)
     found = scenario.stepping(), oracle_for(scenario).sources, oracle_for(scenario).exact
     assert [bool(each) for each in found] == [letter != "-" for letter in capabilities]
+    assert (Trait.STEPPING in scenario.offers) == bool(found[0])
+    assert (scenario.built_in is scenario) == isinstance(scenario, Scenario)
 
 
 def test_a_step_from_a_given_state():
     rows = COURIER.rows(np.array([[3.0, 6, 9, 0]]))
     step = COURIER.stepping().step(rows, [1], key=0)
     assert (step.costs[0], step.durations[0], rows[0, [0, 2, 3]].tolist()) == (13, 2, [5, 11, 1])
+
+
+def test_a_step_from_a_given_state_of_a_slotted_scenario():
+    sources = [
+        Source(weight=w, cost=4, arrival_probability=1, success_probability=1) for w in (1, 3)
+    ]
+    stepping = Scenario(sources, "slotted").stepping()
+    # Both ages, the ages of both packets, the links and the batteries. Action 2 waits.
+    rows = stepping.system.rows(np.array([[5.0, 2, 0, 0, 0, 0, 0, 0]] * 3))
+    steps = stepping.step(rows, [0, 1, 2], key=0)
+    assert rows[:, :2].tolist() == [[1, 3], [6, 1], [6, 3]]
+    assert steps.costs.tolist() == [7.5, 7.5, 5.5]
 
 
 def test_the_paper_guarantees_nothing_for_a_system():
@@ -70,8 +94,11 @@ def test_earliest_deadline_finds_the_deadlines_of_a_system_that_has_no_rule_for_
         return Harq(0, 1, penalty={"family": "deadline", "after": after})
 
     channel = load_scenario(SharedChannel([source(2), source(4), source(4)]))
-    assert channel.deadlines.after.tolist() == [2, 4, 4] and COURIER.deadlines is None
-    assert channel.deadlines.weight == pytest.approx([1] * 3)
+    assert (
+        channel.policy_view.deadlines.after.tolist() == [2, 4, 4]
+        and COURIER.policy_view.deadlines is None
+    )
+    assert channel.policy_view.deadlines.weight == pytest.approx([1] * 3)
     # The pattern 0 1 0 2 meets them all.
     assert evaluate(baselines.make("earliest-deadline", channel), max_steps=500).cost == 0
 
@@ -134,3 +161,28 @@ def test_challenge_1_has_its_tasks_and_scores_a_learner_against_the_optimum(cli,
         (0.0479, 0.0520), rel=0.01
     )
     assert row["gain"] == pytest.approx(1 - row["cost"] / about["best_written_cost"])
+
+
+def test_a_failure_of_our_compiler_pass_is_not_blamed_on_the_user(monkeypatch, tmp_path, capsys):
+    def fail(_self):
+        raise AttributeError("Numba has moved this")
+
+    class Ticking(aoi_gym.System):
+        def state(self):
+            return {"age": Age()}
+
+        def actions(self):
+            return spaces.Discrete(2)
+
+        def step(self, state, action, chance):
+            state.age = 1 if action else state.age + 1
+            return state.age + 0.25, 1
+
+    monkeypatch.setenv("AOI_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(python_semantics._Rewriter, "run", fail)
+    env = aoi_gym.make(Ticking())
+    env.reset(seed=0)
+    said = capsys.readouterr().err
+    assert env.step(0)[1] == -2.25 and not env.unwrapped.scenario.is_compiled
+    assert "own compiler pass failed" in said and "Numba has moved this" in said
+    assert "cannot compile" not in said and "line" not in said

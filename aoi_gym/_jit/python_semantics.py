@@ -156,6 +156,10 @@ class _Rewriter:
         self.function._definitions = ir_utils.build_definitions(self.function.blocks)
 
 
+class PassFailed(Exception):
+    """Our own compiler pass failed, as it may after a change in Numba's private parts."""
+
+
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
 class _PythonsMeaning(compiler_machinery.FunctionPass):
     _name = "aoi_gym_pythons_meaning"
@@ -164,8 +168,11 @@ class _PythonsMeaning(compiler_machinery.FunctionPass):
         compiler_machinery.FunctionPass.__init__(self)
 
     def run_pass(self, state: Any) -> bool:
-        _Rewriter(state.func_ir, state.pipeline.whole_powers).run()
-        state.typingctx.refresh()  # so that it knows the assigners that were just made
+        try:
+            _Rewriter(state.func_ir, state.pipeline.whole_powers).run()
+            state.typingctx.refresh()  # so that it knows the assigners that were just made
+        except Exception as error:  # the rewriting must cope with any code, so the fault is ours
+            raise PassFailed(f"{type(error).__name__}: {error}") from error
         return True
 
 

@@ -48,6 +48,7 @@ class AoIParallelEnv(ParallelEnv):
         **kwargs: Any,
     ) -> None:
         scenario = load_scenario(scenario)
+        # A test of kind: ``state()`` shows hidden fields, which only a System lays out.
         if not (isinstance(scenario, SystemScenario) and scenario.agents):
             raise InputError(f"scenario {scenario.name!r} has no agents; use aoi_gym.make")
         if reward not in ("team", "own"):
@@ -56,9 +57,9 @@ class AoIParallelEnv(ParallelEnv):
         self.central, self.reward = AoIEnv(scenario, **kwargs), reward
         self.centering = Centering(self.central) if centered else None
         self.render_mode = self.central.render_mode
-        self.possible_agents: list[str] = list(scenario.agent_names)
+        self.possible_agents: list[str] = list(scenario.policy_view.agent_names)
         self.agents: list[str] = []
-        seen, actions = scenario.agent_spaces()
+        seen, actions = scenario.policy_view.spaces()
         self.observation_spaces = dict.fromkeys(self.possible_agents, seen)
         # Each has a space of its own to sample from, or seeding one would seed them all.
         self.action_spaces = {name: copy.deepcopy(actions) for name in self.possible_agents}
@@ -93,12 +94,12 @@ class AoIParallelEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     def _by_agent(self, observation: np.ndarray, info: dict[str, Any]) -> tuple[dict, dict]:
-        names, seen = self.possible_agents, observation[self.scenario.agent_view[1]]
+        names, seen = self.possible_agents, observation[self.scenario.policy_view.entries]
         self._pickles, self._process = 0, os.getpid()
         info = {"duration": 0.0, "weighted_sum_cost": self.central.costs_so_far().item()} | info
         infos = {name: dict(info) for name in names}
         if isinstance(self.action_spaces[names[0]], spaces.Discrete):
-            masks = self.scenario.agent_masks(seen).astype(np.int8)
+            masks = self.scenario.policy_view.masks_in(seen).astype(np.int8)
             for name, mask in zip(names, masks, strict=True):
                 infos[name]["action_mask"] = mask
         return dict(zip(names, seen, strict=True)), infos

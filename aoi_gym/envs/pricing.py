@@ -18,6 +18,11 @@ DAMPING = 1.0
 """The recent excess also acts on a price at once, by this factor. Otherwise prices go round in circles."""
 
 
+def typical_score(scenario: Problem) -> float:
+    """Return roughly a score's cost: that per unit time or, in a mission, that of an episode."""
+    return scenario.typical_cost * (scenario.episode_length.time if scenario.is_mission else 1)
+
+
 class AdaptivePrices:
     """A Lagrange multiplier for each limit. It rises while the limit is broken, and otherwise falls to 0.
 
@@ -51,7 +56,8 @@ class AdaptivePrices:
         self, rows: np.ndarray, durations: Any, terminated: Any, truncated: Any
     ) -> np.ndarray:
         """What one step of every lane pays for its (L, Q) tallies. ``adapt`` takes account of it."""
-        amounts, spans = rows[:, self.tallies.entries], self.scenario.spans(durations, terminated)
+        amounts = rows[:, self.tallies.entries]
+        spans = np.asarray(terminated, float) if self.scenario.is_mission else durations
         charges = self.tallies.excess_of_limited(amounts, spans) @ self.prices
         if self.scenario.is_mission:  # only whole episodes tell whether a limit is kept
             totals = self.unfinished + amounts
@@ -81,7 +87,7 @@ class AdaptivePrices:
         sizes = np.where(self.sizes, self.sizes * self.span, self.magnitudes).clip(1e-300)
         excess = np.clip(self.tallies.excess_of_limited(self.amounts, self.span) / sizes, -1, 1)
         # At its usual price, all of a limit would cost an equal share of the system's cost.
-        cost = self.scenario.cost_size * self.span
+        cost = typical_score(self.scenario) * self.span
         usual = cost / np.where(sizes > 1e-300, sizes, np.inf) / sizes.size
         steps = excess * (self.levels + LEAST_SHARE * usual)
         self.levels = np.clip(self.levels + pace * steps, 0, 1e6 * usual)

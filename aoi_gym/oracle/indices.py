@@ -17,6 +17,7 @@ def whittle_indices(system: ScenarioLike, oldest: int = 20) -> list[Indices]:
         oldest: list the states whose ages are at most this.
     """
     scenario, oldest = load_scenario(system), check_integer("oldest", oldest, 1, 2000)
+    # A test of kind: only a System can be given as one source, without its channel.
     if isinstance(scenario, SystemScenario) and not scenario.is_shared:
         scenario = load_scenario(SharedChannel([scenario.system]))
     if not (sources := oracle_for(scenario).sources):

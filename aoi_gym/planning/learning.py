@@ -17,8 +17,9 @@ from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.planning.choosing import choose, excess_of
 from aoi_gym.planning.exchangeability import has_exchangeable_sources
 from aoi_gym.planning.pairs import Terms, has_random_instance, source_columns
-from aoi_gym.planning.planner import WORK, Planner
+from aoi_gym.planning.planner import WORK, Planner, stepping_of
 from aoi_gym.planning.tables import correct, locate, new_tables, value
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.systems.runtime.kernels import START, STEP, advance
 from aoi_gym.systems.scenario import SystemScenario
 
@@ -159,14 +160,15 @@ class _Attempt:
     """One run of learning, with its gains times ``caution``."""
 
     def __init__(
-        self, scenario: SystemScenario, effort: float, seed: int, caution: float, terms: Terms
+        self, problem: Problem, effort: float, seed: int, caution: float, terms: Terms
     ) -> None:
+        scenario: SystemScenario = stepping_of(problem).system
         self.scenario, self.seed, self.caution, self.terms = scenario, seed, caution, terms
         if (
             terms == Terms.EXCHANGEABLE
         ):  # all sources may correct one shared entry, so each does it less
             self.caution *= 2 / len(source_columns(scenario))
-        self.planner = planner = Planner(scenario, effort, new_tables(scenario, terms))
+        self.planner = planner = Planner(problem, effort, new_tables(scenario, terms))
         planner.choosing.outlook["horizon"] = horizon_of(scenario)
         enough = DECISIONS_PER_ENTRY * planner.tables.entries.size * planner.decision_work
         self.steps = effort * min(WORK, enough) / planner.step_work
@@ -191,13 +193,13 @@ class _Attempt:
         planner, run = self.planner, walker.run
         run["cost"] = run["span"] = walker.excess[:] = 0
         _walk(
-            planner.stepper.args,
+            planner.stepping.args,
             planner.tables,
             planner.choosing,
             walker,
             int(share * self.steps) + 1,
         )
-        planner.stepper.raise_if_stopped()
+        planner.stepping.raise_if_stopped()
         return float(run["cost"][0] / run["span"][0]) if run["span"][0] else math.inf
 
     def _share_out(self, is_first: bool) -> None:
@@ -258,8 +260,9 @@ def _is_setback(found: Values, cost: float) -> bool:
     return not found.cost <= cost + SETBACK * abs(cost)
 
 
-def learn(scenario: SystemScenario, effort: float, seed: int) -> tuple[Values, bool]:
+def learn(problem: Problem, effort: float, seed: int) -> tuple[Values, bool]:
     """The best tables, and whether they did better than random actions."""
+    scenario: SystemScenario = stepping_of(problem).system
     kept: list[Values] = []
     fullest = (
         Terms.EXCHANGEABLE
@@ -267,7 +270,7 @@ def learn(scenario: SystemScenario, effort: float, seed: int) -> tuple[Values, b
         else Terms.PAIRS
     )
     for caution, terms in ((1.0, fullest), (0.25, fullest), (0.25, Terms.SINGLES)):
-        attempt = _Attempt(scenario, effort, seed, caution, terms)
+        attempt = _Attempt(problem, effort, seed, caution, terms)
         found = attempt.run()
         # Costs at different prices say nothing of one another.
         found = found[-1:] if scenario.tallies.limits and found[-1].cost < math.inf else found
@@ -281,8 +284,10 @@ def learn(scenario: SystemScenario, effort: float, seed: int) -> tuple[Values, b
     return best, not _is_setback(best, attempt.random_cost)
 
 
-def planner_with(scenario: SystemScenario, effort: float, learned: Values) -> Planner:
-    planner = Planner(scenario, effort, new_tables(scenario, learned.terms, has_guesses=False))
+def planner_with(problem: Problem, effort: float, learned: Values) -> Planner:
+    """Make the planner that acts on learned values."""
+    scenario: SystemScenario = stepping_of(problem).system
+    planner = Planner(problem, effort, new_tables(scenario, learned.terms, has_guesses=False))
     planner.tables.entries[:] = learned.entries
     planner.choosing.outlook["horizon"] = horizon_of(scenario)
     planner.choosing.outlook["rate"] = learned.rate

@@ -7,9 +7,9 @@ import numpy as np
 from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.oracle.statespace.enumeration import all_actions
 from aoi_gym.planning.choosing import MOST_LISTED, MOST_SAMPLES, OUTLOOK, Choosing, choose_each
-from aoi_gym.planning.slotted import SlottedSystem
 from aoi_gym.planning.tables import Tables, new_tables
-from aoi_gym.systems.runtime.kernels import STEP
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.stepping import Stepping
 from aoi_gym.systems.scenario import SystemScenario
 
 WORK = 5e9
@@ -24,30 +24,37 @@ TWO_STEP_WORK = 1e5
 """The most for one decision that looks two steps ahead, at an effort of 1."""
 
 
-def _listed_actions(scenario: SystemScenario) -> np.ndarray:
+def _listed_actions(stepping: Stepping) -> np.ndarray:
+    """List (A, components) the actions to try; none, if they are to be searched by component."""
+    scenario = stepping.system
     actions, none = scenario.actions, np.zeros((0, scenario.actions.size))
     if actions.size == 1:  # on a shared channel, resting wins a tie
         options = actions.low + np.arange(actions.options[0], dtype=float)[:, None]
         return np.roll(options, int(scenario.is_shared), axis=0)
+    if stepping.has_channels and not scenario.is_shared:
+        return none  # ``all_actions`` would have the same senders in every order
     try:
         every = all_actions(scenario).astype(float)
     except Unsolvable:
         return none
-    # A slotted system's list would have the same senders in every order.
-    is_slotted = isinstance(scenario.system, SlottedSystem)
-    return every if len(every) <= MOST_JOINT and not is_slotted else none
+    return every if len(every) <= MOST_JOINT else none
 
 
-def _draws(scenario: SystemScenario) -> tuple[float, bool]:
-    """Roughly the outcomes of a step's discrete draws; and whether it makes any others."""
-    stepper, rng, outcomes = scenario.stepping(), np.random.default_rng(0), []
-    stream = stepper.args.stream
-    stream["scripted"], stream["strata"] = True, 1
-    for values in scenario.pilot.values[::8]:
-        stream["length"] = 0
-        stepper.run(STEP, scenario.rows(values[None]), scenario.actions.sample(rng, 1))
-        outcomes.append(2.0 ** int(stream["depth"][0]))
-    return float(np.median(outcomes)), bool(stream["used"][0])
+def _draws(stepping: Stepping) -> tuple[float, bool]:
+    """Return roughly how many outcomes a step's discrete draws have, and whether it makes any others."""
+    scenario, rng = stepping.system, np.random.default_rng(0)
+    counts = [
+        stepping.count_draws(scenario.rows(values[None]), scenario.actions.sample(rng, 1))
+        for values in scenario.pilot.values[::8]
+    ]
+    return float(np.median([2.0**count for count, _ in counts])), counts[-1][1]
+
+
+def stepping_of(problem: Problem) -> Stepping:
+    """Make a new stepper for a problem that is known to offer one."""
+    stepping = problem.stepping()
+    assert stepping
+    return stepping
 
 
 class Planner:
@@ -57,29 +64,25 @@ class Planner:
         decision_work: roughly that of one choice, by one step of look-ahead.
     """
 
-    def __init__(
-        self, scenario: SystemScenario, effort: float = 1, tables: Tables | None = None
-    ) -> None:
-        self.scenario, self.stepper = scenario, scenario.stepping()
+    def __init__(self, problem: Problem, effort: float = 1, tables: Tables | None = None) -> None:
+        self.stepping = stepping = stepping_of(problem)
+        self.scenario: SystemScenario = (scenario := stepping.system)
         self.tables = tables = tables or new_tables(scenario, has_guesses=False)
-        actions, tallies, listed = scenario.actions, scenario.tallies, _listed_actions(scenario)
+        actions, tallies, listed = scenario.actions, scenario.tallies, _listed_actions(stepping)
         # A step copies and checks each number, and then the tables are read.
         step = 40 + 20 * len(scenario.members) + 8 * scenario.columns.size + 3 * len(tables.pairs)
         step += 0 if scenario.is_compiled else PLAIN_STEP * len(scenario.members)
-        has_channels = scenario.is_shared or isinstance(scenario.system, SlottedSystem)
-        changes = 1 if has_channels else 1 + math.sqrt(actions.size)
+        changes = 1 if stepping.has_channels else 1 + math.sqrt(actions.size)
         tried = len(listed) or changes * int(np.sum(actions.options - 1))
         affordable = np.clip(WORK * effort / WANTED_DECISIONS / tried / step, 1, MOST_SAMPLES)
-        outcomes, has_other_draws = _draws(scenario)
+        outcomes, has_other_draws = _draws(stepping_of(problem))
         is_listed = outcomes <= max(2 * affordable, 16)
         outcomes = outcomes if is_listed else 1
         samples = max(1, int(affordable / outcomes)) if has_other_draws or not is_listed else 1
-        if is_listed and isinstance(scenario.system, SlottedSystem):
-            samples = min(samples, 2)  # its sampled draws hardly bear on the choice
         outlook = np.zeros(1, OUTLOOK)
         outlook["is_listed"] = is_listed
-        outlook["samples"] = samples
-        outlook["is_interchangeable"] = has_channels
+        outlook["samples"] = min(samples, stepping.most_samples) if is_listed else samples
+        outlook["is_interchangeable"] = stepping.has_channels
         self.step_work, self.decision_work = step, tried * step * outcomes * samples
         # Two steps would chase lucky samples, so they need every action and every outcome listed.
         is_exact = len(listed) and is_listed and not has_other_draws
@@ -107,8 +110,10 @@ class Planner:
         out = np.zeros((len(values), self.scenario.actions.size), np.int64)
         rows, q_values = self.scenario.rows(values), np.zeros(len(values))
         prices = np.array(prices, float, order="C")
-        choose_each(self.stepper.args, self.tables, self.choosing, rows, prices, key, out, q_values)
-        self.stepper.raise_if_stopped()
+        choose_each(
+            self.stepping.args, self.tables, self.choosing, rows, prices, key, out, q_values
+        )
+        self.stepping.raise_if_stopped()
         return out, q_values
 
     def actions(self, values: np.ndarray, prices: np.ndarray, key: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from aoi_gym._jit.compiler import inlined
 from aoi_gym.planning.pairs import Pair, Terms, counterparts, has_random_instance, pairs_of
 from aoi_gym.systems import Age, Choice
 from aoi_gym.systems.fields import Field
-from aoi_gym.systems.runtime.kernels import MASK, STEP, value_of
+from aoi_gym.systems.runtime.kernels import value_of
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import SHARED
 
@@ -142,8 +142,8 @@ def _cost_of_age(scenario: SystemScenario, column: int, knots: np.ndarray) -> np
     values[:, column] = np.tile(knots, len(states))
     rows = scenario.rows(values)
     actions = scenario.actions.sample(np.random.default_rng(0), len(states))
-    stepper.run(MASK, rows)
-    steps = stepper.run(STEP, rows, actions[streams], 0, streams)
+    stepper.refresh_masks(rows)
+    steps = stepper.step(rows, actions[streams], 0, streams)
     costs = steps.costs.reshape(len(states), -1).sum(axis=0) / max(
         steps.durations.sum() / knots.size, 1e-300
     )

@@ -8,6 +8,7 @@ from aoi_gym._support.identity import digest, package_of
 from aoi_gym.observations import COMMON_FIELDS, Features, Layout
 from aoi_gym.scenario.law import Law
 from aoi_gym.scenario.problem import Trait
+from aoi_gym.scenario.stepping import Stepping
 from aoi_gym.scenario.system import Scenario
 
 
@@ -60,6 +61,7 @@ class Model:
             Trait.SLOTS: self.slots,
             Trait.PREEMPTION: self.preempts,
             Trait.WAIT: self.at_will,
+            Trait.NETWORK: scenario.is_network,
             # Users' policies may name these two in their needs.
             "sources": True,
             "a chain for each source": self.has_chains(scenario),
@@ -67,8 +69,12 @@ class Model:
         return frozenset(fact for fact, holds in facts.items() if holds)
 
     def has_chains(self, scenario: Scenario) -> bool:
-        """Whether each source alone is the decision process of ``oracle.chains``."""
+        """Whether each source alone is the decision process of ``oracle.statespace.chains``."""
         return "relaxed" in self.bounds(scenario)
+
+    def stepping(self, scenario: Scenario) -> Stepping | None:
+        """Make a stepper, if ``offers`` has ``Trait.STEPPING``. ``lookahead`` needs one."""
+        return None
 
     def digest(self) -> str:
         """Of its code, if that is not a part of this package."""

@@ -13,13 +13,16 @@ from gymnasium import spaces
 from pydantic import AfterValidator, ValidationError
 from pydantic.dataclasses import dataclass
 
+from aoi_gym._support.step_budget import note_if_asked_by_user
 from aoi_gym._support.text import exact, html_table
 from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_number, unknown
-from aoi_gym.observations import Features, Layout
+from aoi_gym.observations import Layout
 from aoi_gym.scenario.fields import LARGEST, Count, Table, as_plain_data, canonical, explain
-from aoi_gym.scenario.problem import Deadlines, Problem, Prospects
+from aoi_gym.scenario.policy_view import PolicyView
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scenario.source import Source
+from aoi_gym.scenario.stepping import Stepping
 from aoi_gym.scenario.tabulated import Replay
 from aoi_gym.tallies import NO_TALLIES, TRANSMISSIONS, Tallies
 
@@ -160,9 +163,17 @@ class Scenario(Table, Problem):
     def outline(self) -> object:
         return self.model, self.layout, self.channels
 
+    @property
+    def built_in(self) -> "Scenario":
+        return self
+
+    def stepping(self) -> Stepping | None:
+        note_if_asked_by_user("the system's own step or parameters")
+        return self.rules.stepping(self)
+
     @cached_property
-    def fresh_ages(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(self)), np.full(len(self), 1.5 / self.time_scale)
+    def policy_view(self) -> PolicyView:
+        return PolicyView(self)
 
     @property
     def makeup(self) -> object:
@@ -176,28 +187,7 @@ class Scenario(Table, Problem):
         return Actions(spaces.Discrete(count) if count else spaces.Box(-1, 1, (1,)))
 
     def action_masks(self, observation: np.ndarray) -> np.ndarray:
-        return self.masks_of(self.layout.read(observation))
-
-    def masks_of(self, seen: Features) -> np.ndarray:
-        masks = self.rules.useful_actions(seen)
-        return np.tile(masks, self.channels) if self.channels > 1 else masks
-
-    def ready(self, seen: Features) -> np.ndarray:
-        return seen.gain > 0 if seen.battery is None else (seen.gain > 0) & (seen.battery > 0)
-
-    @property
-    def deadlines(self) -> Deadlines | None:
-        afters = [source.age_penalty.after for source in self.sources]
-        return None if None in afters else Deadlines(self.weight, np.array(afters))
-
-    def prospects(self, seen: Features) -> Prospects:
-        ages, gains = (np.rint(part * self.time_scale) for part in (seen.age, seen.gain))
-        return Prospects(
-            ages, gains, 1 / self.mean_service if seen.success is None else seen.success
-        )
-
-    def charges(self, rates: Any) -> float:
-        return float(np.mean(self.cost * rates))
+        return self.policy_view.masks(self.layout.read(observation))
 
     def to_table(self) -> dict[str, Any]:
         sources = [
@@ -398,3 +388,10 @@ class Scenario(Table, Problem):
         """Instants closer than this are the same instant, so that rounding never breaks a tie."""
         means = np.concatenate([self.mean_gap, self.mean_service, [self.time_scale]])
         return 1e-6 * max(float(means[means > 0].min()), 1e-6 / self.event_rate)
+
+
+def at_load(problem: Problem, load: float | None) -> Problem:
+    """Apply ``Scenario.at_load`` to a problem of either kind. A ``System`` takes only None."""
+    if load is not None and not problem.built_in:
+        raise InputError("load: only sources with arrivals and service times can be scaled")
+    return problem.built_in.at_load(load) if problem.built_in else problem

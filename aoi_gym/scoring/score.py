@@ -158,8 +158,9 @@ class Score:
 
         It is None for a ``System``, whose step gives one cost and does not say what for.
         """
-        if None in self.tx_rate or (charges := self.scenario.charges(self.tx_rate)) is None:
+        if None in self.tx_rate or not (built_in := self.scenario.built_in):
             return None
+        charges = float((built_in.cost * self.tx_rate).mean())
         return max(0.0, self.cost - charges) if charges else self.cost
 
     def _repr_html_(self) -> str:

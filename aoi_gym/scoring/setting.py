@@ -16,7 +16,7 @@ from aoi_gym._support.identity import package_of
 from aoi_gym.envs.base import Lanes
 from aoi_gym.envs.registry import make
 from aoi_gym.errors import InputError
-from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in, load_scenario
+from aoi_gym.scenario import ScenarioLike, load_built_in, load_scenario
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.changed import check_same_shape
@@ -204,8 +204,8 @@ def setting_of(
         is_usual = home.max_wait == built_in.rules.default_max_wait(built_in)
         max_wait = None if is_usual else home.max_wait
     made_for = _made_for(policy, home, scenario, made_for)
-    if max_wait is None and isinstance(made_for, Scenario):  # it gives an action its meaning
-        max_wait = made_for.rules.default_max_wait(made_for)
+    if max_wait is None and made_for and made_for.built_in:  # it gives an action its meaning
+        max_wait = made_for.built_in.rules.default_max_wait(made_for)
 
     found: list[Any] = []
     for item in given:

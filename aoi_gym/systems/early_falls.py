@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aoi_gym.scenario.problem import Steps
+from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 
 FAR = 1e7

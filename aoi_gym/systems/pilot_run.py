@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.scenario.problem import Deadlines, Length, Steps
+from aoi_gym.scenario.policy_view import Deadlines
+from aoi_gym.scenario.problem import Length
+from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.early_falls import falls_early
 from aoi_gym.systems.fields import Count
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem, some_of

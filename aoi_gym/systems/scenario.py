@@ -13,16 +13,16 @@ from aoi_gym._support.identity import FINGERPRINT_VERSION
 from aoi_gym._support.importing import allow_imports, folder_of
 from aoi_gym._support.step_budget import note_if_asked_by_user
 from aoi_gym._support.text import html_table
-from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.fields import as_plain_data
 from aoi_gym.scenario.files import SYSTEMS, version_for
-from aoi_gym.scenario.problem import Deadlines, Length, Problem, Prospects, Trait, as_problem
+from aoi_gym.scenario.problem import Length, Problem, Trait, as_problem
 from aoi_gym.systems.arguments import copy_with_arguments
-from aoi_gym.systems.layout import Seen, StateLayout, lay_out
+from aoi_gym.systems.layout import StateLayout, lay_out
 from aoi_gym.systems.lists import has_lists, with_arrays
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.pilot_run import PilotRun
+from aoi_gym.systems.policy_view import AgentView, SchedulerView
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.system import Rule, SharedChannel, System
@@ -67,13 +67,9 @@ class SystemScenario(CompiledSystem, Problem):
     def layout(self) -> StateLayout:
         return lay_out(self.members, self.is_shared)
 
-    @property
-    def policy_layout(self) -> StateLayout:
-        return self.agent_view[0] if self.agents else self.layout
-
-    @property
-    def policy_actions(self) -> Actions:
-        return self.members[0].own_actions if self.agents else self.actions
+    @cached_property
+    def policy_view(self) -> Any:
+        return AgentView(self) if self.agents else SchedulerView(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A class from a file that was named as ``FILE.py:NAME`` travels with its code."""
@@ -122,13 +118,6 @@ class SystemScenario(CompiledSystem, Problem):
         extras += ["a mission"] if self.is_mission else []
         return ", ".join([self.model, *extras])
 
-    @cached_property
-    def fresh_ages(self) -> tuple[np.ndarray, np.ndarray] | None:
-        shown = np.isin(self.layout.columns, self.reported_ages)
-        if np.count_nonzero(shown) != self.senders:
-            return None
-        return np.flatnonzero(shown), self.columns["low"][self.reported_ages]
-
     @property
     def age_ceilings(self) -> np.ndarray:
         return self.ceilings[self.reported_ages]
@@ -157,48 +146,27 @@ class SystemScenario(CompiledSystem, Problem):
         return [self.layout.outline, [*actions.shape], actions.low.tolist(), actions.high.tolist()]
 
     @property
-    def makeup(self) -> object:
-        return self.fingerprint
-
-    @property
     def senders(self) -> int:
         return len(self.members) if self.is_shared else len(self)
 
-    def by_policy(self, observations: np.ndarray) -> np.ndarray:
-        if not self.agents:
-            return observations
-        layout, entries = self.agent_view
-        return observations.take(entries, axis=1).reshape(-1, layout.size)
-
     def read(self, observation: np.ndarray) -> Any:
         """With agents it may also be what one of them sees."""
-        if self.agents and np.shape(observation)[-1:] == (self.agent_view[0].size,):
-            return self.agent_view[0].read(observation)
+        if self.agents and np.shape(observation)[-1:] == (self.policy_view.layout.size,):
+            return self.policy_view.layout.read(observation)
         return self.layout.read(observation)
-
-    @cached_property
-    def agent_names(self) -> list[str]:
-        return [f"source_{number}" for number in range(self.agents)]
 
     def own_space(self) -> Any:
         """Return a new copy of the space that ``actions()`` declares."""
         return self.system.actions() if self.is_shared else self.members[0].call("actions")
 
-    def agent_spaces(self) -> tuple[Any, Any]:
-        """One agent's observation and action spaces."""
-        return self.agent_view[0].space(self.columns), self.own_space()
-
-    def agent_masks(self, observation: np.ndarray) -> np.ndarray:
-        """The masks of one agent, from what it sees."""
-        place, size = self.agent_view[0].places.get(MASKS), self.members[0].own_actions.mask_size
-        if place:
-            return observation[..., place.entries] > 0
-        return np.ones((*observation.shape[:-1], size), bool)
-
     def action_masks(self, observation: np.ndarray) -> np.ndarray:
         width = np.shape(observation)[-1:]
-        if self.agents and width == (self.agent_view[0].size,) and width != (self.layout.size,):
-            return self.agent_masks(np.asarray(observation))
+        if (
+            self.agents
+            and width == (self.policy_view.layout.size,)
+            and width != (self.layout.size,)
+        ):
+            return self.policy_view.masks_in(np.asarray(observation))
         observation = self.layout.read(observation)._observation
         if self.actions.options is None:
             raise InputError(
@@ -216,51 +184,6 @@ class SystemScenario(CompiledSystem, Problem):
     def has_masks(self) -> bool:
         return any(MASKS in member.fields for member in self.distinct_members)
 
-    def lanes_in(self, seen: Seen) -> int:
-        return len(seen._observation)
-
-    def masks_of(self, seen: Seen) -> np.ndarray:
-        return (self.agent_masks if self.agents else self.action_masks)(seen._observation)
-
-    def _check_source_actions(self) -> None:
-        if Trait.SOURCE_ACTIONS not in self.offers:
-            raise InputError(
-                f"{self.model} has no action for each source, and this policy picks a source; "
-                "write one that gives the system's own actions"
-            )
-
-    def ready(self, seen: Seen) -> np.ndarray:
-        """Those that no mask forbids."""
-        self._check_source_actions()
-        masks = self.masks_of(seen)
-        is_binary = self.actions.shape and not self.is_shared
-        return masks[..., 1::2] if is_binary else masks[..., : self.senders]
-
-    def serving(self, sources: np.ndarray) -> np.ndarray:
-        """Where there is no action that serves none, the first source is served."""
-        self._check_source_actions()
-        if self.is_shared:
-            return super().serving(sources)
-        if self.actions.shape:
-            return self.actions.low + (sources == np.arange(self.senders))
-        return self.actions.low + sources[:, 0] % self.actions.mask_size
-
-    @cached_property
-    def deadlines(self) -> Deadlines | None:
-        """As the survey finds them. A policy must see one whole age for each source."""
-        if self.agents or self.fresh_ages is None or not self.has_slots:
-            return None
-        each = [source.pilot.deadlines for source in self.lone_sources or [self]]
-        if None in each:
-            return None
-        return Deadlines(*map(np.concatenate, zip(*each, strict=True)))
-
-    def prospects(self, seen: Seen) -> Prospects:
-        """As if every attempt worked, and brought a new packet."""
-        assert self.fresh_ages is not None
-        ages = seen._observation[..., self.fresh_ages[0]].astype(float)
-        return Prospects(ages, ages, 1.0)
-
     def stepping(self) -> Stepper:
         note_if_asked_by_user("the system's own step or parameters")
         return Stepper(self)
@@ -269,11 +192,6 @@ class SystemScenario(CompiledSystem, Problem):
     def whole_layout(self) -> StateLayout:
         """The layout of all fields, the hidden ones too."""
         return lay_out(self.members, self.is_shared, hidden=True)
-
-    @cached_property
-    def agent_view(self) -> tuple[StateLayout, np.ndarray]:
-        """The layout of one agent's observation, and each agent's entries of the whole one."""
-        return self.layout.for_agents(self.agents)
 
     @cached_property
     def _twin(self) -> Any:
@@ -326,8 +244,10 @@ class SystemScenario(CompiledSystem, Problem):
 
     @cached_property
     def offers(self) -> frozenset[str]:
-        # Users' policies may name these two in their needs.
-        offers = {"a state", "sources that rest or send"} if self.is_shared else {"a state"}
+        # Users' policies may name "a state" in their needs.
+        offers = {"a state", Trait.STEPPING}
+        offers.update([Trait.SHARED_CHANNEL] * self.is_shared)
+        offers.update([Trait.HIDDEN_STATE] * bool(self.agents or self.has_hidden_fields))
         offers.add(Trait.SLOTS if self.has_slots else Trait.CONTINUOUS_TIME)
         if not self.agents:
             sources, actions = self.senders, self.actions
@@ -371,10 +291,6 @@ class SystemScenario(CompiledSystem, Problem):
     @property
     def pace(self) -> float:
         return self.pilot.pace
-
-    @property
-    def cycle(self) -> np.ndarray:
-        return np.full(len(self), self.pace)
 
     @property
     def episode_length(self) -> Length:

@@ -137,10 +137,11 @@ def watch(
     """Draw what policies do on the same arrivals, one above the other."""
     with working():
         from aoi_gym import load_scenario
+        from aoi_gym.scenario.system import at_load
         from baselines.experiments.watching import watch
 
         watch(
-            load_scenario(scenario).at_load(load),
+            at_load(load_scenario(scenario), load),
             policy or (),
             out,
             duration=duration,

@@ -93,6 +93,7 @@ def compare(
     """Score policies (by default, all that suit) against the lower bound."""
     with working() as progress:
         from aoi_gym import load_scenario
+        from aoi_gym.scenario.system import at_load
         from baselines.cli.tables import show_comparison
         from baselines.experiments import comparison
 
@@ -102,7 +103,7 @@ def compare(
 
             check_picture(plot, force)
         report = comparison.compare(
-            load_scenario(scenario).at_load(load),
+            at_load(load_scenario(scenario), load),
             policy or (),
             seed=seed,
             precision=precision,

@@ -135,9 +135,9 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
     return {"optimum_between": between, "best_policy": min(comparable, key=rank)["policy"]}
 
 
-def _is_nearly_idle(scenario: Problem, results: list[dict[str, Any]]) -> bool:
+def _is_nearly_idle(scenario: Scenario | None, results: list[dict[str, Any]]) -> bool:
     """Whether sending each packet at once is almost optimal, as the channel is free and cheap."""
-    if not isinstance(scenario, Scenario) or scenario.is_network or scenario.load > 0.2:
+    if not scenario or scenario.is_network or scenario.load > 0.2:
         return False
     is_cheap = np.all(scenario.thrift <= scenario.mean_gap / 2)
     return bool(is_cheap) and any(r["ratio"] and r["ratio_ci95"][0] < 1.01 for r in results)
@@ -280,5 +280,5 @@ def compare(
         {"policy": spec} | against_bounds(scores[spec], bounds_in(about)) for spec in policies
     ]
     about |= bracket(about, results)
-    about["nearly_idle"] = _is_nearly_idle(scenario, results)
+    about["nearly_idle"] = _is_nearly_idle(scenario.built_in, results)
     return about | {"seed": seed, "precision": precision, "results": results}

@@ -21,6 +21,7 @@ from aoi_gym._support.text import exact
 from aoi_gym.errors import check_integer
 from aoi_gym.scenario.fields import explain
 from aoi_gym.scenario.problem import Problem, as_problem
+from aoi_gym.scenario.system import at_load
 from aoi_gym.systems.arguments import arguments_of, copy_with_arguments
 
 MOST_VALUES = 200
@@ -177,7 +178,7 @@ def varied(scenario: Problem, key: str, value: float) -> Problem:
         raise InputError(f"{key} must be given finite numbers, not {value!r}")
     try:
         if path == ["load"] and "load" not in _members(subject):
-            return scenario.at_load(value)
+            return at_load(scenario, value)
         changed = _with(subject, path, value)
         if subject is scenario:
             return load_scenario(changed)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym import InputError, load_scenario
 from aoi_gym._support import drawing
 from aoi_gym._support.storage import replacing
 from aoi_gym.envs.kinds import recorder_for
@@ -42,8 +42,9 @@ def _window(scenario: Problem, duration: float | None, seed: int) -> tuple[float
     """How long a stretch to draw, and which of how many lanes shows typical reports in it."""
     if scenario.is_mission:  # to its end
         return duration or scenario.round_up(10 * scenario.episode_length.time), 0, _LANES
-    if not isinstance(scenario, Scenario):
+    if not scenario.built_in:
         return duration or scenario.round_up(SPAN * scenario.pace), 0, _LANES
+    scenario = scenario.built_in
     gaps = np.array([_typical_gap(source.gap_law) for source in scenario.sources])
     cycles = np.maximum.reduce([gaps, scenario.thrift, scenario.turn(scenario.mean_service)])
     scale = float(np.quantile(cycles, 0.5, weights=scenario.weight, method="inverted_cdf"))
@@ -66,7 +67,7 @@ def _window(scenario: Problem, duration: float | None, seed: int) -> tuple[float
 
 def _warm_up(scenario: Problem) -> float:
     """The time before a picture begins, where the start may be unusual, as with full batteries."""
-    if scenario.is_mission or (isinstance(scenario, Scenario) and not scenario.is_network):
+    if scenario.is_mission or (scenario.built_in and not scenario.built_in.is_network):
         return 0
     demands = estimator_for(scenario).demands()
     time = max(1, min(4 * demands.memory, _WARM_UP_STEPS / demands.steps))

@@ -16,7 +16,7 @@ from aoi_gym._support.storage import decode, replacing, write_text
 from aoi_gym.observations import Features
 from aoi_gym.scenario import ScenarioLike, load_built_in
 from aoi_gym.scenario.files import from_table
-from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.problem import Problem, Trait
 from baselines.learning.general.agent import (
     BOX_LEANING,
     LEANING,
@@ -61,7 +61,7 @@ class Agent(BuiltInPolicy):
 
     @classmethod
     def lacks(cls, scenario: Problem) -> str:
-        return super().lacks(scenario) if isinstance(scenario, Scenario) else scenario.model
+        return super().lacks(scenario) if scenario.built_in else scenario.model
 
     def arrays(self) -> Mapping[str, np.ndarray]:
         """What its file holds."""
@@ -118,7 +118,7 @@ def is_general(record: Mapping[str, Any]) -> bool:
 def is_for(record: Mapping[str, Any], scenario: Problem) -> bool:
     """Whether the agent can act in the scenario."""
     is_same_model = record["model"] == scenario.model
-    is_same = is_same_model and record.get("network", False) == scenario.is_network
+    is_same = is_same_model and record.get("network", False) == (Trait.NETWORK in scenario.offers)
     return is_same and (not is_general(record) or record["outline"] == outline_of(scenario))
 
 
@@ -146,7 +146,7 @@ def _general_agent(path: Path, scenario: Problem) -> GeneralAgent:
     weights = {name: array.astype(np.float32) for name, array in read_arrays(path).items()}
     segments = weights.pop(SEGMENTS, np.zeros(0))
     prices = weights.pop(PRICES, None)
-    size = scenario.policy_layout.size
+    size = scenario.policy_view.layout.size
     has_segments = segments.ndim == 3 and len(segments) == 3 and segments.size
     if has_segments and 0 <= segments[0].min() <= segments[0].max() < size:
         task = Task(scenario, segments, "hint" in weights)
@@ -173,7 +173,7 @@ def load_agent(
             f"the agent in {folder} was trained on the {record['model']} model, and scenario "
             f"{scenario.name!r} is {scenario.model}; train one on it with aoi-gym train"
         )
-    if record.get("network", False) != scenario.is_network:
+    if record.get("network", False) != (is_network := Trait.NETWORK in scenario.offers):
         raise InputError(
             f"of the agent in {folder} and scenario {scenario.name!r}, only one is for a network, with "
             "channels, polling, links, penalties or batteries; train an agent on this scenario"
@@ -189,7 +189,7 @@ def load_agent(
     if is_general(record):
         return within_limits(_general_agent(folder / file, scenario))
     weights = read_arrays(folder / file)
-    wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())), scenario.is_network)
+    wanted = shapes(scenario.model, np.size(weights.get("encode_bias", ())), is_network)
     if {name: array.shape for name, array in weights.items()} != wanted:
         raise InputError(f"{folder / file} does not hold this agent's weights; restore the file")
     return within_limits(Agent(load_built_in(scenario), weights))

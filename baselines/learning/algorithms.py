@@ -80,7 +80,8 @@ class _AgentLanes(AoIVecEnv):
     def __init__(self, scenario: Problem, lanes: int) -> None:
         super().__init__(scenario, lanes, horizon=None if scenario.is_mission else 1e15)
         self.agents, self.num_envs = AgentsAsLanes(self.env), lanes * scenario.agents
-        self.observation_space, own_actions = self.agents.scenario.agent_spaces()
+        self.observation_space = self.agents.single_observation_space
+        own_actions = self.agents.single_action_space
         self._space = Actions(own_actions)
         self.action_space = self._space.plain_space
 

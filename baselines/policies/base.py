@@ -77,7 +77,7 @@ class Policy:
         if self.knows_model:
             note_use_of_model("a baseline")
         self.wait = self.scenario.senders
-        self.marking = Marking() if isinstance(self.scenario, Scenario) else None
+        self.marking = Marking() if self.scenario.built_in else None
         self.reseed(0)
 
     @classmethod
@@ -129,7 +129,7 @@ class Policy:
 
         With several channels it is (L, C): the next best go on the other channels.
         """
-        serving, channels = self.scenario.serving, self.scenario.channels
+        serving, channels = self.scenario.policy_view.serving, self.scenario.channels
         return self._among_unheld(lambda free: serving(highest(priority, free, channels)), eligible)
 
     def _without_queues(self) -> Any:
@@ -164,7 +164,7 @@ class Policy:
 
     def ready(self, seen: Any) -> np.ndarray:
         """Which sources have a packet to send, as far as can be seen, and the energy for it."""
-        return self.scenario.ready(seen)
+        return self.scenario.policy_view.ready(seen)
 
     def draw(self, odds: np.ndarray) -> np.ndarray:
         """A source in proportion to each row of ``odds``, or wait where a row is all 0."""
@@ -178,23 +178,10 @@ class Policy:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
         """The action for one observation or a batch. A randomised policy stays randomised."""
-        if not isinstance(self.scenario, Scenario):
-            actions = np.asarray(self.act(self.scenario.read(np.atleast_2d(observation))))
-            actions = self.scenario.policy_actions.typed(actions)
-        else:  # column-major order lets NumPy work along the long axis of lanes
-            actions = self._act_on_packets(np.asfortranarray(np.atleast_2d(observation)))
+        view = self.scenario.policy_view
+        seen = view.read(np.atleast_2d(observation), aoi_gym.features)
+        actions = view.as_actions(self.act(seen), seen, self.preempts)
         return actions if np.ndim(observation) > 1 else actions[0, ...], None
-
-    def _act_on_packets(self, batch: np.ndarray) -> np.ndarray:
-        # A policy for one of the plain models may also serve another.
-        layout = self.scenario.layout
-        seen = layout.read(batch) if batch.shape[1] == layout.size else aoi_gym.features(batch)
-        if seen.age.shape[1:] != (self.wait,):
-            raise InputError(f"this policy is for {self.wait} sources; make one for this scenario")
-        actions = self.act(seen)
-        if seen.busy is not None and not self.preempts:
-            return np.where(seen.busy, self.wait, actions)
-        return actions
 
     def make_env(
         self, num_envs: int | None = None, **kwargs: Any
@@ -237,4 +224,4 @@ class PlainPolicy(BuiltInPolicy):
 
     @classmethod
     def obstacle(cls, scenario: Problem) -> str:
-        return "a network" if scenario.is_network else ""
+        return "a network" if Trait.NETWORK in scenario.offers else ""

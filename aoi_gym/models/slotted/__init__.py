@@ -12,9 +12,11 @@ from aoi_gym.engine.state import BEGAN, OWN_LANES, OWN_STAMPS, State
 from aoi_gym.errors import InputError
 from aoi_gym.models.slotted import links, traits
 from aoi_gym.models.slotted.dynamics import DYNAMICS
+from aoi_gym.models.slotted.stepping import SlottedStepper
 from aoi_gym.observations import COMMON_FIELDS, Features, Layout
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.model import Model
+from aoi_gym.scenario.problem import Trait
 
 
 class Slotted(Model):
@@ -28,6 +30,19 @@ class Slotted(Model):
     optional_keys = "channels", "polled", "link", "penalty", "battery", "buffer"
     channel_fields = ("failed",)
     slots = True
+
+    def offers(self, scenario: Scenario) -> frozenset[str]:
+        is_hidden = scenario.polled or not all(each.link_chain.seen for each in scenario.sources)
+        # A polled source may be asked for a packet that it lacks, which ``SlottedSystem`` does not know.
+        steps = self.has_chains(scenario) and not scenario.polled
+        return (
+            super()
+            .offers(scenario)
+            .union([Trait.HIDDEN_STATE] * is_hidden, [Trait.STEPPING] * steps)
+        )
+
+    def stepping(self, scenario: Scenario) -> SlottedStepper | None:
+        return SlottedStepper(scenario) if Trait.STEPPING in scenario.offers else None
 
     def check(self, scenario: Scenario) -> None:
         if scenario.channels > len(scenario):

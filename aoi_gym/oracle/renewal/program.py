@@ -76,8 +76,8 @@ def has_renewal_arrivals(scenario: Scenario) -> bool:
 
 def _if_covered(scenario: ScenarioLike) -> Scenario | None:
     """The scenario, if the paper's analysis of π_sr covers it."""
-    problem = load_scenario(scenario)
-    return problem if isinstance(problem, Scenario) and has_renewal_arrivals(problem) else None
+    problem = load_scenario(scenario).built_in
+    return problem if problem and has_renewal_arrivals(problem) else None
 
 
 def paper_upper_bounds(scenario: ScenarioLike) -> dict[str, float]:

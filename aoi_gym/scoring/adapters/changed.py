@@ -5,7 +5,6 @@ from typing import Any
 
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError
-from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.problem import Problem
 
 
@@ -23,6 +22,6 @@ def in_units_of(made_for: Problem, env: AoIVectorEnv) -> Any:
 
     A ``System`` needs no change, since its observations are never scaled.
     """
-    if isinstance(made_for, Scenario):
+    if made_for.time_scale != env.scenario.time_scale:
         env.simulator.show_times_in(made_for.time_scale)  # type: ignore[attr-defined]
     return SimpleNamespace(scenario=made_for, marking=env.marking, max_wait=env.max_wait)

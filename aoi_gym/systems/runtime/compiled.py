@@ -24,8 +24,9 @@ from aoi_gym._jit.compiled_state import (
 )
 from aoi_gym._jit.compiler import Translator, address_of_copy, overloaded
 from aoi_gym._jit.powers import has_powers
-from aoi_gym._jit.python_semantics import RealPowers, WholePowers
+from aoi_gym._jit.python_semantics import PassFailed, RealPowers, WholePowers
 from aoi_gym._support.cache import PACKAGE, code_digest
+from aoi_gym._support.text import say_once
 from aoi_gym.errors import InputError, unknown
 from aoi_gym.scenario import Law
 from aoi_gym.systems import chance as draws
@@ -209,6 +210,13 @@ class CompiledMember:
         fields = [name for name in (*member.fields, *member.tallies) if name != MASKS]
         if isinstance(error, UnknownField) and (place := member.place_of_attribute(error.args[0])):
             raise InputError(f"{member.title} ({place}): {unknown('field', error.args[0], fields)}")
+        if isinstance(error, PassFailed):
+            say_once(
+                f"{member.title} runs as plain Python, many times slower, since aoi-gym's own compiler "
+                f"pass failed under Numba {numba.__version__} ({message}). Your code is not at fault, "
+                "and its results are the same. Please report this."
+            )
+            return
         files = {Path(inspect.getfile(function)).name for function in member.reach[0]}
         places = re.findall(r'([^\s"(/\\]+)(?:", line | \()(\d+)', message)
         places = [f"{file}, line {line}" for file, line in places if file in files]

@@ -1,13 +1,14 @@
 """A system made ready for the kernels, and what their faults mean."""
 
 import io
+import math
 from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.errors import InputError
-from aoi_gym.scenario.problem import Steps
+from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.chance import RANDOM_STREAM
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.runtime import kernels
@@ -19,9 +20,16 @@ MOST_STALLS = 10_000
 
 
 class Stepper:
-    """Runs a system on rows. It has scratch space, so two threads must not share one."""
+    """Runs a system on rows: the ``Stepping`` of a ``System``.
+
+    It has scratch space, so two threads must not share one."""
+
+    system: Any
+    args: Any
+    most_samples: float = math.inf
 
     def __init__(self, system: CompiledSystem) -> None:
+        self.has_channels = system.is_shared
         self.system, members = system, system.members
         stream = np.zeros(1, RANDOM_STREAM)
         self.plain = {
@@ -101,8 +109,23 @@ class Stepper:
         self.raise_if_stopped()
         return Steps(out[0], out[1], out[2] != kernels.FINE, out[3], out[5:].T, out[4] != 0)
 
-    def step(self, rows: np.ndarray, actions: Any, key: int) -> Steps:
-        return self.run(kernels.STEP, rows, actions, key)
+    def step(self, rows: np.ndarray, actions: Any, key: int, streams: Any = None) -> Steps:
+        return self.run(kernels.STEP, rows, actions, key, streams)
+
+    def refresh_masks(self, rows: np.ndarray) -> None:
+        self.run(kernels.MASK, rows)
+
+    def count_draws(self, row: np.ndarray, action: np.ndarray) -> tuple[int, bool]:
+        stream = self.args.stream
+        stream["scripted"], stream["strata"], stream["length"] = True, 1, 0
+        self.run(kernels.STEP, row, action)
+        return int(stream["depth"][0]), bool(stream["used"][0])
+
+    def values_of(self, seen: Any) -> np.ndarray:
+        return self.system.layout.values(seen._observation)
+
+    def own_actions(self, actions: np.ndarray, seen: Any) -> np.ndarray:
+        return actions
 
     def run_or_raise(
         self, mode: int, rows: np.ndarray, actions: Any = 0, key: int = 0

@@ -65,7 +65,7 @@ def _masks_matter(scenario: Problem) -> bool:
 
 def misfit(spec: str, scenario: Problem) -> str:
     """What the scenario lacks that a learner of ours needs; or nothing."""
-    actions = scenario.policy_actions
+    actions = scenario.policy_view.actions
     if spec.startswith("dqn") and spec in (*KNOWN, *_OF_CHALLENGE_1):
         return "one choice as its action" if actions.options is None or actions.shape else ""
     return (

@@ -3,10 +3,8 @@
 import functools
 from collections.abc import Sequence
 
-from aoi_gym import Scenario
 from aoi_gym._support import drawing
 from aoi_gym.scenario.problem import Problem, Trait
-from aoi_gym.systems.scenario import SystemScenario
 
 MOST_NAMES = 9
 """A map has colours for so many."""
@@ -20,10 +18,7 @@ class ActionNames:
 
     def __init__(self, scenario: Problem, drawn: Sequence[int]) -> None:
         self.scenario, self.drawn = scenario, set(drawn)
-        is_shared = isinstance(scenario, SystemScenario) and scenario.is_shared
-        self.serves = is_shared or (
-            isinstance(scenario, Scenario) and Trait.PACKETS in scenario.offers
-        )
+        self.serves = bool({Trait.SHARED_CHANNEL, Trait.PACKETS} & scenario.offers)
         self.is_by_source = self.serves or Trait.SOURCE_ACTIONS in scenario.offers
         choices = (scenario.senders + 1) ** scenario.channels
         if not self.serves and scenario.actions.shape:

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym import InputError, Scenario, load_scenario
+from aoi_gym import InputError, load_scenario
 from aoi_gym._support import drawing
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import unknown
@@ -52,7 +52,7 @@ class _Axis:
 
     def __init__(self, scenario: Problem, text: str) -> None:
         name, *index = re.findall(r"[^.\[\], ]+", text) or [""]
-        places = scenario.policy_layout.entries()
+        places = scenario.policy_view.layout.entries()
         if name not in places:
             raise unknown("field", name, places)
         entries, self.is_choice = places[name]
@@ -136,7 +136,7 @@ def _ask(
     for axis, own in zip(axes, values, strict=True):
         axis.write(observations, own)
     is_possible = np.ones(len(observations), bool)
-    if isinstance(scenario, Scenario):  # a packet keeps its own age while the monitor's changes
+    if scenario.built_in:  # a packet keeps its own age while the monitor's changes
         now, then = scenario.read(observations), scenario.read(before)
         is_drawn = "gain" in [axis.name for axis in axes]
         follows = (now.gain == then.gain) & (then.gain > 0) & (not is_drawn)
@@ -228,7 +228,7 @@ def action_map(
     everything = np.concatenate([observations for _, observations, _ in watched.values()])
     cells = [axis.cells(everything) for axis in axes]
     drawn = [axis.index[0] for axis in axes if axis.is_of_a_source]
-    names = None if scenario.policy_actions.options is None else ActionNames(scenario, drawn)
+    names = None if scenario.policy_view.actions.options is None else ActionNames(scenario, drawn)
     panels = {name: _panel(each, axes, cells, names) for name, each in watched.items()}
     grid = cells[0], cells[1] if cells[1:] else np.zeros(1)
     with drawing.style([*named, *scenario.names, x, y or ""], size=8):

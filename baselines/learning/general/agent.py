@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym import Scenario
 from aoi_gym.actions import Actions
 from aoi_gym.scenario.problem import Problem
 from baselines.learning.general.encoding import encode
@@ -37,7 +36,7 @@ class Task:
         if self.ranks_sources:
             self.actions = Actions(spaces.Discrete(scenario.senders + 1))
         else:
-            self.actions = scenario.policy_actions
+            self.actions = scenario.policy_view.actions
         self.outputs = self.actions.mask_size or self.actions.size
         self.advantages = (
             Whittle(scenario).advantages if hinted and Whittle.suits(scenario) else None
@@ -58,7 +57,7 @@ class Task:
         scenario = self.scenario
         if not scenario.has_masks:
             return None
-        return scenario.masks_of(scenario.read(observations))[:, : self.outputs]
+        return scenario.policy_view.masks(scenario.read(observations))[:, : self.outputs]
 
     def shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         by_source = self.tokens > 1
@@ -173,10 +172,10 @@ class GeneralAgent(Policy):
         return chosen if np.ndim(observation) > 1 else chosen[0, ...], None
 
 
-def outline_of(scenario: Problem) -> object:
+def outline_of(problem: Problem) -> object:
     """What two scenarios must share for one general agent to serve both, as plain data."""
-    if not isinstance(scenario, Scenario):
-        return scenario.outline
+    if not (scenario := problem.built_in):
+        return problem.outline
     return [
         len(scenario),
         [*scenario.layout.source_fields],

@@ -114,18 +114,22 @@ def _by_source(
     return [dict(zip(row.tolist(), common, strict=True)) | shared for row in rows]
 
 
-def segments_for(scenario: Problem) -> np.ndarray:
-    """(3, T, D) the ramps of T *tokens*: one for all, or one for each source. Agents share one."""
-    if not isinstance(scenario, SystemScenario):
-        knots = [_slotted_knots(load_built_in(scenario))]
-    elif scenario.agents:
-        knots = [_knots(scenario, scenario.agent_view[0])]
-    else:
-        knots = [_knots(scenario, part) for part in scenario.layout.of_sources or [scenario.layout]]
+def _system_knots(scenario: SystemScenario) -> list[dict[int, np.ndarray]]:
+    """Return the knots of each of a ``System``'s tokens."""
+    layout = scenario.policy_view.layout
+    knots = [_knots(scenario, part) for part in layout.of_sources or [layout]]
     if len(knots) <= MOST_JOINT:
         knots = [{entry: own for part in knots for entry, own in part.items()}]
-    if isinstance(scenario, SystemScenario) and _is_shown_by_source(scenario):
-        knots = _by_source(scenario, knots[0])
+    return _by_source(scenario, knots[0]) if _is_shown_by_source(scenario) else knots
+
+
+def segments_for(scenario: Problem) -> np.ndarray:
+    """Return (3, T, D) the segments of T *tokens*: one for all, or one for each source. Agents share one."""
+    # A test of kind: a System's knots come from its fields, and a slotted scenario's from its sources.
+    if isinstance(scenario, SystemScenario):
+        knots = _system_knots(scenario)
+    else:
+        knots = [_slotted_knots(load_built_in(scenario))]
     tokens = list(map(_segments, knots))
     segments = np.zeros((3, len(tokens), max(1, *(token.shape[1] for token in tokens))), np.float32)
     for number, token in enumerate(tokens):

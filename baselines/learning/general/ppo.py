@@ -14,7 +14,6 @@ from baselines.learning.general.agent import GeneralAgent, Task, forward, from_u
 from baselines.learning.general.encoding import encode
 from baselines.learning.general.optimizer import Optimizer
 from baselines.learning.general.teaching import Teacher
-from baselines.learning.general.tempo import Tempo
 
 SETTINGS: dict[str, Any] = {
     "lanes": 512,
@@ -44,7 +43,7 @@ def settings_for(task: Task) -> dict[str, Any]:
     )
     if (tokens := scenario.agents or task.tokens) > 1:
         settings |= {"lanes": int(np.clip(2560 // tokens, 16, 512)), "width": 32, "entropy": 0.01}
-    if scenario.policy_layout.size > MANY_NUMBERS and tokens == 1:
+    if scenario.policy_view.layout.size > MANY_NUMBERS and tokens == 1:
         # A critic is slow to learn from so many, so more of each advantage must come from the rewards.
         settings |= {"trace": 0.95, "horizon": 128, "lanes": 64, "entropy": 0.05}
     if scenario.agents:  # they must commit to turns, and the table does most of the work
@@ -83,8 +82,6 @@ class Learner:
         self.steps, self.scale = 0, 0.0
         self.met: list[np.ndarray] = []  # the observations of the last round
         self.pricing: AdaptivePrices | None = None
-        has_turns = self.scenario.agents and task.actions.options is not None
-        self.tempo = Tempo(self) if has_turns else None
 
     def begin(self, seed: int) -> None:
         """Start new lanes. They have no horizon: only a mission's end or ``_restart_some`` restarts one."""
@@ -95,26 +92,26 @@ class Learner:
         if scenario.agents and not (
             self.weights["last_bias"].any() or self.settings.get("imitation")
         ):
-            self._choose_habit(seed)
+            self._choose_first_bias(seed)
         self.are_new = np.ones(self.settings["lanes"], bool)
         if self.settings.get("imitation"):
             self.teacher = Teacher(self.settings["teacher"], self.task, seed)
         self.observations, self.rng = self.env.reset(seed=seed)[0], np.random.default_rng(seed)
 
-    def _choose_habit(self, seed: int) -> None:
+    def _choose_first_bias(self, seed: int) -> None:
         """Agents that try all actions equally often may only ever collide, and so learn nothing.
 
         They begin with whichever is cheapest: that, or one action that all but about one of them take.
         """
         bias, costs = self.weights["last_bias"].data, []
-        behaviour = math.log(self.scenario.agents) * torch.eye(len(bias) + 1)[:, 1:]
-        for habit in behaviour[:9]:
-            bias[:], self.observations = habit, self.env.reset(seed=seed)[0]
+        candidates = math.log(self.scenario.agents) * torch.eye(len(bias) + 1)[:, 1:]
+        for first_bias in candidates[:9]:
+            bias[:], self.observations = first_bias, self.env.reset(seed=seed)[0]
             with torch.no_grad():
                 *_, rewards, durations, _ = self._collect()[1]
             costs.append(-float(rewards.sum() / durations.sum()))
             self.steps += rewards.numel()
-        bias[:] = behaviour[np.argmin(costs)]
+        bias[:] = candidates[np.argmin(costs)]
 
     def agent(self) -> GeneralAgent:
         """The policy as it stands, in NumPy."""
@@ -126,7 +123,7 @@ class Learner:
 
     def _by_agent(self, observations: np.ndarray) -> np.ndarray:
         """A row for each agent of each lane, if there are agents."""
-        return self.scenario.by_policy(observations)
+        return self.scenario.policy_view.split(observations)
 
     def _last_round(self) -> np.ndarray:
         """All the observations that the policy acted on in the last round, one in each row."""
@@ -288,6 +285,3 @@ class Learner:
                 nn.utils.clip_grad_norm_(self.weights.parameters(), 1, foreach=True)
                 self.optimizer.step(settings["learning_rate"] * (1 - done))
         self.steps += len(targets)
-        if self.tempo and not imitates:
-            cost = -float(rewards.sum() / durations.sum())
-            self.tempo.after_round(done, cost, self._last_round(), drawn.flatten(0, 1).numpy())

@@ -17,7 +17,7 @@ class Teacher:
 
     def taught(self, observations: np.ndarray, are_new: np.ndarray) -> torch.Tensor:
         """Its actions in the lanes, of which some have just begun, in the form that the network draws."""
-        seen, actions = self.task.scenario.by_policy(observations), self.task.actions
+        seen, actions = self.task.scenario.policy_view.split(observations), self.task.actions
         chosen, self.state = self.policy.predict(
             seen, self.state, are_new.repeat(len(seen) // len(are_new))
         )

@@ -84,6 +84,7 @@ class GeneralTrainee(Learner):
 
     @staticmethod
     def looking_ahead(scenario: Problem, horizon: float) -> dict[str, Any]:
+        # A test of kind: only a System has a pilot run, and a slot takes 1.
         step_time = scenario.pilot.step_time if isinstance(scenario, SystemScenario) else 1
         return {"foresight": max(1.0, horizon / step_time)}
 

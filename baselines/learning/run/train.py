@@ -18,7 +18,7 @@ from aoi_gym._support.time_budget import solving
 from aoi_gym.errors import check_integer, check_number
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.problem import Problem, Trait
 from baselines.learning.agent import (
     CHECKPOINT,
     START,
@@ -48,10 +48,19 @@ FAR_SHORT = 0.5
 
 
 def is_for_general_learner(scenario: Problem) -> bool:
-    """Deadlines make sources compete for single slots, which weights that they share cannot plan."""
-    if scenario.stepping():  # the shared learner knows only the built-in models
+    """Return whether ``train`` uses the general learner.
+
+    It does for every ``System``, since the shared learner knows only the built-in models. It also does
+    for up to 16 slotted sources that all have deadlines. Those compete for single slots, which weights
+    that they share cannot plan.
+    """
+    if not scenario.built_in:
         return True
-    return scenario.has_slots and len(scenario) <= MOST_JOINT and scenario.deadlines is not None
+    return (
+        scenario.has_slots
+        and len(scenario) <= MOST_JOINT
+        and scenario.policy_view.deadlines is not None
+    )
 
 
 class _Training:
@@ -85,7 +94,7 @@ class _Training:
         write_record(
             self.folder,
             scenario.model,
-            scenario.is_network,
+            Trait.NETWORK in scenario.offers,
             **outline,
             **plan,
             **more,

@@ -6,8 +6,8 @@ import numpy as np
 
 from aoi_gym import Scenario
 from aoi_gym.scenario import load_built_in
-from aoi_gym.scenario.problem import Problem, Steps
-from aoi_gym.systems.runtime.kernels import MASK, STEP
+from aoi_gym.scenario.problem import Problem
+from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.tallies import Tallies
 
@@ -66,7 +66,9 @@ class RateAccount:
             return 1.0, True
         is_named = np.zeros((len(actions), scenario.actions.options[0]), bool)
         is_named[np.arange(len(actions))[:, None], actions] = True
-        starts = is_named[:, : len(scenario)] & scenario.ready(scenario.read(observations))
+        starts = is_named[:, : len(scenario)] & scenario.policy_view.ready(
+            scenario.read(observations)
+        )
         return 1.0, starts[:, self.sources]
 
 
@@ -88,7 +90,7 @@ def _effects_of(system: SystemScenario) -> np.ndarray:
     for component, value in zip(components, values, strict=True):
         changed = usual.copy()
         changed[:, component] = value
-        steps = stepper.run(STEP, rows.copy(), changed, SEED)
+        steps = stepper.step(rows.copy(), changed, SEED)
         means.append(
             tallies.excess(steps.tallies, steps.durations * (not system.is_mission)).mean(axis=0)
         )
@@ -141,8 +143,8 @@ class TallyAccount:
         values[:, self.shown] = scenario.layout.values(observations)
         rows = scenario.rows(values)
         if scenario.has_hidden_fields:
-            self.stepper.run(MASK, rows)
-        return self.stepper.run(STEP, rows, actions, int(rng.integers(2**62)))
+            self.stepper.refresh_masks(rows)
+        return self.stepper.step(rows, actions, int(rng.integers(2**62)))
 
     def charge(self, observations: np.ndarray, actions: np.ndarray, rng: Any) -> tuple[Any, Any]:
         steps = self.replayed(observations, actions, rng)
@@ -152,6 +154,7 @@ class TallyAccount:
 
 def account_for(scenario: Problem, tallies: Tallies) -> Account:
     """Return that of a scenario, with the values that its limits have in ``tallies``."""
+    # A test of kind: a built-in model's observations show its rates, and a System's steps are replayed.
     if isinstance(scenario, SystemScenario):
         return TallyAccount(scenario, tallies)
     return RateAccount(load_built_in(scenario), tallies)

@@ -167,11 +167,11 @@ class ConstrainedPolicy(Policy, HeldToLimits):
         scenario, lanes, count = self.scenario, np.arange(len(batch))[:, None], self.wait
         if strain.min() >= 0:  # other actions than sending, such as resuming, stay as they are
             is_held = (parts < count) & (strain[lanes, np.minimum(parts, count - 1)] > 0)
-            return scenario.serving(np.where(is_held, count, parts))
+            return scenario.policy_view.serving(np.where(is_held, count, parts))
         is_named = np.zeros((len(batch), count + 1), bool)
         is_named[lanes, parts] = True
-        eases = (strain < 0) & scenario.ready(scenario.read(batch))
-        return scenario.serving(
+        eases = (strain < 0) & scenario.policy_view.ready(scenario.read(batch))
+        return scenario.policy_view.serving(
             highest(-strain, eases | (is_named[:, :-1] & (strain <= 0)), scenario.channels)
         )
 

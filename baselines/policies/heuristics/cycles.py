@@ -24,7 +24,7 @@ Plan = tuple[tuple[int, ...], bool]
 
 def _were_served(scenario: Problem, observations: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """Whether each lane's source has the lowest age that it can have. If that is unseen, it has."""
-    if (entries := scenario.fresh_ages) is None:
+    if (entries := scenario.policy_view.fresh_ages) is None:
         return np.ones(len(sources), bool)
     return observations[np.arange(len(sources)), entries[0][sources]] <= entries[1][sources]
 
@@ -58,7 +58,7 @@ class InTurn(Policy):
         if episode_start is not None:
             places = np.where(episode_start, 0, places)
         self.last_places = places
-        actions = scenario.serving(
+        actions = scenario.policy_view.serving(
             pattern[(places[:, None] + np.arange(scenario.channels)) % pattern.size]
         )
         return actions if np.ndim(observation) > 1 else actions[0, ...], places
@@ -83,7 +83,9 @@ class _SideBySide:
         if state is not None:
             served = _were_served(self.scenario, observations, self.sources[self.firsts + state])
             places = (state + (served | ~self.retries)) % self.lengths
-        return self.scenario.serving(self.sources[self.firsts + places][:, None]), places
+        return self.scenario.policy_view.serving(
+            self.sources[self.firsts + places][:, None]
+        ), places
 
 
 def _costs(scenario: Problem, plans: list[Plan], repeats: int, steps: int, seed: int) -> np.ndarray:
@@ -203,15 +205,14 @@ class Cycle(InTurn):
 
     def first_guesses(self) -> list[Plan]:
         """Only the slotted model has a formula for them."""
-        if not isinstance(self.scenario, Scenario):
-            return []
-        return _annealed(self.scenario, np.random.default_rng(SEED))
+        slotted = self.scenario.built_in
+        return _annealed(slotted, np.random.default_rng(SEED)) if slotted else []
 
     @classmethod
     def obstacle(cls, scenario: Problem) -> str:
         if scenario.actions.shape or scenario.senders < 2:
             return "not of several sources that take turns on one channel"
-        sources = scenario.sources if isinstance(scenario, Scenario) else ()
+        sources = scenario.built_in.sources if scenario.built_in else ()
         if all(source.arrival_probability == 1 and not source.battery for source in sources):
             return ""
         return "of sources that do not always have a packet and the energy for it"

@@ -21,7 +21,7 @@ class EarliestDeadline(Policy):
 
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
-        if not (deadlines := self.scenario.deadlines):
+        if not (deadlines := self.scenario.policy_view.deadlines):
             raise InputError(f"earliest-deadline does not suit a scenario {_NO_DEADLINES}")
         penalties = [Penalty("deadline", after=after) for after in deadlines.after.tolist()]
         self.costs = AgeCosts(deadlines.weight, penalties)
@@ -29,10 +29,10 @@ class EarliestDeadline(Policy):
 
     @classmethod
     def obstacle(cls, scenario: Problem) -> str:
-        return "" if scenario.deadlines else _NO_DEADLINES
+        return "" if scenario.policy_view.deadlines else _NO_DEADLINES
 
     def act(self, seen: Any) -> np.ndarray:
-        ages, gains, success = self.scenario.prospects(seen)
+        ages, gains, success = self.scenario.policy_view.prospects(seen)
         # What counts is how much less urgent the source would be with its packet delivered.
         now = self.costs.haste(ages, **self.numbers)
         then = self.costs.haste(np.maximum(ages - gains, 0), **self.numbers)

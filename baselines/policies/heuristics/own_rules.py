@@ -27,7 +27,7 @@ class OwnRule(Policy):
         super().__init__(scenario)
         self.name, self.rule = name, scenario.own_rules[name]
         self.draws = "rng" in inspect.signature(self.rule.function).parameters
-        self.actions = scenario.policy_actions
+        self.actions = scenario.policy_view.actions
         self.numbers = {key: values[0] for key, values in self.rule.candidates.items()}
         self.rule = self._rule_that_works()
         self.takes_batches = self._takes_batches()
@@ -45,7 +45,7 @@ class OwnRule(Policy):
     def _some_observations(self) -> np.ndarray:
         scenario = self.scenario
         observations = scenario.layout.observe(scenario.pilot.values)
-        return observations[:, scenario.agent_view[1][0]] if scenario.agents else observations
+        return observations[:, scenario.policy_view.entries[0]] if scenario.agents else observations
 
     def _rule_that_works(self) -> Rule:
         """Return the rule that sees arrays for parameters, unless only the one that sees lists works."""

@@ -26,14 +26,11 @@ class OldestFirst(Policy):
 
     @classmethod
     def obstacle(cls, scenario: Problem) -> str:
-        is_seen = isinstance(scenario, Scenario) or scenario.fresh_ages is not None
+        is_seen = scenario.policy_view.fresh_ages is not None
         return "" if is_seen else "without one age that can be seen for each source"
 
     def act(self, seen: Any) -> np.ndarray:
-        ages = (
-            seen.age if isinstance(self.scenario, Scenario) else self.scenario.prospects(seen).ages
-        )
-        return self.best(ages, self.ready(seen))
+        return self.best(self.scenario.policy_view.ages(seen), self.ready(seen))
 
 
 class Threshold(RoundRobin):

@@ -88,9 +88,11 @@ class Random(Policy):
         scenario = self.scenario
         if Trait.PACKETS in scenario.offers:
             return self._among_unheld(self._sources_in_turn, self.ready(seen))
-        if scenario.policy_actions.options is None:
-            return scenario.policy_actions.sample(self.rng, scenario.lanes_in(seen))
-        masks, actions = scenario.masks_of(seen), scenario.policy_actions
+        if scenario.policy_view.actions.options is None:
+            return scenario.policy_view.actions.sample(
+                self.rng, scenario.policy_view.lanes_in(seen)
+            )
+        masks, actions = scenario.policy_view.masks(seen), scenario.policy_view.actions
         return actions.sample(self.rng, len(masks), masks)
 
     def _sources_in_turn(self, ready: np.ndarray) -> np.ndarray:
@@ -99,4 +101,4 @@ class Random(Policy):
         for _ in range(self.scenario.channels):
             chosen.append(self.draw(odds))
             odds[np.arange(len(odds)), chosen[-1]] = chosen[-1] == self.wait
-        return self.scenario.serving(np.column_stack(chosen))
+        return self.scenario.policy_view.serving(np.column_stack(chosen))

@@ -1,5 +1,6 @@
 """A slotted scenario written as a ``System``, so that a step can be taken from any of its states."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,10 @@ from gymnasium import spaces
 
 from aoi_gym.observations import Features
 from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems import Age, AgeCosts, Choice, Count, System, Tally, age_cost
-
-
-def hides_something(scenario: Scenario) -> bool:
-    return scenario.polled or not all(source.link_chain.seen for source in scenario.sources)
+from aoi_gym.systems.runtime.stepper import Stepper
+from aoi_gym.systems.scenario import SystemScenario
 
 
 class SlottedSystem(System):
@@ -95,13 +95,37 @@ class SlottedSystem(System):
                 links[source] = self.next_link(self.moves[source, links[source]], chance)
         return cost / self.count, 1
 
-    def values(self, seen: Features, time_scale: float) -> np.ndarray:
-        """(L, W) its states, from a batch of the scenario's observations."""
-        ages, gains = (np.rint(times * time_scale) for times in (seen.age, seen.gain))
-        links = np.zeros(ages.shape) if seen.link is None else seen.link.argmax(axis=2)
-        energy = (
-            np.zeros(ages.shape)
-            if seen.battery is None
-            else np.minimum(seen.battery, self.capacity)
+
+@lru_cache(maxsize=8)
+def _as_system(scenario: Scenario) -> SystemScenario:
+    return SystemScenario(SlottedSystem(scenario))
+
+
+class SlottedStepper(Stepper):
+    """The ``Stepping`` of a slotted scenario. Its starts have new packets, and links in their state 0."""
+
+    most_samples: float = 2  # its sampled draws hardly bear on the choice of an action
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(_as_system(scenario))
+        self.scenario, self.has_channels = scenario, True
+
+    def step(self, rows: np.ndarray, actions: Any, key: int, streams: Any = None) -> Steps:
+        return super().step(
+            rows, (np.asarray(actions) + 1) % (len(self.scenario) + 1), key, streams
         )
+
+    def values_of(self, seen: Features) -> np.ndarray:
+        ages, gains, _ = self.scenario.policy_view.prospects(seen)
+        links = energy = np.zeros(ages.shape)
+        if seen.link is not None:
+            links = seen.link.argmax(axis=2)
+        if seen.battery is not None:
+            energy = np.minimum(seen.battery, self.system.system.capacity)
         return np.hstack([ages, ages - gains, links, energy])
+
+    def own_actions(self, actions: np.ndarray, seen: Features) -> np.ndarray:
+        """Turn an attempt that cannot be made into a wait."""
+        view, wait = self.scenario.policy_view, len(self.scenario)
+        sources, ready = (actions - 1) % (wait + 1), np.pad(view.ready(seen), [(0, 0), (0, 1)])
+        return view.serving(np.where(np.take_along_axis(ready, sources, 1), sources, wait))
