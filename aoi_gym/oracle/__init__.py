@@ -1,4 +1,14 @@
-"""The convex program, lower bounds and exact values."""
+"""Lower bounds, exact optima and Whittle indices.
+
+The files here are the public functions, and the choice of a solver for each kind of problem. Below them:
+
+- ``mdp``: solvers of finite decision processes, over plain arrays.
+- ``statespace``: enumerating a system's states, and truncating its ages.
+- ``exact``: the optimal causal policy of a small system.
+- ``relaxation``: Lagrangian relaxation source by source, and Whittle indices.
+- ``groups``: dual decomposition over small groups of sources.
+- ``renewal`` and ``offline``: bounds for the paper's models, which hold for offline policies too.
+"""
 
 from aoi_gym.oracle.bounds import Bound, limit_prices, lower_bound, lower_bounds
 from aoi_gym.oracle.index_tables import Indices

@@ -1,4 +1,4 @@
-"""Which lower bounds hold for a scenario, and the best of them."""
+"""Compute the lower bounds that hold for a scenario, and pick the best."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -34,7 +34,7 @@ class Bound(float):
 
 
 def known_bounds(scenario: Problem) -> dict[str, Bound]:
-    """The proved bounds that need no work: those that are on disk, or have a formula."""
+    """Return the proved bounds that need no work: those that are on disk, or have a formula."""
     found = oracle_for(scenario).known_bounds()
     return {name: Bound(value, name, error) for name, value, error in found}
 
@@ -42,7 +42,7 @@ def known_bounds(scenario: Problem) -> dict[str, Bound]:
 def lower_bounds(
     scenario: ScenarioLike = "paper", *, effort: float = 1, progress: ShareProgress = None
 ) -> dict[str, Bound]:
-    """Every lower bound whose assumptions the scenario meets. They are kept on disk.
+    """Return every lower bound whose assumptions the scenario meets. They are kept on disk.
 
     Args:
         effort: how many times the usual work to spend on ``offline`` and ``groups``, to tighten them.
@@ -57,7 +57,7 @@ def lower_bounds(
 def lower_bound(
     scenario: ScenarioLike = "paper", *, effort: float = 1, progress: ShareProgress = None
 ) -> Bound:
-    """The best valid lower bound on any policy's cost: a float, the same on every call."""
+    """Return the best valid lower bound on any policy's cost: a float, the same on every call."""
     if (best := best_of(lower_bounds(scenario, effort=effort, progress=progress))) is None:
         problem = load_scenario(scenario)
         reason = oracle_for(problem).conflict() or oracle_for(problem).groups(effort).why_not
@@ -67,7 +67,7 @@ def lower_bound(
 
 
 def limit_prices(scenario: ScenarioLike) -> dict[str, float]:
-    """For each limit, by how much loosening it by one unit would lower the least cost.
+    """Return, for each limit, by how much loosening it by one unit would lower the least cost.
 
     That is the exact optimum where there is one, and otherwise the bound. With neither, it is empty.
     """
@@ -79,7 +79,7 @@ def limit_prices(scenario: ScenarioLike) -> dict[str, float]:
 
 
 def best_of(bounds: Mapping[str, Bound]) -> Bound | None:
-    """The one whose interval begins highest, so that noise alone does not win.
+    """Return the one whose interval begins highest, so that noise alone does not win.
 
     A causal bound serves only where there is no other above 0.
     """

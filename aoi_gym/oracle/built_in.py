@@ -1,4 +1,4 @@
-"""What the oracle knows of a scenario of a built-in model."""
+"""The oracle of a scenario of a built-in model: which bounds and solvers apply to it."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -31,7 +31,7 @@ from aoi_gym.scenario import Scenario
 
 
 def _compute(scenario: Scenario, effort: float) -> list[tuple]:
-    """The name, value and error of each bound that the model claims, unless it steps aside."""
+    """Return the name, value and error of each bound that the model claims, unless it steps aside."""
     methods: dict[str, Callable[[], Any]] = {
         "paper": lambda: (paper_lower_bound(scenario), 0),
         "path": lambda: path_bound(scenario),
@@ -46,9 +46,13 @@ def _compute(scenario: Scenario, effort: float) -> list[tuple]:
 
 
 class BuiltInOracle(Oracle):
+    """The ``Oracle`` of a ``Scenario``. Its model declares which bounds hold."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.claimed = scenario, scenario.rules.bounds(scenario)
         self.senders = len(scenario)
+        # Elsewhere the offline bounds serve, and the solver is not worth its time.
+        self.needs_solver = scenario.is_network or scenario.tallies.limits
         if scenario.rules.has_chains(scenario):
             self.exact, self.sources = NetworkSolution(scenario), SlottedSources(scenario)
 
@@ -58,19 +62,13 @@ class BuiltInOracle(Oracle):
     def bounds(self, effort: float) -> list[Claim]:
         saved = self._memo(effort).answer(lambda: _compute(self.scenario, effort))
         found = [Claim(*each) for each in saved]
-        # Outside networks the offline bounds serve, and the solver is not worth its time.
-        has_no_other = self.scenario.is_network or self.scenario.tallies.limits
-        is_solved = has_no_other and self.exact and self.exact.is_worth_trying
+        is_solved = self.needs_solver and self.exact and self.exact.is_worth_trying
         if self.exact and is_solved and (low := self.exact.finding().low) is not None:
             found.append(Claim("causal-optimum", low))
         return [*found, *self.groups(effort).claims()]
 
     def groups(self, effort: float) -> GroupBound:
-        if not (
-            self.sources
-            and self.exact
-            and (self.scenario.is_network or self.scenario.tallies.limits)
-        ):
+        if not (self.sources and self.exact and self.needs_solver):
             return GroupBound()
         is_solved = self.exact.is_worth_trying and not self.exact.finding().why_not
         stages = partial(of_independent_sources, self.sources, share_of_effort(effort, is_solved))
@@ -80,9 +78,8 @@ class BuiltInOracle(Oracle):
         if "optimum" in self.claimed:
             return [threshold_price(self.scenario)]
         if "paper" in self.claimed:
-            return (
-                budget_prices(self.scenario)[self.scenario.tallies.entries] / self.senders
-            ).tolist()
+            prices = budget_prices(self.scenario)[self.scenario.tallies.entries]
+            return (prices / self.senders).tolist()
         return super().prices()
 
     def known_bounds(self) -> list[Claim]:

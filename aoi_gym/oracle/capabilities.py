@@ -1,4 +1,4 @@
-"""What an oracle offers: bounds for any problem, and two capabilities that only some have."""
+"""The interface of an oracle: bounds for any problem, and two capabilities that only some have."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -30,11 +30,14 @@ class Claim(NamedTuple):
 
 
 class GroupBound(NamedTuple):
+    """The bound ``groups``, or why there is none."""
+
     value: float | None = None
     largest: int = 0  # the most sources in one of its groups
     why_not: str = ""  # why there is no value, as the end of a sentence about the system
 
     def claims(self) -> list[Claim]:
+        """Return the bound as a list of one claim, or of none."""
         return [] if self.value is None else [Claim("groups", self.value)]
 
 
@@ -45,22 +48,24 @@ class ExactSolution:
         self.name, self.memo = scenario.name, Memo("optimum", scenario.fingerprint)
 
     def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
+        """Solve the problem, and return the finding and the arrays of its policy."""
         raise NotImplementedError
 
     def decider(self) -> Decider:
+        """Return the optimal policy, as a function."""
         raise NotImplementedError
 
     @property
     def is_worth_trying(self) -> bool:
-        """If not, reports do not even say why there is no optimum."""
+        """Whether the solver should be run. If not, reports do not even say why there is no optimum."""
         return True
 
     def foreseen_obstacle(self) -> str:
-        """Why there will be no optimum, as far as a quick look tells; or nothing."""
+        """Return why there will be no optimum, as far as a quick look tells; or ""."""
         raise NotImplementedError
 
     def likely_obstacle(self) -> str:
-        """The same or, if it has been tried, what was found then."""
+        """Return why an earlier solution failed or, if there was none, the ``foreseen_obstacle``."""
         return self.known().why_not if self.memo.read() else self.foreseen_obstacle()
 
     def _solve_and_keep(self, budget: TimeBudget) -> Finding:
@@ -74,7 +79,7 @@ class ExactSolution:
         return finding
 
     def known(self) -> Finding:
-        """What an earlier solution found, if there has been one."""
+        """Return what an earlier solution found, if there has been one."""
         saved = self.memo.read()
         return Finding(*saved[0]) if saved else Finding("it has not been solved")
 
@@ -86,7 +91,7 @@ class ExactSolution:
         return self._solve_and_keep(budget)
 
     def arrays(self) -> Arrays:
-        """Those of the optimum. Raises an ``InputError`` that says why, if there is none."""
+        """Return the arrays of the optimum, or raise an ``InputError`` that says why there is none."""
         if not (finding := self.finding()).why_not:
             if arrays := _recent.get(self.memo.path) or self.memo.read_arrays():
                 return arrays
@@ -98,39 +103,40 @@ class ExactSolution:
 
 
 class AttemptAdvantages(Protocol):
-    """From the named fields of a batch, to (L, N) what each source's attempt is worth."""
+    """A function from the named fields of a batch to (L, N) the advantage of sending each source."""
 
     price: float
-    """That of a channel, at which the worths were found."""
+    """That of a channel, at which the advantages were found."""
 
     def __call__(self, seen: Any, raised: np.ndarray | None = None) -> np.ndarray:
-        """Each limit's price may be ``raised``, in each lane, by (L, K) times its own scale."""
+        """Return the advantages. Each limit's price may be ``raised`` by (L, K) times its own scale."""
 
 
 class IndependentSources:
-    """Sources that are tied only by the channels that they share, so that each can be solved alone."""
+    """Sources that interact only through the channels, as the arms of a restless bandit do."""
 
     def obstacle(self) -> str:
-        """What the problem is, that no policy can act on their solutions; or nothing."""
+        """Return why no policy can act on the sources' solutions, in words about the problem; or ""."""
         raise NotImplementedError
 
     def likely_obstacle(self) -> str:
-        """The same, as far as can be told without solving."""
+        """Return the ``obstacle``, as far as can be told without solving."""
         return self.obstacle()
 
     def relaxation(self) -> Relaxation | None:
-        """The relaxed bound and its price, unless a source cannot be solved."""
+        """Return the relaxed bound and its price, unless a source cannot be solved."""
         raise NotImplementedError
 
     def grouping(self) -> Grouping:
-        """What makes groups of them, if they have a relaxation."""
+        """Return the maker of groups of sources. They must have a relaxation."""
         raise NotImplementedError
 
     def advantages(self) -> AttemptAdvantages:
+        """Return the advantages of sending at the relaxation's prices, by which ``whittle`` ranks."""
         raise NotImplementedError
 
     def indices(self, oldest: int) -> list[Indices]:
-        """Each source's table, up to an age. Equal sources share one."""
+        """Return each source's table, up to an age. Equal sources share one."""
         raise NotImplementedError
 
 
@@ -142,14 +148,15 @@ class Oracle:
     sources: IndependentSources | None = None
 
     def bounds(self, effort: float) -> list[Claim]:
+        """Compute every lower bound that holds, or load it from the cache."""
         raise NotImplementedError
 
     def known_bounds(self) -> list[Claim]:
-        """The proved ones that need no work: those that are on disk, or have a formula."""
+        """Return the proved bounds that need no work: those that are on disk, or have a formula."""
         raise NotImplementedError
 
     def prices(self) -> Sequence[float]:
-        """For each limit, by how much loosening it by a unit would lower the optimum, or else the bound.
+        """Return each limit's Lagrange multiplier: at the optimum, or else at the bound.
 
         There are none where neither is known.
         """
@@ -159,13 +166,13 @@ class Oracle:
         return [price / self.senders for price in relaxation.prices] if relaxation else ()
 
     def groups(self, effort: float) -> GroupBound:
-        """The bound ``groups``, or why there is none. It has neither where it is not meant to serve."""
+        """Return the bound ``groups``, or why there is none; neither where it is not meant to serve."""
         return GroupBound()
 
     def conflict(self) -> str:
-        """A sentence that says which limits no policy can keep, if that is known."""
+        """Return a sentence that says which limits no policy can keep, if that is known."""
         return ""
 
     def facts(self) -> dict[str, Any]:
-        """The rest of a report, as plain data."""
+        """Return the rest of a report, as plain data."""
         return {"load": None, "paper_upper_bounds": {}, "guarantees": {}}

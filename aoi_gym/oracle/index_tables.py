@@ -38,7 +38,7 @@ class Indices:
     indices: np.ndarray
 
     def rows(self) -> list[dict[str, Any]]:
-        """The table as plain data."""
+        """Return the table as plain data."""
         columns = {name: values.tolist() for name, values in self.states.items()}
         return [
             {name: values[row] for name, values in columns.items()} | {"whittle index": index}
@@ -52,7 +52,7 @@ class Indices:
 def _savings(
     process: Process, policy: np.ndarray, discount: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Under a policy, resting once beats sending once by (price · work − saving) in each state."""
+    """Return each state's (saving, work): under a policy, resting beats sending by price · work − saving."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -72,7 +72,7 @@ class _NeedsDiscount(Exception):
 
 
 def _is_ambiguous(process: Process, policy: np.ndarray, work: np.ndarray) -> bool:
-    """Whether a policy has several closed classes, or a state where sending now only saves a later send."""
+    """Return whether a policy has several closed classes, or a send that only saves a later one."""
     classes = closed_classes(process.under(policy)[0])
     return np.unique(classes[classes >= 0]).size > 1 or bool(np.any(np.abs(work) <= 1e-9))
 
@@ -115,21 +115,24 @@ def _discounted_indices(
 
 
 def agree(first: np.ndarray, second: np.ndarray, share: float) -> bool:
-    """To a share of each index or, for one near 0, of a small part of the usual index."""
+    """Return whether two tables agree to a share of each index or, near 0, of the usual index."""
     sizes = np.abs(first[np.isfinite(first) & (first != 0)])
     return np.allclose(first, second, share, 1e-2 * share * np.median(sizes) if sizes.size else 0)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _limit(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of indices under a discount and under half of it. Each is off in proportion to that, or has no end."""
+    """Extrapolate indices under a discount and under half of it to no discount (Richardson's method).
+
+    An index that doubles has no finite limit.
+    """
     doubles = np.abs(second / first - 2) < 0.05
     finite = np.where(first == second, second, 2 * second - first)
     return np.where(doubles, np.inf * np.sign(second), finite)
 
 
 def indices_of(process: Process, wanted: np.ndarray, budget: TimeBudget) -> np.ndarray | None:
-    """The indices, at least of the ``wanted`` states; None if the source is not indexable up to them.
+    """Return the indices, at least of the ``wanted`` states; None if the source is not indexable up to them.
 
     Where the long-run cost does not settle them, they are the limit as a discount vanishes.
     """

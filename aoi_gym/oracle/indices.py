@@ -11,7 +11,7 @@ from aoi_gym.systems.scenario import SystemScenario
 
 
 def whittle_indices(system: ScenarioLike, oldest: int = 20) -> list[Indices]:
-    """A table for each source of a slotted scenario or a ``SharedChannel``, or one for a lone source.
+    """Return a table for each source of a slotted scenario or a ``SharedChannel``, or one for a lone source.
 
     Args:
         oldest: list the states whose ages are at most this.

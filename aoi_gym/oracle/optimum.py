@@ -25,12 +25,13 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(scenario: Problem) -> Finding:
+    """Solve a problem exactly, and return what was found or why nothing was."""
     exact = oracle_for(scenario).exact
     return exact.finding() if exact else Finding(_NO_SOLVER)
 
 
 def causal_optimum(scenario: ScenarioLike) -> Optimum:
-    """The best that any causal policy can do. An offline policy may do better."""
+    """Return the best that any causal policy can do. An offline policy may do better."""
     scenario = load_scenario(scenario)
     if not (exact := oracle_for(scenario).exact):
         raise InputError(f"{scenario.name!r} has no exact optimum, as {_NO_SOLVER}.")

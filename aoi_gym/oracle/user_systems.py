@@ -1,4 +1,4 @@
-"""What the oracle knows of a system that is written in Python."""
+"""The oracle of a user-defined ``System``: which bounds and solvers apply to it."""
 
 import math
 import warnings
@@ -25,7 +25,7 @@ UNDECLARED = (
 
 
 def own_bound(scenario: SystemScenario) -> float | None:
-    """What the system's ``lower_bound`` claims, if anything."""
+    """Return what the system's ``lower_bound`` claims, if anything."""
     claim = scenario.own("lower_bound") and scenario.own("lower_bound")()
     if claim is not None and not (isinstance(claim, Real) and math.isfinite(claim)):
         raise InputError(
@@ -35,6 +35,7 @@ def own_bound(scenario: SystemScenario) -> float | None:
 
 
 def warn_of_own_bound(name: str, claim: float, evidence: str) -> None:
+    """Warn that a system's own ``lower_bound()`` is ignored, since some evidence refutes it."""
     warnings.warn(
         f"the lower_bound() of {name!r}, {claim:.6g}, is set aside, since {evidence}. Check its proof",
         stacklevel=3,
@@ -42,6 +43,8 @@ def warn_of_own_bound(name: str, claim: float, evidence: str) -> None:
 
 
 class SystemOracle(Oracle):
+    """The ``Oracle`` of a ``System``."""
+
     exact: SystemSolution
 
     def __init__(self, scenario: SystemScenario) -> None:
@@ -50,7 +53,7 @@ class SystemOracle(Oracle):
         self.sources = SharedSources(scenario) if scenario.is_shared else None
 
     def _of_solver(self, finding: Finding) -> list[Claim]:
-        """Its scheduler sees every field and acts for all agents, which the name says where it matters."""
+        """Return the solver's bound, as ``all-seeing`` if its scheduler knows more than a policy does."""
         knows_more = self.scenario.agents or self.scenario.has_hidden_fields
         name = "all-seeing" if knows_more else "causal-optimum"
         return [] if finding.low is None else [Claim(name, finding.low)]
@@ -58,9 +61,8 @@ class SystemOracle(Oracle):
     def _declared(self, finding: Finding) -> list[Claim]:
         if (claim := own_bound(self.scenario)) is None:
             return []
-        if (high := finding.high) is not None and claim > high + 2 * TRUNCATION_TOLERANCE * abs(
-            high
-        ):
+        high = finding.high
+        if high is not None and claim > high + 2 * TRUNCATION_TOLERANCE * abs(high):
             warn_of_own_bound(self.scenario.name, claim, f"the solver's policy costs {high:.6g}")
             return []
         return [Claim("own", claim)]
@@ -94,7 +96,5 @@ class SystemOracle(Oracle):
         return finding.why_not if finding.is_impossible else conflict_of(self.scenario)
 
     def known_bounds(self) -> list[Claim]:
-        return [
-            *self._of_solver(self.exact.known()),
-            *KeptBound(self.scenario.fingerprint, 1).known().claims(),
-        ]
+        of_groups = KeptBound(self.scenario.fingerprint, 1).known().claims()
+        return [*self._of_solver(self.exact.known()), *of_groups]

@@ -1,9 +1,9 @@
-"""Choosing an action by running the system's own step on a copy of the state.
+"""Choose the greedy action by running the system's own step on a copy of the state.
 
-The outcomes of a step's discrete draws are listed if they are few. All other draws come from some *samples*
-of luck that is the planner's own. Those are the same for every action, and cover each draw's range evenly.
-An action's *worth* is its mean cost plus the value of the next state, so the least worth is the best.
-Looking two steps ahead, the next state's value is the least worth of its own actions.
+The outcomes of a step's discrete draws are listed if they are few. All other draws come from stratified
+*samples* of the planner's own random stream, which are the same for every action (common random numbers).
+An action's value, or Q-value, is its mean cost plus the value of the next state, so the least is the best.
+Looking two steps ahead, the next state's value is the least Q-value of its own actions.
 """
 
 import math
@@ -27,7 +27,7 @@ OUTLOOK = np.dtype(
         ("is_listed", "i8"),  # whether to try listing
         ("is_interchangeable", "i8"),  # whether the components are channels
         ("samples", "i8"),
-        ("key", "u8"),  # of their luck
+        ("key", "u8"),  # of their random stream
         ("horizon", "f8"),  # a value that is so far off in time is discounted by the factor e
         ("rate", "f8"),  # the usual cost per unit time, which is taken off every step's
         ("looks_twice", "i8"),  # whether ``choose_each`` looks two steps ahead
@@ -38,6 +38,8 @@ OUTLOOK = np.dtype(
 
 
 class Choosing(NamedTuple):
+    """The settings and the scratch space of the kernels that choose."""
+
     outlook: np.ndarray  # (1,) OUTLOOK
     actions: np.ndarray  # (A, components) all of them; or none, if they are searched by component
     ranges: np.ndarray  # (2, components) the least and the greatest of each
@@ -48,12 +50,12 @@ class Choosing(NamedTuple):
     row: np.ndarray  # (W,) scratch space
     action: np.ndarray  # (components,) the one that was chosen
     later: np.ndarray  # (MOST_LISTED, W) the next states that were set aside
-    later_weights: np.ndarray  # (MOST_LISTED,) their chances, discounted
+    later_weights: np.ndarray  # (MOST_LISTED,) their probabilities, discounted
 
 
 @helper
 def excess_of(args: Any, choosing: Any, limit: int, duration: float) -> float:
-    """That of the last step."""
+    """Return by how much the last step exceeded one limit."""
     span = args.rules[0].is_over if args.rules[0].ending else duration
     amount = args.tallies[choosing.limits[limit]].amount
     return choosing.signs[limit] * (amount - choosing.limit_values[limit] * span)
@@ -73,7 +75,7 @@ def _set_aside(choosing: Any, weight: float) -> None:
 def _q_value(
     args: Any, tables: Any, choosing: Any, state: np.ndarray, action: np.ndarray, defers: int
 ) -> float:
-    """The mean priced cost of a step, plus the value after it. It is infinite if the action may fail.
+    """Return the mean priced cost of a step, plus the value after it. It is infinite if the action may fail.
 
     If it ``defers``, it leaves the values out, and sets the next states aside for the caller.
     Callers pass that as ``np.int64``, since Numba would compile this again for each literal.
@@ -120,7 +122,7 @@ def _q_value(
 
 @helper
 def _search_components(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
-    """From the idle action, always make the one change of a component that gains most."""
+    """Search greedily from the idle action, always changing the one component that gains most."""
     action = choosing.action
     for component in range(action.size):
         action[component] = choosing.ranges[args.rules[0].joined, component]
@@ -130,19 +132,16 @@ def _search_components(args: Any, tables: Any, choosing: Any, state: np.ndarray)
         last_component, best_component = best_component, -1
         for component in range(action.size):
             kept = action[component]
-            for option in range(
-                int(choosing.ranges[0, component]), int(choosing.ranges[1, component]) + 1
-            ):
+            low, high = int(choosing.ranges[0, component]), int(choosing.ranges[1, component])
+            for option in range(low, high + 1):
                 if option != kept and component != last_component:
                     action[component] = option
                     q_value = _q_value(args, tables, choosing, state, action, np.int64(0))
                     if q_value < least:
                         least, best_component, best_option = q_value, component, option
             action[component] = kept
-            if (
-                choosing.outlook[0].is_interchangeable
-                and kept == choosing.ranges[args.rules[0].joined, component]
-            ):
+            is_unused = kept == choosing.ranges[args.rules[0].joined, component]
+            if choosing.outlook[0].is_interchangeable and is_unused:
                 break  # one unused channel is like another
         if best_component < 0:
             break
@@ -152,7 +151,7 @@ def _search_components(args: Any, tables: Any, choosing: Any, state: np.ndarray)
 
 @helper
 def choose(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
-    """Set ``action``, and return its worth."""
+    """Set ``action`` to the best one, and return its Q-value."""
     least, best = np.inf, 0
     for number in range(len(choosing.actions)):
         q_value = _q_value(args, tables, choosing, state, choosing.actions[number], np.int64(0))
@@ -169,13 +168,13 @@ def choose(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
 
 @helper
 def _choose_by_two_steps(args: Any, tables: Any, choosing: Any, state: np.ndarray) -> float:
-    """As ``choose``. All actions must be listed, and there must be one sample."""
+    """Do as ``choose``, two steps ahead. All actions must be listed, and there must be one sample."""
     outlook, least, best = choosing.outlook[0], np.inf, 0
     key = outlook.key
     for number in range(len(choosing.actions)):
         outlook.key, outlook.deferred = key, 0
         q_value = _q_value(args, tables, choosing, state, choosing.actions[number], np.int64(1))
-        outlook.key = bits(key, 1)  # the second step has luck of its own
+        outlook.key = bits(key, 1)  # the second step has a random stream of its own
         for outcome in range(outlook.deferred):
             next_q_value = choose(args, tables, choosing, choosing.later[outcome])
             q_value += choosing.later_weights[outcome] * next_q_value
@@ -198,7 +197,7 @@ def choose_each(
     out: np.ndarray,
     q_values: np.ndarray,
 ) -> None:
-    """The action for each row, at its own prices, and its worth."""
+    """Write each row's best action at its own prices to ``out``, and its Q-value to ``q_values``."""
     for k in range(len(rows)):
         choosing.outlook[0].key = bits(key, k)
         for limit in range(choosing.prices.size):

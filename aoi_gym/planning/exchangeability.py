@@ -1,6 +1,6 @@
-"""Whether a system's sources are *alike*: a state is as good as one in which they have changed places.
+"""Test whether a system's sources are exchangeable: permuting them leaves a state as good as it was.
 
-Such sources can share their tables, so that each learns from all. The trial here is no proof, and nothing
+Such sources can share their tables, so that each learns from all. The test is no proof, and nothing
 rests on it but how well they learn.
 """
 
@@ -12,13 +12,13 @@ from aoi_gym.planning.tables import new_tables
 from aoi_gym.systems.scenario import SystemScenario
 
 STATES, REPEATS = 32, 64
-"""So many states are tried, each on so many samples of luck."""
+"""So many states are tried, each on so many random streams."""
 ERRORS = 6
 """A difference counts if it is so many standard errors."""
 
 
 def _ignores_order(planner: Planner) -> bool:
-    """Whether each state's least worth stays the same, within its error, when the sources change places."""
+    """Return whether each state's least Q-value is the same, within its error, after a permutation."""
     scenario = planner.scenario
     states = scenario.pilot.varied_values[:STATES].repeat(REPEATS, axis=0)
     columns, moved = source_columns(scenario), states.copy()
@@ -34,7 +34,7 @@ def _ignores_order(planner: Planner) -> bool:
 
 
 def has_exchangeable_sources(scenario: SystemScenario) -> bool:
-    """Whether the best action's worth ignores the order of the sources, under tables that they share.
+    """Return whether the least Q-value ignores the order of the sources, under tables they share.
 
     Such tables ignore the order themselves, so any difference comes from the system's step.
     Tables of zeros test its costs. Tables of random numbers also test how it moves the state.

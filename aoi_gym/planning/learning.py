@@ -1,8 +1,8 @@
-"""Learning the tables from the policy's own run, by temporal differences.
+"""Learn the tables from the greedy policy's own run, by TD(λ) with linear function approximation.
 
-In each state, the *surprise* is the best action's worth less the state's value. A state's value is
-corrected by its own surprise and, ever less, by those that follow it. That can diverge. So the tables are
-tried several times on the way, and a run that ends badly is repeated with more caution.
+In each state, the TD error is the least Q-value less the state's value. A state's value is corrected by
+its own TD error and, ever less, by those that follow it. That can diverge. So the tables are evaluated
+several times on the way, and a run that ends badly is repeated with smaller step sizes.
 """
 
 import math
@@ -27,9 +27,9 @@ from aoi_gym.systems.scenario import SystemScenario
 class StepSizes(NamedTuple):
     """How the tables learn."""
 
-    first: float  # the share of its surprises by which a value is corrected; it falls ``FALL``-fold
+    first: float  # the share of its TD errors by which a value is corrected; it falls ``FALL``-fold
     pairs: float  # all the pairs together move by so many times what all the single tables do
-    decay: float  # a later surprise counts less by this factor for each step
+    decay: float  # λ: a later TD error counts less by this factor for each step
     exploring: float  # the first share of random actions; it falls to 0
 
 
@@ -37,7 +37,7 @@ LONG_RUN, MISSION = StepSizes(0.15, 3, 0.5, 0.02), StepSizes(0.05, 10, 0.7, 0.1)
 """In a mission nearly all of a value depends on two numbers at once, such as an age and the clock."""
 FALL, RATE_STEP_SIZE = 20, 0.01
 MEMORY = 12
-"""So many later surprises count."""
+"""So many later TD errors count."""
 DECISIONS_PER_ENTRY = 1200
 """Small tables need less than all the work that is allowed."""
 PARTS, EVALUATIONS, EVALUATION_SHARE = 40, 4, 0.03
@@ -53,11 +53,11 @@ RUN = np.dtype(
         ("known", "i8"),  # how many states of this episode are remembered
         ("episode", "i8"),  # its steps so far
         ("longest", "i8"),  # after so many steps it is begun again
-        ("restarting", "f8"),  # and otherwise with this chance
+        ("restarting", "f8"),  # and otherwise with this probability
         ("step_size", "f8"),
         ("decay", "f8"),
         ("exploring", "f8"),
-        ("rate_step_size", "f8"),  # how fast ``rate`` moves, so that the surprises are 0 on average
+        ("rate_step_size", "f8"),  # how fast ``rate`` moves, so that the TD errors are 0 on average
         ("cost", "f8"),  # of this part, with the prices
         ("span", "f8"),
     ]
@@ -65,6 +65,8 @@ RUN = np.dtype(
 
 
 class Walker(NamedTuple):
+    """The state of one run of the policy."""
+
     run: np.ndarray  # (1,) RUN
     state: np.ndarray  # (W,)
     past: np.ndarray  # (MEMORY, W) the last states, in a ring
@@ -84,7 +86,7 @@ def _correct_past(args: Any, tables: Any, walker: Any, back: int) -> None:
 
 @helper
 def _note_td_error(args: Any, tables: Any, walker: Any, q_value: float) -> bool:
-    """Returns whether the state lies past all knots of some age."""
+    """Record the state's TD error, and return whether it lies past all knots of some age."""
     run, place = walker.run[0], walker.run[0].known % MEMORY
     is_far = locate(args, tables, walker.state) > 1
     walker.td_errors[place], run.known = q_value - value(tables), run.known + 1
@@ -111,18 +113,14 @@ def _walk(args: Any, tables: Any, choosing: Any, walker: Any, steps: int) -> Non
             advance(args, START, walker.state, action)
         outlook.key = bits(key, 1)
         q_value = choose(args, tables, choosing, walker.state)
-        is_far = (
-            run.step_size > 0
-            and math.isfinite(q_value)
-            and _note_td_error(args, tables, walker, q_value)
-        )
+        learns = run.step_size > 0 and math.isfinite(q_value)
+        is_far = learns and _note_td_error(args, tables, walker, q_value)
         if run.step_size > 0 and run.known:
             outlook.rate += run.rate_step_size * walker.td_errors[(run.known - 1) % MEMORY]
         for component in range(action.size if uniform(key, 2) < run.exploring else 0):
             options = choosing.ranges[1, component] - choosing.ranges[0, component] + 1
-            action[component] = choosing.ranges[0, component] + int(
-                options * uniform(key, 5 + component)
-            )
+            drawn = int(options * uniform(key, 5 + component))
+            action[component] = choosing.ranges[0, component] + drawn
         args.stream[0].key, run.episode = bits(key, 3), run.episode + 1
         cost, duration = advance(args, STEP, walker.state, action)
         for limit in range(walker.excess.size):
@@ -145,11 +143,11 @@ class Values(NamedTuple):
     entries: np.ndarray
     rate: float
     prices: np.ndarray
-    cost: float  # in its trial, with the prices
+    cost: float  # in its evaluation, with the prices
 
 
 def horizon_of(scenario: SystemScenario) -> float:
-    """Far enough to see every source served a few times. A mission is not discounted."""
+    """Return the discount's horizon: enough to serve every source a few times. A mission has none."""
     if scenario.is_mission:
         return math.inf
     pilot = scenario.pilot
@@ -157,7 +155,7 @@ def horizon_of(scenario: SystemScenario) -> float:
 
 
 class _Attempt:
-    """One run of learning, with its gains times ``caution``."""
+    """One run of learning, with its step sizes times ``caution``."""
 
     def __init__(
         self, problem: Problem, effort: float, seed: int, caution: float, terms: Terms
@@ -180,30 +178,20 @@ class _Attempt:
         run["key"] = np.random.SeedSequence([self.seed, 34, purpose]).generate_state(1, np.uint64)
         run["longest"] = scenario.episode_length.pilot_steps if scenario.is_mission else 2**62
         width, limits = scenario.columns.size, scenario.tallies.limits
-        return Walker(
-            run,
-            np.zeros(width, np.int64),
-            np.zeros((MEMORY, width), np.int64),
-            np.zeros(MEMORY),
-            np.zeros(limits),
-        )
+        state, past = np.zeros(width, np.int64), np.zeros((MEMORY, width), np.int64)
+        return Walker(run, state, past, np.zeros(MEMORY), np.zeros(limits))
 
     def _walk(self, walker: Walker, share: float) -> float:
-        """For a share of the work. Returns the priced cost."""
+        """Follow the policy for a share of the work, and return the priced cost."""
         planner, run = self.planner, walker.run
         run["cost"] = run["span"] = walker.excess[:] = 0
-        _walk(
-            planner.stepping.args,
-            planner.tables,
-            planner.choosing,
-            walker,
-            int(share * self.steps) + 1,
-        )
+        steps = int(share * self.steps) + 1
+        _walk(planner.stepping.args, planner.tables, planner.choosing, walker, steps)
         planner.stepping.raise_if_stopped()
         return float(run["cost"][0] / run["span"][0]) if run["span"][0] else math.inf
 
     def _share_out(self, is_first: bool) -> None:
-        """At first only the fields that belong to no source learn, such as a mission's clock.
+        """Set each table's share of a correction. At first only fields of no source, as a clock, learn.
 
         Or else the cost's level would end up in the entries that are met most, and others would seem cheap.
         """
@@ -213,18 +201,17 @@ class _Attempt:
         tables.shares[-1] = (not is_first) * self.step_sizes.pairs / max(len(tables.pairs), 1)
 
     def _tried(self, exploring: float = 0.0) -> Values:
-        """The tables as they are. Every trial has the same luck."""
+        """Evaluate the tables as they are. All evaluations use common random numbers."""
         walker, choosing = self._walker(1), self.planner.choosing
         walker.run["exploring"] = exploring
         cost, rate = self._walk(walker, EVALUATION_SHARE), float(choosing.outlook["rate"][0])
         entries = self.planner.tables.entries.copy()
         is_sound = np.isfinite(entries).all() and np.isfinite(cost)
-        return Values(
-            self.terms, entries, rate, choosing.prices.copy(), cost if is_sound else math.inf
-        )
+        cost = cost if is_sound else math.inf
+        return Values(self.terms, entries, rate, choosing.prices.copy(), cost)
 
     def run(self) -> list[Values]:
-        """The first guess, and the tables at each trial."""
+        """Learn, and return the first guess and the tables at each evaluation."""
         scenario = self.scenario
         walker = self._walker(0)
         choosing = self.planner.choosing
@@ -261,7 +248,7 @@ def _is_setback(found: Values, cost: float) -> bool:
 
 
 def learn(problem: Problem, effort: float, seed: int) -> tuple[Values, bool]:
-    """The best tables, and whether they did better than random actions."""
+    """Return the best tables, and whether they did better than random actions."""
     scenario: SystemScenario = stepping_of(problem).system
     kept: list[Values] = []
     fullest = (
@@ -291,7 +278,7 @@ def planner_with(problem: Problem, effort: float, learned: Values) -> Planner:
     planner.tables.entries[:] = learned.entries
     planner.choosing.outlook["horizon"] = horizon_of(scenario)
     planner.choosing.outlook["rate"] = learned.rate
-    # Tables can only roughly hold the value of a layout, and a second step makes up for some of that.
+    # Tables can only roughly hold the value of an instance, and a second step makes up for some of that.
     planner.choosing.outlook["looks_twice"] = (
         has_random_instance(scenario) and planner.affords_two_steps
     )

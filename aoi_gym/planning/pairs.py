@@ -1,4 +1,4 @@
-"""Which pairs of a state's numbers get a table, and which of those tables share their entries."""
+"""Choose which pairs of a state's numbers get a table, and which of those share their entries."""
 
 import itertools
 from enum import StrEnum
@@ -23,19 +23,19 @@ class Terms(StrEnum):
 
 
 def source_columns(scenario: SystemScenario) -> np.ndarray:
-    """(N, K) the columns of each of a lone system's N sources."""
+    """Return (N, K) the columns of each of a lone system's N sources."""
     return places_by_source(scenario.likely_sources)
 
 
 def has_random_instance(scenario: SystemScenario) -> bool:
-    """Whether it is a mission in which each source has several numbers, such as an age and a place."""
+    """Return whether it is a mission in which each source has several numbers, such as an age and a place."""
     if not scenario.is_mission or scenario.likely_sources.max() < 1:
         return False
     return source_columns(scenario).shape[1] > 1
 
 
 def counterparts(scenario: SystemScenario, terms: Terms) -> np.ndarray:
-    """(W,) for each column, the one whose knots and entries it uses: the first source's, or itself."""
+    """Return (W,) for each column, the one whose knots and entries it uses: the first source's, or itself."""
     found = np.arange(scenario.columns.size)
     if terms == Terms.EXCHANGEABLE:
         columns = source_columns(scenario)
@@ -46,7 +46,7 @@ def counterparts(scenario: SystemScenario, terms: Terms) -> np.ndarray:
 def pairs_of(
     scenario: SystemScenario, terms: Terms, owners: np.ndarray, sizes: np.ndarray
 ) -> list[Pair]:
-    """All of them if they are few. Otherwise those that are likeliest to act together, as far as they fit.
+    """Return all pairs if they are few; or else those likeliest to act together, as far as they fit.
 
     ``owners`` gives each number's source, and ``sizes`` its count of knots.
     """
@@ -54,7 +54,7 @@ def pairs_of(
     if terms == Terms.SINGLES or len(numbers) > 2 * MOST_PAIRS:
         return []
     pairs = list(itertools.combinations(numbers, 2))
-    # With a layout, the pairs across two sources are too many to learn, and only add noise.
+    # With a random instance, the pairs across two sources are too many to learn, and only add noise.
     if len(pairs) <= MOST_PAIRS and not has_random_instance(scenario):
         return pairs
     of_one_source = [(i, j) for i, j in pairs if owners[i] == owners[j]]

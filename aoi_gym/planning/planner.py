@@ -1,4 +1,4 @@
-"""Looking ahead in one system: what is tried in each state, and how much work that is."""
+"""Plan in one system: choose what to try in each state, within a budget of work."""
 
 import math
 
@@ -106,7 +106,7 @@ class Planner:
     def best(
         self, values: np.ndarray, prices: np.ndarray, key: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The best actions and their worths, for (L, W) states and (L, K) prices of the limits."""
+        """Return the best actions and their Q-values, for (L, W) states and (L, K) prices of the limits."""
         out = np.zeros((len(values), self.scenario.actions.size), np.int64)
         rows, q_values = self.scenario.rows(values), np.zeros(len(values))
         prices = np.array(prices, float, order="C")
@@ -117,14 +117,12 @@ class Planner:
         return out, q_values
 
     def actions(self, values: np.ndarray, prices: np.ndarray, key: int) -> np.ndarray:
-        """Those of ``best``, as the system takes them."""
+        """Return the actions of ``best``, as the stepper's ``system`` takes them."""
         scenario, out = self.scenario, self.best(values, prices, key)[0]
         if scenario.has_masks and not (len(self.choosing.actions) or scenario.is_shared):
             # The search took each forbidden value for the first allowed one, as the system does.
             scores = scenario.action_masks(scenario.layout.observe(values)).astype(float)
-            scores[
-                np.arange(len(out))[:, None],
-                scenario.actions.mask_starts + out - scenario.actions.low,
-            ] *= 2
+            chosen = scenario.actions.mask_starts + out - scenario.actions.low
+            scores[np.arange(len(out))[:, None], chosen] *= 2
             return scenario.actions.best(scores)
         return out.reshape(len(out), *scenario.actions.shape)

@@ -19,7 +19,7 @@ from aoi_gym.systems.separate import SHARED
 KNOTS = 22
 """A number with more values than this is interpolated."""
 INSTANCE_KNOTS = 12
-"""Those of an age, in a mission with a layout."""
+"""Those of an age, in a mission with a random instance."""
 LOOKED_UP = 512
 """The places of whole numbers below this are kept in a list."""
 
@@ -74,7 +74,7 @@ def _between(entries: np.ndarray, entry: int, share: float) -> float:
 
 @inlined
 def value(tables: Any) -> float:
-    """That of the state that was last located. Only the single tables go on past their last knots."""
+    """Return the value of the state last located. Only single tables go on past their last knots."""
     entries, below, beyond, total = tables.entries, tables.below, tables.beyond, 0.0
     for number in range(np.uint64(below.size)):
         total += _between(entries, tables.firsts[number] + below[number], beyond[number])
@@ -84,9 +84,8 @@ def value(tables: Any) -> float:
         entry = tables.pairs[pair, 2] + below[first] * tables.pairs[pair, 3] + below[second]
         lower = _between(entries, entry, beyond[second])
         if beyond[first]:
-            lower += beyond[first] * (
-                _between(entries, entry + tables.pairs[pair, 3], beyond[second]) - lower
-            )
+            upper = _between(entries, entry + tables.pairs[pair, 3], beyond[second])
+            lower += beyond[first] * (upper - lower)
         total += lower
     return total
 
@@ -111,16 +110,15 @@ def correct(tables: Any, amount: float) -> None:
 
 
 def _knots_of(field: Field, met: np.ndarray, limit: float, usual_age: float) -> np.ndarray:
-    """From the values that random actions have ``met``. No value above ``limit`` differs from it."""
+    """Place a number's knots by the values that random actions ``met``, and up to its ``limit``."""
     if field.whole and (isinstance(field, Choice) or limit - field.low < KNOTS + 4):
         return np.arange(field.low, limit + 1)
     if isinstance(field, Age):
         span = min(max(2.3 * usual_age, field.whole * (KNOTS - 3)), limit - field.low)
         knots = field.low + span * np.r_[np.linspace(0, 1, KNOTS - 2), 1.7, 4.5]
     elif field.whole:
-        knots = np.r_[
-            0:4, np.linspace(0, limit, KNOTS // 2), np.quantile(met, np.linspace(0, 1, 7))
-        ]
+        quantiles = np.quantile(met, np.linspace(0, 1, 7))
+        knots = np.r_[0:4, np.linspace(0, limit, KNOTS // 2), quantiles]
     else:
         knots = np.unique(met)
         knots = knots if knots.size <= KNOTS else np.quantile(met, np.linspace(0, 1, KNOTS // 2))
@@ -128,14 +126,14 @@ def _knots_of(field: Field, met: np.ndarray, limit: float, usual_age: float) -> 
 
 
 def _knots_in_instance(field: Field, met: np.ndarray, limit: float) -> np.ndarray:
-    """An age's. A source may be far away, so they reach as high as the ages that were ``met``."""
+    """Place an age's knots as high as the ages that were ``met``, since a source may be far away."""
     span = min(met.max(), limit) - field.low
     knots = field.low + span * np.linspace(0, 1, INSTANCE_KNOTS) ** 1.5
     return np.unique(knots.round() if field.whole else knots)
 
 
 def _cost_of_age(scenario: SystemScenario, column: int, knots: np.ndarray) -> np.ndarray:
-    """A first guess of one age's table: what it has cost to grow so old, in some of the survey's states."""
+    """Guess one age's table: what it has cost to grow so old, in some of the pilot run's states."""
     states = scenario.pilot.values[:: len(scenario.pilot.values) // 8]
     stepper = scenario.stepping()
     values, streams = states.repeat(knots.size, axis=0), np.arange(len(states)).repeat(knots.size)
@@ -144,9 +142,8 @@ def _cost_of_age(scenario: SystemScenario, column: int, knots: np.ndarray) -> np
     actions = scenario.actions.sample(np.random.default_rng(0), len(states))
     stepper.refresh_masks(rows)
     steps = stepper.step(rows, actions[streams], 0, streams)
-    costs = steps.costs.reshape(len(states), -1).sum(axis=0) / max(
-        steps.durations.sum() / knots.size, 1e-300
-    )
+    time = max(steps.durations.sum() / knots.size, 1e-300)
+    costs = steps.costs.reshape(len(states), -1).sum(axis=0) / time
     rates = np.maximum.accumulate(costs) - costs[0]
     return np.append(0, np.cumsum(np.diff(knots) * (rates[1:] + rates[:-1]) / 2))
 
@@ -154,13 +151,9 @@ def _cost_of_age(scenario: SystemScenario, column: int, knots: np.ndarray) -> np
 def _all_knots(
     scenario: SystemScenario, counterpart: np.ndarray, limits: np.ndarray
 ) -> dict[int, np.ndarray]:
-    """By column, for those that take several values. Columns with one counterpart get the same."""
-    fields = [
-        field
-        for member in scenario.members
-        for field in member.fields.values()
-        for _ in range(field.size)
-    ]
+    """Return the knots of each column that takes several values. Counterparts get the same."""
+    declared = [field for member in scenario.members for field in member.fields.values()]
+    fields = [field for field in declared for _ in range(field.size)]
     pilot, is_instance, found = scenario.pilot, has_random_instance(scenario), {}
     for column in np.flatnonzero(scenario.column_sources >= SHARED).tolist():
         same = counterpart == counterpart[column]
@@ -195,14 +188,14 @@ def _laid_out(
 def new_tables(
     scenario: SystemScenario, terms: Terms = Terms.PAIRS, has_guesses: bool = True
 ) -> Tables:
+    """Make a system's tables: of zeros or, if it ``has_guesses``, with a guess for each age."""
     limits, counterpart = scenario.columns["high"].copy(), counterparts(scenario, terms)
     limits[scenario.all_ages] = np.minimum(limits[scenario.all_ages], scenario.pilot.age_limits)
     knots = _all_knots(scenario, counterpart, limits)
     columns, sizes = np.array([*knots], int), np.array([own.size for own in knots.values()], int)
     firsts, owners = np.append(0, np.cumsum(sizes)), scenario.likely_sources[columns]
-    pairs, end = _laid_out(
-        pairs_of(scenario, terms, owners, sizes), sizes, counterpart[columns], firsts[-1]
-    )
+    wanted = pairs_of(scenario, terms, owners, sizes)
+    pairs, end = _laid_out(wanted, sizes, counterpart[columns], firsts[-1])
     is_age = np.isin(columns, scenario.all_ages)
     goes_on = is_age & np.array([own[-1] < limits[column] for column, own in knots.items()], bool)
     tables = Tables(
@@ -222,7 +215,6 @@ def new_tables(
         past = goes_on[number] * np.maximum(whole - own[-1], 0) / (own[-1] - own[-2])
         tables.places[number] = np.interp(whole, own, np.arange(own.size)) + past
         if is_age[number] and has_guesses:
-            tables.entries[firsts[number] : firsts[number + 1]] = _cost_of_age(
-                scenario, column, own
-            )
+            guess = _cost_of_age(scenario, column, own)
+            tables.entries[firsts[number] : firsts[number + 1]] = guess
     return tables

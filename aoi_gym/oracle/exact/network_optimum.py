@@ -1,7 +1,6 @@
-"""The causal optimum of a small slotted scenario: all its sources' chains together."""
+"""Solve a small slotted scenario exactly, by relative value iteration on the product of its sources."""
 
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -20,17 +19,18 @@ from aoi_gym.oracle.mdp.finding import (
     why_open,
 )
 from aoi_gym.oracle.mdp.iteration import Solution, iterate
-from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.mdp.process import Process, product
 from aoi_gym.oracle.mdp.randomising import drawn, probabilities_of
 from aoi_gym.oracle.relaxation.relaxed import excess_size, relax
 from aoi_gym.oracle.statespace.chains import Chain, Locator, state_count, usual_levels
+from aoi_gym.oracle.statespace.enumeration import sender_sets
 from aoi_gym.oracle.statespace.refinement import raise_levels
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.network import LARGEST_PENALTY
 
 MAX_WORK = 5e7
-"""The most states times the largest age cap, which sets the number of sweeps, under the first caps.
-Raising the caps may take ten times as much."""
+"""The most states times the largest age level, which sets the number of sweeps, at the first levels.
+Raising the levels may take ten times as much."""
 MOST_OUTCOMES = 2e7
 """The most for which the table of all outcomes is written out."""
 _RARITY = 1e-5
@@ -39,7 +39,7 @@ _TOO_OLD = "its ages grow too large"
 
 
 def _rarity_of_packets(source: Any) -> float:
-    """A linear cost can neglect a very long wait for a packet, but a penalty may consist of it."""
+    """Return a linear cost can neglect a very long wait for a packet, but a penalty may consist of it."""
     return 1e-300 if source.penalty else 1e-6
 
 
@@ -50,7 +50,7 @@ def _work(scenario: Scenario, levels: np.ndarray) -> float:
 
 
 def is_small(scenario: Scenario) -> bool:
-    """Whether the solver takes the scenario. An unseen link's belief has no end of states."""
+    """Return whether the solver takes the scenario. An unseen link's belief has no end of states."""
     if "causal-optimum" not in scenario.rules.bounds(scenario) or len(scenario) > 6:
         return False
     if not all(source.link_chain.seen for source in scenario.sources):
@@ -60,13 +60,9 @@ def is_small(scenario: Scenario) -> bool:
 
 
 def chains_of(scenario: Scenario, levels: np.ndarray) -> list[Chain]:
+    """Make each source's chain at its truncation level."""
     sources = zip(scenario.sources, levels.tolist(), strict=True)
     return [Chain(s, scenario.polled, level, _rarity_of_packets(s)) for s, level in sources]
-
-
-def _senders(count: int, channels: int) -> list[tuple[int, ...]]:
-    """The sets of sources that may attempt. Ties go to the fewest, which come first."""
-    return [c for size in range(channels + 1) for c in itertools.combinations(range(count), size)]
 
 
 class _Together:
@@ -77,10 +73,11 @@ class _Together:
     def __init__(self, chains: list[Chain], channels: int) -> None:
         self.chains, self.channels = chains, channels
         self.slot_costs = functools.reduce(np.add.outer, [chain.slot_costs for chain in chains])
-        self.choices = _senders(len(chains), channels)
+        sets = sender_sets(len(chains), channels).tolist()
+        self.choices = [tuple(source for source in row if source < len(chains)) for row in sets]
 
     def options(self, values: np.ndarray) -> list[np.ndarray]:
-        """For each set of sources that may attempt: their charges plus the next slot's mean value."""
+        """Return, for each set of sources that may attempt, their charges plus the next slot's mean value."""
         found: dict[tuple, np.ndarray] = {(): values}
         for index, chain in enumerate(self.chains):  # its axis is the first, and moves to the end
             later = {}
@@ -98,39 +95,26 @@ class _Together:
         return self.slot_costs.ravel() + functools.reduce(np.minimum, self.options(values)) - values
 
     def tabulated(self) -> None:
-        """``solve`` has tried that already."""
+        """Return no table, since ``solve`` has tried that already."""
 
     def table(self) -> Process | None:
-        from scipy import sparse
-
-        if not all(each := [chain.table for chain in self.chains]):
+        """Write out all its outcomes, unless they are too many."""
+        own: list[Any] = [chain.table for chain in self.chains]
+        if not all(own):
             return None
-        own: list[Any] = each
-        moves = [[table.moves[action::2] for action in (0, 1)] for table in own]
-        sends = [[index in senders for index in range(len(own))] for senders in self.choices]
-        factors = [[pair[action] for pair, action in zip(moves, row, strict=True)] for row in sends]
-        if sum(math.prod(float(part.nnz) for part in row) for row in factors) > MOST_OUTCOMES:
+        sends = [[int(index in senders) for index in range(len(own))] for senders in self.choices]
+        rows = [list(zip(own, row, strict=True)) for row in sends]
+        if sum(math.prod(float(t.moves[a::2].nnz) for t, a in row) for row in rows) > MOST_OUTCOMES:
             return None
-        product = functools.partial(sparse.kron, format="csr")
-        by_action = sparse.vstack([functools.reduce(product, row) for row in factors], "csr")
-        charges = [[t.costs[:, int(a)] for t, a in zip(own, row, strict=True)] for row in sends]
-        costs = np.column_stack([functools.reduce(np.add.outer, row).ravel() for row in charges])
-        starts = functools.reduce(np.multiply.outer, [table.starts for table in own]).ravel()
-        order = np.arange(costs.size).reshape(costs.shape[::-1]).T.ravel()
-        return Process(by_action[order], costs, np.ones(costs.shape), starts)
-
-
-def _choices(scenario: Scenario) -> np.ndarray:
-    """(A, channels) the senders of each action."""
-    count, channels = len(scenario), scenario.channels
-    senders = _senders(count, channels)
-    return np.array([[*some, *[count] * (channels - len(some))] for some in senders])
+        sums = (functools.reduce(np.add.outer, [t.costs[:, a] for t, a in row]) for row in rows)
+        return product(own, sends, np.column_stack([each.ravel() for each in sums]))
 
 
 def _mix_under_limits(
     scenario: Scenario, table: Process, budget: TimeBudget
 ) -> tuple[Solution, Arrays]:
-    sends = np.any(_choices(scenario)[:, :, None] == np.arange(len(scenario)), axis=1)
+    choices = sender_sets(len(scenario), scenario.channels)
+    sends = np.any(choices[:, :, None] == np.arange(len(scenario)), axis=1)
     excess = scenario.tallies.excess(sends)
     table.excess = np.broadcast_to(excess, (table.size, *excess.shape))
     part = Part(table, range(scenario.tallies.limits))
@@ -139,16 +123,14 @@ def _mix_under_limits(
     if mixture.is_closed:
         probabilities = probabilities_of(part, mixture)
     solution = Solution(mixture.low, mixture.cost, mixture.is_closed, values)
-    return solution, {} if probabilities is None else {
-        "probabilities": probabilities,
-        "prices": mixture.prices / len(scenario),
-    }
+    arrays: Any = {"probabilities": probabilities, "prices": mixture.prices / len(scenario)}
+    return solution, {} if probabilities is None else arrays
 
 
 def _solve_under(
     scenario: Scenario, levels: np.ndarray, budget: TimeBudget
 ) -> tuple[Solution, Arrays]:
-    """The solution, and the arrays of its policy if it has one."""
+    """Return the solution, and the arrays of its policy if it has one."""
     together = _Together(chains_of(scenario, levels), scenario.channels)
     best, floor = np.zeros(together.slot_costs.size, int), 1e-7 * float(scenario.weight.min())
     arrays: Arrays = {}
@@ -163,10 +145,8 @@ def _solve_under(
                 return solution, {}
             probabilities = np.eye(1, table.costs.shape[1]).repeat(best.size, axis=0)
             probabilities[kept] = arrays["probabilities"]
-            best, arrays["probabilities"] = (
-                probabilities.argmax(axis=1),
-                probabilities.reshape(*together.slot_costs.shape, -1),
-            )
+            best = probabilities.argmax(axis=1)
+            arrays["probabilities"] = probabilities.reshape(*together.slot_costs.shape, -1)
         else:
             solution = iterate(table, np.zeros(table.size), TOLERANCE, floor, budget=budget)
             table.rates(solution.values)
@@ -176,7 +156,8 @@ def _solve_under(
     else:
         solution = iterate(together, np.zeros(best.size), TOLERANCE, floor, budget=budget)
         best = np.argmin(together.options(solution.values), axis=0)
-    chosen = _choices(scenario).astype(np.int8)[best.reshape(together.slot_costs.shape)]
+    choices = sender_sets(len(scenario), scenario.channels).astype(np.int8)
+    chosen = choices[best.reshape(together.slot_costs.shape)]
     return solution, arrays | {"actions": chosen if scenario.channels > 1 else chosen[..., 0]}
 
 
@@ -242,6 +223,8 @@ def solve(scenario: Scenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
 
 
 class NetworkSolution(ExactSolution):
+    """The ``ExactSolution`` of a slotted scenario."""
+
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.scenario = scenario
@@ -259,7 +242,8 @@ class NetworkSolution(ExactSolution):
     def decider(self) -> Decider:
         arrays = self.arrays()
         locate = Locator(self.scenario, chains_of(self.scenario, arrays["levels"]))
-        return functools.partial(_decide, locate, arrays, _choices(self.scenario))
+        choices = sender_sets(len(self.scenario), self.scenario.channels)
+        return functools.partial(_decide, locate, arrays, choices)
 
 
 def _decide(

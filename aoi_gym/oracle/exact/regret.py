@@ -1,4 +1,4 @@
-"""The regret of an action: how much it adds to the least cost, by the values of a solved system.
+"""Tabulate each action's regret: its advantage under the values of a solved system, as a cost.
 
 Any policy's long-run cost is the least cost plus its regret per unit time. The values hold what rare
 events and slow drains will cost, so this sum knows of them even if a run has met none.
@@ -24,7 +24,7 @@ MOST_KINDS = 12
 
 
 def _tables(process: Process, values: np.ndarray, least: float) -> np.ndarray:
-    """(S, A, 2) each action's regret and mean duration. A forbidden one counts as the first allowed."""
+    """Return (S, A, 2) each action's regret and duration. A forbidden one counts as the first allowed."""
     regrets = process.costs - least * process.durations + process.rises(values)
     tables, allowed = np.stack([regrets, process.durations], axis=2), np.isfinite(regrets)
     instead = tables[np.arange(process.size), allowed.argmax(axis=1)]
@@ -33,13 +33,13 @@ def _tables(process: Process, values: np.ndarray, least: float) -> np.ndarray:
 
 @dataclass
 class Regrets:
-    """Looks up regrets. They are those of the capped process, which differ once an age passes a cap.
+    """Looks up regrets. Those of the truncated process differ once an age passes its level.
 
     Attributes:
         least: the least cost, on top of which they come.
         is_exact: whether that is the system's optimum.
-        is_bound: whether no policy can beat it. Regrets past the caps are then too low, if anything.
-        soft_caps: (W,) the caps of the ages that matter past them.
+        is_bound: whether no policy can beat it. Regrets past the levels are then too low, if anything.
+        soft_levels: (W,) the levels of the ages that matter past them.
         price: on a shared channel, that of the relaxed bound.
     """
 
@@ -53,7 +53,7 @@ class Regrets:
     price: float = 0.0
 
     def __call__(self, rows: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, bool]:
-        """Each step's regret and mean duration, and whether any state lay beyond the caps."""
+        """Return each step's regret and mean duration, and whether any state lay beyond the levels."""
         scenario, states, actions = self.scenario, self.index(rows), actions.astype(int)
         is_beyond = bool(states.min() < 0 or np.any(scenario.values(rows) > self.soft_levels))
         if scenario.is_shared:
@@ -68,11 +68,9 @@ class Regrets:
 
 def _of_sources(scenario: SystemScenario) -> Regrets | None:
     has_many_kinds = len(set(scenario.lone_sources)) > MOST_KINDS
-    if (
-        has_many_kinds
-        or scenario.tallies.limits
-        or isinstance(found := try_to_relax(scenario), str)
-    ):
+    if has_many_kinds or scenario.tallies.limits:
+        return None
+    if isinstance(found := try_to_relax(scenario), str):
         return None
     sources, index = lone_sources(scenario)
     tables = []
@@ -83,7 +81,7 @@ def _of_sources(scenario: SystemScenario) -> Regrets | None:
         least = source.least_cost(found.price)
         tables.append(_tables(source.priced(found.price), source.values, least)[:, :2])
         tables[-1][may_not_send, 1, 0] += found.price  # a forbidden attempt pays no price
-    is_bound = all(source.process is source.truncated.process for source in sources)
+    is_bound = not any(source.truncated.has_variants for source in sources)
     levels = soft_levels(sources, index)
     return Regrets(
         scenario, index, np.concatenate(tables), found.bound, False, is_bound, levels, found.price
@@ -92,14 +90,13 @@ def _of_sources(scenario: SystemScenario) -> Regrets | None:
 
 @lru_cache(maxsize=4)
 def regrets_of(scenario: SystemScenario) -> Regrets | None:
-    """Those of a system that is quick to solve, whole or source by source; else None."""
+    """Tabulate the regrets of a system that is quick to solve, whole or source by source; else None."""
     if scenario.is_shared:
         return _of_sources(scenario)
     budget = TimeBudget()
     budget.seconds = 60  # the limit on size ends it long before, so scores do not depend on time
-    finding, found = solve_truncated(
-        scenario, budget, MOST_BYTES / (1 if scenario.is_compiled else 5)
-    )
+    most_bytes = MOST_BYTES / (1 if scenario.is_compiled else 5)
+    finding, found = solve_truncated(scenario, budget, most_bytes)
     if found is None:
         return None
     tables = _tables(found.truncated.process, found.values, found.cost)

@@ -1,12 +1,13 @@
-"""The causal optimum of a system that is written in Python.
+"""Solve a user-defined system exactly.
 
-Under any caps on its ages, the optimum lies between two numbers. Below it is the least cost of the
-optimistic process (see ``capping``). Above it is the true cost of the capped process's best policy
-(see ``tails``). The caps are raised until the two agree.
+At any truncation levels of its ages, the optimum lies between two numbers. Below it is the least cost of
+the optimistic process (see ``truncation``). Above it is the true cost of the truncated process's best
+policy (see ``tails``). The levels are raised until the two agree.
 """
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -22,9 +23,9 @@ from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import MASKED
 
 FEW_OUTCOMES = 400_000
-"""A process with fewer is solved in a moment, so its caps are doubled, and not raised by a third."""
+"""A process with fewer is solved in a moment, so its levels are doubled, and not raised by a third."""
 FEW_STATES = 4000
-"""With fewer, caps are raised even once the optimum is known. The policy then knows more states."""
+"""With fewer, levels are raised even once the optimum is known. The policy then knows more states."""
 SAMPLED_STARTS = 3000
 """So many show whether there are over a million."""
 HIGHEST_LEVEL = 1e6
@@ -38,21 +39,20 @@ _SEES_MORE = "the solver's scheduler would see what no policy sees"
 def _untruncated(
     scenario: SystemScenario, budget: TimeBudget, most_bytes: float
 ) -> TruncatedProcess | None:
-    """A mission's process as it is, if its end keeps the ages so low that this is quick to list."""
-    # A search would be slow to find out that each episode has a new layout. But among n equally
+    """Return a mission's process as it is, if its end keeps the ages so low that this is quick to list."""
+    # A search would be slow to find out that each episode has a new instance. But among n equally
     # likely starts, k that are drawn hold about k²/2n pairs of equal ones.
     if len(np.unique(scenario.stepping().starts(SAMPLED_STARTS, 0), axis=0)) > SAMPLED_STARTS - 4:
         raise Unsolvable("its episodes begin in too many different states")
     most_bytes /= 10 if scenario.is_compiled else 10 * PLAIN_SLOWNESS
     with suppress(Unsolvable):
-        return TruncatedProcess(
-            scenario, np.full(scenario.columns.size, np.inf), budget, most_bytes
-        )
+        levels = np.full(scenario.columns.size, np.inf)
+        return TruncatedProcess(scenario, levels, budget, most_bytes)
     return None
 
 
 def _starting_levels(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
-    """Those at which ages seem to stop mattering, if they are affordable; and otherwise low ones."""
+    """Return the levels at which ages seem to stop mattering, if affordable; or else low ones."""
     pilot, ages = scenario.pilot, scenario.all_ages
     limits, usual = pilot.age_limits, np.ceil(pilot.values[:, ages].mean(axis=0)) + 2
     needed = np.minimum(np.minimum(limits, usual), 2 * ages.size + 4).clip(1)
@@ -62,21 +62,19 @@ def _starting_levels(scenario: SystemScenario, most_bytes: float) -> np.ndarray:
         raise TooLarge(f"its {ages.size} ages have far too many combinations")
     modest = np.minimum(usual, max(3, math.floor(5000 ** (1 / max(ages.size, 1)))))  # 5,000 states
     hoped = np.where(np.isfinite(limits), limits, modest)
-    is_affordable = np.log(hoped.clip(1)).sum() < math.log(
-        most_bytes / 600
-    )  # a usual state's bytes
+    # A usual state takes 600 bytes.
+    is_affordable = np.log(hoped.clip(1)).sum() < math.log(most_bytes / 600)
     return first_levels(scenario, hoped if is_affordable else modest)
 
 
 def _is_worth_extending(found: Solved) -> bool:
-    """Whether to go on from a known optimum, since higher caps cost next to nothing."""
+    """Return whether to go on from a known optimum, since higher levels cost next to nothing."""
     truncated, process = found.truncated, found.truncated.process
     is_small = process.size < FEW_STATES and process.moves.nnz < FEW_OUTCOMES / 4
     is_small |= process.moves.nnz < FEW_OUTCOMES and found.tails.total > TOLERANCE * abs(found.cost)
     is_moderate = np.abs(found.values).max() < LARGEST_VALUE
-    return bool(
-        is_small and is_moderate and 0 < truncated.levels[truncated.matters].max(initial=0) < 1e5
-    )
+    highest = truncated.levels[truncated.matters].max(initial=0)
+    return bool(is_small and is_moderate and 0 < highest < 1e5)
 
 
 def _next_levels(found: Solved, most_bytes: float) -> np.ndarray:
@@ -100,16 +98,15 @@ def solve_truncated(
     most_bytes: float = MOST_BYTES,
     solver: type[Solved] = Solved,
 ) -> tuple[Finding, Solved | None]:
-    """The finding for a scheduler that sees everything, and the last solution that settled."""
+    """Return the finding for a scheduler that sees everything, and the last solution that settled."""
     last: Solved | None = None
     low = high = None
     is_known = False
     try:
         all_actions(scenario)  # refuses at once what has too many
         truncated = _untruncated(scenario, budget, most_bytes) if scenario.is_mission else None
-        truncated = truncated or TruncatedProcess(
-            scenario, _starting_levels(scenario, most_bytes), budget, most_bytes
-        )
+        process_at = partial(TruncatedProcess, scenario, budget=budget, most_bytes=most_bytes)
+        truncated = truncated or process_at(_starting_levels(scenario, most_bytes))
         while True:
             found = solver(truncated, budget, last)
             if is_known and not found.is_optimum:  # rounding has drowned it, so keep the last one
@@ -122,16 +119,13 @@ def solve_truncated(
             is_known, high = found.is_optimum, found.true_cost()
             if is_known and not _is_worth_extending(found):
                 break
-            truncated = TruncatedProcess(
-                scenario, _next_levels(found, most_bytes), budget, most_bytes
-            )
+            truncated = process_at(_next_levels(found, most_bytes))
     except Impossible as error:
         return Finding(str(error), is_impossible=True), None
     except Unsolvable as error:
         if not is_known:
-            return Finding(
-                str(error), None, low, high, is_too_large=isinstance(error, TooLarge)
-            ), last
+            is_too_large = isinstance(error, TooLarge)
+            return Finding(str(error), None, low, high, is_too_large=is_too_large), last
     assert last is not None
     low, states = min(last.low, last.cost), len(last.truncated.rows)
     return Finding("", last.cost, low, last.cost, states, last.prices.tolist()), last
@@ -144,7 +138,7 @@ def _solver_of(scenario: SystemScenario) -> type[Solved]:
 
 
 def _foreseen_obstacle(scenario: SystemScenario) -> str:
-    """From a search with little room. If that is too little, from the product of the fields' ranges."""
+    """Guess why there will be no optimum, from a search with little room or else the fields' ranges."""
     if scenario.agents or scenario.has_hidden_fields:
         return _SEES_MORE
     budget, most_bytes = TimeBudget(), GLANCE_BYTES / (1 if scenario.is_compiled else 20)
@@ -160,6 +154,7 @@ def _foreseen_obstacle(scenario: SystemScenario) -> str:
 
 
 def solve(scenario: SystemScenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
+    """Solve a system, and return the finding and the arrays of its policy."""
     finding, found = solve_truncated(scenario, budget, MOST_BYTES, _solver_of(scenario))
     if found:
         scenario.recheck(found.truncated.rows)
@@ -169,7 +164,7 @@ def solve(scenario: SystemScenario, budget: TimeBudget) -> tuple[Finding, Arrays
     if finding.why_not or not found:
         return finding, {}
     truncated = found.truncated
-    # Far beyond a cap, where it never goes by itself, the policy is no guide and may be stuck for good.
+    # Far beyond a level, where it never goes by itself, the policy is no guide and may be stuck for good.
     is_guess = truncated.matters & ~found.tails.given_up & (not scenario.is_mission)
     arrays = {
         "cost": np.array(found.cost),
@@ -188,6 +183,8 @@ def solve(scenario: SystemScenario, budget: TimeBudget) -> tuple[Finding, Arrays
 
 
 class SystemSolution(ExactSolution):
+    """The ``ExactSolution`` of a ``System``."""
+
     def __init__(self, scenario: SystemScenario) -> None:
         super().__init__(scenario)
         self.scenario = scenario

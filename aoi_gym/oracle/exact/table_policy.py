@@ -1,6 +1,6 @@
 """The optimal policy of a ``System``: a table from its exact states to their actions.
 
-Observations have 32 bits, so states such as 0.2 and 0.19999999999999998 look alike, though a step may
+Observations have 32 bits, so states such as 0.2 and 0.19999999999999998 look the same, though a step may
 tell them apart. Where they need different actions, the policy follows the exact state from step to step:
 it is the one successor of the last state and action that looks like the observation.
 """
@@ -19,13 +19,13 @@ from aoi_gym.overrides import Override, report
 from aoi_gym.systems.scenario import SystemScenario
 
 LOST_SHARE = 0.3
-"""Far past a cap, this share of the policy's actions are drawn at random, so that it cannot stay stuck."""
+"""Far past a level, this share of the policy's actions are drawn at random, so that it cannot stay stuck."""
 AT_START, UNSURE = -1, -2
 """In place of the number of a lane's last pair of a state and an action."""
 
 
 def _finder(scenario: SystemScenario, arrays: Arrays) -> StateFinder:
-    return StateFinder.of_observed(scenario, [(scenario, arrays["levels"], arrays["rows"])], [0])
+    return StateFinder.of_observed(scenario, [(scenario, arrays["levels"], arrays["rows"])])
 
 
 def successor_arrays(scenario: SystemScenario, arrays: Arrays, process: Process) -> Arrays:
@@ -109,7 +109,6 @@ class TablePolicy:
             is_lost &= rng.random(len(values)) < LOST_SHARE
             numbers[is_lost] = rng.choice(arrays["policy"], is_lost.sum())
         if self.has_memory:
-            self.last_pairs = np.where(
-                exact == UNSURE, UNSURE, states * len(self.choices) + numbers
-            )
+            pairs = states * len(self.choices) + numbers
+            self.last_pairs = np.where(exact == UNSURE, UNSURE, pairs)
         return self.choices[numbers]

@@ -1,4 +1,4 @@
-"""The solution of one capped process, with or without limits, and whether it is the system's optimum."""
+"""Solve one truncated process, with or without limits, and tell whether that is the system's optimum."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,14 +18,14 @@ from aoi_gym.oracle.statespace.tails import Tails
 from aoi_gym.oracle.statespace.truncation import TruncatedProcess
 
 RARE = 1e-9
-"""Where tallies or chances change past a cap, a policy under limits must be there less often than this."""
+"""Where tallies or probabilities change past a level, a policy under limits must be rarer there."""
 
 
 class Solved:
-    """The solution of a capped process. It starts from the values of an ``earlier`` one.
+    """The solution of a truncated process. It starts from the values of an ``earlier`` one.
 
     Attributes:
-        cost: the capped process's least.
+        cost: the truncated process's least.
         low: a lower bound on the system's own least cost, even if the solver did not settle.
         is_closed: whether it did settle.
         policy: the number of the best action in each state.
@@ -45,7 +45,7 @@ class Solved:
         self.values, self.high = solution.values, solution.high
         process.rates(self.values)
         self.policy = process.best.copy()
-        if truncated.optimistic is not process:
+        if truncated.has_variants:
             values = self.values.copy()
             hopeful = iterate(truncated.optimistic, values, TOLERANCE, self.floor, budget=budget)
         self.low, self.is_closed = hopeful.low, solution.closed and hopeful.closed
@@ -55,10 +55,8 @@ class Solved:
 
     @cached_property
     def finder(self) -> StateFinder:
-        truncated = self.truncated
-        return StateFinder(
-            truncated.scenario, [(truncated.scenario, truncated.levels, truncated.rows)], [0]
-        )
+        scenario = self.truncated.scenario
+        return StateFinder(scenario, [(scenario, self.truncated.levels, self.truncated.rows)])
 
     @cached_property
     def tails(self) -> Tails:
@@ -66,12 +64,12 @@ class Solved:
 
     @property
     def is_bound(self) -> bool:
-        """Whether no policy can beat ``cost`` by letting ages pass their caps."""
+        """Whether no policy can beat ``cost`` by letting ages pass their levels."""
         return self.cost - self.low <= self.tolerance
 
     @property
     def is_achieved(self) -> bool:
-        """Whether the policy has that cost without caps."""
+        """Whether the policy has that cost without truncation."""
         return self.tails.total <= self.tolerance
 
     @property
@@ -79,12 +77,12 @@ class Solved:
         return self.is_closed and self.is_bound and self.is_achieved
 
     def true_cost(self) -> float | None:
-        """At most what the policy costs without caps, if the tails add under 1% and so are known well."""
+        """Return an upper bound on the policy's untruncated cost; None if the tails add 1% or more."""
         extra = self.tails.total
         return self.high + extra if extra < 0.01 * abs(self.cost) else None
 
     def ages_at_fault(self) -> np.ndarray:
-        """(W,) the ages whose caps keep it from being the optimum."""
+        """Return (W,) the ages whose levels keep it from being the optimum."""
         matters = self.truncated.matters
         at_fault = self.tails.costs > self.tolerance / (2 * matters.sum())
         return at_fault if self.is_bound and at_fault.any() else matters
@@ -97,7 +95,7 @@ def _first_values(truncated: TruncatedProcess, earlier: Solved | None) -> np.nda
 
 
 class _MixedTails(NamedTuple):
-    """As ``Tails``, over all the policies of a mixture."""
+    """The figures of ``Tails``, over all the policies of a mixture."""
 
     total: float
     costs: np.ndarray
@@ -105,7 +103,10 @@ class _MixedTails(NamedTuple):
 
 
 class SolvedUnderLimits(Solved):
-    """Its ``values`` and ``policy`` are those at the best ``prices``, and its cost is a mixture's."""
+    """The solution of a constrained process: a mixture of policies, found by column generation.
+
+    Its ``values`` and ``policy`` are those at the best ``prices``.
+    """
 
     def __init__(
         self, truncated: TruncatedProcess, budget: TimeBudget, earlier: Solved | None = None
@@ -116,17 +117,15 @@ class SolvedUnderLimits(Solved):
         guess = earlier.prices if earlier and np.isfinite(earlier.cost) else np.zeros(limits)
         self.mixture = mixture = self._mix(guess, budget)
         self.prices, self.low, self.is_closed = mixture.prices, mixture.low, mixture.is_closed
-        hopeful = (
-            part if truncated.optimistic is truncated.process else self._part(truncated.optimistic)
-        )
+        hopeful = self._part(truncated.optimistic) if truncated.has_variants else part
         if (conflict := mixture.conflict) is not None:
             if is_conflict([hopeful], conflict, sizes_of([part], limits), budget):
                 labels = truncated.scenario.tallies.limit_labels
                 raise Impossible([labels[limit] for limit in np.flatnonzero(conflict)])
-            self.is_closed = True  # higher caps may yet allow a policy
+            self.is_closed = True  # higher levels may yet allow a policy
         part.solve(self.prices, budget)
         self.values, self.policy, self.floor = part.values, part.policy, part.floor
-        if truncated.optimistic is not truncated.process:
+        if truncated.has_variants:
             hopeful.values = part.values
             self.low = hopeful.solve(self.prices, budget).low
         self.cost = self.high = mixture.cost
@@ -160,7 +159,7 @@ class SolvedUnderLimits(Solved):
 
     @cached_property
     def probabilities(self) -> np.ndarray | None:
-        """(S, A) those of each action in each state; None if no one policy follows the mixture."""
+        """(S, A) the randomised policy; None if no one policy follows the mixture."""
         return probabilities_of(self.part, self.mixture)
 
     def true_cost(self) -> float | None:
@@ -169,7 +168,7 @@ class SolvedUnderLimits(Solved):
 
 
 class SolvedMission(SolvedUnderLimits):
-    """Its cost is an episode's total. With no limits, its mixture is of one policy."""
+    """The solution of a mission, whose cost is an episode's total. With no limits it is one policy."""
 
     def _part(self, process: Process) -> Part:
         return Totals(process)

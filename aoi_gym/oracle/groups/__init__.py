@@ -1,10 +1,11 @@
-"""The bound ``groups``: small groups of sources are solved alone, and prices tie them together.
+"""The bound ``groups``, by dual decomposition: small groups of sources are solved alone, under prices.
 
 The manual's page on bounds has the proof. The files are:
 
-- ``group``: what a group's process is, and what makes them.
+- ``group``: what a group's process is, and the interface that makes them.
 - ``separate`` and ``claim``: groups from a system's own step, and the search for a counterexample.
 - ``products``: groups of independent sources.
-- ``constraints``: the prices, and the bound that they give.
+- ``consistency``: the Lagrange multipliers that make groups agree, and the bound that they give.
+- ``singles``: the first stage, with groups of one, which also sets the truncation levels.
 - ``plan``: which groups to try, and what is kept on disk.
 """

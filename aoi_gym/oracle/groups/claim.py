@@ -1,6 +1,6 @@
-"""Looking for a counterexample to a system's claim that its sources are separate.
+"""Search for a counterexample to a system's claim that its sources are separate.
 
-A *trial* takes two states with the same shared part, and swaps some sources between them, which gives
+A *probe* takes two states with the same shared part, and swaps some sources between them, which gives
 two more. One action is taken from all four, and every outcome is listed. If the claim is true:
 
 - the sources that were not swapped, the shared part and the duration move as they did;
@@ -34,7 +34,7 @@ that stands for the law of some columns after it; and the mean amount for each l
 
 
 class FalseClaim(InputError):
-    """Its message has the two states that show it."""
+    """The claim ``separate=True`` is false. The message has the two states that show it."""
 
 
 @steady_kernel
@@ -47,7 +47,7 @@ def _list_means(
     row: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Add to ``out`` for each row and its action. Returns the steps, or −1 if they cannot be listed."""
+    """List each row's step, and add its means to ``out``. Return the steps run, or −1 on failure."""
     stream, rules, steps = args.stream[0], args.rules[0], 0
     for k in range(len(rows)):
         advance(args, MASK, rows[k], actions[k])
@@ -62,9 +62,8 @@ def _list_means(
                 return -1
             works, mixed = rules.fault == 0 and not rules.overruled, np.uint64(0)
             for column in range(row.size):
-                mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + np.uint64(
-                    row[column] * watched[k, column]
-                )
+                word = np.uint64(row[column] * watched[k, column])
+                mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + word
             out[k, COST] += stream.chance * cost
             out[k, DURATION] += stream.chance * duration
             out[k, LAW] += stream.chance * (scramble(mixed) / 2.0**64)
@@ -76,7 +75,7 @@ def _list_means(
 
 
 class Probes(NamedTuple):
-    """K trials, on states of W numbers and N sources."""
+    """K probes, on states of W numbers and N sources."""
 
     firsts: np.ndarray  # (K, W) states
     seconds: np.ndarray  # with the same shared parts
@@ -85,11 +84,11 @@ class Probes(NamedTuple):
 
 
 class Examiner:
-    """Lists steps from any states, and runs trials. Two threads must not share one.
+    """Lists steps from any states, and runs probes. Two threads must not share one.
 
     Attributes:
-        uses_masks: false once a trial has shown that they depend on several sources at once.
-        is_priced: for each limit, false once a trial has shown that its tally is no sum over sources.
+        uses_masks: false once a probe has shown that they depend on several sources at once.
+        is_priced: for each limit, false once a probe has shown that its tally is no sum over sources.
         steps: how many have been run.
     """
 
@@ -102,7 +101,7 @@ class Examiner:
         self.steps = 0
 
     def means(self, rows: np.ndarray, actions: np.ndarray, watched: Any = False) -> np.ndarray:
-        """(K, FIRST_AMOUNT + limits) for each row and the number of its action."""
+        """List each row's step under the action of its number, and return (K, FIRST_AMOUNT + limits)."""
         entries = np.array(self.scenario.tallies.entries, np.int64)
         out = np.zeros((len(rows), FIRST_AMOUNT + entries.size))
         watched = np.zeros(rows.shape, bool) | watched
@@ -115,32 +114,24 @@ class Examiner:
         return out
 
     def _of_probes(self, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
-        """(4, K, ...) the first states, the second, and both after the swap; and what is found of each."""
+        """Return (4, K, ...) the first states, the second, and both swapped; and the means of each."""
         is_swapped = (self.owners >= 0) & probes.swapped[:, self.owners.clip(0)]
         first, second = probes.firsts, probes.seconds
-        states = np.array(
-            [
-                first,
-                second,
-                np.where(is_swapped, second, first),
-                np.where(is_swapped, first, second),
-            ]
-        )
+        swaps = np.where(is_swapped, second, first), np.where(is_swapped, first, second)
+        states = np.array([first, second, *swaps])
         watched = ~is_swapped & (self.owners != MASKED)
         return states, np.array([self.means(rows, probes.actions, watched) for rows in states])
 
     @staticmethod
     def _faults(found: np.ndarray) -> np.ndarray:
-        """(K, FIRST_AMOUNT + limits) which things each trial shows not to be separate."""
+        """Return (K, FIRST_AMOUNT + limits) which things each probe shows not to be separate."""
         works: Any = found[..., WORKS] > 0
         sizes = np.abs(found).sum(axis=0)
-        faults = works.all(axis=0)[:, None] & (
-            np.abs(found[0] + found[1] - found[2] - found[3]) > TOLERANCE * sizes
-        )
+        is_no_sum = np.abs(found[0] + found[1] - found[2] - found[3]) > TOLERANCE * sizes
+        faults = works.all(axis=0)[:, None] & is_no_sum
         for part in (DURATION, LAW):
-            differ = (
-                np.abs(found[:2, :, part] - found[2:, :, part]) > TOLERANCE / 100 * sizes[:, part]
-            )
+            gaps = np.abs(found[:2, :, part] - found[2:, :, part])
+            differ = gaps > TOLERANCE / 100 * sizes[:, part]
             faults[:, part] = np.any(works[:2] & works[2:] & differ, axis=0)
         faults[:, WORKS] = works[:2].all(axis=0) != works[2:].all(axis=0)
         return faults
@@ -162,14 +153,13 @@ class Examiner:
         return bool(self._faults(self._of_probes(probe)[1])[0, COST:FIRST_AMOUNT].any())
 
     def _simplest(self, probe: Probes) -> Probes:
-        """One that fails too, and whose two states differ in few sources."""
+        """Return one that fails too, and whose two states differ in few sources."""
         for source in range(probe.swapped.shape[1]):
             own = self.owners == source
-            alike = (
-                np.where(own, probe.firsts, probe.seconds),
-                np.where(own, probe.seconds, probe.firsts),
+            simpler = (
+                probe._replace(seconds=np.where(own, probe.firsts, probe.seconds)),
+                probe._replace(firsts=np.where(own, probe.seconds, probe.firsts)),
             )
-            simpler = probe._replace(seconds=alike[0]), probe._replace(firsts=alike[1])
             probe = next(filter(self._is_false, simpler), probe)
         return probe
 
@@ -210,7 +200,7 @@ class Examiner:
         )
 
     def _moved(self, pair: np.ndarray, action: np.ndarray) -> str:
-        """What moves in one way from the first state, and in another from the second."""
+        """Return what moves in one way from the first state, and in another from the second."""
         changed = self.owners[(pair[0] != pair[1]) & (self.owners >= 0)]
         for column in np.flatnonzero((self.owners >= SHARED) & ~np.isin(self.owners, changed)):
             laws = self.means(pair, action.repeat(2), np.arange(self.owners.size) == column)[:, LAW]

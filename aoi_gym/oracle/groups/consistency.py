@@ -1,16 +1,18 @@
-"""Prices that make groups agree, and the bound that they give.
+"""Find Lagrange multipliers, called prices, that make groups agree, and the bound that they give.
 
-A *tie* joins the groups that have some sources in common, or none. Its *cells* are the combinations of
-the shared state, those sources' states and the action. Each of its groups pays a price in each cell, and
-those prices add up to 0. Any such prices give a bound.
+A *consistency constraint* joins the groups that have some sources in common, or none. Its *cells* are the
+combinations of the shared state, those sources' states and the action. Each of its groups pays a price in
+each cell, and those prices add up to 0. Any such prices give a bound.
 
-Good ones make the groups choose alike. They are found with *softened* policies, which take a worse action
-with a chance that falls as exp(−its extra cost / heat). In each round a price rises if its group takes the
-cell's action more often than the others do, given the rest of the cell. The heat falls from round to round.
+Good ones make the groups choose the same. They are found by soft value iteration, whose Boltzmann policies
+take a worse action with a probability that falls as exp(−its extra cost / temperature). In each round a
+price rises if its group takes the cell's action more often than the others do, given the rest of the
+cell. The temperature falls from round to round.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +25,11 @@ from aoi_gym.oracle.mdp.iteration import iterate
 from aoi_gym.oracle.mdp.process import Process
 
 HOT, COLD = 0.3, 0.002
-"""The first and the last heat, as shares of what a step costs one group."""
+"""The first and the last temperature, as shares of what a step costs one group."""
 FAST, SLOW = 2.0, 0.2
-"""The first and the last speed. A price moves by that, times the heat and the log of a ratio of chances."""
+"""The first and the last speed. A price moves by that, times the temperature and a log-ratio."""
 FLOOR = 1e-3
-"""Chances below this count as alike."""
+"""Probabilities below this count as equal."""
 AVERAGED = 0.1
 """The prices are the mean over this last share of the rounds, since they swing a little."""
 NEGLIGIBLE = 1e-4
@@ -41,7 +43,7 @@ MOST_FACTORED = 20_000
 
 
 class _Sweep(NamedTuple):
-    """One group as the sweep sees it. It has T ties."""
+    """One group as the sweep sees it. It has T consistency constraints."""
 
     firsts: np.ndarray
     targets: np.ndarray
@@ -63,7 +65,7 @@ class _Sweep(NamedTuple):
 def _note_offers(
     work: Any, prices: np.ndarray, charges: np.ndarray, rate: float, first: int, last: int
 ) -> None:
-    """For each choice of some states: its priced cost, less that of its time, plus the next value."""
+    """Write each choice's action value: its priced cost, less that of its time, plus the next value."""
     offers = work.offers
     count = work.options.shape[2]
     pairs = (last - first) * work.options.shape[2]
@@ -97,12 +99,8 @@ def _take(work: Any, uses: np.ndarray, state: int, action: int, use: float) -> N
         work.arrivals[np.uint32(work.targets[outcome])] += use * work.probabilities[outcome]
     for constraint in range(np.uint64(work.rows.shape[1])):
         own = np.uint64(min(state, work.options.shape[1] - 1))
-        uses[
-            np.uint64(
-                work.rows[np.uint64(state), constraint]
-                + work.options[constraint, own, np.uint64(action)]
-            )
-        ] += use
+        cell = work.options[constraint, own, np.uint64(action)]
+        uses[np.uint64(work.rows[np.uint64(state), constraint] + cell)] += use
     work.totals[1] += use * work.durations[pair]
     for limit in range(limits):
         work.totals[2 + limit] += use * work.excess[pair, limit]
@@ -156,7 +154,7 @@ def _sweep(
 
 
 def _options(group: Group, common: Sources, names_senders: bool) -> np.ndarray:
-    """Each choice's action, as far as all the groups with these sources in common can tell it."""
+    """Return each choice's action, as far as all the groups with these sources in common can tell it."""
     if not names_senders:
         return group.actions
     bits = (
@@ -166,13 +164,9 @@ def _options(group: Group, common: Sources, names_senders: bool) -> np.ndarray:
 
 
 def _cells_of(groups: Sequence[Group], common: Sources) -> list[np.ndarray]:
-    """For each group's states, a number for their shared part and these sources' parts. All agree on it."""
-    keys = np.vstack(
-        [
-            np.column_stack([each.shared, each.own[:, [each.sources.index(k) for k in common]]])
-            for each in groups
-        ]
-    )
+    """Number each group's states by their shared part and these sources' parts, the same way in all."""
+    own_parts = (each.own[:, [each.sources.index(k) for k in common]] for each in groups)
+    keys = np.column_stack([np.hstack([each.shared for each in groups]), np.vstack([*own_parts])])
     numbers = np.ravel_multi_index(tuple(keys.T), keys.max(axis=0) + 1)
     if common:  # a shared state alone keeps its number, so that its prices can serve again
         numbers = np.unique(numbers, return_inverse=True)[1]
@@ -180,10 +174,10 @@ def _cells_of(groups: Sequence[Group], common: Sources) -> list[np.ndarray]:
 
 
 class CoupledGroups:
-    """Some groups, and a tie for each of the sets of sources that are in ``commons``.
+    """Some groups, and a consistency constraint for each set of sources in ``commons``.
 
     Attributes:
-        prices: those of each tie in turn: for each of its groups, a row of actions for each state.
+        prices: those of each constraint in turn: for each of its groups, a row of actions by state.
         limit_prices: one for each limit.
         rates: each group's softened cost per unit time.
     """
@@ -197,16 +191,10 @@ class CoupledGroups:
         options: list[list[np.ndarray]] = [[] for _ in groups]
         self.shapes, size = [], 0
         for common in commons:
-            joined = [
-                number for number, group in enumerate(groups) if set(common) <= set(group.sources)
-            ]
+            joined = [k for k, group in enumerate(groups) if set(common) <= set(group.sources)]
             cells = _cells_of([groups[number] for number in joined], common)
-            own_options = [
-                _options(groups[number], common, grouping.names_senders) for number in joined
-            ]
-            height, width = (
-                max(each.max() for each in parts) + 1 for parts in (cells, own_options)
-            )
+            own_options = [_options(groups[k], common, grouping.names_senders) for k in joined]
+            height, width = (np.concatenate(each, None).max() + 1 for each in (cells, own_options))
             self.shapes.append((len(joined), height, width))
             for number, own, its_options in zip(joined, cells, own_options, strict=True):
                 rows[number].append(size + own * width)
@@ -218,9 +206,8 @@ class CoupledGroups:
         self.works = [self._work(*each) for each in zip(groups, rows, options, strict=True)]
         self.widest_excess = np.zeros(self.limit_prices.size)
         for group in groups:
-            np.maximum.at(
-                self.widest_excess, group.limits, np.ptp(group.process.excess, axis=(0, 1))
-            )
+            widths = np.ptp(group.process.excess, axis=(0, 1))
+            np.maximum.at(self.widest_excess, group.limits, widths)
         self.widest_excess[self.widest_excess == 0] = np.inf  # no choice changes it
 
     @staticmethod
@@ -244,23 +231,17 @@ class CoupledGroups:
         )
 
     def by_constraint(self, numbers: np.ndarray) -> list[np.ndarray]:
-        """Views of one number for each price: for each tie, (its groups, its states, its actions)."""
+        """Split one number for each price into a view for each constraint: (groups, states, actions)."""
         parts = np.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _sweep_all(self, uses: np.ndarray, temperature: float) -> np.ndarray:
-        """Returns each limit's excess, as a share of its size."""
+        """Sweep every group once, and return each limit's excess as a share of its size."""
         excess, sizes = np.zeros((2, self.limit_prices.size))
         for number, (group, work) in enumerate(zip(self.groups, self.works, strict=True)):
             work.totals[:] = 0
-            _sweep(
-                work,
-                self.prices,
-                uses,
-                self.limit_prices[group.limits],
-                self.rates[number],
-                temperature,
-            )
+            charges = self.limit_prices[group.limits]
+            _sweep(work, self.prices, uses, charges, self.rates[number], temperature)
             self.rates[number] += 0.5 * work.totals[0] / work.totals[1]
             if group.limits.size:
                 own_excess, own_sizes = work.totals[2:].reshape(2, -1) / work.totals[1]
@@ -269,26 +250,21 @@ class CoupledGroups:
         return excess / sizes.clip(1e-300)
 
     def find_prices(self, rounds: int, budget: TimeBudget, doing: str, hot: float = HOT) -> None:
-        """It stops early if time is nearly up."""
-        heats = np.geomspace(hot, COLD, rounds) * self.unit * self.step_time
+        """Improve the prices for so many rounds, or until time is nearly up."""
+        temperatures = np.geomspace(hot, COLD, rounds) * self.unit * self.step_time
+        moves = np.geomspace(FAST, SLOW, rounds) * temperatures
         uses = np.zeros(self.prices.size)
         mean = self.prices.copy()
         mean_of_limits = self.limit_prices.copy()
-        constraints = list(
-            zip(self.by_constraint(self.prices), self.by_constraint(uses), strict=True)
-        )
-        for number, (temperature, speed) in enumerate(
-            zip(heats, np.geomspace(FAST, SLOW, rounds), strict=True)
-        ):
+        constraints = [*zip(*map(self.by_constraint, (self.prices, uses)), strict=True)]
+        for number, (temperature, move) in enumerate(zip(temperatures, moves, strict=True)):
             uses[:] = 0
             excess = self._sweep_all(uses, temperature)
             for prices, used in constraints:
                 logs = np.log(used / (used.sum(axis=2, keepdims=True) + 1e-300) + FLOOR)
-                prices += (
-                    speed * temperature / self.couples_each * (logs - logs.sum(axis=0) / len(logs))
-                )
+                prices += move / self.couples_each * (logs - logs.sum(axis=0) / len(logs))
             self.limit_prices = np.maximum(
-                self.limit_prices + speed * temperature * excess / self.widest_excess, 0
+                self.limit_prices + move * excess / self.widest_excess, 0
             )
             counted = max(1, number - (1 - AVERAGED) * rounds)
             mean += (self.prices - mean) / counted
@@ -300,7 +276,7 @@ class CoupledGroups:
             prices -= prices.mean(axis=0)
 
     def priced(self, number: int) -> Process:
-        """One group's process, with all its prices in its costs."""
+        """Return one group's process, with all its prices in its costs."""
         group, work = self.groups[number], self.works[number]
         process = group.process.priced(self.limit_prices[group.limits])
         for rows, options in zip(work.rows.T, work.options, strict=True):
@@ -308,15 +284,12 @@ class CoupledGroups:
         return process
 
     def bound(self, most_sweeps: int, budget: TimeBudget) -> float:
-        """The sum of the groups' least costs, without softening."""
-        total = 0.0
+        """Return the sum of the groups' least costs, without softening."""
+        total, solve = 0.0, partial(iterate, most_sweeps=most_sweeps, budget=budget)
         for number, work in enumerate(self.works):
-            sweeps = {
-                "most_sweeps": most_sweeps,
-                "plain_sweeps": most_sweeps * (work.values.size > MOST_FACTORED),
-            }
-            found = iterate(
-                self.priced(number), work.values, 2e-4, self.unit, budget=budget, **sweeps
+            plain_sweeps = most_sweeps * (work.values.size > MOST_FACTORED)
+            found = solve(
+                self.priced(number), work.values, 2e-4, self.unit, plain_sweeps=plain_sweeps
             )
             work.values[:], total = found.values, total + found.low
         return total

@@ -11,7 +11,7 @@ Sources = tuple[int, ...]
 
 
 class Group(NamedTuple):
-    """S states and A choices. Groups of one problem number the parts of a state alike."""
+    """A group's process, of S states and A choices. All groups number the parts of a state one way."""
 
     sources: Sources
     process: Process  # its costs and excesses are this group's share of the system's
@@ -22,7 +22,7 @@ class Group(NamedTuple):
     actions: np.ndarray
 
     def only(self, kept: np.ndarray) -> "Group":
-        """With just these of its states."""
+        """Return the group restricted to some of its states."""
         return self._replace(
             process=self.process.only(kept),
             shared=self.shared[kept],
@@ -49,19 +49,19 @@ class Grouping:
     step_time = 1.0
 
     def group(self, sources: Sources, weight: float, share: float) -> Group:
-        """Its sources' costs count with a ``weight``, and it bears a ``share`` of all other costs."""
+        """Make a group whose sources' costs count with a ``weight``, and all other costs by a ``share``."""
         raise NotImplementedError
 
     def outcomes(self, sources: Sources) -> float:
-        """Roughly how many that group has, over all its states and actions; infinite if it cannot be made."""
+        """Estimate a group's outcomes, over all states and actions; infinite if it cannot be made."""
         raise NotImplementedError
 
     def steps(self, sources: Sources) -> float:
-        """Roughly how many numbers its system's code writes while that group is listed."""
+        """Return roughly how many numbers its system's code writes while that group is listed."""
         return 0.0
 
     def affinities(self) -> np.ndarray:
-        """(N, N) how much each two sources would gain from being in one group."""
+        """Return (N, N) how much each two sources would gain from being in one group."""
         return np.zeros((self.count, self.count))
 
 

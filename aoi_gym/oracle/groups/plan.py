@@ -1,4 +1,4 @@
-"""Which groups to try, in which order, and what is kept on disk.
+"""Choose which groups to try and in which order, and keep the best bound on disk.
 
 A *covering* is a list of groups that holds every source equally often. Coverings are tried from the cheapest
 to the dearest. Each gives a valid bound, so the work can stop after any of them.
@@ -37,11 +37,11 @@ MOST_OUTCOMES = 2.5e7
 class Covering(NamedTuple):
     groups: list[Sources]
     times: int  # in how many groups each source is
-    commons: list[Sources]  # those of its ties
+    commons: list[Sources]  # the sources that each consistency constraint is about
 
 
 def _in_order(grouping: Grouping) -> list[int]:
-    """From the source with the fewest states, always on to the one that belongs with the last one most."""
+    """Order the sources greedily by affinity, from the one with the fewest states."""
     affinities = grouping.affinities().round(2).clip(0)
     left = sorted(range(grouping.count), key=lambda source: grouping.outcomes((source,)))
     order = [left.pop(0)]
@@ -51,7 +51,7 @@ def _in_order(grouping: Grouping) -> list[int]:
 
 
 def _ring(order: list[int], size: int) -> Covering:
-    """Every run of so many neighbours. Each is tied to the next by all that the two have in common."""
+    """Cover the sources by every run of so many neighbours. Each must agree with the next."""
 
     def runs(length: int) -> list[Sources]:
         return [tuple(np.roll(order, -first)[:length].tolist()) for first in range(len(order))]
@@ -60,7 +60,7 @@ def _ring(order: list[int], size: int) -> Covering:
 
 
 def _blocks(grouping: Grouping, order: list[int], most: float) -> Covering:
-    """Groups with no source in common, each as large as ``most`` outcomes allow."""
+    """Cover the sources by disjoint groups, each as large as ``most`` outcomes allow."""
     groups: list[Sources] = [(order[0],)]
     for source in order[1:]:
         larger = *groups[-1], source
@@ -82,7 +82,7 @@ def _is_affordable(grouping: Grouping, covering: Covering, effort: float) -> boo
 
 
 def _coverings(grouping: Grouping, effort: float) -> Iterator[Covering]:
-    """The ring of pairs; the largest ring that can be afforded; and the largest blocks."""
+    """Return the ring of pairs; the largest ring that can be afforded; and the largest blocks."""
     order = _in_order(grouping)
     every_ring = (_ring(order, size) for size in range(2, grouping.count))
     rings = list(takewhile(lambda ring: _is_affordable(grouping, ring, effort), every_ring))
@@ -100,7 +100,7 @@ def _coverings(grouping: Grouping, effort: float) -> Iterator[Covering]:
 def larger_groups(
     grouping: Grouping, best: float, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
-    """The bound of each covering of groups with several sources.
+    """Return the bound of each covering of groups with several sources.
 
     At the usual effort it goes on only while each gains on the ``best`` bound so far.
     """
@@ -113,13 +113,8 @@ def larger_groups(
             grouping.group(own, 1 / covering.times, share)
             for own, share in zip(covering.groups, shares, strict=True)
         ]
-        rounds = int(
-            np.clip(
-                WORK * effort / 4 / _outcomes(grouping, covering),
-                ROUNDS,
-                2 * ROUNDS * max(1, effort) ** 0.25,
-            )
-        )
+        affordable = WORK * effort / 4 / _outcomes(grouping, covering)
+        rounds = int(np.clip(affordable, ROUNDS, 2 * ROUNDS * max(1, effort) ** 0.25))
         coupled = CoupledGroups(grouping, groups, covering.commons)
         coupled.find_prices(rounds, budget, f"groups of {largest} sources")
         value = coupled.bound(rounds, budget)
@@ -132,6 +127,7 @@ def larger_groups(
 def of_separate_sources(
     scenario: SystemScenario, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
+    """Yield the bounds of a system with separate sources: of single sources, and then of larger groups."""
     singles, best = Singles(scenario, budget), -np.inf
     for value in singles.bounds(ROUNDS):
         best = -np.inf if value is None else max(best, value)
@@ -143,16 +139,15 @@ def of_separate_sources(
 def of_independent_sources(
     sources: IndependentSources, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
-    """Groups of one would give ``relaxed``. So that stands where no larger ones can be afforded."""
+    """Yield the bounds of independent sources: ``relaxed``, which groups of one give, and then larger."""
     if relaxation := sources.relaxation():
         yield GroupBound(relaxation.bound, 1)
-        yield from larger_groups(
-            sources.grouping(), relaxation.bound, effort * INDEPENDENT_SHARE, budget
-        )
+        effort *= INDEPENDENT_SHARE
+        yield from larger_groups(sources.grouping(), relaxation.bound, effort, budget)
 
 
 def share_of_effort(effort: float, is_solved: bool) -> float:
-    """A system whose optimum is known has no use for a tight bound."""
+    """Return the effort to spend. A system whose optimum is known has no use for a tight bound."""
     return effort * (SOLVED_SHARE if is_solved else 1)
 
 
@@ -163,7 +158,7 @@ class KeptBound:
         self.memo = Memo("groups", [fingerprint, float(effort)])
 
     def known(self) -> GroupBound:
-        """What earlier work found."""
+        """Return what earlier work found."""
         saved = self.memo.read()
         return GroupBound(*saved["bound"]) if saved else GroupBound()
 

@@ -4,7 +4,6 @@ Which of its sources send is a group's own choice. That all groups together use 
 there are is one more limit, with a price like the others.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources, without_dead_ends
-from aoi_gym.oracle.mdp.process import Process
+from aoi_gym.oracle.mdp.process import Process, product
 from aoi_gym.oracle.relaxation.dual import Relaxation
 
 
@@ -26,7 +25,7 @@ class Factor(NamedTuple):
 
 
 class IndependentGroups(Grouping):
-    """The last limit is that on the channels. Costs are the mean over the sources."""
+    """Makes products of sources. The last limit is that on the channels, and costs are means."""
 
     names_senders = True
 
@@ -38,7 +37,7 @@ class IndependentGroups(Grouping):
         self.first_prices = np.array([*relaxation.prices, relaxation.price]) / self.count
 
     def _choices(self, sources: Sources) -> list[tuple[int, ...]]:
-        """The combinations of their own choices that fit on the channels in some state."""
+        """Return the combinations of their own choices that fit on the channels in some state."""
         fewest = [self.factors[source].sends.min(axis=0) for source in sources]
         every = itertools.product(*(range(each.size) for each in fewest))
         return [own for own in every if sum(map(np.ndarray.item, fewest, own)) <= self.channels]
@@ -51,48 +50,23 @@ class IndependentGroups(Grouping):
         return len(self._choices(sources)) * math.prod(each)
 
     def group(self, sources: Sources, weight: float, share: float) -> Group:
-        from scipy import sparse
-
         factors, choices = [self.factors[source] for source in sources], self._choices(sources)
         processes = [factor.process for factor in factors]
         own = np.indices([process.size for process in processes]).reshape(len(sources), -1).T
         columns = np.array(choices).T
 
         def each(tables: Sequence[np.ndarray]) -> list[np.ndarray]:
-            """Each source's (S, A, ...) table, for the states and choices of the group."""
-            return [
-                table[states][:, its]
-                for table, states, its in zip(tables, own.T, columns, strict=True)
-            ]
+            """Return each source's (S, A, ...) table, for the states and choices of the group."""
+            parts = zip(tables, own.T, columns, strict=True)
+            return [table[states][:, its] for table, states, its in parts]
 
         sends = each([factor.sends for factor in factors])
         costs: Any = weight / self.count * sum(each([process.costs for process in processes]))
         costs[sum(sends) > self.channels] = np.inf
         of_channels = weight * sum(sends) - share * self.channels
-        excess = np.dstack(
-            [*(weight * part for part in each([p.excess for p in processes])), of_channels]
-        )
-        limits = np.concatenate(
-            [*(factor.limits for factor in factors), [self.first_prices.size - 1]]
-        )
-        product = functools.partial(sparse.kron, format="csr")
-        by_choice = [
-            functools.reduce(
-                product,
-                [
-                    p.moves[its :: p.costs.shape[1]]
-                    for p, its in zip(processes, choice, strict=True)
-                ],
-            )
-            for choice in choices
-        ]
-        moves = sparse.vstack(by_choice, "csr")[
-            np.arange(costs.size).reshape(costs.shape[::-1]).T.ravel()
-        ]
-        starts = functools.reduce(
-            np.multiply.outer, [process.starts for process in processes]
-        ).ravel()
-        process = Process(moves, costs, np.ones(costs.shape), starts, excess)
+        excess = np.dstack([*each([weight * p.excess for p in processes]), of_channels])
+        limits = np.hstack([*(one.limits for one in factors), self.first_prices.size - 1])
+        process = product(processes, choices, costs, excess)
         actions: Any = sum(part.astype(int) << place for place, part in enumerate(sends))
         if np.all(actions == actions[0]):
             actions = actions[:1]

@@ -47,7 +47,7 @@ class Backgrounds:
         self.means = np.zeros((0, count, FIRST_AMOUNT + examiner.is_priced.size))
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
-        """Those of the rows' shared states, for ``chosen`` and ``means``."""
+        """Return the numbers of the rows' shared states, which index ``chosen`` and ``means``."""
         numbers = self.numbering(rows[:, self.is_shared])
         known, firsts = np.unique(numbers, return_index=True)
         if (new := rows[firsts[known >= len(self.chosen)]]).size:
@@ -57,9 +57,8 @@ class Backgrounds:
                 states, actions = np.nonzero(chosen < 0)
                 if not states.size:
                     break
-                means[states, actions] = self.examiner.means(
-                    np.where(self.is_shared, new[states], candidate), actions
-                )
+                filled = np.where(self.is_shared, new[states], candidate)
+                means[states, actions] = self.examiner.means(filled, actions)
                 chosen[states, actions] = np.where(means[states, actions, WORKS], number, -1)
             self.chosen = np.vstack([self.chosen, chosen])
             self.means = np.vstack([self.means, means])
@@ -75,7 +74,7 @@ def _joined(parts: list[Listed]) -> Listed:
 
 
 class GroupSearch(Search):
-    """Its states have only the ``kept`` columns. Its costs and excesses are a group's share."""
+    """A search for states that have only the ``kept`` columns. Costs and excesses are a group's share."""
 
     def __init__(
         self,
@@ -87,10 +86,9 @@ class GroupSearch(Search):
         budget: TimeBudget,
     ) -> None:
         scenario = backgrounds.examiner.scenario
-        # A column that is capped at its least value is the same in every state.
-        super().__init__(
-            scenario, np.where(kept, levels, scenario.columns["low"]), budget, MOST_BYTES
-        )
+        # A column that is truncated at its least value is the same in every state.
+        levels = np.where(kept, levels, scenario.columns["low"])
+        super().__init__(scenario, levels, budget, MOST_BYTES)
         self.backgrounds, self.kept, self.weight, self.share = backgrounds, kept, weight, share
         self.parts: list[Listed] = []
         if not backgrounds.examiner.uses_masks:
@@ -102,17 +100,14 @@ class GroupSearch(Search):
         chosen, alone = backgrounds.chosen[numbers], backgrounds.means[numbers]
         filled = backgrounds.candidates[chosen]
         filled[:, :, self.kept] = rows[:, None, self.kept]
-        listed = super().list_rows(
-            filled.reshape(chosen.size, -1), np.tile(np.arange(count), len(rows))
-        )
+        actions = np.tile(np.arange(count), len(rows))
+        listed = super().list_rows(filled.reshape(chosen.size, -1), actions)
         costs = listed.costs.reshape(chosen.shape)
         amounts = listed.amounts.reshape(*chosen.shape, -1)
         is_allowed = np.isfinite(costs) & (chosen >= 0)
         costs = self.weight * (costs - alone[..., COST]) + self.share * alone[..., COST]
-        amounts = (
-            self.weight * (amounts - alone[..., FIRST_AMOUNT:])
-            + self.share * alone[..., FIRST_AMOUNT:]
-        )
+        others = alone[..., FIRST_AMOUNT:]
+        amounts = self.weight * (amounts - others) + self.share * others
         return listed._replace(
             costs=np.where(is_allowed, costs, np.inf),
             durations=np.where(is_allowed, listed.durations.reshape(chosen.shape), np.inf),
@@ -121,9 +116,8 @@ class GroupSearch(Search):
 
     def list_rows(self, rows: np.ndarray, actions: np.ndarray | None = None) -> Listed:
         size = max(1, BATCH // (len(self.actions) * self.kept.size))
-        return _joined(
-            [self._list_batch(rows[first : first + size]) for first in range(0, len(rows), size)]
-        )
+        batches = np.split(rows, range(size, len(rows), size))
+        return _joined([self._list_batch(batch) for batch in batches])
 
     def list_states(self) -> Listed:
         listed = sum(len(part.costs) for part in self.parts)
@@ -135,25 +129,25 @@ class GroupSearch(Search):
         return self.parts[0]._replace(durations=self.parts[0].durations.copy())
 
     def excess(self, listed: Listed) -> np.ndarray:
-        """The group's share of the limits themselves is that of all other costs."""
+        """Return the excesses over the group's ``share`` of the limits."""
         return super().excess(listed._replace(durations=self.share * listed.durations))
 
 
 class Single:
-    """The group of one source, and what is known of its caps."""
+    """The group of one source, and what is known of its levels."""
 
     def __init__(self, group: Group, truncated: TruncatedProcess, rows: np.ndarray) -> None:
         self.group, self.rows = group, rows
         self.levels, self.matters = truncated.levels, truncated.matters
-        self.has_variants = truncated.optimistic is not truncated.process
+        self.has_variants = truncated.has_variants
 
 
 class SeparateSources(Grouping):
-    """Lists groups under one set of caps.
+    """Lists groups at one set of levels.
 
     Attributes:
-        caps: (W,) those of the ages.
-        singles: each source's own group under those caps, once ``list_singles`` has been called.
+        levels: (W,) the truncation levels of the ages.
+        singles: each source's own group at those levels, once ``list_singles`` has been called.
         draws: the mean number of outcomes of a step of the whole system.
         advantages: (N, A) how much each action helps each source.
     """
@@ -174,7 +168,7 @@ class SeparateSources(Grouping):
         self.advantages = np.zeros((self.count, 1))
 
     def columns_of(self, *sources: int) -> np.ndarray:
-        """(W,) which columns a group of these sources has: theirs, and the shared ones."""
+        """Return (W,) which columns a group of these sources has: theirs, and the shared ones."""
         return np.isin(self.owners, [SHARED, *sources])
 
     def _listed(
@@ -182,13 +176,9 @@ class SeparateSources(Grouping):
     ) -> tuple[Group, TruncatedProcess, np.ndarray]:
         kept = self.columns_of(*sources)
         search = GroupSearch(self.backgrounds, kept, self.levels, weight, share, self.budget)
+        levels = np.where(kept, self.levels, np.inf)
         truncated = TruncatedProcess(
-            self.scenario,
-            np.where(kept, self.levels, np.inf),
-            self.budget,
-            MOST_BYTES,
-            search,
-            ladder_steps,
+            self.scenario, levels, self.budget, MOST_BYTES, search, ladder_steps
         )
         whole, rows = truncated.optimistic, truncated.rows
         is_allowed = np.isfinite(whole.costs)
@@ -196,16 +186,10 @@ class SeparateSources(Grouping):
         if np.any(np.diff(whole.moves.indptr)[~is_allowed.ravel()]):
             whole.moves.data *= is_allowed.ravel().repeat(np.diff(whole.moves.indptr))
         limits = np.flatnonzero(self.examiner.is_priced & whole.excess.any(axis=(0, 1)))
-        process = Process(
-            whole.moves, whole.costs, whole.durations, whole.starts, whole.excess[..., limits]
-        )
+        excess = whole.excess[..., limits]
+        process = Process(whole.moves, whole.costs, whole.durations, whole.starts, excess)
         own = [self.own_numberings[source](rows[:, self.owners == source]) for source in sources]
-        actions = np.array(
-            truncated.actions
-            if truncated.optimistic is not truncated.process
-            else truncated.actions[:1],
-            int,
-        )
+        actions = np.array(truncated.actions[: None if truncated.has_variants else 1], int)
         # Each state's own number rides along, to show which rows are left.
         own_parts = np.column_stack([*own, np.arange(len(rows))])
         shared = self.shared_numbering(rows[:, self.owners == SHARED])
@@ -213,16 +197,14 @@ class SeparateSources(Grouping):
         return group._replace(own=group.own[:, :-1]), truncated, rows[group.own[:, -1]]
 
     def list_singles(self) -> list[Group]:
-        """Only those whose caps have changed are listed again."""
+        """Return the group of each source. Only those whose levels have changed are listed again."""
         for source in range(self.count):
             kept = self.columns_of(source)
-            if source not in self.singles or np.any(
-                self.singles[source].levels[kept] != self.levels[kept]
-            ):
+            old = self.singles[source].levels if source in self.singles else None
+            if old is None or np.any(old[kept] != self.levels[kept]):
                 self.singles.pop(source, None)
-                listed = self._listed(
-                    (source,), 1, 1 / self.count, LADDER_STEPS / self.count / self.draws
-                )
+                steps = LADDER_STEPS / self.count / self.draws
+                listed = self._listed((source,), 1, 1 / self.count, steps)
                 self.singles[source] = Single(*listed)
         return [self.singles[source].group for source in range(self.count)]
 
@@ -230,17 +212,14 @@ class SeparateSources(Grouping):
         return self._listed(sources, weight, share, 0)[0]
 
     def _pairs(self, sources: Sources) -> float:
-        """Of a state and an action."""
+        """Estimate how many pairs of a state and an action a group has."""
         groups = [self.singles[source].group for source in sources]
         shared = np.unique(groups[0].shared).size
-        return (
-            shared
-            * np.prod([group.process.size / shared for group in groups])
-            * len(self.examiner.actions)
-        )
+        states = shared * np.prod([group.process.size / shared for group in groups])
+        return states * len(self.examiner.actions)
 
     def outcomes(self, sources: Sources) -> float:
-        """A larger group tries few older ages. So it is made only of sources whose caps cannot help them."""
+        """Estimate a group's outcomes. It tries few older ages, so no source of it may have variants."""
         singles = [self.singles[source] for source in sources]
         if any(single.has_variants for single in singles):
             return np.inf
@@ -254,6 +233,6 @@ class SeparateSources(Grouping):
         return self._pairs(sources) * (1 + self.draws) * (self.owners.size + 8) * slowness
 
     def affinities(self) -> np.ndarray:
-        """Sources belong together if the same actions help them."""
+        """Return the cosines of the sources' advantages: they belong together if the same actions help."""
         lengths = np.linalg.norm(self.advantages, axis=1, keepdims=True).clip(1e-300)
         return (self.advantages / lengths) @ (self.advantages / lengths).T

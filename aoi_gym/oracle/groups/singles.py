@@ -1,6 +1,6 @@
-"""The first stage for a system with separate sources: one group for each, with caps that are high enough.
+"""The first stage for a system with separate sources: one group for each, at high enough truncation levels.
 
-Each bound counts only once trials have failed to refute the claim, on the states that its groups list and
+Each bound counts only once probes have failed to refute the claim, on the states that its groups list and
 on those that its own policy visits.
 """
 
@@ -20,18 +20,18 @@ from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import SHARED
 
 FIRST_PAIRS, MOST_PAIRS = 4e6, 3.2e7
-"""A *pair* is a state and an action. Over all sources, the first caps aim at the first number of them.
+"""A *pair* is a state and an action. Over all sources, the first levels aim at the first number of them.
 The second takes about 1.4 GB, and is the limit."""
 ROUGH_WORK, PRICE_WORK = 5e8, 8e9
-"""Pairs times rounds, at most: for a stage whose caps are far too low, and for any other."""
+"""Pairs times rounds, at most: for a stage whose levels are far too low, and for any other."""
 FEW_PAIRS = 1e4
 """A stage with fewer gets twice the rounds."""
 PILOT_WORK = 6e7
-"""The numbers that the last stage's trials may write: about a second. Other stages get a tenth."""
+"""The numbers that the last stage's probes may write: about a second. Other stages get a tenth."""
 PILOT_WORK_PER_PAIR = 10
 """A large listing gets more."""
 AT_LEVEL, SLIGHT_GAIN = 1e-3, 1e-3
-"""A cap is raised if an age is there in that share of the steps, while the bound gains this share."""
+"""A level is raised if an age is there in that share of the steps, while the bound gains this share."""
 MOST_RESTARTS = 8
 LANES, VISITS = 32, 400
 
@@ -43,7 +43,7 @@ def _some_entries(
     places: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """One source's rows, each drawn in one of three styles.
+    """Return one source's rows, each drawn in one of three styles.
 
     Style 0 takes any row of its ``pool``. Style 1 takes the one that is a share ``places`` of the way
     through the pool, and style 2 that of the way through the visited states.
@@ -63,7 +63,7 @@ def _draw_probes(
     count: int,
     rng: np.random.Generator,
 ) -> Probes:
-    """``pools`` has, for each source, rows whose shared part and whose entries of that source may be met.
+    """Draw probes from ``pools``, which has for each source the rows that its group may meet.
 
     Those are in the order of a search. So one place in all pools makes all sources young, or all old.
     """
@@ -76,7 +76,7 @@ def _draw_probes(
             own = owners == source
             rows[:, own] = _some_entries(pool[:, own], visited[:, own], styles, places, rng)
         both.append(rows)
-    # In some, ages are raised far past any cap.
+    # In some, ages are raised far past any level.
     is_age, some = np.isin(np.arange(owners.size), scenario.all_ages), slice(count // 5)
     for rows in both:
         values = scenario.values(rows[some])
@@ -89,11 +89,11 @@ def _draw_probes(
 
 
 class Singles:
-    """Each *stage* lists the sources' groups under some caps, finds their prices, and runs trials.
+    """Each *stage* lists the sources' groups at some levels, finds their prices, and runs probes.
 
     Attributes:
         sources: what makes the groups.
-        tied: the last stage.
+        coupled: the last stage.
         visited: states that a random policy, or the last stage's, has met.
         candidates: those from which backgrounds are taken.
     """
@@ -102,9 +102,8 @@ class Singles:
         self.scenario, self.budget, self.examiner = scenario, budget, Examiner(scenario)
         self.rng, self.best = np.random.default_rng(0), -np.inf
         self.earlier_prices: Any = np.zeros(0)
-        self.visited = np.vstack(
-            [scenario.stepping().starts(1, 0), scenario.rows(scenario.pilot.varied_values)]
-        )
+        start = scenario.stepping().starts(1, 0)
+        self.visited = np.vstack([start, scenario.rows(scenario.pilot.varied_values)])
         self.candidates = self.visited[:64]
         self.count = int(self.examiner.owners.max()) + 1
         self._try([self.visited] * self.count, PILOT_WORK / 10)
@@ -112,27 +111,21 @@ class Singles:
         self.sources.levels = self._first_levels()
 
     def _first_levels(self) -> np.ndarray:
-        """About the time between two updates, or an age's deadline, as far as can be afforded."""
+        """Return levels of about the time between two updates, or a deadline, as far as is affordable."""
         scenario, owners = self.scenario, self.examiner.owners
         limits = scenario.pilot.age_limits
         self.wanted_levels = wanted = np.where(limits < 200, limits, np.ceil(scenario.pace)).clip(1)
-        others = self.visited[
-            :, (owners == SHARED) & ~np.isin(np.arange(owners.size), scenario.all_ages)
-        ]
+        is_age = np.isin(np.arange(owners.size), scenario.all_ages)
+        others = self.visited[:, (owners == SHARED) & ~is_age]
         pairs = len(np.unique(others, axis=0)) * len(self.examiner.actions) * self.count
         ages = np.isin(owners[scenario.all_ages], [SHARED, 0]).sum()
-        allowed = (
-            FIRST_PAIRS
-            / pairs
-            / (1 if scenario.is_compiled else PLAIN_SLOWNESS)
-            / max(1, self.draws / 4)
-        )
-        return first_levels(
-            scenario, np.minimum(wanted, max(3, int(allowed ** (1 / max(ages, 1)))))
-        )
+        slowness = 1 if scenario.is_compiled else PLAIN_SLOWNESS
+        allowed = FIRST_PAIRS / pairs / slowness / max(1, self.draws / 4)
+        affordable = max(3, int(allowed ** (1 / max(ages, 1))))
+        return first_levels(scenario, np.minimum(wanted, affordable))
 
     def _try(self, pools: list[np.ndarray], work: float) -> bool:
-        """Run trials. Returns whether all that the groups were listed with still holds."""
+        """Run probes. Returns whether all that the groups were listed with still holds."""
         examiner, width = self.examiner, self.examiner.owners.size + 8
         assumed = examiner.uses_masks, examiner.is_priced.sum(), len(self.candidates)
         steps = work / width / (1 if self.scenario.is_compiled else 3 * PLAIN_SLOWNESS)
@@ -149,11 +142,9 @@ class Singles:
         return assumed == (examiner.uses_masks, examiner.is_priced.sum(), len(self.candidates))
 
     def _check_backgrounds(self, rows: np.ndarray, actions: np.ndarray) -> None:
-        """These actions work in these states. If one was taken never to, its state becomes a candidate."""
-        is_listed = np.all(
-            (self.scenario.values(rows) <= self.sources.levels)[:, self.examiner.owners == SHARED],
-            axis=1,
-        )
+        """Make a candidate of each state whose action works, though it was taken never to."""
+        is_within = self.scenario.values(rows) <= self.sources.levels
+        is_listed = is_within[:, self.examiner.owners == SHARED].all(axis=1)
         rows, actions, backgrounds = rows[is_listed], actions[is_listed], self.sources.backgrounds
         numbers = backgrounds.numbers(rows)
         missed = np.flatnonzero(backgrounds.chosen[numbers, actions] < 0)
@@ -168,23 +159,19 @@ class Singles:
         for source, work in enumerate(self.coupled.works):
             single, process = sources.singles[source], self.coupled.priced(source)
             levels = np.where(sources.columns_of(source), single.levels, scenario.columns["low"])
-            finders.append(StateFinder(scenario, [(scenario, levels, single.rows)], [0]))
-            table = (
-                process.costs
-                - self.coupled.rates[source] * process.durations
-                + process.rises(work.values)
-            )
+            finders.append(StateFinder(scenario, [(scenario, levels, single.rows)]))
+            time_costs = self.coupled.rates[source] * process.durations
+            table = process.costs - time_costs + process.rises(work.values)
             offers.append(table[:, : len(self.examiner.actions)].astype(np.float32))
         for step in range(VISITS if scenario.is_compiled else VISITS // 10):
-            totals = sum(
-                table[finder(rows)[:, 0]] for table, finder in zip(offers, finders, strict=True)
-            )
+            pairs = zip(offers, finders, strict=True)
+            totals = sum(table[finder(rows)[:, 0]] for table, finder in pairs)
             stepper.step(rows, self.examiner.actions[np.argmin(totals, axis=1)], step)
             met.append(rows.copy())
         self.visited = np.vstack([self.visited[:512], *met])
 
     def _note_advantages(self) -> None:
-        """For each source, how much each action helps it where it usually is."""
+        """Estimate how much each action helps each source, in the states where it usually is."""
         found = []
         for group, work in zip(self.coupled.groups, self.coupled.works, strict=True):
             rises = np.where(np.isfinite(group.process.costs), group.process.rises(work.values), 0)
@@ -193,31 +180,28 @@ class Singles:
         self.sources.advantages = np.array(found)
 
     def _higher_levels(self) -> np.ndarray:
-        """Those of each source that is often at a cap that matters; far higher if it is there for long."""
+        """Return levels that are higher for each source that is often at one that matters."""
         sources, factors = self.sources, np.ones(self.sources.levels.size)
         for source, work in enumerate(self.coupled.works):
             single = sources.singles[source]
-            shares = (
-                work.visits @ (self.scenario.values(single.rows) >= single.levels) * single.matters
-            )
+            is_at_level = self.scenario.values(single.rows) >= single.levels
+            shares = work.visits @ is_at_level * single.matters
             for owner in (SHARED, source):
                 share = shares[sources.owners == owner].max(initial=0)
                 own = (sources.owners == owner) & single.matters
-                factors[own] = np.maximum(
-                    factors[own], 2.2 if share > 0.1 else 1.5 if share > AT_LEVEL else 1
-                )
+                factor = 2.2 if share > 0.1 else 1.5 if share > AT_LEVEL else 1
+                factors[own] = np.maximum(factors[own], factor)
         return np.where(factors > 1, np.ceil(sources.levels * factors), sources.levels)
 
     def _growth(self, levels: np.ndarray) -> np.ndarray:
-        """By how much these caps would multiply each source's states."""
+        """Return by how much these levels would multiply each source's states."""
         sources, is_truncated = self.sources, np.isfinite(levels)
-        ratios = np.divide(
-            levels, sources.levels.clip(1), where=is_truncated, out=np.ones(levels.size)
-        ).clip(1)
+        ratios, old = np.ones(levels.size), sources.levels.clip(1)
+        ratios = np.divide(levels, old, where=is_truncated, out=ratios).clip(1)
         return np.array([ratios[sources.columns_of(k)].prod() for k in range(self.count)])
 
     def _stage(self, rounds: int) -> float | None:
-        """The bound under the present caps; None if the trials have changed what may be assumed."""
+        """Return the bound at the present levels; None if the probes have changed what may be assumed."""
         sources, began = self.sources, self.budget.spent
         sources.draws, groups = self.draws, sources.list_singles()
         self.coupled, earlier = CoupledGroups(sources, groups, [()]), self.earlier_prices
@@ -229,9 +213,8 @@ class Singles:
         is_rough = 2 * sources.levels[self.scenario.all_ages].sum() < self.wanted_levels.sum()
         affordable = np.clip((ROUGH_WORK if is_rough else PRICE_WORK) / pairs, rounds / 16, rounds)
         rounds = 2 * rounds if pairs < FEW_PAIRS else int(affordable)
-        self.coupled.find_prices(
-            rounds, self.budget, "groups of 1 source", HOT / 2 if is_warm else HOT
-        )
+        hot = HOT / 2 if is_warm else HOT
+        self.coupled.find_prices(rounds, self.budget, "groups of 1 source", hot)
         bound = self.coupled.bound(3 * rounds, self.budget)
         self.earlier_prices = self.coupled.by_constraint(self.coupled.prices)[0]
         self._visit()
@@ -239,19 +222,16 @@ class Singles:
         self.pairs = np.array([group.process.costs.size for group in groups])
         self.scenario.recheck(self.visited)
         self.next_levels = self._affordable_levels(self._higher_levels(), self.budget.spent - began)
-        self.is_last = bound <= self.best + SLIGHT_GAIN * abs(bound) or np.array_equal(
-            self.next_levels, sources.levels
-        )
+        has_gained = not bound <= self.best + SLIGHT_GAIN * abs(bound)
+        self.is_last = not has_gained or np.array_equal(self.next_levels, sources.levels)
         work = max(PILOT_WORK, PILOT_WORK_PER_PAIR * self.pairs.sum()) / (1 if self.is_last else 10)
         pools = [sources.singles[source].rows for source in range(self.count)]
         return bound if self._try(pools, work) else None
 
     def _affordable_levels(self, levels: np.ndarray, seconds: float) -> np.ndarray:
-        """These, or lower ones that fit the memory and the time. The last stage took so many seconds."""
-        old, growth = (
-            self.sources.levels,
-            float(self._growth(levels) @ self.pairs / self.pairs.sum()),
-        )
+        """Lower the levels to fit the memory and the time. The last stage took so many seconds."""
+        old = self.sources.levels
+        growth = float(self._growth(levels) @ self.pairs / self.pairs.sum())
         by_time = 0.7 * self.budget.left / max(seconds, 1e-9)
         if growth == 1 or (affordable := min(MOST_PAIRS / self.pairs.sum(), by_time)) >= growth:
             return levels
@@ -259,13 +239,12 @@ class Singles:
         if affordable < 1.2:
             return old
         grows = levels > old
-        levels[grows] = np.ceil(
-            old[grows] * (levels[grows] / old[grows]) ** (np.log(affordable) / np.log(growth))
-        )
+        power = np.log(affordable) / np.log(growth)
+        levels[grows] = np.ceil(old[grows] * (levels[grows] / old[grows]) ** power)
         return levels
 
     def bounds(self, rounds: int) -> Iterator[float | None]:
-        """One for each stage. None takes back all earlier ones."""
+        """Yield the bound of each stage. None takes back all earlier ones."""
         restarts = 0
         while True:
             sources, bound = self.sources, self._stage(rounds)

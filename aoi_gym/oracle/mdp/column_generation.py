@@ -1,4 +1,4 @@
-"""The least cost under limits, by column generation.
+"""Solve a constrained Markov decision process by column generation (Dantzig–Wolfe decomposition).
 
 Charge each limit's excess at a *price*. The least priced cost is then a lower bound on the cost of any
 policy that keeps the limits. The policy that reaches it becomes a *column*: its cost and its excesses.
@@ -57,7 +57,7 @@ def long_run_visits(moves: Any, durations: np.ndarray, starts: np.ndarray) -> tu
 
 
 class Part:
-    """One of some independent processes that the limits tie together.
+    """One of some independent processes that only the limits couple.
 
     Attributes:
         rows: for each excess of its process, the number of that limit.
@@ -87,7 +87,7 @@ class Part:
         return bool(process.starts[~is_safe].any())
 
     def solve(self, prices: np.ndarray, budget: TimeBudget | None) -> Solution:
-        """At its own limits' prices. It sets ``values``, and ``policy`` to the best one."""
+        """Solve the process at its own limits' prices. Set ``values``, and ``policy`` to the best one."""
         priced = self.process.priced(prices)
         found = iterate(priced, self.values.copy(), TOLERANCE / 10, self.floor, budget=budget)
         self.values = found.values
@@ -97,7 +97,7 @@ class Part:
 
     def respond(self, prices: np.ndarray, budget: TimeBudget | None) -> float:
         """Add the best column at these prices. Returns a lower bound on the priced cost."""
-        if self._last:  # a change that every action pays alike needs no new solution
+        if self._last:  # a change that every action pays equally needs no new solution
             shifts = self.process.excess @ (prices - self._last[0]) / self.process.durations
             shifts = shifts[np.isfinite(self.process.costs)]
             if self.runs_for_ever and np.ptp(shifts) <= 1e-9 * abs(self._last[1]):
@@ -107,7 +107,7 @@ class Part:
         return self._last[1]
 
     def best_column(self) -> Column:
-        """Return that of ``policy``."""
+        """Return the column of ``policy``."""
         moves, costs, durations = self.process.under(self.policy)
         states, visits = self._visits(moves, durations)
         excess = self.process.excess[states, self.policy[states]]
@@ -117,12 +117,11 @@ class Part:
         return long_run_visits(moves, durations, self.process.starts)
 
     def least_excess(self, weights: np.ndarray, budget: TimeBudget | None) -> float:
-        """A lower bound on the weighted sum of its excesses, whatever the cost."""
+        """Return a lower bound on the weighted sum of its excesses, whatever the cost."""
         priced = self.process.priced(weights, has_costs=False)
         floor = float(np.abs(self.process.excess @ weights / priced.durations).max())
-        return iterate(
-            priced, np.zeros(priced.size), 1e-9, floor, budget=budget, most_sweeps=5000
-        ).low
+        zeros = np.zeros(priced.size)
+        return iterate(priced, zeros, 1e-9, floor, budget=budget, most_sweeps=5000).low
 
 
 class Mixture(NamedTuple):
@@ -137,7 +136,7 @@ class Mixture(NamedTuple):
 
 
 def sizes_of(parts: Sequence[Part], limits: int) -> np.ndarray:
-    """For each limit, the usual size of a step's excess per unit time, over all the copies."""
+    """Return, for each limit, the usual size of a step's excess per unit time, over all the copies."""
     sizes = np.zeros(limits)
     for part in parts:
         rates = np.abs(part.process.excess / part.process.durations[..., None])
@@ -160,7 +159,7 @@ class Plan(NamedTuple):
 def cheapest(
     parts: Sequence[Part], sizes: np.ndarray, box: np.ndarray, unit: float, last_weight: float = 0.0
 ) -> Plan | None:
-    """The best mixture, where an excess is charged and a saving paid at the (2, K) ``box`` of prices.
+    """Return the best mixture, where an excess is charged and a saving paid at the (2, K) ``box`` of prices.
 
     ``unit`` is the size of the cost. The last column of all gets at least ``last_weight``.
     """
@@ -172,15 +171,12 @@ def cheapest(
     table, first = sparse.lil_array((limits + len(parts), costs.size + 2 * limits)), 0
     for number, part in enumerate(parts):
         own = slice(first, first := first + len(part.columns))
-        excess = (
-            part.count * np.array([column.excess for column in part.columns]) / sizes[part.rows]
-        )
+        excess = part.count * np.array([each.excess for each in part.columns]) / sizes[part.rows]
         # The least excess over a strict limit must be too large to pass for rounding.
         excess = np.where(part.is_strict & (excess > 0), excess.clip(1e4 * SLIGHT), excess)
         table[part.rows, own], table[limits + number, own] = excess.T, 1
-    table[np.tile(np.arange(limits), 2), costs.size + np.arange(2 * limits)] = np.repeat(
-        [1, -1], limits
-    )
+    slacks = np.tile(np.arange(limits), 2), costs.size + np.arange(2 * limits)
+    table[slacks] = np.repeat([1, -1], limits)
     objective = np.concatenate([costs, -box[0] * sizes, box[1] * sizes]) / unit
     bounds = np.tile([0, np.inf], (objective.size, 1))
     bounds[costs.size - 1, 0] = last_weight
@@ -195,15 +191,14 @@ def cheapest(
         return None
     weights, (under, over) = found.x[: costs.size], found.x[costs.size :].reshape(2, -1) > SLIGHT
     prices = np.clip(-found.eqlin.marginals[:limits] * unit / sizes, *box)
-    return Plan(
-        np.split(weights, np.cumsum(counts)[:-1]), float(weights @ costs), prices, over, under
-    )
+    by_part = np.split(weights, np.cumsum(counts)[:-1])
+    return Plan(by_part, float(weights @ costs), prices, over, under)
 
 
 def is_conflict(
     parts: Sequence[Part], weights: np.ndarray, sizes: np.ndarray, budget: TimeBudget | None
 ) -> bool:
-    """Whether every policy's weighted excesses add up to more than 0, so that it breaks some limit."""
+    """Return whether every policy's weighted excesses add up to more than 0, so that it breaks some limit."""
     if all(part.is_strict[weights[part.rows] > 0].all() for part in parts) and any(
         part.must_exceed(weights[part.rows] > 0) for part in parts
     ):
@@ -215,26 +210,23 @@ def is_conflict(
 def mix(
     parts: Sequence[Part], guess: np.ndarray, spread: float, budget: TimeBudget | None
 ) -> Mixture:
-    """Begin at the prices ``guess``, in a box from that over ``spread`` to that times it."""
+    """Find the cheapest mixture of policies that keeps the limits, and the prices that prove it.
+
+    The prices begin at ``guess``, in a box from that over ``spread`` to that times it.
+    """
     sizes, prices, best = sizes_of(parts, guess.size), guess, Mixture(-np.inf, guess)
     floor, pressed = sum(part.count * part.floor for part in parts), 0
     for number in range(MOST_ROUNDS):
         low = sum(part.count * part.respond(prices[part.rows], budget) for part in parts)
         if low > best.low:
             best = best._replace(low=low, prices=prices)
-        unit = max(
-            sum(part.count * abs(part.columns[0].cost) for part in parts),
-            abs(best.low),
-            1e7 * floor,
-        )
-        if (
-            not number
-        ):  # at its usual price, a limit's whole size would cost as much as its parts do
-            usual = np.zeros(guess.size)
+        first_costs = sum(part.count * abs(part.columns[0].cost) for part in parts)
+        unit = max(first_costs, abs(best.low), 1e7 * floor)
+        # At its usual price, a limit's whole size would cost as much as its parts do.
+        if not number:
+            usual, copies = np.zeros(guess.size), sum(part.count for part in parts)
             for part in parts:
-                usual[part.rows] += (
-                    unit * part.count / sum(each.count for each in parts) / sizes[part.rows]
-                )
+                usual[part.rows] += unit * part.count / copies / sizes[part.rows]
             box = np.array([guess / spread, np.where(guess > 0, guess * spread, usual)])
         if not np.isfinite(low) or not (plan := cheapest(parts, sizes, box, unit)):
             break
@@ -250,11 +242,8 @@ def mix(
                 return best._replace(conflict=weights)
         is_widened = plan.over.any() or np.any(plan.under & (box[0] > 0))
         is_stuck = not is_widened and np.array_equal(plan.prices, prices)
-        if (
-            is_stuck
-            or pressed > 40
-            or (budget and budget.is_over(f"prices, at least {best.low:.6g}"))
-        ):
+        doing = f"prices, at least {best.low:.6g}"
+        if is_stuck or pressed > 40 or (budget and budget.is_over(doing)):
             break
         box[1, plan.over] *= WIDENING
         box[0, plan.under] /= WIDENING

@@ -4,11 +4,11 @@ from aoi_gym._support.text import some_of_many
 
 
 class Unsolvable(Exception):
-    """Its message says why, as the end of a sentence about the system."""
+    """A solver has no answer. The message says why, as the end of a sentence about the system."""
 
 
 class TooLarge(Unsolvable):
-    """Lower caps might do."""
+    """The process outgrows the memory or the time. Lower truncation levels might do."""
 
 
 class Impossible(Unsolvable):

@@ -1,4 +1,4 @@
-"""What a solver finds, and how closely."""
+"""The result of an exact solver, and its tolerances."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym._support.time_budget import TimeBudget
 
 TOLERANCE, TRUNCATION_TOLERANCE = 1e-6, 1e-4
-"""How narrow the bracket must be, and how little the caps on ages may matter, as shares of the cost."""
+"""How close the bounds must be, and how little truncation may matter, as shares of the cost."""
 NO_ONE_POLICY = "its limits are best met by policies between which no run can move"
 
 
@@ -30,7 +30,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def why_open(budget: TimeBudget) -> str:
-    """Why a bracket is still open."""
+    """Return why a solver's bounds have not met, as the end of a sentence."""
     if budget.ran_out:
         return f"the solver did not settle within {budget.seconds:.3g} s"
     return "the solver did not settle"

@@ -1,8 +1,8 @@
-"""Relative value iteration: the one solver of every decision process here.
+"""Relative value iteration for average-cost semi-Markov decision processes: the one solver of them all.
 
 For any values v, call a state's *rate* the least (cost + the mean rise in v) / duration of its
-actions. The least long-run cost lies between the lowest and the highest rate. So every sweep gives a
-valid *bracket*, however the values were found, and the sweeps narrow it.
+actions. The least long-run cost, or gain, lies between the lowest and the highest rate (Odoni's bounds).
+So every sweep gives valid bounds, however the values were found, and the sweeps narrow them.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -23,13 +23,16 @@ class Sweepable(Protocol):
 
     shortest: float
 
-    def rates(self, values: np.ndarray) -> np.ndarray: ...
+    def rates(self, values: np.ndarray) -> np.ndarray:
+        """Return each state's rate under these values."""
 
     def tabulated(self) -> Process | None:
-        """Its table, unless that would be too large."""
+        """Return its table, unless that would be too large."""
 
 
 class Solution(NamedTuple):
+    """Bounds on the least long-run cost, and the relative values that give them."""
+
     low: float
     high: float
     closed: bool  # whether the two agree to the tolerance
@@ -37,7 +40,7 @@ class Solution(NamedTuple):
 
 
 def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From each state, a policy's long-run cost and its relative value, by linear equations.
+    """Return a policy's long-run cost and relative value from each state, by linear equations.
 
     Each closed class of states has a cost of its own. Other states have a mean of those.
     """
@@ -67,12 +70,12 @@ def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _policy_iteration(process: Process, budget: TimeBudget | None) -> tuple | None:
-    """The optimal costs and values by Howard's method, if it ends. It does not mind slow chains."""
+    """Return the optimal costs and values by Howard's method, if it ends. It does not mind slow chains."""
     policy, states, allowed = process.best.copy(), np.arange(process.size), process.costs < np.inf
     for _ in range(100):
         try:
             gains, values = evaluate_policy(process, policy)
-        except RuntimeError:  # a chance is too small to be told from 0
+        except RuntimeError:  # a probability is too small to be told from 0
             return None
         if not np.isfinite(values).all() or (budget and budget.is_over()):
             return None
@@ -94,7 +97,7 @@ def _policy_iteration(process: Process, budget: TimeBudget | None) -> tuple | No
 def _bounds_by_islands(
     process: Process, reached: np.ndarray, lows: np.ndarray, highs: np.ndarray
 ) -> tuple[float, float]:
-    """The mean over the starts. The upper end needs only the states that the best policy reaches."""
+    """Return the mean over the starts. The upper end needs only the states that the best policy reaches."""
     islands = process.islands
     shares = np.bincount(islands, process.starts)
     low, high = np.full(shares.size, np.inf), np.full(shares.size, -np.inf)
@@ -136,7 +139,7 @@ class _Extrapolation:
         return mixed - values if np.isfinite(mixed).all() else change
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a bracket that is not finite never closes
+@np.errstate(over="ignore", invalid="ignore")  # bounds that are not finite never meet
 def iterate(
     process: Sweepable,
     values: np.ndarray,
@@ -147,7 +150,7 @@ def iterate(
     most_sweeps: int = 100_000,
     budget: TimeBudget | None = None,
 ) -> Solution:
-    """Narrow the bracket until it is within ``tolerance`` times (the cost + ``floor``).
+    """Sweep until the bounds on the gain are within ``tolerance`` times (the cost + ``floor``).
 
     Args:
         values: to start from. They are changed.
@@ -155,7 +158,7 @@ def iterate(
     """
 
     def solution(low: Any, high: Any) -> Solution:
-        # The ends cross if they were given more slack for rounding than the bracket is wide.
+        # The ends cross if they were given more slack for rounding than lies between them.
         closed = abs(high - low) <= tolerance * (max(abs(low), abs(high)) + floor) < np.inf
         return Solution(float(min(low, high)), float(max(low, high)), bool(closed), values)
 

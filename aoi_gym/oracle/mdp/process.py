@@ -1,7 +1,8 @@
-"""A Markov decision process as a table: for each state and action, its outcomes and their chances."""
+"""A Markov decision process as a table: for each state and action, its outcomes and their probabilities."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,8 @@ def _sweep(
         for action in range(costs.shape[1]):
             pair, total = state * costs.shape[1] + action, costs[state, action]
             for outcome in range(np.uint64(firsts[pair]), np.uint64(firsts[pair + 1])):
-                total += probabilities[outcome] * (
-                    values[np.uint32(targets[outcome])] - values[state]
-                )
+                rise = values[np.uint32(targets[outcome])] - values[state]
+                total += probabilities[outcome] * rise
             rate = total / durations[state, action]
             if rate < least:
                 least, chosen = rate, action
@@ -38,7 +38,7 @@ def _sweep(
 
 
 def closed_classes(moves: Any) -> np.ndarray:
-    """For each state of a chain, a number for its *closed class*, or −1 if it is in none.
+    """Return, for each state of a chain, a number for its *closed class*, or −1 if it is in none.
 
     Such a class is a set of states that all lead to one another, and to no other.
     """
@@ -51,7 +51,7 @@ def closed_classes(moves: Any) -> np.ndarray:
 
 
 def long_run_shares(moves: Any, classes: np.ndarray, is_exact: bool = False) -> np.ndarray:
-    """For a chain of closed classes, numbered from 0: each state's share of its class's steps.
+    """Return each state's stationary probability within its closed class. Classes count from 0.
 
     Those of a large chain are rough, unless they must be exact.
     """
@@ -72,7 +72,7 @@ def long_run_shares(moves: Any, classes: np.ndarray, is_exact: bool = False) -> 
     is_fixed = np.zeros(classes.size)
     is_fixed[order[np.unique(classes[order], return_index=True)[1]]] = 1
     system = sparse.eye_array(classes.size) - moves @ sparse.diags_array(1 - is_fixed)
-    with suppress(RuntimeError):  # a chance is too small to be told from 0
+    with suppress(RuntimeError):  # a probability is too small to be told from 0
         # Pivots on the diagonal subtract nothing from a share, so tiny ones come out right.
         shares = np.abs(splu(system.tocsc(), diag_pivot_thresh=0).solve(is_fixed, "T"))
     return shares / np.bincount(classes, shares)[classes]
@@ -83,9 +83,8 @@ def reachable(links: Any, roots: np.ndarray) -> np.ndarray:
     from scipy import sparse
     from scipy.sparse.csgraph import breadth_first_order
 
-    joined = sparse.vstack(
-        [links, sparse.csr_array(1.0 * roots[None])], "csr"
-    )  # one more leads to all
+    # One more state leads to all the roots.
+    joined = sparse.vstack([links, sparse.csr_array(1.0 * roots[None])], "csr")
     joined.resize(roots.size + 1, roots.size + 1)
     found = np.zeros(roots.size + 1, bool)
     found[breadth_first_order(joined, roots.size, return_predecessors=False)] = True
@@ -107,45 +106,41 @@ def class_shares(moves: Any, labels: np.ndarray, starts: np.ndarray) -> np.ndarr
 
 
 class Process:
-    """S states and A actions.
+    """A finite semi-Markov decision process, of S states and A actions.
 
     Attributes:
-        moves: a sparse (S·A, S) matrix. Row s·A + a has the chances of the next states.
+        moves: a sparse (S·A, S) matrix. Row s·A + a has the probabilities of the next states.
         costs: (S, A) the mean cost of a step; infinite where the action is not allowed.
         durations: (S, A) its mean duration, which is above 0. For a mission, see ``totals``.
-        starts: (S,) the chance that an episode begins in each state.
+        starts: (S,) the probability that an episode begins in each state.
         excess: (S, A, K) the mean excess of a step over each of K limits.
     """
 
     def __init__(
-        self,
-        moves: Any,
-        costs: np.ndarray,
-        durations: np.ndarray,
-        starts: np.ndarray,
-        excess: Any = None,
+        self, moves: Any, costs: np.ndarray, durations: Any, starts: np.ndarray, excess: Any = None
     ):
         self.excess: np.ndarray = np.zeros((*costs.shape, 0)) if excess is None else excess
-        self.moves, self.costs, self.durations, self.starts = moves, costs, durations, starts
+        self.durations: np.ndarray = durations
+        self.moves, self.costs, self.starts = moves, costs, starts
         self.size, self.shortest = len(costs), float(durations.min())
         self.best = np.zeros(self.size, np.int32)
         """The action that gave each of the last ``rates``."""
 
     def rates(self, values: np.ndarray) -> np.ndarray:
-        """For each state, the least (cost + the mean rise in value) / duration of any action."""
+        """Return, for each state, the least (cost + the mean rise in value) / duration of any action."""
         moves, rates = self.moves, np.empty(self.size)
         arrays = moves.indptr, moves.indices, moves.data, self.costs, self.durations
         _sweep(*arrays, values, rates, self.best)
         return rates
 
     def least_size(self) -> float:
-        """The smallest size of any cost per unit time, but for 0."""
+        """Return the smallest size of any cost per unit time, but for 0."""
         sizes = np.abs(self.costs / self.durations)
         least = float(np.min(sizes, where=sizes > 0, initial=np.inf))
         return least if least < np.inf else 1.0
 
     def priced(self, prices: np.ndarray, has_costs: bool = True) -> "Process":
-        """The process in which each excess is charged at a price, on top of the costs or alone."""
+        """Return the process in which each excess is charged at a price, on top of the costs or alone."""
         costs = self.costs if has_costs else np.where(np.isinf(self.costs), np.inf, 0)
         return Process(self.moves, costs + self.excess @ prices, self.durations, self.starts)
 
@@ -153,11 +148,11 @@ class Process:
         return self
 
     def rises(self, values: np.ndarray) -> np.ndarray:
-        """(S, A) the mean value after a step, less that before it."""
+        """Return (S, A) the mean value after a step, less that before it."""
         return (self.moves @ values).reshape(self.costs.shape) - values[:, None]
 
     def under(self, policy: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The moves, costs and durations when each state takes its action of the policy."""
+        """Return the moves, costs and durations when each state takes its action of the policy."""
         states = np.arange(self.size)
         moves = self.moves[states * self.costs.shape[1] + policy]
         return moves, self.costs[states, policy], self.durations[states, policy]
@@ -192,12 +187,31 @@ class Process:
             is_safe &= ~is_risky
 
     def reached(self, links: Any) -> np.ndarray:
-        """Which states some start leads to, along the entries of an (S, S) matrix."""
+        """Return which states some start leads to, along the entries of an (S, S) matrix."""
         return reachable(links, self.starts > 0)
 
     def only(self, kept: np.ndarray) -> "Process":
-        """The process on some of its states, which no step leaves."""
+        """Return the process on some of its states, which no step leaves."""
         moves = self.moves[np.repeat(kept, self.costs.shape[1])][:, kept]
-        return Process(
-            moves, self.costs[kept], self.durations[kept], self.starts[kept], self.excess[kept]
-        )
+        parts = self.costs, self.durations, self.starts, self.excess
+        return Process(moves, *(part[kept] for part in parts))
+
+
+def product(
+    processes: Sequence[Process], choices: Any, costs: np.ndarray, excess: Any = None
+) -> Process:
+    """Combine independent processes whose steps take one slot, by Kronecker products.
+
+    Each row of ``choices`` is one action of the product, and gives the action of each process.
+    """
+    from scipy import sparse
+
+    def moves_under(choice: Any) -> Any:
+        pairs = zip(processes, choice, strict=True)
+        factors = (each.moves[action :: each.costs.shape[1]] for each, action in pairs)
+        return reduce(partial(sparse.kron, format="csr"), factors)
+
+    by_state = np.arange(costs.size).reshape(costs.shape[::-1]).T.ravel()
+    moves = sparse.vstack([moves_under(choice) for choice in choices], "csr")[by_state]
+    starts = reduce(np.multiply.outer, [each.starts for each in processes]).ravel()
+    return Process(moves, costs, np.ones(costs.shape), starts, excess)

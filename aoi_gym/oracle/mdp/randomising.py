@@ -1,4 +1,4 @@
-"""From a mixture of policies to one policy that draws its actions, and has the same long run."""
+"""Turn a mixture of policies into one randomised stationary policy with the same occupation measure."""
 
 import copy
 from typing import Any
@@ -19,12 +19,13 @@ WANDERING_COST = 1e-3
 
 
 def used_columns(part: Part, weights: np.ndarray) -> list[tuple[float, Column]]:
+    """Return the columns that a mixture uses, each after its weight."""
     pairs = zip(weights.tolist(), part.columns, strict=False)
     return [(weight, column) for weight, column in pairs if weight > SLIGHT**2]
 
 
 def _chain(process: Process, probabilities: np.ndarray) -> Any:
-    """The (S, S) moves when each state draws its action with these (S, A) chances."""
+    """Return the (S, S) moves when each state draws its action with these (S, A) probabilities."""
     from scipy import sparse
 
     firsts = np.arange(process.size + 1) * probabilities.shape[1]
@@ -38,17 +39,16 @@ def _evenly(allowed: np.ndarray) -> np.ndarray:
 
 
 def _uses(part: Part, weights: np.ndarray) -> np.ndarray:
-    """(S, A) how often, per unit time, a mixture takes each action in each state."""
+    """Return (S, A) how often, per unit time, a mixture takes each action in each state."""
     uses = np.zeros(part.process.costs.shape)
     for weight, column in used_columns(part, weights):
-        uses[column.states, column.policy[column.states]] += weight * np.maximum(
-            column.visits, 1e-200
-        )
+        visits = weight * np.maximum(column.visits, 1e-200)
+        uses[column.states, column.policy[column.states]] += visits
     return uses
 
 
 def _wandering(process: Process, allowed: np.ndarray, met: np.ndarray) -> np.ndarray | None:
-    """The uses of taking any of the ``allowed`` actions, if that keeps coming back to all states ``met``."""
+    """Return the uses of taking ``allowed`` actions at random, if that returns to all states ``met``."""
     moves = _chain(process, probabilities := _evenly(allowed))
     labels = closed_classes(moves)
     if np.ptp(labels[met]) or labels[met].min() < 0:
@@ -60,7 +60,7 @@ def _wandering(process: Process, allowed: np.ndarray, met: np.ndarray) -> np.nda
 
 
 def _with_wandering(part: Part, mixture: Mixture, met: np.ndarray) -> np.ndarray | None:
-    """The uses of a mixture that also has random actions, and so moves between its policies.
+    """Return the uses of a mixture that also has random actions, and so moves between its policies.
 
     Actions that are best at the prices cost nothing. If those will not do, it takes any.
     """
@@ -84,7 +84,7 @@ def _with_wandering(part: Part, mixture: Mixture, met: np.ndarray) -> np.ndarray
 
 
 def _in_proportion(uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Chances in proportion to the uses. A state that has none takes its ``usual`` action."""
+    """Return probabilities in proportion to the uses. A state with none takes its ``usual`` action."""
     met, probabilities = uses.sum(axis=1) > 0, np.zeros(uses.shape)
     probabilities[np.arange(len(uses)), usual] = 1
     probabilities[met] = uses[met] / uses[met].sum(axis=1, keepdims=True)
@@ -92,14 +92,14 @@ def _in_proportion(uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 
 def _leading_to(process: Process, uses: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """The same, but with random actions where the usual one never leads to a state with uses."""
+    """Return ``_in_proportion``, with random actions where the usual one never leads to a used state."""
     met, probabilities = uses.sum(axis=1) > 0, _in_proportion(uses, usual)
     is_astray = ~reachable(_chain(process, probabilities).T, met)
     return np.where(is_astray[:, None], _evenly(np.isfinite(process.costs)), probabilities)
 
 
 def _keeps_to(process: Process, probabilities: np.ndarray, uses: np.ndarray) -> bool:
-    """Whether, in the mean over its starts, a policy spends as long in each closed class as the uses do."""
+    """Return whether a policy spends as long in each closed class as the uses do, over all starts."""
     moves = _chain(process, probabilities)
     labels, met = closed_classes(moves), uses.any(axis=1)
     ends = labels[met | (process.reached(moves) & (labels >= 0))]
@@ -111,7 +111,7 @@ def _keeps_to(process: Process, probabilities: np.ndarray, uses: np.ndarray) -> 
 
 
 def probabilities_of(part: Part, mixture: Mixture) -> np.ndarray | None:
-    """(S, A) those of each action; None if no policy was found that keeps to the mixture.
+    """Return (S, A) a randomised policy that keeps to the mixture; None if none was found.
 
     If the mixture's policies share no state, it also takes a random action now and then.
     """
@@ -126,11 +126,11 @@ def probabilities_of(part: Part, mixture: Mixture) -> np.ndarray | None:
 
 
 def probabilities_in_mission(part: Part, weights: np.ndarray) -> np.ndarray:
-    """(S, A) in proportion to a mixture's uses, which gives a mission the same totals."""
+    """Return (S, A) the policy in proportion to a mixture's uses. A mission has the same totals."""
     return _in_proportion(_uses(part, weights), part.policy)
 
 
 def drawn(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The number of an action for each row of chances."""
+    """Return the number of an action for each row of probabilities."""
     totals = probabilities.cumsum(axis=1)
     return np.sum(totals <= rng.random((len(totals), 1)) * totals[:, -1:], axis=1)

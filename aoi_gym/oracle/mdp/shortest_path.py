@@ -1,11 +1,12 @@
-"""The least mean total cost of a mission, among the policies that are sure to end it.
+"""Solve a mission as a stochastic shortest path problem: the least total cost of a policy that ends.
 
-A mission's ``Process`` has no state for the end. Its ``durations`` are each step's chance of ending,
+A mission's ``Process`` has no state for the end. Its ``durations`` are each step's probability of ending,
 and its moves add up to the rest. If no state can come twice, one backward pass is exact. Otherwise
 policy iteration begins from a policy that ends. It stops at values that no action improves, and such
 values are a lower bound for every policy that ends.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,22 +30,22 @@ def _order_backwards(
     firsts: np.ndarray, targets: np.ndarray, order: np.ndarray, scratch: np.ndarray
 ) -> bool:
     """List each state after all that it leads to, by a depth-first search. Returns whether that can be."""
-    marks, path, places = scratch[0], scratch[1], scratch[2]
+    colours, path, places = scratch[0], scratch[1], scratch[2]
     listed, has_cycle = 0, False
     for root in range(order.size):
-        depth, path[0] = int(marks[root] == _UNSEEN), root
+        depth, path[0] = int(colours[root] == _UNSEEN), root
         while depth:
             state = path[depth - 1]
-            if marks[state] == _UNSEEN:
-                marks[state], places[state] = _OPEN, firsts[state]
+            if colours[state] == _UNSEEN:
+                colours[state], places[state] = _OPEN, firsts[state]
             if places[state] == firsts[state + 1]:
-                marks[state], order[listed] = _CLOSED, state
+                colours[state], order[listed] = _CLOSED, state
                 listed, depth = listed + 1, depth - 1
                 continue
             target = targets[places[state]]
             places[state] += 1
-            has_cycle |= marks[target] == _OPEN
-            if marks[target] == _UNSEEN:
+            has_cycle |= colours[target] == _OPEN
+            if colours[target] == _UNSEEN:
                 path[depth], depth = target, depth + 1
     return not has_cycle
 
@@ -76,7 +77,7 @@ def _improve(
 
 
 def _steps_to_end(process: Process, allowed: np.ndarray) -> np.ndarray:
-    """For each state, the fewest steps in which the (S, A) allowed actions can end the mission."""
+    """Return, for each state, the fewest steps in which the (S, A) allowed actions can end the mission."""
     from scipy import sparse
     from scipy.sparse.csgraph import dijkstra
 
@@ -91,7 +92,7 @@ def _steps_to_end(process: Process, allowed: np.ndarray) -> np.ndarray:
 
 
 def _sure_to_end(process: Process) -> tuple[np.ndarray, np.ndarray]:
-    """The (S, A) actions after which the end can still be made certain, and a policy that does so."""
+    """Return the (S, A) actions after which the end can still be made certain, and a policy that does so."""
     allowed = np.isfinite(process.costs)
     while True:
         steps = _steps_to_end(process, allowed)
@@ -99,7 +100,7 @@ def _sure_to_end(process: Process) -> tuple[np.ndarray, np.ndarray]:
         if not np.any(allowed & (risks > 0)):
             break
         allowed &= risks == 0
-    # Take the action with the best chance of coming a step nearer to the end.
+    # Take the action with the best probability of coming a step nearer to the end.
     moves = process.moves.tocoo()
     is_nearer = steps[moves.col] < steps[moves.row // allowed.shape[1]]
     nearing = np.bincount(moves.row, moves.data * is_nearer, allowed.size).reshape(allowed.shape)
@@ -113,9 +114,8 @@ class Totals(Part):
 
     def __init__(self, process: Process) -> None:
         self.mission, moves, count = process, process.moves, process.costs.shape[1]
-        by_steps = Process(
-            moves, process.costs, np.ones(process.costs.shape), process.starts, process.excess
-        )
+        ones = np.ones(process.costs.shape)
+        by_steps = Process(moves, process.costs, ones, process.starts, process.excess)
         super().__init__(by_steps, range(process.excess.shape[2]))
         self.order, scratch = np.empty(process.size, int), np.zeros((3, process.size), int)
         firsts = moves.indptr[::count].copy()
@@ -130,9 +130,9 @@ class Totals(Part):
             raise Unsolvable("no policy was found that is sure to end it")
 
     def _sums(self, amounts: np.ndarray, forwards: bool = False) -> np.ndarray:
-        """Under ``policy``: the mean total of the states' amounts, from each state to the end.
+        """Return the mean total of the states' amounts under ``policy``, from each state to the end.
 
-        ``forwards``, it takes the chances of starting in each state, and gives the mean visits to each.
+        ``forwards``, it takes the probabilities of starting in each state, and gives the mean visits to each.
         """
         from scipy import sparse
         from scipy.sparse.linalg import splu, spsolve_triangular
@@ -151,15 +151,10 @@ class Totals(Part):
         return sums
 
     def _least(self, costs: np.ndarray, budget: TimeBudget | None) -> Solution:
-        """Sets ``policy`` and ``values``."""
+        """Find the least total of these costs, and set ``policy`` and ``values``."""
         moves, states = self.process.moves, np.arange(self.process.size)
         costs, self.policy = np.where(self.allowed, costs, np.inf), self.policy.copy()
-
-        def improve(values: np.ndarray, policy: np.ndarray) -> int:
-            return _improve(
-                moves.indptr, moves.indices, moves.data, costs, self.order, values, policy
-            )
-
+        improve = partial(_improve, moves.indptr, moves.indices, moves.data, costs, self.order)
         if self.is_acyclic:
             self.values = np.full(states.size, np.inf)
             improve(self.values, self.policy)

@@ -1,4 +1,4 @@
-"""Choosing the grid, the groups, the knots and the length of the paths, within a budget of work."""
+"""Choose the grid, the groups, the knots and the length of the paths, within a budget of work."""
 
 import math
 from collections.abc import Iterator
@@ -26,6 +26,8 @@ _KNOTS = {1: 24, 2: 16, 3: 11, 4: 8, 5: 6, 6: 5}
 
 
 class Design(NamedTuple):
+    """How finely the offline bound is computed."""
+
     size: int  # of the largest group
     knots: int
     grid: Grid
@@ -34,16 +36,17 @@ class Design(NamedTuple):
 
 
 def settling(scenario: Scenario) -> float:
-    """How long before the end of a path the end no longer matters."""
+    """Return how long before the end of a path the end no longer matters."""
     return 4 * scenario.warming_time
 
 
 def is_dense(scenario: Scenario, grid: Grid) -> np.ndarray:
+    """Return which sources have packets more often than the grid has steps."""
     return scenario.covering_gap < grid.step * (1 - 1e-9)
 
 
 def needs_margin(scenario: Scenario, grid: Grid) -> bool:
-    """Whether the grid's value is only an approximation, which may lie on either side."""
+    """Return whether the grid's value is only an approximation, which may lie on either side."""
     if not scenario.rules.uninterrupted:
         return scenario.rules.preempts
     return not (grid.safe or all(lies_on(law, grid.step) for law in _laws(scenario)))
@@ -55,7 +58,7 @@ def _laws(scenario: Scenario) -> set:
 
 
 def grid_near(scenario: Scenario, step: float) -> Grid:
-    """A grid of about that step, which divides the laws that are not smooth if it can."""
+    """Return a grid of about that step, which divides the laws that are not smooth if it can."""
     if scenario.rules.slots:
         return Grid(1.0, False)
     laws = _laws(scenario)
@@ -69,17 +72,16 @@ def grid_near(scenario: Scenario, step: float) -> Grid:
 
 
 def _usual_step(scenario: Scenario) -> float:
-    """One at which nearest rounding loses about 0.2%."""
+    """Return a step of time at which nearest rounding loses about 0.2%."""
     rate = bound_rates(scenario).rate
     service = float(rate @ scenario.mean_service / rate.sum())
-    step = min(
-        service / 2, math.sqrt(0.004 * service * scenario.time_scale), scenario.cycle.min() / 4
-    )
+    by_rounding = math.sqrt(0.004 * service * scenario.time_scale)
+    step = min(service / 2, by_rounding, scenario.cycle.min() / 4)
     return step / 2 if scenario.rules.preempts else step
 
 
 def _work_per_time(scenario: Scenario, design: Design) -> float:
-    """For a unit of time in every path, with the trials of prices and of a coarser grid."""
+    """Estimate the work for a unit of time in every path, with the pilot runs and a coarser grid."""
     groups, total = Groups(scenario, design.size, design.grid, design.paced), 0.0
     dense = is_dense(scenario, design.grid)
     some = list(groups.counts)[:: -(-len(groups.counts) // 8)]
@@ -98,10 +100,10 @@ def _work_per_time(scenario: Scenario, design: Design) -> float:
 
 
 def _candidates(scenario: Scenario, effort: float) -> Iterator[Design]:
-    """From the tightest to the cheapest. Their lengths are yet to be chosen."""
+    """Yield designs from the tightest to the cheapest. Their lengths are yet to be chosen."""
     count, step = len(scenario), _usual_step(scenario)
-    alike = len({source.service_law for source in scenario.sources}) == 1
-    paced = alike and 7 <= count <= 100 and bool(scenario.sources[0].service_law.variance)
+    have_one_law = len({source.service_law for source in scenario.sources}) == 1
+    paced = have_one_law and 7 <= count <= 100 and bool(scenario.sources[0].service_law.variance)
     paced &= scenario.rules.uninterrupted and bound_rates(scenario).price > 0
     if count > MANY:  # conflicts within a group are then rare, and knots are what matters
         yield Design(1, round(64 * effort**0.25), grid_near(scenario, step), 0, paced)
@@ -117,7 +119,7 @@ def _candidates(scenario: Scenario, effort: float) -> Iterator[Design]:
 
 
 def _can_help(scenario: Scenario) -> bool:
-    """Whether the channel is full, or the other bounds leave out over 0.2% of the ages."""
+    """Return whether the channel is full, or the other bounds leave out over 0.2% of the ages."""
     if bound_rates(scenario).price > 0:
         return True
     if scenario.rules.uninterrupted:  # they leave out the wait for the channel
@@ -129,18 +131,15 @@ def _can_help(scenario: Scenario) -> bool:
 
 
 def choose_design(scenario: Scenario, effort: float = 1) -> Design | None:
-    """None where the program could add nothing to the other bounds, or would take too long."""
+    """Return the best affordable design; None if it could add nothing, or would take too long."""
     shortest = max(FEWEST_CYCLES * scenario.cycle.max(), 2 * settling(scenario))
-    if not _can_help(scenario):
-        return None
-    if shortest / _usual_step(scenario) > MOST_STEPS:
+    if not _can_help(scenario) or shortest / _usual_step(scenario) > MOST_STEPS:
         return None
 
     def lengths(design: Design, work: float = WORK) -> float:
-        """How many times the shortest path the work pays for."""
-        length = min(
-            work * effort / _work_per_time(scenario, design), MOST_STEPS * design.grid.step
-        )
+        """Return how many times the shortest path the work pays for."""
+        affordable = work * effort / _work_per_time(scenario, design)
+        length = min(affordable, MOST_STEPS * design.grid.step)
         return (length - settling(scenario)) / shortest
 
     for design in _candidates(scenario, effort):

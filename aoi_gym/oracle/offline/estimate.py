@@ -1,4 +1,4 @@
-"""From the optima of sampled paths to a bound and its error."""
+"""Estimate the offline bound and its error from the optima of sampled paths."""
 
 from collections.abc import Callable
 
@@ -29,14 +29,14 @@ class Paths:
     """The optima of a scenario's numbered paths, under one design. Each number has its own sample."""
 
     def __init__(self, scenario: Scenario, design: Design, unit: float | None = None) -> None:
-        """Measurements begin and end at multiples of ``unit``, which grids must share to be paired."""
+        """Measure between multiples of ``unit``, which two grids must share to be paired."""
         self.scenario, self.design = scenario, design
         self.unit = unit or design.grid.step
         self.groups = Groups(scenario, design.size, design.grid, design.paced)
         self.rhythms = Rhythms(scenario, design.length / 8)
 
     def _group_cost(self, group: tuple[int, ...], problem: GroupProblem, number: int) -> float:
-        """The least cost of a group's ages and charges on one path, per unit time."""
+        """Return the least cost of a group's ages and charges on one path, per unit time."""
         scenario, grid, rhythms = self.scenario, self.design.grid, self.rhythms
         rng = np.random.default_rng([number, *group])
         moment, beat = rhythms.late_moments(1, rng)[0], rhythms.beat or self.unit
@@ -65,7 +65,7 @@ class Paths:
     def costs(
         self, prices: Prices, numbers: range, tell: Callable[[], object] = tuple
     ) -> np.ndarray:
-        """The bound that each path gives."""
+        """Return the bound that each path gives."""
         totals = np.full(len(numbers), -prices.rent)
         for group, count in self.groups.counts.items():
             problem = self.groups.problem(group, self.design.knots, prices)
@@ -76,7 +76,7 @@ class Paths:
 
 
 def choose_prices(scenario: Scenario, design: Design) -> Prices:
-    """Any prices give a bound. These do best, of a few tried on a short path of their own."""
+    """Return the best of a few prices, by a pilot run on a path of its own. Any give a bound."""
     price = bound_rates(scenario).price
     if design.size >= len(scenario):
         return Prices()
@@ -103,7 +103,10 @@ def choose_prices(scenario: Scenario, design: Design) -> Prices:
 
 
 def _outage_margin(scenario: Scenario, design: Design, cost: float) -> float:
-    """During a source's outage its own gains and charges stop, and the others' may be lower."""
+    """Return how much outages that the paths miss may lower the bound.
+
+    During a source's outage its own gains and charges stop, and the others' may be lower.
+    """
     sampled = max(0.0, cost - np.mean(scenario.weight * scenario.covering_gap / 2))
     stakes = scenario.weight * scenario.cycle
     missed = [
@@ -114,7 +117,7 @@ def _outage_margin(scenario: Scenario, design: Design, cost: float) -> float:
 
 
 def estimate(scenario: Scenario, design: Design) -> tuple[float, float]:
-    """The bound under a design, and half of its 95% interval."""
+    """Return the bound under a design, and half of its 95% interval."""
     prices, step = choose_prices(scenario, design), design.grid.step
     rough = needs_margin(scenario, design.grid)
     paths, done = Paths(scenario, design, step * (1 + rough)), 0
@@ -135,7 +138,7 @@ def estimate(scenario: Scenario, design: Design) -> tuple[float, float]:
 
 
 def offline_bound(scenario: Scenario, effort: float = 1) -> tuple[float, float] | None:
-    """The bound and half of its 95% interval, or None where it steps aside."""
+    """Return the bound and half of its 95% interval, or None where it steps aside."""
     if (design := choose_design(scenario, effort)) is None:
         return None
     laws = {source.gap_law for source in scenario.sources}

@@ -1,4 +1,4 @@
-"""Splitting a system into groups, which are solved apart and coupled by prices.
+"""Split a system into groups, which are solved apart and coupled by prices.
 
 A group may let an *outsider*, a source of another group, transmit, and is paid for it. A source is
 charged, for each of its own transmissions, all that the other groups are paid for it. Under any
@@ -19,6 +19,8 @@ MOST_KINDS = 3
 
 
 class Prices(NamedTuple):
+    """The Lagrange multipliers by which groups are coupled."""
+
     rent: float = 0.0  # for a unit of channel time, paid to nobody: the channel cannot be over full
     fee: float = 0.0  # for a unit of channel time, shared among the groups by their weights
     damages: float = 0.0  # the share of the area that a transmission adds to a group's ages
@@ -26,7 +28,7 @@ class Prices(NamedTuple):
 
 
 def paces(count: int, cycle: float) -> tuple[np.ndarray, np.ndarray, int]:
-    """The pace counts the transmissions of the last cycle or so, with older ones fading.
+    """Tabulate the pace: a count of the transmissions of the last cycle or so, with older ones fading.
 
     All groups see the same pace, so prices may depend on it. That takes away a freedom that no
     real source has: to jump the queue whenever the latest services have been slow.
@@ -63,12 +65,9 @@ class Groups:
         self.kinds = self._kinds() if len(parts) > 1 and self.in_one_piece else []
         self.kind_of = {law: k for k, kind in enumerate(self.kinds) for law in kind}
         kinds = np.array([self.kind_of.get(law, -1) for law in self.laws])
+        totals = [np.sum(kinds == k) for k in range(len(self.kinds))]
         self.meets = {
-            group: [
-                k
-                for k in range(len(self.kinds))
-                if np.sum(kinds == k) > np.sum(kinds[list(group)] == k)
-            ]
+            group: [k for k, total in enumerate(totals) if total > np.sum(kinds[list(group)] == k)]
             for group in self.counts
         }
         """For each group, the kinds of outsiders that it has."""
@@ -77,6 +76,7 @@ class Groups:
             self.paces = paces(len(scenario), scenario.time_scale / grid.step)
 
     def duration(self, *laws: Law) -> Duration:
+        """Return a duration on the grid that is no longer than any of the laws."""
         return on_grid(laws, self.grid)
 
     def _kinds(self) -> list[tuple[Law, ...]]:
@@ -87,13 +87,13 @@ class Groups:
         return [kind for kind in kinds if self.duration(*kind).mean > 0.01]
 
     def _unit_prices(self, prices: Prices) -> np.ndarray:
-        """What a group of weight 1 is paid for a transmission of each kind."""
+        """Return what a group of weight 1 is paid for a transmission of each kind."""
         means = np.array([self.duration(*kind).mean * self.grid.step for kind in self.kinds])
         areas = np.array([min(law.second_moment for law in kind) / 2 for kind in self.kinds])
         return prices.fee * means / self.scenario.weight.sum() + prices.damages * areas
 
     def _own_action(self, index: int, rent: float) -> tuple[Duration, float, float]:
-        """How long a source's action takes, the chance that it works, and what it costs."""
+        """Return how long a source's action takes, the probability that it works, and what it costs."""
         scenario, step = self.scenario, self.grid.step
         service, cost = scenario.mean_service[index], scenario.delivery_cost[index]
         if self.in_one_piece:
@@ -103,17 +103,15 @@ class Groups:
         return Duration(np.array([0.0, 1.0]), {}), step / service, (cost / service + rent) * step
 
     def delays(self) -> np.ndarray:
-        """What to add to each mean age, since the program counts a packet from the start of its action."""
+        """Return what to add to each mean age, as the program counts a packet once its action starts."""
         scenario, step = self.scenario, self.grid.step
         if self.in_one_piece:
             return scenario.mean_service
-        return np.where(
-            scenario.mean_service < step * (1 - 1e-9),
-            0,
-            0.5 if scenario.rules.slots else step,
-        )
+        delay = 0.5 if scenario.rules.slots else step
+        return np.where(scenario.mean_service < step * (1 - 1e-9), 0, delay)
 
     def problem(self, group: tuple[int, ...], knots: int, prices: Prices) -> GroupProblem:
+        """Make the dynamic program of one group, at these prices."""
         scenario, members, step = self.scenario, list(group), self.grid.step
         own = [self._own_action(index, prices.rent) for index in members]
         durations, successes, costs = map(list, zip(*own, strict=True))
@@ -133,13 +131,10 @@ class Groups:
         tails: dict[tuple[int, float], int] = {}
         terms: list[list[tuple]] = []
         for probabilities, decays in durations:
-            terms.append(
-                [(ahead, probabilities[ahead]) for ahead in np.flatnonzero(probabilities) if ahead]
-            )
-            for decay, chance in decays.items():
-                terms[-1].append(
-                    (ring + tails.setdefault((probabilities.size - 1, decay), len(tails)), chance)
-                )
+            terms.append([(k, probabilities[k]) for k in np.flatnonzero(probabilities) if k])
+            for decay, probability in decays.items():
+                tail = tails.setdefault((probabilities.size - 1, decay), len(tails))
+                terms[-1].append((ring + tail, probability))
         return GroupProblem(
             weights=scenario.weight[members] * step**2,
             cycles=scenario.cycle[members] / step,
@@ -148,9 +143,7 @@ class Groups:
             at_once=np.array([duration.probabilities[0] for duration in durations]),
             first_terms=np.cumsum([0, *map(len, terms)]),
             term_rows=np.array([row for action in terms for row, _ in action], int),
-            term_probabilities=np.array(
-                [chance for action in terms for _, chance in action], float
-            ),
+            term_probabilities=np.array([p for action in terms for _, p in action], float),
             tail_starts=np.array([start for start, _ in tails], int),
             tail_decays=np.array([decay for _, decay in tails], float),
             fading=fading,

@@ -15,7 +15,7 @@ the arrival (the same one twice if it was the oldest), and the evicted generatio
 
 @inlined
 def _least_needed(knots: np.ndarray, order: np.ndarray, newest: float, cycle: float) -> int:
-    """The place in ``order`` of the knot that is closest to its neighbours, or too old to matter."""
+    """Return the place in ``order`` of the knot that is closest to its neighbours, or too old to matter."""
     least, choice, above = np.inf, 0, newest
     for place in range(order.size):
         knot = knots[order[place]]
@@ -61,18 +61,16 @@ def _restore_line(
 
 @inlined
 def restore_values(
-    values: np.ndarray, stride: int, knots: np.ndarray, eviction: np.ndarray, weight_of_age: float
+    values: np.ndarray, stride: int, knots: np.ndarray, eviction: np.ndarray, slope: float
 ) -> None:
     """Undo an arrival, along one source's axis of a flat table of values.
 
-    ``weight_of_age`` is what the table's value falls by for each unit by which a knot is fresher.
+    ``slope`` is what the table's value falls by for each unit by which a knot is fresher.
     """
     slot, above, below = int(eviction[SLOT]), int(eviction[ABOVE]), int(eviction[BELOW])
     stamp, width, count = eviction[STAMP], knots[above] - knots[below], knots.size
     share = (stamp - knots[below]) / width if width > 0 else 1.0
-    extra = (
-        weight_of_age * (knots[above] - stamp) if above == below else 0.0
-    )  # as if it were the oldest
+    extra = slope * (knots[above] - stamp) if above == below else 0.0  # as if it were the oldest
     if stride == 1:
         lines = values[::count], values[slot::count], values[above::count], values[below::count]
         _restore_line(*lines, share, extra)
@@ -89,5 +87,6 @@ def restore_values(
 
 @inlined
 def restore_knots(knots: np.ndarray, eviction: np.ndarray) -> None:
+    """Undo an arrival in one source's knots."""
     knots[0] = knots[int(eviction[SLOT])]
     knots[int(eviction[SLOT])] = eviction[STAMP]

@@ -12,14 +12,14 @@ def _gap_count(law: Law, length: float) -> int:
 
 
 def _longest_gap(law: Law, count: int) -> float:
-    """The mean of the last of ``count`` equally likely slices of a law."""
+    """Return the mean of the last of ``count`` equally likely slices of a law."""
     values, probabilities = law.atoms
     edge = values[np.searchsorted(np.cumsum(probabilities), 1 - 1 / count)]
     return float(edge + count * law.excess(edge, 1))
 
 
 def missed_outages(law: Law, cycle: float, length: float) -> float:
-    """The share of time in outages, gaps of over 3 cycles, that a path may show as no outage."""
+    """Return the share of time in outages, gaps of over 3 cycles, that a path may show as no outage."""
     share = float(law.excess(3 * cycle, 1)) / law.mean
     if isinstance(law, Replay):
         return share * (law.period > length)
@@ -27,7 +27,7 @@ def missed_outages(law: Law, cycle: float, length: float) -> float:
 
 
 def _even_gaps(law: Law, count: int, rhythm: float, rng: np.random.Generator) -> np.ndarray:
-    """One gap from each of ``count`` equally likely slices of the law, in a random order.
+    """Return one gap from each of ``count`` equally likely slices of the law, in a random order.
 
     The last slice gives its mean, so that even gaps too rare to be drawn take their share of time.
     """
@@ -42,7 +42,7 @@ def _even_gaps(law: Law, count: int, rhythm: float, rng: np.random.Generator) ->
 def generation_times(
     law: Law, rhythm: float, moment: float, length: float, until: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """A source's times from a late ``moment``, which becomes 0, and the last one before it.
+    """Return a source's times from a late ``moment``, which becomes 0, and the last one before it.
 
     Its gaps make a loop of about ``length``, which goes round for as long as ``until`` needs.
     """
@@ -62,7 +62,7 @@ def generation_times(
 
 
 def packets_on(grid: Grid, times: np.ndarray | None, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """A column of ``least_costs``'s packets, and the area of the time since the last, up to each step.
+    """Return a column of ``least_costs``'s packets, and the area of the time since the last, up to each step.
 
     ``times`` is None for a source so dense that it may as well have a packet at every step.
     """

@@ -1,4 +1,4 @@
-"""The dynamic program for one group of sources on one path, in whole steps of time.
+"""Solve one group of sources on one path by backward induction, in whole steps of time.
 
 A state gives each source's freshest delivered packet g, as one of its knots. V(t, g) is the least
 expected (charges − Σ ρ ∫ g) from step t on, with the channel free. The tables hold U = V − t·Σ ρ g,
@@ -26,9 +26,9 @@ class GroupProblem(NamedTuple):
 
     weights: np.ndarray  # (n,)
     cycles: np.ndarray  # (n,) roughly the steps between two updates
-    successes: np.ndarray  # (n,) the chance that an action works; otherwise it is a wait
+    successes: np.ndarray  # (n,) the probability that an action works; otherwise it is a wait
     charges: np.ndarray  # (Y, A) negative where the group is paid
-    at_once: np.ndarray  # (A,) the chance that the action takes no step
+    at_once: np.ndarray  # (A,) the probability that the action takes no step
     first_terms: np.ndarray  # (A + 1,) where each action's terms begin
     term_rows: np.ndarray  # steps ahead or, from the size of the ring on, a running average
     term_probabilities: np.ndarray
@@ -53,7 +53,7 @@ class _Work(NamedTuple):
 
 
 def _blocks(count: int, knots: int) -> np.ndarray:
-    """The order in which sends are tried: a source, a knot, a block of states, and their outcomes.
+    """Return the order in which sends are tried: a source, a knot, a block of states, and their outcomes.
 
     A send may take no step, and then leads to a state of the same table with the source's knot at
     0. In this order such a state is always finished first.
@@ -76,7 +76,7 @@ def _add(out: np.ndarray, chance: float, values: np.ndarray) -> None:
 
 @helper
 def _expect(problem: Any, work: Any, step: int, action: int, base: int, out: np.ndarray) -> None:
-    """The value once an action ends at a later step. A send needs only its source's knot 0."""
+    """Write the mean value once an action ends at a later step. A send needs only its knot 0."""
     size, knots = work.outcomes.shape[1], problem.knots
     stride = work.strides[action] if action < work.strides.size else size
     out[:] = 0.0
@@ -114,10 +114,10 @@ def _choose(problem: Any, work: Any, step: int, pace: int) -> None:
 
     for source in range(count):
         _expect(problem, work, step, source, faster * size, work.outcomes[source, : size // knots])
-        weight_of_age = problem.successes[source] * step * problem.weights[source]
+        slope = problem.successes[source] * step * problem.weights[source]
         for knot in range(knots):
             gain = work.knots[source, 0] - work.knots[source, knot]
-            work.prices[source, knot] = problem.charges[pace, source] + weight_of_age * gain
+            work.prices[source, knot] = problem.charges[pace, source] + slope * gain
     for block in range(len(work.blocks)):
         source, knot = work.blocks[block, 0], work.blocks[block, 1]
         start, place = work.blocks[block, 2], work.blocks[block, 3]
@@ -145,8 +145,8 @@ def _undo_arrival(problem: Any, work: Any, step: int, source: int, eviction: np.
         if row >= problem.ring:
             decay = problem.tail_decays[row - problem.ring]
             ahead = problem.tail_starts[row - problem.ring] + decay / (1 - decay)
-        weight_of_age = (step + ahead) * problem.weights[source]
-        restore_values(work.tables[row], work.strides[source], knots, eviction, weight_of_age)
+        slope = (step + ahead) * problem.weights[source]
+        restore_values(work.tables[row], work.strides[source], knots, eviction, slope)
     restore_knots(knots, eviction)
 
 
@@ -198,7 +198,7 @@ def _solve(problem: Any, work: Any, packets: np.ndarray, out: np.ndarray) -> Non
 
 
 def least_costs(problem: GroupProblem, packets: np.ndarray) -> np.ndarray:
-    """For each step, V when no source has a fresh packet.
+    """Return, for each step, V when no source has a fresh packet.
 
     Args:
         packets: (steps, n) the generation time of the packet that can first be sent at each step,

@@ -1,4 +1,4 @@
-"""Independent sources under limits: the relaxed bound with a price for each, and worths at other prices."""
+"""Lagrangian relaxation of independent sources under limits, and their advantages at other prices."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,10 +13,12 @@ from aoi_gym.oracle.relaxation.single_source import SingleSource
 from aoi_gym.oracle.statespace.refinement import raise_levels
 
 RUNGS = np.array([-1, -0.4, -0.2, -0.1, 0, 0.1, 0.2, 0.4, 1, 4])
-"""Worths are tabulated with each price raised by these multiples of its scale."""
+"""Advantages are tabulated with each price raised by these multiples of its scale."""
 
 
 class PricedBound(NamedTuple):
+    """The relaxed bound, and the prices that give it."""
+
     bound: float
     channel: float
     own: list[np.ndarray]  # for each kind of source, those of its limits
@@ -69,16 +71,15 @@ def relax_under_limits(
             break
         if not sum(enlarge(k, guess[part.rows]) for k, part in enumerate(parts)):
             break
-    return PricedBound(
-        mixture.low / sum(counts), float(guess[0]), [guess[rows] for rows in own_rows]
-    )
+    own = [guess[rows] for rows in own_rows]
+    return PricedBound(mixture.low / sum(counts), float(guess[0]), own)
 
 
 class PriceLadder:
-    """How each state's worth changes when the price of one of its source's limits is raised or lowered."""
+    """How each state's advantage changes with the price of one of its source's limits."""
 
     def __init__(self, changes: Sequence[np.ndarray], limit_numbers: Sequence[np.ndarray]) -> None:
-        """``changes`` has ``changes_of`` each kind of source, in the order of their states' numbers.
+        """Take ``changes_of`` each kind of source, in the order of their states' numbers.
 
         ``limit_numbers`` has, for each source, those of its own limits among the problem's.
         """
@@ -89,7 +90,7 @@ class PriceLadder:
         self.numbers = np.array([np.pad(own, (0, most - own.size)) for own in limit_numbers], int).T
 
     def __call__(self, states: np.ndarray, raised: np.ndarray) -> np.ndarray:
-        """For (L, N) states, when each of the K limits' prices is ``raised`` by (L, K) of its scale."""
+        """Return the changes in (L, N) states, when the prices are ``raised`` by (L, K) of their scales."""
         places = np.interp(raised, RUNGS, np.arange(RUNGS.size))
         total = np.zeros(states.shape)
         for table, numbers in zip(self.changes, self.numbers, strict=True):
@@ -103,7 +104,7 @@ class PriceLadder:
 def changes_of(
     advantages_at: Callable[[np.ndarray], np.ndarray], prices: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
-    """(own limits, rungs, S) for one source, from its worths as a function of its own prices."""
+    """Tabulate (own limits, rungs, S) how one source's advantages change with each of its prices."""
     usual = advantages_at(prices)
     changes = np.zeros((prices.size, RUNGS.size, usual.size))
     for limit, rung in np.ndindex(changes.shape[:2]):

@@ -1,4 +1,4 @@
-"""The ``relaxed`` bound of sources that share channels, whichever kind of system they belong to.
+"""Maximise the Lagrangian dual of the channel constraint (Whittle's relaxation): the bound ``relaxed``.
 
 Each source decides alone, and pays a price for a channel. For any price, the sources' least costs
 less the price of all the channels are a lower bound on the cost of any causal policy.
@@ -23,7 +23,7 @@ class Relaxation(NamedTuple):
 
 
 def _best_price(total: Callable[[float], float], guess: float) -> float:
-    """Where a concave function of the price is highest."""
+    """Return the price at which a concave function is highest."""
     from scipy.optimize import minimize_scalar
 
     low, middle = 0.0, guess

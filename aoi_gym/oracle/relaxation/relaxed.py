@@ -1,4 +1,4 @@
-"""A slotted scenario, source by source: the ``relaxed`` bound, and what each attempt is worth."""
+"""Lagrangian relaxation of a slotted scenario: the ``relaxed`` bound, and the advantage of each attempt."""
 
 import dataclasses
 from collections import Counter
@@ -34,7 +34,7 @@ _RARITY = 1e-3
 
 
 def _may_grow(source: Source, level: int) -> bool:
-    """A deadline's cap is exact, and a huge cost would drown the others in rounding."""
+    """Return whether a level may rise. A deadline's is exact, and a huge cost drowns all in rounding."""
     return source.age_penalty.after is None and bool(source.age_penalty(level) <= 1e11)
 
 
@@ -97,9 +97,8 @@ class SlottedSource(SingleSource):
 
 
 def _can_be_factored(source: Source, polled: bool, level: int, rarity: float) -> bool:
-    outcomes = 8 * len(
-        source.link_chain.success
-    )  # of a state; polling has one for each age of a packet
+    # A state has so many outcomes and, under polling, so many for each age of a packet.
+    outcomes = 8 * len(source.link_chain.success)
     states = state_count(source, polled, level, rarity)
     return states <= MOST_FACTORED and states * outcomes * (states / level if polled else 1) <= 1e7
 
@@ -109,26 +108,22 @@ def _kinds(scenario: Scenario) -> list[Source]:
 
 
 def _first_levels(scenario: Scenario) -> dict[Source, int]:
-    """For each different source."""
+    """Return the first truncation level of each different source."""
     return dict(zip(_kinds(scenario), usual_levels(scenario, _RARITY).tolist(), strict=True))
 
 
 def _is_swept(scenario: Scenario) -> bool:
-    """Whether it has no limits, and sweeps would solve its sources soon enough."""
+    """Return whether it has no limits, and sweeps would solve its sources soon enough."""
     levels = _first_levels(scenario)
-    counts = {
-        source: state_count(source, scenario.polled, level) for source, level in levels.items()
-    }
+    counts = {kind: state_count(kind, scenario.polled, level) for kind, level in levels.items()}
     work = sum(counts[source] * levels[source] for source in levels)
     return not scenario.tallies.limits and max(counts.values()) <= MOST_STATES and work <= MOST_WORK
 
 
 def _rarities(scenario: Scenario) -> dict[Source, float]:
-    """For each different source: the share of its packets' ages that are not told apart."""
-    levels, cycles = (
-        _first_levels(scenario),
-        dict(zip(_kinds(scenario), scenario.cycle, strict=True)),
-    )
+    """Return, for each different source, the share of its packets' ages that are not told apart."""
+    levels = _first_levels(scenario)
+    cycles = dict(zip(_kinds(scenario), scenario.cycle, strict=True))
     each = FEW_STATES / max(len(levels), 5)
     return {
         source: min(
@@ -140,13 +135,11 @@ def _rarities(scenario: Scenario) -> dict[Source, float]:
 
 
 def excess_size(scenario: Scenario) -> str:
-    """What is too large for the relaxation, if anything is."""
+    """Return what is too large for the relaxation, if anything is."""
     if _is_swept(scenario):
         return ""
     levels, rarities = _first_levels(scenario), _rarities(scenario)
-    chains = [
-        (source, scenario.polled, level, rarities[source]) for source, level in levels.items()
-    ]
+    chains = [(kind, scenario.polled, level, rarities[kind]) for kind, level in levels.items()]
     for chain in (chain for chain in chains if not _can_be_factored(*chain)):
         return f"a source has {state_count(*chain):,} states, and the limit is {MOST_FACTORED:,} or fewer"
     if (total := sum(state_count(*chain) for chain in chains)) > MOST_FACTORED_STATES:
@@ -155,7 +148,7 @@ def excess_size(scenario: Scenario) -> str:
 
 
 def _subproblems(scenario: Scenario, levels: dict[Source, int]) -> dict[Source, SlottedSource]:
-    """Make that of each different source, at its truncation level."""
+    """Make the subproblem of each different source, at its truncation level."""
     rarities = {} if _is_swept(scenario) else _rarities(scenario)
     return {
         kind: SlottedSource(kind, scenario.polled, level, rarities.get(kind))
@@ -184,7 +177,7 @@ def _relax(scenario: Scenario) -> Relaxation:
 
 
 def relax(scenario: Scenario) -> Relaxation:
-    """The bound, with the price and the caps on ages that give it. It is kept on disk."""
+    """Solve the Lagrangian relaxation, or load it from the cache."""
     if excess := excess_size(scenario):
         raise InputError(
             f"scenario {scenario.name!r} is too large to solve source by source: {excess}. Use "

@@ -1,4 +1,4 @@
-"""A shared channel, source by source: the ``relaxed`` bound, and what each attempt is worth."""
+"""Lagrangian relaxation of a ``SharedChannel``: the ``relaxed`` bound, and each attempt's advantage."""
 
 from collections import Counter
 from functools import cached_property, partial
@@ -44,9 +44,8 @@ class SystemSource(SingleSource):
         if not 0 < truncated.levels[truncated.matters].max(initial=-1) + 1 <= 1e5:
             return None
         try:
-            return SystemSource(
-                self.scenario, truncated.raised_levels(truncated.matters, 1.5), self.budget
-            )
+            levels = truncated.raised_levels(truncated.matters, 1.5)
+            return SystemSource(self.scenario, levels, self.budget)
         except Unsolvable:
             return None
 
@@ -63,12 +62,12 @@ def _kinds(scenario: SystemScenario) -> Counter:
 
 
 def _numbers_by_kind(scenario: SystemScenario) -> list[np.ndarray]:
-    """For each distinct source, the numbers of the limits of one that is like it."""
+    """Return, for each distinct source, the numbers of the limits of one that is like it."""
     return list(dict(zip(scenario.lone_sources, scenario.limit_numbers, strict=True)).values())
 
 
 def _under_limits(scenario: SystemScenario, kinds: list[SystemSource], budget: TimeBudget) -> tuple:
-    """The bound, the price of a channel, and those of the limits."""
+    """Return the bound, the price of a channel, and those of the limits."""
     counts, numbers = _kinds(scenario), np.concatenate(_numbers_by_kind(scenario))
     labels = [scenario.tallies.limit_labels[number] for number in numbers]
     guess = np.zeros(1 + numbers.size)
@@ -99,7 +98,12 @@ def _relax(scenario: SystemScenario, budget: TimeBudget) -> Relaxation:
 
 
 def _attempt(scenario: SystemScenario) -> list[Any]:
-    """The relaxation or why there is none; the seconds that were too few; and whether limits conflict."""
+    """Solve the Lagrangian relaxation, or load it from the cache.
+
+    Returns:
+        The relaxation, or why there is none; the time budget, if that ran out; and whether the
+        limits conflict.
+    """
     memo, budget = Memo("relaxed", scenario.fingerprint), TimeBudget()
     if not (saved := memo.read()) or (saved[1] or np.inf) < budget.seconds:
         found: Any
@@ -114,7 +118,7 @@ def _attempt(scenario: SystemScenario) -> list[Any]:
 
 
 def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
-    """The relaxation, which has the caps of each distinct source; or why there is none."""
+    """Return the relaxation, which has the levels of each distinct source; or why there is none."""
     if not scenario.is_shared:
         return "it is no SharedChannel"
     found = _attempt(scenario)[0]
@@ -122,7 +126,7 @@ def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
 
 
 def conflict_of(scenario: SystemScenario) -> str:
-    """Which limits cannot be kept even if the channels need only suffice on average."""
+    """Return which limits cannot be kept even if the channels need only suffice on average."""
     found, _, is_impossible = _attempt(scenario) if scenario.is_shared else ("", None, False)
     return found if is_impossible else ""
 
@@ -130,7 +134,7 @@ def conflict_of(scenario: SystemScenario) -> str:
 def lone_sources(
     scenario: SystemScenario, is_observed: bool = False
 ) -> tuple[list[SystemSource], StateFinder]:
-    """Each distinct source under the relaxation's caps, and what finds their exact or observed states."""
+    """Return each distinct source's subproblem, and a finder of their exact or observed states."""
     if isinstance(relaxation := try_to_relax(scenario), str):
         raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
     budget, kinds = TimeBudget(), list(_kinds(scenario))
@@ -144,13 +148,13 @@ def lone_sources(
 
 
 def soft_levels(lone: list[SystemSource], finder: StateFinder) -> np.ndarray:
-    """(W,) the caps of all the sources' ages that matter past them, and infinity for the rest."""
+    """Return (W,) the levels of all the sources' ages that matter past them, and infinity for the rest."""
     matters = np.concatenate([lone[kind].truncated.matters for kind in finder.parts[:, 2]])
     return np.where(matters, finder.levels, np.inf)
 
 
 class SharedAdvantages:
-    """From a batch of features, what each source's attempt is worth by the values of the relaxed bound."""
+    """The ``AttemptAdvantages`` of a ``SharedChannel``, by the values of the relaxed bound."""
 
     def __init__(self, scenario: SystemScenario) -> None:
         self.scenario, (lone, self.index) = scenario, lone_sources(scenario, is_observed=True)
@@ -183,13 +187,15 @@ class SharedAdvantages:
         advantages = self.table[states]
         if raised is not None:
             advantages += self.ladder(states, raised)
-        if np.any(values > self.soft_levels):  # past a cap, the worth must go on rising
+        if np.any(values > self.soft_levels):  # past a level, the advantage must go on rising
             beyond = np.maximum.reduceat(values / self.soft_levels, scenario.first_columns, axis=1)
             advantages *= np.maximum(1, beyond) ** 2
         return advantages
 
 
 class SharedSources(IndependentSources):
+    """The ``IndependentSources`` of a ``SharedChannel``."""
+
     def __init__(self, scenario: SystemScenario) -> None:
         self.scenario = scenario
 
@@ -200,14 +206,13 @@ class SharedSources(IndependentSources):
         return f"without a relaxed bound, as {found}" if isinstance(found, str) else ""
 
     def likely_obstacle(self) -> str:
-        """Until it has been tried, this lists the first states of a few sources."""
+        """Return the ``obstacle`` if it is known; or else list the first states of a few sources."""
         if self.scenario.has_hidden_fields or Memo("relaxed", self.scenario.fingerprint).read():
             return self.obstacle()
         try:
             for source in some_of(list(_kinds(self.scenario))):
-                TruncatedProcess(
-                    source, first_levels(source, 4), TimeBudget(), MOST_BYTES, ladder_steps=0
-                )
+                levels = first_levels(source, 4)
+                TruncatedProcess(source, levels, TimeBudget(), MOST_BYTES, ladder_steps=0)
         except Unsolvable as error:
             return f"without a relaxed bound, as a source cannot be solved: {error}"
         return ""

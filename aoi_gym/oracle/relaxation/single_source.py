@@ -57,7 +57,7 @@ class SingleSource:
         return self._least_cost
 
     def as_part(self, rows: Any, count: int, share: float) -> Part:
-        """Return it for column generation, with a first limit of its ``share`` of the channels."""
+        """Make its ``Part`` for column generation, whose first limit is a ``share`` of the channels."""
         own = self.process
         excess = np.dstack([np.broadcast_to(self.sends - share, own.costs.shape), own.excess])
         return Part(Process(own.moves, own.costs, own.durations, own.starts, excess), rows, count)

@@ -1,4 +1,4 @@
-"""A slotted scenario's sources, each solved alone: what an attempt is worth, and Whittle indices."""
+"""A slotted scenario's sources, each solved alone: the advantage of an attempt, and Whittle indices."""
 
 import dataclasses
 import math
@@ -27,7 +27,7 @@ from aoi_gym.scenario import Scenario, Source
 
 
 class Advantages:
-    """What an attempt of each source is worth, by the values of the ``relaxed`` bound."""
+    """The ``AttemptAdvantages`` of a slotted scenario, by the values of the ``relaxed`` bound."""
 
     def __init__(self, scenario: Scenario) -> None:
         chains, tables = zip(*attempt_advantages(scenario), strict=True)
@@ -42,11 +42,8 @@ class Advantages:
         return PriceLadder(advantage_changes(self.scenario), numbers)
 
     def _at(self, states: np.ndarray, raised: np.ndarray | None) -> np.ndarray:
-        return (
-            self.table[states]
-            if raised is None
-            else self.table[states] + self.ladder(states, raised)
-        )
+        advantages = self.table[states]
+        return advantages if raised is None else advantages + self.ladder(states, raised)
 
     def __call__(self, seen: Features, raised: np.ndarray | None = None) -> np.ndarray:
         age, state = self.locate(seen)
@@ -58,10 +55,9 @@ class Advantages:
             for link_state in range(links.max()):
                 exists = link_state < links
                 first = self.starts + np.where(exists, link_state * energies, 0)
-                advantages += np.where(exists, seen.link[:, :, link_state], 0) * self._at(
-                    first + state, raised
-                )
-        # Past the cap it must go on rising, unless a deadline stops the cost.
+                belief = np.where(exists, seen.link[:, :, link_state], 0)
+                advantages += belief * self._at(first + state, raised)
+        # Past the level it must go on rising, unless a deadline stops the cost.
         levels = np.where(self.locate.no_deadline, self.locate.level, np.inf)
         return advantages * np.maximum(1, age / levels) ** 2
 
@@ -69,7 +65,7 @@ class Advantages:
 def _under_level(
     source: Source, polled: bool, level: int, oldest: int, budget: TimeBudget
 ) -> Indices:
-    """The table of the states that can be reached, up to an age."""
+    """Return the table of the states that can be reached, up to an age."""
     is_small = state_count(source, polled, level) <= MOST_STATES
     if not is_small or not (process := (chain := Chain(source, polled, level)).table):
         raise Unsolvable(f"it has over {MOST_STATES:,} states")
@@ -82,7 +78,7 @@ def _under_level(
 
 
 def _table(source: Source, polled: bool, oldest: int) -> Indices:
-    """A deadline's cap is exact. Any other is raised until the indices have stopped moving."""
+    """Compute a source's indices, raising its level until they stop moving. A deadline's is exact."""
     if not source.link_chain.seen:
         raise Unsolvable("its link is unseen, and the belief about that has no end of states")
     budget, after = TimeBudget(), source.age_penalty.after
@@ -103,6 +99,8 @@ def _table(source: Source, polled: bool, oldest: int) -> Indices:
 
 
 class SlottedSources(IndependentSources):
+    """The ``IndependentSources`` of a slotted scenario."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
 
@@ -118,12 +116,8 @@ class SlottedSources(IndependentSources):
         if (processes := own_processes(scenario)) is None:
             raise TooLarge("a source has too many outcomes")
         factors = [
-            Factor(
-                process,
-                np.broadcast_to([0, 1], process.costs.shape),
-                np.flatnonzero(limited == source),
-            )
-            for source, process in enumerate(processes)
+            Factor(each, np.broadcast_to([0, 1], each.costs.shape), np.flatnonzero(limited == k))
+            for k, each in enumerate(processes)
         ]
         return IndependentGroups(factors, scenario.channels, relax(scenario), scenario.typical_cost)
 

@@ -1,4 +1,4 @@
-"""The Whittle indices of a source that is written in Python."""
+"""Compute the Whittle indices of a user-defined source."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ MOST_BYTES = 1e8
 def _levels_do_not_matter(
     truncated: TruncatedProcess, indices: np.ndarray, budget: TimeBudget
 ) -> bool:
-    """Whether the capped source's optimum is the true one, at prices across its indices."""
+    """Return whether the truncated source's optimum is the true one, at prices across its indices."""
     finite = indices[np.isfinite(indices)]
     processes = {id(each): each for each in (truncated.process, truncated.optimistic)}.values()
     own_costs = [each.costs for each in processes]
@@ -71,7 +71,7 @@ def index_table(source: SystemScenario, oldest: int) -> Indices:
     def is_same(lower: _Table, higher: _Table) -> bool:
         if lower.indices is None or higher.indices is None:
             return lower.indices is higher.indices
-        finder = StateFinder(source, [(source, lower.truncated.levels, lower.truncated.rows)], [0])
+        finder = StateFinder(source, [(source, lower.truncated.levels, lower.truncated.rows)])
         places, found = finder(higher.truncated.rows[higher.wanted]), higher.indices[higher.wanted]
         is_still = places.min(initial=0) >= 0 and agree(found, lower.indices[places[:, 0]], 1e-5)
         return is_still and _levels_do_not_matter(higher.truncated, found, budget)

@@ -10,12 +10,12 @@ from aoi_gym.scenario.law import common_step
 
 
 def marked_ages(scenario: Scenario, rate: np.ndarray) -> np.ndarray:
-    """The mean time since each source's last marked packet, when lots mark them at ``rate``."""
+    """Return the mean time since each source's last marked packet, under random marking at ``rate``."""
     return scenario.covering_gap / 2 - scenario.mean_gap + 1 / rate
 
 
 def sr_ages(scenario: ScenarioLike, k: float = 2) -> np.ndarray | None:
-    """Each source's exact mean age under π_sr (k = 2) or π̃_sr (k = 3).
+    """Return each source's exact mean age under π_sr (k = 2) or π̃_sr (k = 3).
 
     None for a replay, in slots, and where a service time is 0 only sometimes: the environment
     turns an idle spell of length 0 into a wait, which Algorithm 1 does not.
@@ -41,7 +41,7 @@ def sr_ages(scenario: ScenarioLike, k: float = 2) -> np.ndarray | None:
 
 
 def threshold_cost(scenario: Scenario, threshold: float) -> float:
-    """The cost in update-or-wait of sending as soon as the age reaches ``threshold``."""
+    """Return the cost in update-or-wait of sending as soon as the age reaches ``threshold``."""
     (source,) = scenario.sources
     law = source.service_law
     over = law.excess(threshold, 1)
@@ -51,7 +51,7 @@ def threshold_cost(scenario: Scenario, threshold: float) -> float:
 
 
 def optimal_threshold(scenario: ScenarioLike) -> float:
-    """β, the optimal threshold in update-or-wait: the root of E[M²] + 2c/ρ = 2β·E[M].
+    """Return β, the optimal threshold in update-or-wait: the root of E[M²] + 2c/ρ = 2β·E[M].
 
     M is the larger of β and a service time. If E[M] is then too short for ``max_rate``, β is raised.
     """
@@ -73,11 +73,8 @@ def optimal_threshold(scenario: ScenarioLike) -> float:
 
 
 def threshold_price(scenario: Scenario) -> float:
-    """The further charge at which the optimal threshold would be optimal with no ``max_rate``."""
+    """Return the further charge at which the optimal threshold would be optimal with no ``max_rate``."""
     (source,), threshold = scenario.sources, optimal_threshold(scenario)
     charge = source.weight * (threshold**2 - source.service_law.excess(threshold, 2)) / 2
-    return (
-        float(charge - source.cost)
-        if charge > source.cost + 1e-9 * source.weight * threshold**2
-        else 0.0
-    )
+    is_binding = charge > source.cost + 1e-9 * source.weight * threshold**2
+    return float(charge - source.cost) if is_binding else 0.0

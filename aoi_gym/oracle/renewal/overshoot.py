@@ -14,12 +14,12 @@ from aoi_gym.scenario import Scenario
 
 
 def variance_bound(scenario: Scenario) -> float:
-    """The bound that counts service only at the level 0."""
+    """Return the bound that counts service only at the level 0."""
     return _bound(scenario, np.zeros(1))
 
 
 def overshoot_bound(scenario: Scenario) -> float:
-    """The bound that counts service at every level."""
+    """Return the bound that counts service at every level."""
     levels = np.geomspace(scenario.cycle.min() / 16, 4 * scenario.settling_time, 400)
     return _bound(scenario, np.append(0, levels))
 
@@ -56,12 +56,8 @@ def _bound(scenario: Scenario, levels: np.ndarray) -> float:
         source, tau = cuts[0].astype(int), cuts[1]
         used, row = np.unique(cuts[2].astype(int), return_inverse=True)
         entries = [-start[source] * tau**2 / 2, -unit[source], np.full(tau.size, unit.min())]
-        matrix = sparse.coo_array(
-            (
-                (np.array(entries) / unit[source]).ravel(),
-                (np.tile(np.arange(tau.size), 3), np.r_[source, size + source, 2 * size + row]),
-            )
-        )
+        places = np.tile(np.arange(tau.size), 3), np.r_[source, size + source, 2 * size + row]
+        matrix = sparse.coo_array(((np.array(entries) / unit[source]).ravel(), places))
         shared = np.vstack([excess[used] * start / unit.min(), count * service * start])
         padding = np.zeros((len(shared), size)), -np.eye(len(shared), used.size)
         solution = optimize.linprog(

@@ -41,7 +41,7 @@ def _fill_costs(
 
 
 def pick_costs(times: np.ndarray, price: float) -> np.ndarray:
-    """For each k, the least Σ (T²/2 + price) over picks that lead from ``times[0]`` to ``times[k]``."""
+    """Return each k's least Σ (T²/2 + price) over picks that lead from ``times[0]`` to ``times[k]``."""
     costs = np.empty(times.size)
     _fill_costs(times, price, costs, np.empty(times.size, np.int64), np.empty(times.size))
     return costs
@@ -62,19 +62,18 @@ class _Path:
     def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """Each block's mean gap less the true mean, and its Σ gap²/2.
 
-        The first is of gaps capped at a length that every block can expect to meet. With rarer
+        The first is of gaps truncated at a length that every block can expect to meet. With rarer
         ones in the true mean, correcting for it would extrapolate to gaps that the path lacks.
         """
         blocks = self.gaps.reshape(BLOCKS, -1)
         values, probabilities = self.law.atoms
         level = values[np.cumsum(probabilities[::-1])[::-1] >= 1 / blocks.shape[1]][-1]
         truncated_mean = self.law.mean - self.law.excess(level, 1)
-        return np.minimum(blocks, level).mean(axis=1) - truncated_mean, np.sum(
-            blocks**2, axis=1
-        ) / 2
+        surplus = np.minimum(blocks, level).mean(axis=1) - truncated_mean
+        return surplus, np.sum(blocks**2, axis=1) / 2
 
     def optimum(self, price: float) -> tuple[float, float]:
-        """The least cost per unit time at weight 1, and the variance of that estimate."""
+        """Return the least cost per unit time at weight 1, and the variance of that estimate."""
         law, costs = self.law, pick_costs(self.times, price)
         period = max(law.mean, np.sqrt(2 * price))
         even = period / 2 + price / period  # if packets came just when wanted
@@ -92,7 +91,7 @@ class _Path:
 
 
 def path_bound(scenario: Scenario) -> tuple[float, float]:
-    """The bound, and the half-width of its 95% interval."""
+    """Return the bound, and the half-width of its 95% interval."""
     kinds = Counter(
         (source.gap_law, source.weight, cost, source.service_law)
         for source, cost in zip(scenario.sources, scenario.delivery_cost, strict=True)
@@ -105,9 +104,8 @@ def path_bound(scenario: Scenario) -> tuple[float, float]:
     def bound(price: float, paths: list[_Path]) -> tuple[float, float]:
         total, variance = -price, 0.0
         for ((_, weight, cost, service), count), path in zip(kinds.items(), paths, strict=True):
-            value, noise = path.optimum(
-                scenario.rules.delivery_price(service, cost, price) / weight
-            )
+            charge = scenario.rules.delivery_price(service, cost, price)
+            value, noise = path.optimum(charge / weight)
             total += count * weight * value
             variance += (count * weight) ** 2 * noise
         return total / len(scenario) + delay_cost(scenario), 1.96 * variance**0.5 / len(scenario)

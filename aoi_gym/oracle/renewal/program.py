@@ -8,6 +8,8 @@ from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in, load_scenari
 
 
 class Rates(NamedTuple):
+    """The solution of the paper's convex program."""
+
     rate: np.ndarray  # r, deliveries per unit time, (N,)
     price: float  # λ, what a unit of channel time is worth
 
@@ -29,24 +31,24 @@ def solve(weight: np.ndarray, cost: np.ndarray, gap: np.ndarray, service: np.nda
 
 
 def least_gaps(scenario: Scenario) -> np.ndarray:
-    """The least mean time between each source's deliveries, for want of packets or of budget."""
+    """Return the least mean time between each source's deliveries, for want of packets or of budget."""
     return np.maximum(scenario.mean_gap, scenario.least_cycle)
 
 
 def optimal_rates(scenario: ScenarioLike, k: float) -> Rates:
-    """The program with weights kρ: k = 2 gives π_sr, 3 gives π̃_sr and ½ the lower bound."""
+    """Return the program with weights kρ: k = 2 gives π_sr, 3 gives π̃_sr and ½ the lower bound."""
     scenario = load_built_in(scenario)
     return solve(k * scenario.weight, scenario.cost, least_gaps(scenario), scenario.mean_service)
 
 
 def bound_rates(scenario: Scenario) -> Rates:
-    """The rates at which the paper's lower bound is reached."""
+    """Return the rates at which the paper's lower bound is reached."""
     weight, cost = scenario.weight / 2, scenario.delivery_cost
     return solve(weight, cost, least_gaps(scenario), scenario.mean_service / scenario.channels)
 
 
 def budget_prices(scenario: Scenario) -> np.ndarray:
-    """For each source, the charge on a transmission at which the program would just keep its max_rate."""
+    """Return each source's charge on a transmission at which the program just keeps its max_rate."""
     price = bound_rates(scenario).price
     per_delivery = scenario.weight * scenario.least_cycle**2 / 2 - scenario.delivery_cost
     per_delivery -= price * scenario.mean_service / scenario.channels
@@ -55,12 +57,12 @@ def budget_prices(scenario: Scenario) -> np.ndarray:
 
 
 def delay_cost(scenario: Scenario) -> float:
-    """What a lower bound adds to the cost of the gaps between delivered packets."""
+    """Return what a lower bound adds to the cost of the gaps between delivered packets."""
     return float(np.mean(scenario.weight * scenario.rules.delay(scenario)))
 
 
 def paper_lower_bound(scenario: Scenario) -> float | None:
-    """The paper's bound on the offline optimum, or None where its assumptions fail."""
+    """Return the paper's bound on the offline optimum, or None where its assumptions fail."""
     if "paper" not in scenario.rules.bounds(scenario):
         return None
     rate = bound_rates(scenario).rate
@@ -69,44 +71,38 @@ def paper_lower_bound(scenario: Scenario) -> float | None:
 
 
 def has_renewal_arrivals(scenario: Scenario) -> bool:
-    """Whether π_sr's analysis covers the model, and the gaps are independent as it needs."""
+    """Return whether π_sr's analysis covers the model, and the gaps are independent as it needs."""
     is_covered = "sr's ages" in scenario.rules.paper_results and not scenario.tallies.limits
     return is_covered and not scenario.is_replay
 
 
 def _if_covered(scenario: ScenarioLike) -> Scenario | None:
-    """The scenario, if the paper's analysis of π_sr covers it."""
+    """Return the scenario, if the paper's analysis of π_sr covers it."""
     problem = load_scenario(scenario).built_in
     return problem if problem and has_renewal_arrivals(problem) else None
 
 
 def paper_upper_bounds(scenario: ScenarioLike) -> dict[str, float]:
-    """The upper bounds on π_sr and π̃_sr as the paper prints them. True costs can exceed them."""
-    covered = _if_covered(scenario)
-    return _upper_bounds(covered) if covered else {}
-
-
-def _upper_bounds(scenario: Scenario) -> dict[str, float]:
-    irregularity = scenario.covering_gap / 2 - scenario.mean_gap  # −μθ/2
+    """Return the upper bounds on π_sr and π̃_sr as the paper prints them. True costs can exceed them."""
+    if not (covered := _if_covered(scenario)):
+        return {}
+    irregularity = covered.covering_gap / 2 - covered.mean_gap  # −μθ/2
 
     def bound(k: float, delay: np.ndarray | float) -> float:
-        rate = optimal_rates(scenario, k).rate
+        rate = optimal_rates(covered, k).rate
         age = k / rate + delay + irregularity
-        return float(np.mean(scenario.weight * age + scenario.cost * rate))
+        return float(np.mean(covered.weight * age + covered.cost * rate))
 
-    bounds = {"sr": bound(2, scenario.mean_service)}
-    return bounds | ({"sr-tilde": bound(3, 0)} if scenario.has_exponential_service else {})
+    bounds = {"sr": bound(2, covered.mean_service)}
+    return bounds | ({"sr-tilde": bound(3, 0)} if covered.has_exponential_service else {})
 
 
 def guarantees(scenario: ScenarioLike) -> dict[str, float]:
-    """The competitive ratios that Theorem 1 (``sr``) and Theorem 2 (``sr-tilde``) state."""
-    covered = _if_covered(scenario)
-    return _guarantees(covered) if covered else {}
-
-
-def _guarantees(scenario: Scenario) -> dict[str, float]:
-    spread = max(1.0, float(np.max(scenario.covering_gap / scenario.mean_gap)) - 1)
-    ratios = {"sr": 3 + spread} if "theorem 1" in scenario.rules.paper_results else {}
-    if "theorem 2" in scenario.rules.paper_results and scenario.has_exponential_service:
+    """Return the competitive ratios that Theorem 1 (``sr``) and Theorem 2 (``sr-tilde``) state."""
+    if not (covered := _if_covered(scenario)):
+        return {}
+    spread = max(1.0, float(np.max(covered.covering_gap / covered.mean_gap)) - 1)
+    ratios = {"sr": 3 + spread} if "theorem 1" in covered.rules.paper_results else {}
+    if "theorem 2" in covered.rules.paper_results and covered.has_exponential_service:
         ratios["sr-tilde"] = 5 + spread
     return ratios

@@ -1,7 +1,7 @@
 """One slotted source alone, as a Markov decision process.
 
 Its state is its age, what is known of its packet, its link's state and its energy. Ages are not told
-apart beyond a cap, and an unseen link's state is revealed one slot late. Both only help the
+apart beyond a level, and an unseen link's state is revealed one slot late. Both only help the
 scheduler, so costs computed here are lower bounds.
 """
 
@@ -22,7 +22,7 @@ USUAL_RARITY = 1e-6
 
 
 def usual_levels(scenario: Scenario, rarity: float) -> np.ndarray:
-    """For each source, an age that a good policy exceeds in about that share of slots."""
+    """Return, for each source, an age that a good policy exceeds in about that share of slots."""
     levels = []
     for source, cycle in zip(scenario.sources, scenario.cycle, strict=True):
         penalty, rate = source.age_penalty, source.stall_rate
@@ -36,7 +36,7 @@ def usual_levels(scenario: Scenario, rarity: float) -> np.ndarray:
 
 
 def _oldest_packet(source: Source, polled: bool, level: int, rarity: float) -> int:
-    """The cap on the second part of the state. A longer wait for a packet is that rare."""
+    """Return the level on the second part of the state. A longer wait for a packet is that rare."""
     if source.buffer == "none":
         return int(not polled)
     missing = 1 - 1 / source.gap_law.mean
@@ -44,7 +44,7 @@ def _oldest_packet(source: Source, polled: bool, level: int, rarity: float) -> i
 
 
 def rarity_for(source: Source, polled: bool, level: int, most_states: float) -> float:
-    """The usual one or, if that gives too many states, one that tells fewer ages of packets apart."""
+    """Return the usual one or, if that gives too many states, one that tells fewer ages of packets apart."""
     missing, rarity = 1 - 1 / source.gap_law.mean, USUAL_RARITY
     for oldest in range(_oldest_packet(source, polled, level, rarity) - 1, 0, -1):
         if state_count(source, polled, level, rarity) <= most_states:
@@ -54,6 +54,7 @@ def rarity_for(source: Source, polled: bool, level: int, most_states: float) -> 
 
 
 def state_count(source: Source, polled: bool, level: int, rarity: float = USUAL_RARITY) -> int:
+    """Count the states of a source's ``Chain``, without making it."""
     oldest = _oldest_packet(source, polled, level, rarity)
     pairs = level * (oldest + 1) - oldest * (oldest - 1) // 2
     energies = source.battery.capacity + 1 if source.battery else 1
@@ -87,15 +88,14 @@ class Chain:
         link = source.link_chain
         self.links = len(link.success)
         self.energies = source.battery.capacity + 1 if source.battery else 1
-        self.slot_costs = np.repeat(
-            source.weight * source.age_penalty(age), self.links * self.energies
-        )
+        inner = self.links * self.energies
+        self.slot_costs = np.repeat(source.weight * source.age_penalty(age), inner)
         empty = np.arange(self.energies) < bool(source.battery)
         self.charges = np.tile(np.where(empty, np.inf, source.cost), age.size * self.links)
         self.moves = self._link_and_battery_moves(link.moves)
 
     def fields(self) -> dict[str, np.ndarray]:
-        """For each state, in slots, the observation's fields that tell it from the others."""
+        """Return, for each state, in slots, the observation's fields that tell it from the others."""
         pair, link, energy = np.indices((self.ages.size, self.links, self.energies)).reshape(3, -1)
         age, second = self.ages[pair], self.seconds[pair]
         fields = {"age": age}
@@ -108,7 +108,7 @@ class Chain:
         return fields | ({"battery": energy} if self.source.battery else {})
 
     def _next_slot(self, rows: np.ndarray, age: Any, second: Any, chance: Any = 1.0) -> np.ndarray:
-        """Entries of a matrix, from rows to where a pair is a slot later."""
+        """Return the rows, columns and probabilities of the moves of some pairs over one slot."""
         arrival, age = 1 / self.source.gap_law.mean, np.minimum(age + 1, self.level)
         later = self.pairs[age, np.minimum(second + 1, np.minimum(age, self.oldest))]
         if self.polled:  # arrivals are hidden
@@ -136,7 +136,7 @@ class Chain:
         return entries[0].astype(int), entries[1].astype(int), entries[2]
 
     def _link_and_battery_moves(self, moves: np.ndarray) -> list[Any]:
-        """How they move after a wait, a failure and a success, for every pair at once."""
+        """Return how they move after a wait, a failure and a success, for every pair at once."""
         from scipy import sparse
 
         link, battery = self.source.link_chain, self.source.battery
@@ -154,7 +154,7 @@ class Chain:
     def outcomes(
         self, values: np.ndarray, moves: list[Any] | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean value in the next slot, from each state, after a wait and after an attempt."""
+        """Return the mean value in the next slot, from each state, after a wait and after an attempt."""
         waits, fails, succeeds = moves or self.moves
         by_pair = values.reshape(self.ageing.shape[0], -1)
         aged = (self.ageing @ by_pair).reshape(values.shape)
@@ -173,23 +173,19 @@ class Chain:
         delivered = sparse.kron(self.delivery, sparse.eye_array(inner), "csr")
         waits, fails, succeeds = self.moves
         can_send = sparse.diags_array(1.0 * np.isfinite(self.charges))
-        moves = sparse.vstack(
-            [waits @ aged, can_send @ (fails @ aged + succeeds @ delivered)], "csr"
-        )
+        attempts = can_send @ (fails @ aged + succeeds @ delivered)
+        moves = sparse.vstack([waits @ aged, attempts], "csr")
         moves = moves[np.arange(2 * size).reshape(2, size).T.ravel()]
         moves.eliminate_zeros()
-        _, first, probabilities = self._next_slot(
-            np.zeros(1), np.zeros(1, int), -1 if self.polled else 0
-        )
+        _, first, probabilities = self._next_slot(np.zeros(1), np.zeros(1, int), -self.polled)
         pairs = np.bincount(first.astype(int), probabilities, self.ageing.shape[0])
-        starts = np.kron(
-            np.kron(pairs, self.source.link_chain.stationary), np.eye(self.energies)[-1]
-        )
+        full_battery = np.eye(self.energies)[-1]
+        starts = np.kron(np.kron(pairs, self.source.link_chain.stationary), full_battery)
         costs = self.slot_costs[:, None] + np.column_stack([np.zeros(size), self.charges])
         return Process(moves, costs, np.ones(costs.shape), starts)
 
     def advantages(self, values: np.ndarray) -> np.ndarray:
-        """How much an attempt saves, less its cost, by pair, present state of the link and energy."""
+        """Return how much an attempt saves, less its cost, by pair, present state of the link and energy."""
         seen = self.source.link_chain.seen
         waiting, attempting = self.outcomes(
             values, None if seen else self._link_and_battery_moves(np.eye(self.links))
@@ -198,7 +194,7 @@ class Chain:
 
 
 def joined(tables: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The tables in one flat array, and where each starts. One that is listed twice is kept once."""
+    """Return the tables in one flat array, and where each starts. One that is listed twice is kept once."""
     distinct = {id(table): table.ravel() for table in tables}
     starts = np.cumsum([0, *map(len, distinct.values())])
     start_of = dict(zip(distinct, starts, strict=False))
@@ -217,7 +213,7 @@ class Locator:
         self.no_deadline = np.array([chain.source.age_penalty.after is None for chain in chains])
 
     def __call__(self, seen: Features) -> tuple[np.ndarray, np.ndarray]:
-        """For each lane and source: the age, uncapped, and the number of the chain's state.
+        """Return, for each lane and source, the age, untruncated, and the number of the chain's state.
 
         The number takes the link to be in its state 0, as the true one may be hidden. For the
         link's state k, add k times ``energies``, the count of the battery's levels.
@@ -226,7 +222,7 @@ class Locator:
         truncated = np.minimum(age, self.level)
         if self.polled:
             second = np.minimum(self._slots(seen.since_heard) - 1, truncated)
-        else:  # beyond the cap a fresh packet still counts as fresh, unless it is past a deadline
+        else:  # beyond the level a fresh packet still counts as fresh, unless it is past a deadline
             counts = (seen.gain > 0) & self.no_deadline
             second = np.minimum(age - self._slots(seen.gain), truncated - counts)
             second[:, self.unbuffered] = seen.gain[:, self.unbuffered] == 0

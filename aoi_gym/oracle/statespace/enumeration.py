@@ -1,6 +1,6 @@
-"""Listing every state that a system can reach, and every outcome of its steps.
+"""Enumerate every state that a system can reach, and every outcome of its steps, breadth first.
 
-Ages have no upper limit, so the search stops each at a *cap*: an older age counts as the cap.
+Ages have no upper limit, so the search truncates each at a *level*: an older age counts as that level.
 """
 
 import itertools
@@ -47,7 +47,7 @@ class Listed(NamedTuple):
 
     counts: np.ndarray  # _LISTED and _OUTCOMES
     costs: np.ndarray  # (K, A) the means; infinite if a mask forbids it, and NaN if it fails
-    durations: np.ndarray  # (K, A) the mean spans: in a mission, the chances that it ends
+    durations: np.ndarray  # (K, A) the mean spans: in a mission, the probabilities that it ends
     entries: np.ndarray  # for each limit, its entry of the tallies
     amounts: np.ndarray  # (K, A, limits) the means of those entries
     firsts: np.ndarray  # (K·A + 1,) where each pair's outcomes begin
@@ -56,7 +56,7 @@ class Listed(NamedTuple):
     growth: np.ndarray  # (W,) the most that each number rose in a step; not for found states
 
     def moves(self, states: int) -> Any:
-        """A sparse (K·A, states) matrix of the chances. It shares their memory."""
+        """Return a sparse (K·A, states) matrix of the probabilities. It shares their memory."""
         from scipy import sparse
 
         moves = sparse.csr_array((self.costs.size, states))
@@ -157,25 +157,32 @@ def _list_steps(
     return _DONE
 
 
+def sender_sets(sources: int, channels: int) -> np.ndarray:
+    """List (A, channels) the sets of sources that may send, fewest first. ``sources`` stands for none."""
+    sets = (itertools.combinations(range(sources), size) for size in range(channels + 1))
+    return np.array(
+        [[*some, *[sources] * (channels - len(some))] for some in itertools.chain(*sets)]
+    )
+
+
 def all_actions(scenario: SystemScenario) -> np.ndarray:
-    """(A, components) every action that differs from the others. Resting comes first."""
+    """Return (A, components) every action that differs from the others. Resting comes first."""
     actions, sources, channels = scenario.actions, len(scenario.members), scenario.channels
     if actions.options is None:
         raise Unsolvable("its actions are continuous")
-    sizes = range(channels + 1)
     if scenario.is_shared:
-        count = sum(math.comb(sources, size) for size in sizes)
+        count = sum(math.comb(sources, size) for size in range(channels + 1))
     else:
         count = math.prod(actions.options.tolist())
     if count > MOST_ACTIONS:
         raise Unsolvable(f"it has over {MOST_ACTIONS:,} actions")
     if not scenario.is_shared:
         return actions.low + np.array(list(np.ndindex(*actions.options)))
-    senders = (some for size in sizes for some in itertools.combinations(range(sources), size))
-    return np.array([[*some, *[sources] * (channels - len(some))] for some in senders])
+    return sender_sets(sources, channels)
 
 
 def why_it_failed(stepper: Stepper, at_start: bool) -> Unsolvable:
+    """Return the exception that says why a stepper's last step could not be listed."""
     if (obstacle := stepper.args.stream["obstacle"][0]) == chance.CONTINUOUS:
         return Unsolvable(
             "it makes continuous draws, where the solver needs flip, pick and integers"
@@ -189,7 +196,7 @@ def why_it_failed(stepper: Stepper, at_start: bool) -> Unsolvable:
 
 
 def _resize(array: np.ndarray, length: int) -> None:
-    """In place, so that no second copy of a large array is needed. No view of it may be in use."""
+    """Resize in place, so that no second copy of a large array is needed. No view may be in use."""
     array.resize((length, *array.shape[1:]), refcheck=False)
 
 
@@ -198,7 +205,7 @@ def _longer(length: int) -> int:
 
 
 class Search:
-    """The states that have been found under some (W,) caps. Listing any steps may add to them."""
+    """The states that have been found at some (W,) levels. Listing any steps may add to them."""
 
     def __init__(
         self, scenario: SystemScenario, levels: np.ndarray, budget: TimeBudget, most_bytes: float
@@ -222,7 +229,7 @@ class Search:
         return int(self._states.counts[_FOUND])
 
     def rows(self, which: Any = slice(None)) -> np.ndarray:
-        """A copy of some states' rows."""
+        """Return a copy of some states' rows."""
         return np.array(self._states.rows[: self.size][which])
 
     def _empty(self, rows: int, actions: int) -> Listed:
@@ -265,6 +272,7 @@ class Search:
                 _resize(array, _longer(int(listed.counts[_OUTCOMES])))
 
     def check_limits(self, more_bytes: float = 0) -> None:
+        """Raise ``TooLarge`` if the search, with so many more bytes, is out of memory or time."""
         used = self.size * self._bytes_per_state + 12 * self._own.counts[_OUTCOMES] + more_bytes
         if used > self.most_bytes:
             limit = f"{self.most_bytes / 1e9:.2g} GB"
@@ -300,7 +308,7 @@ class Search:
         )
 
     def excess(self, listed: Listed) -> np.ndarray:
-        """(K, A, limits) that of the listed steps; 0 for those that are forbidden, or fail."""
+        """Return (K, A, limits) the excess of the listed steps; 0 for those forbidden, or failing."""
         amounts, spans = listed.amounts, np.nan_to_num(listed.durations, posinf=0)
         if self.scenario.is_mission:  # what its start adds is counted at its end
             amounts = amounts + np.multiply.outer(spans, self._start_amounts)
@@ -309,17 +317,17 @@ class Search:
         return excess * (np.isfinite(listed.costs)[..., None] & ~is_rounding)
 
     def list_starts(self) -> Listed:
-        """The first states of an episode, as the outcomes of one step."""
+        """Return the first states of an episode, as the outcomes of one step."""
         row = np.zeros((1, self._states.row.size), int)
         starts = self._list(self._empty(1, 1), _FROM_START, row)
         self._start_amounts = starts.amounts[0, 0]
         return starts
 
     def list_states(self) -> Listed:
-        """The steps of all the states, and so all that they lead to. An earlier result is then void."""
+        """List the steps of all states, and of all that they lead to. An earlier result is then void."""
         return self._list(self._own, _FROM_STATES, self._states.rows)
 
     def list_rows(self, rows: np.ndarray, actions: np.ndarray | None = None) -> Listed:
-        """The steps from any rows: under every action, or under the one that each is given."""
+        """Return the steps from any rows: under every action, or under the one that each is given."""
         listed = self._empty(len(rows), len(self.actions) if actions is None else 1)
         return self._list(listed, _FROM_OTHERS, rows, () if actions is None else actions)

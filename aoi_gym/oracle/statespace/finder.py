@@ -1,4 +1,4 @@
-"""Finding a state's number in a hash table of states, once its ages are capped.
+"""Find a state's number in a hash table of states, once its ages are truncated.
 
 States are the same only if all their numbers are, to the last bit: a step may tell any others apart.
 """
@@ -18,7 +18,7 @@ from aoi_gym.systems.scenario import SystemScenario
 def truncate_into(
     args: Any, row: np.ndarray, levels: np.ndarray, first: int, key: np.ndarray
 ) -> None:
-    """Write the capped columns of a row, from ``first`` on, to ``key``, which may be the row itself."""
+    """Write the truncated columns of a row, from ``first`` on, to ``key``, which may be the row itself."""
     for place in range(key.size):
         column = first + place
         value = min(value_of(args, row, column), levels[column])
@@ -30,12 +30,11 @@ def truncate_into(
 
 @inlined
 def slot_of(slots: np.ndarray, keys: np.ndarray, key: np.ndarray) -> Any:
-    """The slot that holds a key, or else the empty one where it belongs."""
+    """Return the slot that holds a key, or else the empty one where it belongs."""
     mixed = np.uint64(0)
     for place in range(key.size):
-        word = np.uint64(
-            key[place]
-        )  # a real number may differ from others in its highest bits alone
+        # A real number may differ from others in its highest bits alone.
+        word = np.uint64(key[place])
         mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + (word ^ (word >> np.uint64(32)))
     slot = np.int64(scramble(mixed) >> np.uint64(1)) & (slots.size - 1)
     while slots[slot]:
@@ -79,11 +78,11 @@ class StateFinder:
     """Finds states among those of some searches, which are numbered on from one to the next.
 
     Args:
-        tables: each search's scenario, caps and rows.
+        tables: each search's scenario, levels and rows.
         parts: for each part of the scenario's state in turn, the number of its table.
     """
 
-    def __init__(self, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> None:
+    def __init__(self, scenario: SystemScenario, tables: list[tuple], parts: Any = (0,)) -> None:
         self.args = Stepper(scenario).args
         widths = np.array([tables[part][2].shape[1] for part in parts])
         self.parts = np.column_stack([np.cumsum(widths) - widths, widths, parts])
@@ -93,16 +92,15 @@ class StateFinder:
         self.keys = np.zeros((total, widths.max() + 1), np.int64)
         for number, (own, levels, rows) in enumerate(tables):
             args = self.args._replace(columns=own.columns.copy())
-            self._run(
-                args, np.array([[0, rows.shape[1], number]]), levels.astype(float), rows, entered
-            )
+            whole = np.array([[0, rows.shape[1], number]])
+            self._run(args, whole, levels.astype(float), rows, entered)
             entered += len(rows)
 
     @classmethod
-    def of_observed(cls, scenario: SystemScenario, tables: list[tuple], parts: list[int]) -> Self:
+    def of_observed(cls, scenario: SystemScenario, tables: list[tuple], parts: Any = (0,)) -> Self:
         """Return one for rows that were read from observations, and so rounded to 32 bits.
 
-        Of states that then look alike, it finds the last.
+        Of states that then look the same, it finds the last.
         """
         rounded = [
             (own, levels.astype(np.float32), own.rows(own.values(rows).astype(np.float32)))
@@ -114,19 +112,10 @@ class StateFinder:
         self, args: Any, parts: Any, levels: Any, rows: np.ndarray, entered: int
     ) -> np.ndarray:
         found, key = np.empty((len(rows), len(parts)), np.int64), np.empty_like(self.keys[0])
-        _look_up(
-            args,
-            self.slots,
-            self.keys,
-            parts,
-            levels,
-            np.array(rows, order="C"),
-            key,
-            found,
-            entered,
-        )
+        rows = np.array(rows, order="C")
+        _look_up(args, self.slots, self.keys, parts, levels, rows, key, found, entered)
         return found
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """(K, parts) the number of each part's state once it is capped, or −1 if there is none."""
+        """Return (K, parts) the number of each part's state once it is truncated, or −1 if there is none."""
         return self._run(self.args, self.parts, self.levels, rows, -1)

@@ -1,9 +1,9 @@
-"""What a policy costs past the caps, on top of its cost in the capped process.
+"""Bound the truncation error: what a policy costs past the levels, on top of its truncated cost.
 
-Take the values h of the capped solution, and call a step's *excess* the amount by which its
-cost + the mean h after it − the long-run cost of its duration is above that of its capped state.
-The policy's true cost is the capped one plus its mean excess per unit time. An age that has been at
-its cap for k steps is about k steps' growth past it, and the policy's chain gives the chance of that.
+Take the values h of the truncated solution, and call a step's *excess* the amount by which its
+cost + the mean h after it − the long-run cost of its duration is above that of its truncated state.
+The policy's true cost is the truncated one plus its mean excess per unit time. An age that has been at
+its level for k steps is about k steps' growth past it, and the policy's chain gives the probability of that.
 """
 
 from typing import Any
@@ -14,11 +14,11 @@ from aoi_gym.oracle.mdp.process import closed_classes, long_run_shares
 from aoi_gym.oracle.statespace.truncation import TruncatedProcess, ladder
 
 NEGLIGIBLE = 1e-45
-"""A stay past a cap that is less likely than this is not followed."""
+"""A stay past a level that is less likely than this is not followed."""
 MAY_FAIL = 1e-12
 """A step may fail, as on a table that ends, at ages that are less likely than this."""
 FOLLOWED_STEPS = 400
-"""The chance of a stay is computed up to this length. Beyond, it falls as fast as it last did."""
+"""The probability of a stay is computed up to this length. Beyond, it falls as fast as it last did."""
 
 
 class _Stays:
@@ -29,7 +29,7 @@ class _Stays:
         self.totals = [shares.sum()]
 
     def after(self, steps: int) -> np.ndarray:
-        """At least so many. Each call must ask for no fewer than the one before."""
+        """Return the shares after at least so many steps. Calls must never ask for fewer."""
         while self.steps < min(steps, FOLLOWED_STEPS) and self.totals[-1] > NEGLIGIBLE:
             self.shares, self.steps = self.backwards @ self.shares, self.steps + 1
             self.totals.append(self.shares.sum())
@@ -41,7 +41,7 @@ class _Stays:
 
 
 class Tails:
-    """Of a policy whose long-run ``cost`` and ``values`` are those of the capped process.
+    """The truncation error of a policy, given its ``cost`` and ``values`` in the truncated process.
 
     Under limits all costs include the excesses at some ``prices``, and only the closed class of
     ``states`` counts. A mission gives the mean ``visits`` to those in an episode, and a ``cost`` of 0.
@@ -49,9 +49,9 @@ class Tails:
 
     Attributes:
         costs: (W,) for each age, the size of the excess per unit time when it alone is raised.
-        joint_cost: the same when several that are at their caps are raised together.
-        share: of the time in which an age that matters is at its cap.
-        given_up: (W,) whether the policy ever leaves an age that matters at its cap for good.
+        joint_cost: the same when several that are at their levels are raised together.
+        share: of the time in which an age that matters is at its level.
+        given_up: (W,) whether the policy ever leaves an age that matters at its level for good.
     """
 
     def __init__(
@@ -65,17 +65,14 @@ class Tails:
         visits: np.ndarray | None = None,
     ) -> None:
         self.truncated, self.values, self.cost = truncated, values, cost
-        self.costs, self.given_up = (
-            np.zeros(truncated.levels.size),
-            np.zeros(truncated.levels.size, bool),
-        )
+        self.costs = np.zeros(truncated.levels.size)
+        self.given_up = np.zeros(truncated.levels.size, bool)
         self.joint_cost = self.share = 0.0
         self.prices = np.zeros(truncated.process.excess.shape[2]) if prices is None else prices
         if not truncated.matters.any():
             return
-        moves, costs, durations = (
-            truncated.process if prices is None else truncated.process.priced(prices)
-        ).under(policy)
+        process = truncated.process if prices is None else truncated.process.priced(prices)
+        moves, costs, durations = process.under(policy)
         totals = costs - cost * durations + moves @ values
         self.can_end = visits is not None
         # Only the closed classes that the policy reaches count in the long run.
@@ -104,7 +101,7 @@ class Tails:
         return float(self.costs.sum() + self.joint_cost)
 
     def _excess(self, raised: np.ndarray) -> tuple[float, bool]:
-        """That of the states where (K, ages) ``raised`` marks some ages; and whether a stay never ends."""
+        """Return the excess when the (K, ages) ``raised`` ages are older, and whether a stay never ends."""
         some = np.flatnonzero(raised.any(axis=1))
         if not some.size:
             return 0.0, False
@@ -126,17 +123,12 @@ class Tails:
     def _excesses(
         self, some: np.ndarray, raised: np.ndarray, rises: np.ndarray
     ) -> tuple[Any, float]:
-        """(rises, K) for some states; NaN where it is unknown. Also the most that the ages grew."""
+        """Return (rises, K) for some states; NaN where it is unknown. Also the most that the ages grew."""
         truncated, count = self.truncated, rises.size
-        rows = truncated.older(
-            np.tile(self.states[some], count),
-            np.tile(raised, (count, 1)),
-            np.repeat(rises, some.size),
-        )
+        states = np.tile(self.states[some], count)
+        rows = truncated.older(states, np.tile(raised, (count, 1)), np.repeat(rises, some.size))
         listed = truncated.search.list_rows(rows, np.tile(self.actions[some], count))
-        values = np.pad(
-            self.values, (0, truncated.search.size - self.values.size), constant_values=np.nan
-        )
+        values = np.append(self.values, np.full(truncated.search.size - self.values.size, np.nan))
         with np.errstate(invalid="ignore"):  # a mask may forbid the action there
             totals = listed.costs - self.cost * listed.durations
         totals += truncated.search.excess(listed) @ self.prices
@@ -148,14 +140,13 @@ class Tails:
         return ladder(self.truncated.scenario, some.size * self.moves.nnz / len(self.states) / 4)
 
     def _most(self, some: np.ndarray, raised: np.ndarray) -> float:
-        """For a stay that never ends: the largest excess per unit time, at any age."""
+        """Return the largest excess per unit time at any age, for a stay that never ends."""
         excesses, _ = self._excesses(some, raised, self._rungs(np.repeat(some, 4)))
-        return float(
-            np.nan_to_num(np.abs(excesses), nan=np.inf, posinf=np.inf).max() / self.shortest
-        )
+        sizes = np.nan_to_num(np.abs(excesses), nan=np.inf, posinf=np.inf)
+        return float(sizes.max() / self.shortest)
 
     def _mean(self, some: np.ndarray, raised: np.ndarray, stays: _Stays) -> float:
-        """For stays that end. Those with a length between two rungs count as the longer."""
+        """Return the mean excess of stays that end. A length between two rungs counts as the longer."""
         growth = max(1.0, self._excesses(some, raised, np.ones(1))[1])
         lengths, shares, longer = [], [], stays.after(0)
         for length in np.append(0, self._rungs(some)).astype(int):
@@ -167,7 +158,7 @@ class Tails:
         if not lengths:
             return 0.0
         shares[-1] = shares[-1] + longer
-        # The step that reached the cap may have gone past it.
+        # The step that reached the level may have gone past it.
         excesses, _ = self._excesses(some, raised, (np.array(lengths) + 1) * growth - 1)
         is_unknown = ~np.isfinite(excesses)
         if np.sum(np.array(shares) * is_unknown) > MAY_FAIL:

@@ -1,8 +1,8 @@
-"""A system's process with its ages capped, and what the caps leave out.
+"""Truncate a system's ages at some levels, and find out what that leaves out.
 
-A listed state with an age at its cap stands for all the older ones too. So its steps are listed
-again with that age raised, rung by rung up a *ladder*, and with their true chances. Each step that
-is listed so is a *variant* of the state's own step. An age *matters* past its cap if any differs.
+A listed state with an age at its level stands for all the older ones too. So its steps are listed
+again with that age raised, rung by rung up a *ladder*, and with their true probabilities. Each step that
+is listed so is a *variant* of the state's own step. An age *matters* past its level if any differs.
 """
 
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _BATCH = 200_000
 def ladder(
     scenario: SystemScenario, steps_per_rung: float, steps: float = LADDER_STEPS
 ) -> np.ndarray:
-    """By how much an age is raised: by 1, 2, 3 and so on for half of the rungs, and then ever faster."""
+    """Return the rises of an age: 1, 2, 3 and so on for half of the rungs, and then ever faster."""
     steps /= 1 if scenario.is_compiled else PLAIN_SLOWNESS
     count = int(np.clip(steps / max(steps_per_rung, 1), FEWEST_RUNGS, MOST_RUNGS))
     dense = max(1, count // 2 - 1)
@@ -40,7 +40,7 @@ def ladder(
 
 
 def _signatures(listed: Listed, pairs: np.ndarray | None = None) -> np.ndarray:
-    """For all pairs or some, a number that is equal for steps with equal outcomes and durations."""
+    """Return, for all pairs or some, a number that is equal for steps with equal outcomes and durations."""
     durations, moves = listed.durations.ravel(), listed.moves(1)
     firsts, targets, probabilities = moves.indptr, moves.indices, moves.data
     if pairs is not None:
@@ -73,9 +73,10 @@ class TruncatedProcess:
         process: the steps of the listed states. Its actions are ``all_actions``.
         optimistic: the same, where a scheduler may also take any variant. The real one is given
             one of them and has no such choice, so no real policy costs less than this one's best.
+        has_variants: whether the two differ.
         actions: (S, A + variants) the action to which each choice of ``optimistic`` belongs.
         rows: (S, W) the states.
-        matters: (W,) whether each age does, past its cap.
+        matters: (W,) whether each age does, past its level.
         only_costs_differ: whether all variants have their states' own outcomes and excesses.
     """
 
@@ -88,7 +89,7 @@ class TruncatedProcess:
         search: Search | None = None,
         ladder_steps: float = LADDER_STEPS,
     ) -> None:
-        """A ``search`` of one's own may list a part of the system."""
+        """Return a ``search`` of one's own may list a part of the system."""
         self.ladder_steps = ladder_steps
         self.scenario, self.levels, self.matters = scenario, levels, np.zeros(levels.size, bool)
         self.search = search or Search(scenario, levels, budget, most_bytes)
@@ -115,21 +116,22 @@ class TruncatedProcess:
         probabilities = np.bincount(starts.targets, starts.probabilities, tried)
         self.process = Process(own.moves(tried), own.costs, own.durations, probabilities, excess)
         self.optimistic, self.actions = self._with_variants()
+        self.has_variants = self.optimistic is not self.process
 
     def at_levels(self, states: Any) -> np.ndarray:
-        """(K, ages) which of ``all_ages`` are at their caps in some states, and could be older."""
+        """Return (K, ages) which of ``all_ages`` are at their levels in some states, and could be older."""
         ages, words = self.scenario.all_ages, self.search.rows(states)[:, self.scenario.all_ages]
         values = np.where(self.scenario.columns["real"][ages], words.view(float), words)
         return (values >= self.levels[ages]) & (self.levels < self.scenario.ceilings)[ages]
 
     def older(self, states: np.ndarray, raised: np.ndarray, rises: np.ndarray) -> np.ndarray:
-        """The rows of some states, each with its (K, ages) ``raised`` ages higher by its rise."""
+        """Return the rows of some states, each with its (K, ages) ``raised`` ages higher by its rise."""
         values = self.scenario.values(self.search.rows(states))
         values[:, self.scenario.all_ages] += raised * rises[:, None]
         return self.scenario.rows(np.minimum(values, self.scenario.ceilings))
 
     def _try_older(self, own: Listed, states: np.ndarray) -> None:
-        """Raise each capped age alone and then, in states that have several, all of them together."""
+        """Raise each truncated age alone and then, in states that have several, all of them together."""
         ages, truncated = self.scenario.all_ages, self.at_levels(states)
         states, truncated = states[truncated.any(axis=1)], truncated[truncated.any(axis=1)]
         has_several = truncated.sum(axis=1) > 1
@@ -137,16 +139,15 @@ class TruncatedProcess:
         rungs = ladder(self.scenario, steps, self.ladder_steps)
         for number, column in enumerate(ages):
             alone = truncated[truncated[:, number]] & (ages == column)
-            self.matters[column] |= self._differs(
-                own, states[truncated[:, number]], alone, rungs
-            ).any()
+            differs = self._differs(own, states[truncated[:, number]], alone, rungs)
+            self.matters[column] |= differs.any()
         together = truncated[has_several]
         differs = self._differs(own, states[has_several], together, rungs)
         is_unexplained = differs & ~(together & self.matters[ages]).any(axis=1)
         self.matters[ages] |= together[is_unexplained].any(axis=0)
 
     def _batches(self, states: int, rungs: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Every state with every rung, as the numbers of both."""
+        """Return every state with every rung, as the numbers of both."""
         size = max(1, _BATCH // len(self.search.actions))
         for first in range(0, states * rungs, size):
             yield np.divmod(np.arange(first, min(first + size, states * rungs)), rungs)
@@ -154,7 +155,7 @@ class TruncatedProcess:
     def _differs(
         self, own: Listed, states: np.ndarray, raised: np.ndarray, rungs: np.ndarray
     ) -> Any:
-        """Whether each state has a variant that differs. Keeps those that may be better."""
+        """Return whether each state has a variant that differs. Keeps those that may be better."""
         differs, count = np.zeros(states.size, bool), len(self.search.actions)
         if not states.size:
             return differs
@@ -165,17 +166,14 @@ class TruncatedProcess:
             costs, own_costs = listed.costs.ravel(), own.costs.ravel()[pairs]
             signatures = _signatures(listed)
             moves_the_same = signatures == _signatures(own, pairs)
-            excess, own_excess = (
-                self.search.excess(listed).reshape(costs.size, -1),
-                all_excess[pairs],
-            )
+            excess = self.search.excess(listed).reshape(costs.size, -1)
+            own_excess = all_excess[pairs]
             is_same = moves_the_same & np.all(excess == own_excess, axis=1)
             self.only_costs_differ &= bool(is_same.all())
             differs[np.repeat(which, count)[~is_same | (costs != own_costs)]] = True
             # A variant that is forbidden, fails, or merely costs or spends more is never a better choice.
-            may_be_better = (
-                ~moves_the_same | (costs < own_costs) | np.any(excess < own_excess, axis=1)
-            )
+            spends_less = np.any(excess < own_excess, axis=1)
+            may_be_better = ~moves_the_same | (costs < own_costs) | spends_less
             kept = np.flatnonzero(np.isfinite(costs) & may_be_better)
             if kept.size:
                 moves = listed.moves(self.search.size)[kept]
@@ -213,10 +211,8 @@ class TruncatedProcess:
             return table
 
         empty_row, pairs = sparse.csr_array((1, size)), size * count
-        own_rows, variant_rows = (
-            np.arange(pairs).reshape(size, count),
-            pairs + np.arange(columns.size),
-        )
+        own_rows = np.arange(pairs).reshape(size, count)
+        variant_rows = pairs + np.arange(columns.size)
         order = widened(own_rows, variant_rows, pairs + columns.size).ravel()
         optimistic = Process(
             sparse.vstack([process.moves, found.moves, empty_row], "csr")[order],
@@ -228,7 +224,7 @@ class TruncatedProcess:
         return optimistic, widened(np.arange(count), found.actions, 0)
 
     def raised_levels(self, grows: np.ndarray, factor: float) -> np.ndarray:
-        """The caps, with some raised. One stops where the survey saw its age stop mattering."""
+        """Return the levels, with some raised. One stops where the pilot run saw its age stop mattering."""
         guesses = np.full(self.levels.size, np.inf)
         guesses[self.scenario.all_ages] = self.scenario.pilot.age_limits
         higher = np.ceil(self.levels * factor).clip(self.levels + 1)
@@ -237,7 +233,7 @@ class TruncatedProcess:
 
 
 def _distinct(found: _Variants) -> _Variants:
-    """Of a state's variants that differ in cost alone, only the cheapest. In order of state."""
+    """Keep only the cheapest of a state's variants that differ in cost alone, in order of state."""
     order = np.lexsort([found.costs, found.signatures, found.actions, found.states])
     is_first = np.zeros(order.size, bool)
     for key in (found.states, found.actions, found.signatures):
@@ -246,7 +242,7 @@ def _distinct(found: _Variants) -> _Variants:
 
 
 def first_levels(scenario: SystemScenario, ages: Any) -> np.ndarray:
-    """A cap for each column of the state, from one for each ``Age``, lowered as the survey suggests."""
+    """Return (W,) levels from one for each ``Age``, lowered as the pilot run suggests."""
     levels = np.full(scenario.columns.size, np.inf)
     lowest = scenario.columns["low"][scenario.all_ages]
     levels[scenario.all_ages] = np.maximum(np.minimum(ages, scenario.pilot.age_limits), lowest)
