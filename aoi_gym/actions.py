@@ -1,4 +1,4 @@
-"""A Gymnasium action space as a flat list of numbers, each with its range."""
+"""Describe a Gymnasium action space as a flat vector of components, each with its range."""
 
 import math
 from typing import Any
@@ -17,7 +17,7 @@ class Actions:
     Attributes:
         space: the space itself.
         low: each component's least value.
-        high: and its greatest.
+        high: each component's greatest value.
         options: how many values each has; None for a ``Box``.
     """
 
@@ -48,7 +48,7 @@ class Actions:
 
     @property
     def mask_size(self) -> int:
-        """A mask has a boolean for each value of each component, as MaskablePPO wants."""
+        """The length of an action mask: a boolean for each value of each component, as in MaskablePPO."""
         return 0 if self.options is None else int(self.options.sum())
 
     @property
@@ -58,35 +58,34 @@ class Actions:
 
     @property
     def plain_space(self) -> Any:
-        """The same actions as Stable-Baselines3 needs them: whole ones in a row, each counted from 0."""
-        is_plain = self.options is None or (len(self.shape) < 2 and not self.low.any())
-        if is_plain and (
-            self.options is None
-            or isinstance(self.space, spaces.MultiBinary)
-            or self.space.dtype == np.int64
-        ):
+        """The action space as Stable-Baselines3 needs it: discrete components are flat, and count from 0."""
+        if self.options is None:
             return self.space
-        if isinstance(self.space, spaces.MultiBinary):
+        is_binary = isinstance(self.space, spaces.MultiBinary)
+        is_flat_from_zero = len(self.shape) < 2 and not self.low.any()
+        if is_flat_from_zero and (is_binary or self.space.dtype == np.int64):
+            return self.space
+        if is_binary:
             return spaces.MultiBinary(self.size)
-        return (
-            spaces.MultiDiscrete(self.options) if self.shape else spaces.Discrete(self.options[0])
-        )
+        if self.shape:
+            return spaces.MultiDiscrete(self.options)
+        return spaces.Discrete(self.options[0])
 
     def typed(self, actions: np.ndarray) -> np.ndarray:
-        """Whole actions in the space's own type, if they fit it: an int8 space rejects an int64 array."""
+        """Cast integer actions to the space's dtype, if they fit it: an int8 space rejects an int64 array."""
         if self.options is None or actions.dtype.kind not in "iu":
             return actions
         narrow = actions.astype(self.space.dtype, copy=False)
         return narrow if narrow is actions or np.array_equal(narrow, actions) else actions
 
     def from_plain(self, plain: np.ndarray) -> np.ndarray:
-        """A batch of actions, from one in ``plain_space``."""
+        """Convert a batch of actions from ``plain_space`` to the original space."""
         if self.options is None:
             return plain
         return (self.low + np.reshape(plain, (-1, self.size))).reshape(-1, *self.shape)
 
     def repeated(self, count: int) -> "Actions":
-        """The actions of so many agents together."""
+        """Return the joint actions of ``count`` agents, each of which has these actions."""
         if self.options is None:
             low, high = (np.stack([edge] * count) for edge in (self.space.low, self.space.high))
             return Actions(spaces.Box(low, high, dtype=self.space.dtype))
@@ -95,7 +94,7 @@ class Actions:
         return Actions(spaces.MultiDiscrete(options, start=low))
 
     def sample(self, rng: np.random.Generator, count: int, masks: Any = None) -> np.ndarray:
-        """So many actions, all equally likely among those that the (count, mask_size) masks allow."""
+        """Draw ``count`` actions, uniformly among those that the (count, mask_size) masks allow."""
         if self.options is None:
             drawn = rng.uniform(self.low, self.high, (count, self.size)).astype(self.space.dtype)
         elif masks is None or np.all(masks):
@@ -105,7 +104,7 @@ class Actions:
         return drawn.reshape(count, *self.shape)
 
     def best(self, scores: np.ndarray) -> np.ndarray:
-        """From (L, mask_size) scores, the actions whose every component has its highest score."""
+        """Return the greedy actions for (L, mask_size) scores: each component takes its best value."""
         if np.ptp(self.options) == 0:
             places = scores.reshape(len(scores), self.size, -1).argmax(axis=2)
         else:

@@ -11,7 +11,7 @@ class InputError(ValueError):
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """The error for a name that is not among ``choices``, suggesting the nearest."""
+    """Return the error for a name that is not among ``choices``, suggesting the nearest."""
     choices = list(choices)
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
@@ -19,7 +19,7 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
 
 
 def check_number(field: str, value: object, low: float, high: float = math.inf) -> float:
-    """Return ``value`` if it is a finite number in [low, high]."""
+    """Return ``value`` as a float if it is a finite number in [low, high], or raise ``InputError``."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and low <= number <= high:
@@ -28,7 +28,7 @@ def check_number(field: str, value: object, low: float, high: float = math.inf) 
 
 
 def check_integer(field: str, value: object, low: int, high: float = math.inf) -> int:
-    """Return ``value`` if it is an integer in [low, high]."""
+    """Return ``value`` as an int if it is an integer in [low, high], or raise ``InputError``."""
     if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
         return int(value)
     raise InputError(f"{field} must be a whole number {_span(low, high)}, not {value!r}")

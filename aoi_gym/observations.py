@@ -45,8 +45,8 @@ class Features(_Fields):
         elapsed: the channel time that it has had.
         since_heard: under polling, the time since the source's last success. There is then no
             since_packet, and the gain is the one to be expected.
-        success: with links, the chance that an attempt works now, as far as the scheduler knows.
-        link: with links, the chance of each of S states, of shape (..., N, S).
+        success: with links, the probability that an attempt works now, as far as the scheduler knows.
+        link: with links, the probability of each of S states, of shape (..., N, S).
         battery: with batteries, the units of energy left; 1 for a source that has no battery.
     """
 
@@ -57,7 +57,10 @@ class Features(_Fields):
 
 
 class Layout(NamedTuple):
-    """N numbers for each of ``source_fields``, and then one for each of ``channel_fields``."""
+    """Where the fields lie in a built-in model's observation.
+
+    It has N numbers for each of ``source_fields``, and then one for each of ``channel_fields``.
+    """
 
     sources: int
     source_fields: tuple[str, ...] = COMMON_FIELDS
@@ -69,15 +72,12 @@ class Layout(NamedTuple):
         return len(self.source_fields) * self.sources + len(self.channel_fields) + self.padding
 
     def entries(self) -> dict[str, tuple[np.ndarray, bool]]:
-        """Where each field lies in an observation, and that it is no choice among options."""
-        seen = self.read(np.arange(self.size))
-        return {
-            name: (np.asarray(getattr(seen, name)), False)
-            for name in (*self.source_fields, *self.channel_fields)
-        }
+        """Return each field's indices in an observation, paired with False: no field is one-hot."""
+        seen, names = self.read(np.arange(self.size)), (*self.source_fields, *self.channel_fields)
+        return {name: (np.asarray(getattr(seen, name)), False) for name in names}
 
     def read(self, observation: np.ndarray) -> Features:
-        """Views of one observation or a batch."""
+        """Return named views of the fields of one observation or a batch."""
         observation, count = np.asarray(observation), self.sources
         if observation.shape[-1:] != (self.size,):
             raise InputError(
@@ -98,7 +98,7 @@ class Layout(NamedTuple):
 def _places(
     count: int, source_fields: tuple[str, ...], channel_fields: tuple[str, ...]
 ) -> list[tuple[str, Any]]:
-    """Each field's name, and the index that cuts it out of an observation."""
+    """Return each field's name, and the index that cuts it out of an observation."""
     places: list[tuple[str, Any]] = []
     for name in dict.fromkeys(source_fields):
         start, rows = source_fields.index(name) * count, source_fields.count(name)

@@ -1,17 +1,18 @@
-"""Counting the decisions in which a policy does not simply do what it was written to do.
+"""Count the decisions in which a policy's own action is replaced, or has to be guessed.
 
-A policy reports them here, however deeply it is wrapped, and a score that is under way tells of them.
+A policy reports them here, however deeply it is wrapped, and the score under way mentions them.
 """
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from enum import Enum
 from typing import Any
 
 import numpy as np
+
+from aoi_gym._support.context import set_within
 
 
 class Override(Enum):
@@ -26,7 +27,7 @@ class Override(Enum):
 
 
 class OverrideCounts:
-    """Those of one run.
+    """How many decisions of one run were overridden, for each kind of ``Override``.
 
     Attributes:
         lanes: which lanes' decisions count now: True for all, a mask, or None for none.
@@ -38,13 +39,14 @@ class OverrideCounts:
         self.overridden: Counter[Override] = Counter()
 
     def add(self, kind: Override, flags: np.ndarray) -> None:
+        """Count a batch of decisions, of which ``flags`` says which were overridden."""
         if self.lanes is not None:
             flags = flags[self.lanes] if np.shape(self.lanes) == flags.shape else flags
             self.decisions[kind] += flags.size
             self.overridden[kind] += int(np.count_nonzero(flags))
 
     def share(self, kind: Override) -> float | None:
-        """Return that of all decisions, or None if the policy does not report this kind."""
+        """Return the share of decisions that were overridden so, or None if this kind was not reported."""
         return self.overridden[kind] / self.decisions[kind] if self.decisions[kind] else None
 
     def remarks(self) -> list[str]:
@@ -56,18 +58,13 @@ class OverrideCounts:
 _counts: ContextVar[OverrideCounts | None] = ContextVar("overrides", default=None)
 
 
-@contextmanager
-def counted_in(counts: OverrideCounts) -> Iterator[None]:
+def counted_in(counts: OverrideCounts) -> AbstractContextManager[None]:
     """Send all reports within the block to these counts."""
-    token = _counts.set(counts)
-    try:
-        yield
-    finally:
-        _counts.reset(token)
+    return set_within(_counts, counts)
 
 
 def report(kind: Override, flags: np.ndarray) -> None:
-    """Say which decisions of a batch were of this kind. Outside a score, a guess gives a warning."""
+    """Record which decisions of a batch were of this kind. Outside a score, a guess gives a warning."""
     if counts := _counts.get():
         counts.add(kind, flags)
     elif kind is not Override.REPLACED and flags.any():
@@ -75,7 +72,7 @@ def report(kind: Override, flags: np.ndarray) -> None:
 
 
 class HeldToLimits:
-    """A policy that can replace some of another's actions, so as to keep the scenario's limits."""
+    """A policy that can replace some of another's actions, so as to meet the scenario's constraints."""
 
     def as_written(self, scored_on: Any) -> Any:
         """Return the policy with none of its actions replaced."""

@@ -1,4 +1,4 @@
-"""Keeping slow results on disk, under the question and the code that answered it."""
+"""Cache slow results on disk, keyed by the question and by the code that answered it."""
 
 import hashlib
 import json
@@ -21,19 +21,20 @@ _unwritten: dict[Path, str] = {}
 
 
 def folder() -> Path:
+    """Return the cache's folder: ``AOI_GYM_CACHE_DIR``, or else the user's cache directory."""
     return Path(os.environ.get("AOI_GYM_CACHE_DIR") or platformdirs.user_cache_dir("aoi-gym"))
 
 
 @cache
 def code_digest(*packages: Path) -> str:
-    """Of all the Python files, and the networks' weights, in some folders."""
+    """Return a hash of all the Python files, and the networks' weights, in some folders."""
     kinds = "*.py", "*.npz"
     files = (p for package in packages for kind in kinds for p in sorted(package.rglob(kind)))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 class Memo:
-    """The place for the answer to one question, both of which are plain data.
+    """The cache entry for the answer to one question, both of which are plain data.
 
     It belongs to this version of ``aoi_gym``, of NumPy and of the other folders in ``code``.
     """
@@ -43,7 +44,7 @@ class Memo:
         self.path = folder() / kind / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.json"
 
     def read(self) -> Any:
-        """None if there is no answer, or it is damaged."""
+        """Return the saved answer, or None if it is missing or damaged."""
         with suppress(OSError, ValueError, TypeError, KeyError):
             saved = json.loads(_unwritten.get(self.path) or self.path.read_bytes())
             if saved["check"] == _check(saved["answer"]):
@@ -51,6 +52,7 @@ class Memo:
         return None
 
     def write(self, answer: Any) -> None:
+        """Save the answer: on disk or, if that fails, in this process's memory."""
         text = json.dumps({"answer": answer, "check": _check(answer)})
         try:
             write_text(self.path, text)
@@ -58,26 +60,27 @@ class Memo:
             _unwritten[self.path] = text
 
     def read_arrays(self) -> dict[str, np.ndarray] | None:
-        """Those that were written beside the answer; None if they are missing or damaged."""
+        """Return the arrays that were saved beside the answer, or None if they are missing or damaged."""
         with suppress(Exception), self.path.with_suffix(".npz").open("rb") as file:
             arrays = dict(np.load(file))  # a zip file checks its own contents
             return {key: a.astype(int) if a.dtype == np.int16 else a for key, a in arrays.items()}
         return None
 
     def write_arrays(self, arrays: dict[str, Any]) -> None:
+        """Save some arrays beside the answer, if the disk allows it."""
         small = {key: _narrowed(array) for key, array in arrays.items()}
         with suppress(OSError), replacing(self.path.with_suffix(".npz")) as scratch:
             np.savez(scratch, **small)
 
     def answer(self, compute: Callable[[], Any]) -> Any:
-        """The saved answer, which ``compute`` first gives if there is none."""
+        """Return the saved answer. If there is none, first compute and save it."""
         if (answer := self.read()) is None:
             self.write(answer := compute())
         return answer
 
 
 def _narrowed(array: np.ndarray) -> Any:
-    """Small whole numbers in a quarter of the space."""
+    """Return an array of integers as int16 if they fit, to save space, and any other array as it is."""
     fits = array.dtype == int and np.array_equal(array, array.astype(np.int16))
     return array.astype(np.int16) if fits else array
 

@@ -1,4 +1,4 @@
-"""What all pictures share. Importing this imports matplotlib."""
+"""The colours, fonts, labels and saving that all figures share. Importing this imports matplotlib."""
 
 import io
 import re
@@ -31,11 +31,9 @@ _FONT = "DejaVu Sans"
 
 @cache
 def _font_for(character: str) -> str | None:
-    """An installed font that has the character."""
-    fonts = sorted(
-        font_manager.fontManager.ttflist, key=lambda font: (font.name != _FONT, font.name)
-    )
-    for font in fonts:
+    """Return the name of an installed font that has the character, or None."""
+    fonts = font_manager.fontManager.ttflist
+    for font in sorted(fonts, key=lambda font: (font.name != _FONT, font.name)):
         usable = font.style == "normal" and not re.search("Last ?Resort|Emoji", font.name)
         if usable and font_manager.get_font(font.fname).get_char_index(ord(character)):
             return font.name
@@ -43,7 +41,7 @@ def _font_for(character: str) -> str | None:
 
 
 def label(text: str, longest: int = 32) -> str:
-    """A user's text for a picture. A character that no installed font has is spelt as its code."""
+    """Shorten a user's text for a figure, and escape any character that no installed font has."""
     text = printable(text if len(text) <= longest else "…" + text[1 - longest :])
     return "".join(c if _font_for(c) else c.encode("unicode_escape").decode() for c in text)
 
@@ -71,7 +69,7 @@ def use_log_x(axes: Any, values: np.ndarray) -> None:
 
 @contextmanager
 def style(names: Iterable[str] = (), math: bool = False, size: float = 9) -> Iterator[None]:
-    """The house style, with the fonts that ``names`` need. Unless ``math``, a $ is just a $."""
+    """Apply the package's style, with the fonts that ``names`` need. Unless ``math``, a $ is just a $."""
     fonts = {_font_for(character) or _FONT for character in set("".join(names))} - {_FONT}
     settings = {
         "font.family": [_FONT, *sorted(fonts)],
@@ -99,25 +97,27 @@ def check_picture(path: Path, overwrite: bool, suffixes: tuple[str, ...] = SUFFI
 
 
 def save(figure: Figure, path: Path, dpi: int = 200) -> None:
+    """Write a figure to a file atomically."""
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=dpi)
 
 
 def pixels(figure: Figure) -> np.ndarray:
-    """The figure as (height, width, 3) bytes."""
+    """Render a figure, and return its (height, width, 3) RGB bytes."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
 def line_look(number: int) -> dict[str, Any]:
-    """Lines differ in their dashes and markers, so that they can be told apart in grey."""
+    """Return the style of the line with this number. Dashes and markers tell lines apart in grey."""
     line = {"color": COLOURS[number % 10], "linestyle": _DASHES[number % 5], "linewidth": 1}
     marker = {"marker": _MARKERS[number % 10], "markersize": 4, "markerfacecolor": "none"}
     return line | marker | {"markeredgewidth": 0.8}
 
 
 def as_png(figure: Figure) -> bytes:
+    """Return a figure as the bytes of a PNG file."""
     figure.savefig(data := io.BytesIO(), format="png", dpi=150)
     return data.getvalue()
 

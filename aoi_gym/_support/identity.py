@@ -1,4 +1,4 @@
-"""What a piece of Python refers to, and a digest that changes whenever any of that does."""
+"""Fingerprint Python values and code: a digest that changes whenever anything that they refer to does."""
 
 import dataclasses
 import dis
@@ -27,7 +27,7 @@ _BOOKKEEPING = (
 
 
 def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
-    """A function's code, and that of the functions and comprehensions inside it."""
+    """Yield a function's code object, and those of the functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -35,19 +35,19 @@ def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def names_in(function: types.FunctionType) -> list[str]:
-    """The global names and the attributes that a function mentions."""
+    """Return the global names and the attributes that a function mentions."""
     return sorted({name for code in codes_in(function.__code__) for name in code.co_names})
 
 
 @functools.lru_cache(maxsize=4096)
 def _instructions(code: types.CodeType, *kinds: str) -> list[Any]:
-    """The arguments of some kinds of instruction, in a function's code and all inside it."""
+    """Return the arguments of some kinds of instruction, in a function's code and all inside it."""
     steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
     return [step.argval for step in steps if step.opname in kinds]
 
 
 def outside_values(function: types.FunctionType) -> dict[str, Any]:
-    """The values that a function takes from its module, and from the functions around it."""
+    """Return the values that a function takes from its module, and from the functions around it."""
     names = sorted(set(_instructions(function.__code__, "LOAD_GLOBAL", "LOAD_NAME")))
     found = {name: function.__globals__[name] for name in names if name in function.__globals__}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -57,7 +57,7 @@ def outside_values(function: types.FunctionType) -> dict[str, Any]:
 
 
 def package_of(thing: Any) -> str:
-    """The top package of a module, or of the module that defined a function or a class."""
+    """Return the top package of a module, or of the module that defined a function or a class."""
     name = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__
     return str(name).partition(".")[0]
 
@@ -76,7 +76,7 @@ def _is_in_python(file: Path) -> bool:
 
 
 def is_standard(package: str) -> bool:
-    """Whether a package comes with Python, and is not a user's file of the same name."""
+    """Return whether a package comes with Python, and is not a user's file of the same name."""
     return package in sys.stdlib_module_names and _is_in_python(_file_of(package))
 
 
@@ -101,7 +101,7 @@ def users_modules() -> dict[str, Path]:
 
 
 class _Digest:
-    """Follows the user's code wherever it leads. A library is known by its name and version.
+    """A running hash that follows the user's code wherever it leads. A library counts by name and version.
 
     A module of the user's may be passed anywhere, so it counts with each attribute that any of the
     code names. The attributes are added last, once all of that code is known.
@@ -139,7 +139,7 @@ class _Digest:
         self.note("a thing", self.visited[key][1])
 
     def add_named_attributes(self) -> None:
-        """Each may be code that names further attributes, or leads to further modules."""
+        """Add the modules' attributes that the code names, until they lead to no further ones."""
         added: set[tuple[int, str]] = set()
         while named := [
             (number, name)
@@ -193,7 +193,7 @@ class _Digest:
             self.add_imports(thing)
 
     def add_imports(self, function: types.FunctionType) -> None:
-        """The user's modules that are imported inside a function, whether or not that has run."""
+        """Add the user's modules that are imported inside a function, whether or not that has run."""
         package, code = function.__globals__.get("__package__"), function.__code__
         parts = ["", *(f".{name}" for name in _instructions(code, "IMPORT_FROM"))]
         for imported in _instructions(code, "IMPORT_NAME"):
@@ -241,7 +241,7 @@ class _Digest:
 
 
 def digest(thing: Any, own_package: str = "") -> str:
-    """Of a value or of code, with all the user's functions and values that the code refers to.
+    """Return a hash of a value or of code, with all the user's functions and values that it refers to.
 
     ``own_package`` counts as the user's even if it is installed.
     """

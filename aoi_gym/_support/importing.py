@@ -1,4 +1,4 @@
-"""Finding the object that a user names as ``FILE.py:NAME`` or ``MODULE:NAME``. This runs their code."""
+"""Find the object that a user names as ``FILE.py:NAME`` or ``MODULE:NAME``. This runs their code."""
 
 import importlib
 import inspect
@@ -17,7 +17,7 @@ from aoi_gym._support.identity import users_modules
 from aoi_gym.errors import InputError, unknown
 
 _PREFIX = "_user_"
-"""Of the module that a file is run as."""
+"""The start of the name of the module that a user's file is run as."""
 _added: set[str] = set()
 """The folders that ``allow_imports`` has put on the path."""
 _imported: dict[str, tuple[Path, bytes | None]] = {}
@@ -25,13 +25,13 @@ _imported: dict[str, tuple[Path, bytes | None]] = {}
 
 
 def names_code(spec: str) -> bool:
-    """Whether it has the form ``FILE.py:NAME`` or ``MODULE:NAME``. A path such as ``C:/runs`` has not."""
+    """Return whether ``spec`` has the form ``FILE.py:NAME`` or ``MODULE:NAME``, as ``C:/runs`` has not."""
     place, _, name = spec.rpartition(":")
     return bool(place) and not {"/", "\\"} & set(name)
 
 
 def find(spec: str, kind: str) -> Any:
-    """The object that ``spec`` names. ``kind`` says, for errors, what it is meant to be."""
+    """Return the object that ``spec`` names. ``kind`` says, for errors, what it is meant to be."""
     place, _, name = spec.rpartition(":")
     with current_imports():
         is_file = place.endswith(".py")
@@ -93,13 +93,12 @@ def forget_users_code() -> None:
 
 
 def folder_of(kind: type) -> str | None:
-    """The folder of a class's module, if ``find`` may be the only one that knew where to look."""
+    """Return the folder of a class's module, if ``find`` may be the only one that knew where to look."""
     file = getattr(sys.modules.get(kind.__module__), "__file__", None)
     if kind.__module__.startswith(_PREFIX):
         return str(Path(file).parent) if file else str(Path.cwd())
-    return next(
-        (folder for folder in _searched if file and Path(file).is_relative_to(folder)), None
-    )
+    holding = (folder for folder in _searched if file and Path(file).is_relative_to(folder))
+    return next(holding, None)
 
 
 _searched: set[str] = set()
@@ -132,14 +131,13 @@ def _run_file(path: Path, kind: str) -> types.ModuleType:
 
 
 def describe_failure(error: BaseException) -> str:
-    """An exception from a user's code in one line, with the last place in that code."""
+    """Describe an exception from a user's code in one line, with the last place in that code."""
     if isinstance(error, InputError):
         return str(error)
     root = Path(__file__).parents[2]
     ours = str(root / "aoi_gym"), str(root / "baselines")
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = [
-        f for f in frames if not f.filename.startswith(ours) and "-packages" not in f.filename
-    ]
+    outside = [frame for frame in frames if not frame.filename.startswith(ours)]
+    theirs = [frame for frame in outside if "-packages" not in frame.filename]
     place = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
     return f"{type(error).__name__}: {error}{place}"

@@ -4,9 +4,11 @@ Work calls ``report_progress``, and its caller listens with ``reporting``. A rep
 the share of the caller's own task. One with a label is about a step on the way, such as a solver's.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from aoi_gym._support.context import set_within
 
 Progress = Callable[[str, float], object]
 """A listener. It is told what is being done, and what share of that is done."""
@@ -19,25 +21,16 @@ def silent(_label: str, _share: float) -> None:
     """Ignore a report."""
 
 
-@contextmanager
-def _listening(listeners: tuple[Progress, ...]) -> Iterator[None]:
-    token = _listeners.set(listeners)
-    try:
-        yield
-    finally:
-        _listeners.reset(token)
-
-
 def report_progress(share: float, label: str = "") -> None:
     """Tell the innermost listener. It may call this in turn, to pass the report outward."""
     if listeners := _listeners.get():
-        with _listening(listeners[:-1]):
+        with set_within(_listeners, listeners[:-1]):
             listeners[-1](label, share)
 
 
 def reporting(listener: Progress) -> AbstractContextManager[None]:
     """Send the reports that are made within the block to a listener."""
-    return _listening((*_listeners.get(), listener))
+    return set_within(_listeners, (*_listeners.get(), listener))
 
 
 def reporting_shares(progress: ShareProgress) -> AbstractContextManager[None]:

@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files without ever leaving half of one."""
+"""Decode text files of unknown encoding, and write files atomically."""
 
 import codecs
 import os
@@ -19,7 +19,7 @@ _BYTE_ORDER_MARKS = {
 
 
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """The text with Unix line ends, and whether Windows-1252 had to be assumed for it."""
+    """Decode a file's bytes. Return the text with Unix line ends, and whether Windows-1252 was assumed."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = encoding or next(marked, None)
     head = data[:1024]

@@ -1,4 +1,4 @@
-"""Numbers and users' names as text."""
+"""Format numbers, tables and users' names as text."""
 
 import html
 import math
@@ -9,7 +9,7 @@ from typing import Any
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelt out, so that it cannot steer a terminal."""
+    """Return the text with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
 
 
@@ -26,7 +26,7 @@ def exact(value: float) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """``value ± error``, to the error's second digit; the value alone if that is negligible."""
+    """Format ``value ± error`` to the error's second digit, or the value alone if that is negligible."""
     if error == math.inf:
         return f"over {value:.3g}"
     if error <= 2e-6 * abs(value):
@@ -36,7 +36,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def html_table(caption: str, rows: list[dict[str, Any]], most: int = 40) -> str:
-    """A table for a notebook, with a column for each key. Users' text stays text."""
+    """Return an HTML table for a notebook, with a column for each key. Users' text is escaped."""
 
     def cell(tag: str, value: Any) -> str:
         text = f"{value:.6g}" if isinstance(value, float) else printable(str(value))
@@ -48,12 +48,11 @@ def html_table(caption: str, rows: list[dict[str, Any]], most: int = 40) -> str:
     lines += ["".join(cell("td", row.get(key, "")) for key in keys) for row in rows[:most]]
     if len(rows) > most:
         lines.append(cell("td", f"and {len(rows) - most} more"))
-    return (
-        f"<table>{cell('caption', caption)}{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
-    )
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table>{cell('caption', caption)}{body}</table>"
 
 
 def some_of_many(items: list[str], shown: int = 3) -> str:
-    """A list in words, of which a long one has only its first few."""
+    """Join the first ``shown`` items with commas, and say how many more there are."""
     more = f" and {len(items) - shown} more" if len(items) > shown else ""
     return ", ".join(items[:shown]) + more

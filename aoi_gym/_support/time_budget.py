@@ -1,27 +1,22 @@
 """Limit the time that a solver may take."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
+from aoi_gym._support.context import set_within
 from aoi_gym._support.progress import report_progress
 
 SECONDS = 120.0
-"""For one system, unless ``solving`` says otherwise."""
+"""The time budget for solving one system, unless ``solving`` says otherwise."""
 GROUPS_TIMES = 4
-"""The bound ``groups`` may take so many times as long."""
+"""The bound ``groups`` may take this many times as long."""
 _setting = ContextVar("time budget", default=(SECONDS, GROUPS_TIMES * SECONDS))
 
 
-@contextmanager
-def solving(seconds: float, for_groups: float | None = None) -> Iterator[None]:
-    """Give each solution within the block so many seconds, and the bound ``groups`` its own if named."""
-    token = _setting.set((seconds, seconds if for_groups is None else for_groups))
-    try:
-        yield
-    finally:
-        _setting.reset(token)
+def solving(seconds: float, for_groups: float | None = None) -> AbstractContextManager[None]:
+    """Set the time budget of each solution within the block, and optionally of the bound ``groups``."""
+    return set_within(_setting, (seconds, seconds if for_groups is None else for_groups))
 
 
 class TimeBudget:
@@ -49,6 +44,6 @@ class TimeBudget:
         return self.left < 0
 
     def is_nearly_over(self) -> bool:
-        """Whether to stop now, so that there is time to finish."""
+        """Return whether under a fifth of the time is left, so that a solver should begin to finish."""
         self.ran_out |= self.left < 0.2 * self.seconds
         return self.left < 0.2 * self.seconds
