@@ -1,4 +1,4 @@
-"""The ``state`` that compiled code is given. ``plain_state`` has its twin, with the same rules.
+"""The ``state`` that compiled code is given. ``systems.runtime.plain_state`` has the plain Python version.
 
 A state lies in a *row* of 8-byte numbers. Assigning to an array field moves that field to new
 memory, so an array that was read from it before keeps its old values, as it would in Python. The
@@ -37,6 +37,7 @@ class StateType(types.Type):
         super().__init__(f"State({self.places}, {tallies.names}, {ceilings})")
 
     def type_of(self, name: str) -> Any:
+        """Return the Numba type of a field."""
         field = self.record[name]
         number = numba.from_dtype(field.base)
         return types.Array(number, field.ndim, "C") if field.shape else number
@@ -83,12 +84,12 @@ class _Access:
         return self.builder.gep(home, [_WORD(self.kind.places[name][1])])
 
     def number(self, name: str) -> Any:
-        """A pointer to a field that is one number."""
+        """Return a pointer to a field that is one number."""
         data_type = self.context.get_data_type(self.kind.type_of(name))
         return self.builder.bitcast(self.in_row(name), data_type.as_pointer())
 
     def array(self, name: str, address: Any) -> Any:
-        """An array of the field's shape at an address. It owns no memory."""
+        """Return an array of the field's shape at an address. It owns no memory."""
         shape, kind = self.kind.record[name].shape, self.kind.type_of(name)
         strides = [8 * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         array = self.context.make_array(kind)(self.context, self.builder)
@@ -103,7 +104,7 @@ class _Access:
         return array
 
     def new_memory(self, size: int) -> Any:
-        """So many bytes, which last until the state is closed."""
+        """Allocate ``size`` bytes, which last until the state is closed, and return their address."""
         builder, newest = self.builder, self.entry(_NEWEST_BLOCK)
         block = self.context.nrt.allocate(builder, _WORD(8 + size))
         builder.store(builder.load(newest), builder.bitcast(block, _POINTER.as_pointer()))
@@ -136,7 +137,10 @@ def _read_field(context: Any, builder: Any, kind: StateType, value: Any, name: s
 
 
 def state_opener(kind: StateType, first_tally: int) -> Any:
-    """The compiled function from the addresses of a row and an outcome to a state, with no tallies yet."""
+    """Return the compiled function that makes a state from the addresses of a row and an outcome.
+
+    It sets the tallies, which lie in the outcome from ``first_tally`` on, to 0.
+    """
 
     @extending.intrinsic
     def open_state(_typing: Any, _row: Any, _outcome: Any) -> Any:
@@ -165,9 +169,8 @@ def hold_ages(_typing: Any, state: StateType) -> Any:
         for name, ceiling in state.ceilings.items():
             field = state.record[name]
             first = builder.load(access.entry_of(name)) if field.shape else access.in_row(name)
-            most = context.get_constant(
-                numba.from_dtype(field.base), field.base.type(ceiling).item()
-            )
+            number_type = numba.from_dtype(field.base)
+            most = context.get_constant(number_type, field.base.type(ceiling).item())
             compare = builder.icmp_signed if field.base.kind == "i" else builder.fcmp_ordered
             with cgutils.for_range(builder, _WORD(math.prod(field.shape))) as loop:
                 place = builder.gep(builder.bitcast(first, most.type.as_pointer()), [loop.index])
@@ -193,12 +196,13 @@ def close_state(_typing: Any, state: StateType) -> Any:
 
 
 def raise_if(context: Any, builder: Any, condition: Any, message: str) -> None:
+    """Emit the instructions that raise a ``ValueError`` with this message if the condition holds."""
     with builder.if_then(condition, likely=False):
         context.call_conv.return_user_exc(builder, ValueError, (message,))
 
 
 def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
-    """A number as a field holds it. A whole field takes no fraction."""
+    """Cast a number to a field's type. The code raises if an integer field is given a fraction."""
     converted = context.cast(builder, value, kind, wanted)
     if isinstance(kind, types.Float) and isinstance(wanted, types.Integer):
         value = context.cast(builder, value, kind, types.float64)
@@ -206,9 +210,8 @@ def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -
         size = builder.call(builder.module.declare_intrinsic("llvm.fabs", [value.type]), [value])
         is_fraction = builder.fcmp_unordered("!=", value, floor)
         is_huge = builder.fcmp_unordered(">=", size, value.type(2.0**63))
-        raise_if(
-            context, builder, builder.or_(is_fraction, is_huge), "a whole field got a fraction"
-        )
+        is_unfit = builder.or_(is_fraction, is_huge)
+        raise_if(context, builder, is_unfit, "a whole field got a fraction")
     return converted
 
 
@@ -217,7 +220,7 @@ def _is_real_number(kind: Any) -> bool:
 
 
 def _broadcast_reader(context: Any, builder: Any, value: Any, kind: Any, shape: list[Any]) -> Any:
-    """A function from indices of ``shape`` to an item of a number or an array, as NumPy spreads it."""
+    """Return a function from indices of ``shape`` to the item of a value that is broadcast to it."""
     if not isinstance(kind, types.Array):
         return lambda _indices: value
     array = context.make_array(kind)(context, builder, value)
@@ -246,12 +249,10 @@ def _assign_array(access: _Access, name: str, value: Any, kind: Any) -> None:
     is_itself = cgutils.false_bit  # as it is after `state.age += 1`
     if kind == wanted:
         given = context.make_array(kind)(context, builder, value)
-        is_itself = builder.and_(
-            builder.icmp_unsigned(
-                "==", builder.bitcast(given.data, _POINTER), builder.load(access.entry_of(name))
-            ),
-            builder.icmp_signed("==", given.nitems, _WORD(math.prod(field.shape))),
-        )
+        address = builder.bitcast(given.data, _POINTER)
+        same_address = builder.icmp_unsigned("==", address, builder.load(access.entry_of(name)))
+        same_size = builder.icmp_signed("==", given.nitems, _WORD(math.prod(field.shape)))
+        is_itself = builder.and_(same_address, same_size)
     with builder.if_then(builder.not_(is_itself)):
         memory = access.new_memory(field.itemsize)
         target = access.array(name, memory)
@@ -264,7 +265,7 @@ def _assign_array(access: _Access, name: str, value: Any, kind: Any) -> None:
 
 @cache
 def field_assigner(name: str) -> Any:
-    """The compiled function that stands for ``state.NAME = value``."""
+    """Return the compiled function that stands for ``state.NAME = value``."""
 
     @extending.intrinsic
     def assign_field(_typing: Any, state: Any, value: Any) -> Any:
@@ -291,7 +292,7 @@ def field_assigner(name: str) -> Any:
 
 @extending.intrinsic
 def check_items(_typing: Any, target: Any, value: Any) -> Any:
-    """Comes before ``target[...] = value``, and refuses a fraction if the target is in a whole field."""
+    """Raise, ahead of ``target[...] = value``, if that would write a fraction to an integer field."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         item_type = getattr(value, "dtype", value)

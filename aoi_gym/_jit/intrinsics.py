@@ -1,4 +1,7 @@
-"""Instructions that Numba has no way to ask for. LLVM provides them on every processor."""
+"""LLVM intrinsics that Numba lacks: SIMD operations, branch-free selection, and calls by address.
+
+LLVM provides them on every processor.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +17,7 @@ BLOCK = 8
 
 
 def _repeated(builder: Any, value: Any, count: int = BLOCK) -> Any:
-    """A vector that holds one value in each of its places."""
+    """Return a vector that holds one value in each of its places."""
     vector = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
     vector = builder.insert_element(vector, value, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), count)(None))
@@ -22,7 +25,7 @@ def _repeated(builder: Any, value: Any, count: int = BLOCK) -> Any:
 
 @intrinsic
 def count_until(_typing: Any, times: Any, until: Any) -> Any:
-    """How many of a block's times are at most ``until``: one SIMD comparison, and no branch."""
+    """Count a block's times that are at most ``until``, with one SIMD comparison and no branch."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), BLOCK)
@@ -37,7 +40,7 @@ def count_until(_typing: Any, times: Any, until: Any) -> Any:
 
 @intrinsic
 def transpose_tile(_typing: Any, source: Any, target: Any, _i: Any, _j: Any) -> Any:
-    """``target[j : j + 16, i : i + 4] = source[i : i + 4, j : j + 16].T``, for float32."""
+    """Set ``target[j : j + 16, i : i + 4] = source[i : i + 4, j : j + 16].T``, for float32."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def rows(which: int, row: Any, column: Any, count: int, width: int) -> Iterator[Any]:
@@ -49,9 +52,8 @@ def transpose_tile(_typing: Any, source: Any, target: Any, _i: Any, _j: Any) -> 
                 pointer = builder.gep(pointer, [builder.extract_value(array.shape, 1)])
 
         def pick(first: Any, second: Any, places: list[int]) -> Any:
-            return builder.shuffle_vector(
-                first, second, ir.VectorType(ir.IntType(32), len(places))(places)
-            )
+            mask = ir.VectorType(ir.IntType(32), len(places))(places)
+            return builder.shuffle_vector(first, second, mask)
 
         i, j = arguments[2:]
         parts = [builder.load(pointer, align=4) for pointer in rows(0, i, j, 4, 16)]
@@ -82,7 +84,7 @@ def call_sampler(_typing: Any, _address: Any, _a: Any, _b: Any, where: Any) -> A
 
 @intrinsic
 def choose(_typing: Any, _condition: Any, _first: Any, _second: Any) -> Any:
-    """``first if condition else second``, as one instruction and never as a branch."""
+    """Return ``first if condition else second``, by one instruction and never by a branch."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.select(*arguments)
@@ -99,9 +101,8 @@ def store_block(_typing: Any, array: Any, _place: Any, _first: Any, _step: Any) 
         data = context.make_array(array)(context, builder, arguments[0]).data
         first, step = (_repeated(builder, value) for value in arguments[2:])
         values = builder.add(first, builder.mul(step, vector(list(range(BLOCK)))))
-        builder.store(
-            values, builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer()), 8
-        )
+        block = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+        builder.store(values, block, 8)
 
     return void(array, intp, intp, intp), generate
 
@@ -111,7 +112,7 @@ _PLACES = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, axis=1, kind=
 
 
 def _eight(context: Any, builder: Any, array: Any, value: Any, first: Any) -> Any:
-    """A pointer to eight elements of an array, from ``first`` on."""
+    """Return a pointer to eight elements of an array, from ``first`` on."""
     data = builder.gep(context.make_array(array)(context, builder, value).data, [first])
     return builder.bitcast(data, ir.VectorType(data.type.pointee, 8).as_pointer())
 
@@ -139,9 +140,8 @@ def list_due(
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         *arrays, tie, first, target, place = arguments
-        due, now = (
-            builder.load(_eight(context, builder, times, a, first), align=8) for a in arrays
-        )
+        pointers = (_eight(context, builder, times, array, first) for array in arrays)
+        due, now = (builder.load(pointer, align=8) for pointer in pointers)
         chosen = builder.fcmp_ordered("<=", due, builder.fadd(now, _repeated(builder, tie, 8)))
         return _list(context, builder, chosen, first, _eight(context, builder, out, target, place))
 
@@ -150,7 +150,7 @@ def list_due(
 
 @intrinsic
 def list_equal(_typing: Any, values: Any, _wanted: Any, _first: Any, out: Any, _place: Any) -> Any:
-    """As ``list_due``, for each k with ``values[k] == wanted``."""
+    """List each k with ``values[k] == wanted``, in the way of ``list_due``, and return how many."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         array, wanted, first, target, place = arguments
@@ -163,7 +163,7 @@ def list_equal(_typing: Any, values: Any, _wanted: Any, _first: Any, out: Any, _
 
 @intrinsic
 def number_at(_typing: Any, _address: Any, _index: Any) -> Any:
-    """One of the floats that lie in a row from an address on."""
+    """Read the float64 with this index, in an array that begins at an address."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         numbers = builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())

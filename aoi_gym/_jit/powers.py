@@ -1,4 +1,4 @@
-"""Powers of whole numbers in plain Python.
+"""Give powers of NumPy's integers the meaning that they have for Python's, in uncompiled steps.
 
 Fields and parameters are NumPy's integers, for which ``2 ** -1`` is an error and ``2 ** 64`` is 0.
 So a plain step runs with each ``**`` replaced by ``power``, which gives what Python's integers give.
@@ -20,11 +20,15 @@ _PLACEHOLDER = "aoi_gym._jit.powers.power"
 
 
 def is_small_exponent(value: object) -> bool:
-    """Whether a power with this constant is left as it is. A cube of any age that is met fits 64 bits."""
+    """Return whether a power with this constant exponent is left as it is.
+
+    Small integers are, since the cube of any age that is met fits 64 bits.
+    """
     return not isinstance(value, int) or 0 <= value <= 3
 
 
 def power(base: Any, exponent: Any) -> Any:
+    """Return ``base ** exponent`` as Python's integers would. An integer array becomes float if it must."""
     if isinstance(base, int | np.integer) and isinstance(exponent, int | np.integer):
         return int(base) ** int(exponent)
     is_array = isinstance(base, np.ndarray) or isinstance(exponent, np.ndarray)
@@ -56,19 +60,19 @@ def _with_power(code: types.CodeType) -> types.CodeType:
 
 @lru_cache(maxsize=16)
 def _rewritten(source: str, file: str) -> dict[types.CodeType, types.CodeType]:
-    """Each function's code in a file, and the same with its powers replaced."""
+    """Map each code object in a file to its version with the powers replaced."""
     try:
         tree = ast.parse(source)
         old = compile(tree, file, "exec", dont_inherit=True)
-        new = compile(
-            ast.fix_missing_locations(_CallPower().visit(tree)), file, "exec", dont_inherit=True
-        )
+        tree = ast.fix_missing_locations(_CallPower().visit(tree))
+        new = compile(tree, file, "exec", dont_inherit=True)
         return dict(zip(codes_in(old), codes_in(_with_power(new)), strict=True))
     except (SyntaxError, ValueError):  # as in a notebook's cell with a magic command
         return {}
 
 
 def has_powers(function: types.FunctionType) -> bool:
+    """Return whether a function's code uses ``**``, ``**=`` or ``pow``."""
     steps = (step for code in codes_in(function.__code__) for step in dis.get_instructions(code))
     return any(step.argrepr in ("**", "**=") or step.argval == "pow" for step in steps)
 
@@ -78,9 +82,8 @@ def _same_code(first: types.CodeType, second: types.CodeType) -> bool:
         constants = [each for each in code.co_consts if not isinstance(each, types.CodeType)]
         return code.co_qualname, code.co_firstlineno, code.co_names, constants
 
-    return list(map(parts, codes_in(first))) == list(map(parts, codes_in(second))) and (
-        first.co_code == second.co_code
-    )
+    has_same_parts = list(map(parts, codes_in(first))) == list(map(parts, codes_in(second)))
+    return has_same_parts and first.co_code == second.co_code
 
 
 class PythonsPowers:

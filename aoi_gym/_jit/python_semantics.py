@@ -23,7 +23,7 @@ def _is_whole(kind: Any) -> bool:
 
 
 def _real_base(base: Any, exponent: Any) -> Any:
-    """In compiled code: the base of a power, as a float if both it and the exponent are whole."""
+    """Return, in compiled code, the base of a power: as a float if it and the exponent are integers."""
 
 
 @extending.overload(_real_base, strict=False)
@@ -34,7 +34,7 @@ def _compiled_real_base(base: Any, exponent: Any) -> Any:
 
 
 def _whole_base(base: Any, exponent: Any) -> Any:
-    """In compiled code: the base as it is, provided that a whole power of it is right."""
+    """Return, in compiled code, the base unchanged. Raise if an integer power of it would be wrong."""
 
 
 @extending.overload(_whole_base, strict=False)
@@ -67,7 +67,7 @@ class _Rewriter:
         """For each variable that may be read before it is set, one that says whether it has been."""
 
     def _maybe_unset(self) -> list[str]:
-        """The variables that some path from the function's beginning reads before it sets them."""
+        """Return the variables that some path from the function's beginning reads before it sets them."""
         blocks = self.function.blocks
         uses, graph = analysis.compute_use_defs(blocks), analysis.compute_cfg_from_blocks(blocks)
         needed, has_grown = {label: set(uses.usemap[label]) for label in blocks}, True
@@ -84,7 +84,7 @@ class _Rewriter:
         return self.first.scope.redefine(f"${name}", self.first.loc)
 
     def _call(self, function: Any, arguments: list[Any], loc: Any) -> Iterator[Any]:
-        """The statements of a call. The last one's target is the result."""
+        """Yield the statements of a call. The last one's target is the result."""
         callee = self._variable("callee")
         yield ir.Assign(ir.Global(function.__name__, function, loc), callee, loc)
         yield ir.Assign(ir.Expr.call(callee, arguments, (), loc), self._variable("result"), loc)
@@ -93,7 +93,7 @@ class _Rewriter:
         return ir_utils.guard(ir_utils.get_definition, self.function, variable)
 
     def _with_power(self, power: Any, base: Any, exponent: Any) -> Iterator[Any]:
-        """The statements that give a power the right base. The last one's target is that base."""
+        """Yield the statements that give a power the right base. The last one's target is that base."""
         written = self._definition(exponent)
         if isinstance(written, ir.Const) and is_small_exponent(written.value):
             return
@@ -104,7 +104,7 @@ class _Rewriter:
         yield from self._call(convert, [base, exponent], power.loc)
 
     def _powers(self, value: Any) -> Iterator[Any]:
-        """What must come before an expression, if it is ``a ** b``, ``a **= b`` or ``pow(a, b)``."""
+        """Yield what must come before an expression, if it is ``a ** b``, ``a **= b`` or ``pow(a, b)``."""
         kind = getattr(value, "op", None)
         if kind in ("binop", "inplace_binop") and value.fn in (operator.pow, operator.ipow):
             for statement in self._with_power(value, value.lhs, value.rhs):
@@ -118,7 +118,7 @@ class _Rewriter:
                     value.args = [statement.target, value.args[1]]
 
     def _assignment(self, statement: Any) -> Iterator[Any]:
-        """What stands for ``state.NAME = value``. A list or a tuple first becomes an array."""
+        """Yield the statements that replace ``state.NAME = value``. A list or tuple becomes an array."""
         value, loc, written = statement.value, statement.loc, self._definition(statement.value)
         is_built = getattr(written, "op", None) in ("build_list", "build_tuple")
         if is_built or (isinstance(written, ir.Const) and isinstance(written.value, tuple)):
@@ -177,7 +177,7 @@ class _PythonsMeaning(compiler_machinery.FunctionPass):
 
 
 class RealPowers(compiler.CompilerBase):
-    """The usual way to compile a user's code. A power of whole numbers is a float.
+    """The usual compiler pipeline for a user's code, in which a power of integers is a float.
 
     In Python its type depends on the exponent's sign, which is not known when compiling.
     """
@@ -192,6 +192,6 @@ class RealPowers(compiler.CompilerBase):
 
 
 class WholePowers(RealPowers):
-    """For code that needs a power to be whole, as ``table[2**k]`` does. It must then be so."""
+    """The pipeline for code that needs integer powers, as ``table[2**k]`` does. Any other power raises."""
 
     whole_powers = True

@@ -1,6 +1,6 @@
-"""Objects that compiled code can use as ``self`` and ``chance``, with attributes and methods.
+"""Structs that compiled code can use as ``self`` and ``chance``, with attributes and methods.
 
-A *bundle*'s attributes are read from a block of 8-byte words, so the same machine code serves any
+A struct's attributes are read from a block of 8-byte words, so the same machine code serves any
 values of the same types. A number is one word (a complex one two), an array its address and then its
 shape, and a record lies in the block itself. All of this uses Numba's extension interface.
 """
@@ -17,13 +17,16 @@ from numba import extending, types
 
 
 def type_of(value: Any) -> Any:
-    """The Numba type of an attribute. Arrays are read-only, since all lanes share them."""
+    """Return the Numba type of an attribute. Arrays are read-only, since all lanes share them."""
     kind = numba.from_dtype(value.dtype)
     return types.Array(kind, value.ndim, "C", readonly=True) if value.ndim else kind
 
 
 def block_of(values: Mapping[str, Any]) -> np.ndarray:
-    """The words for some arrays, of which the 0-d ones are numbers or records. Keep them alive."""
+    """Pack some arrays into a block of words. The 0-d ones are numbers or records.
+
+    The block holds only the addresses of the others, so the caller must keep them alive.
+    """
     words = [np.zeros(0, np.int64)]
     for value in values.values():
         if value.ndim:
@@ -34,7 +37,7 @@ def block_of(values: Mapping[str, Any]) -> np.ndarray:
 
 
 def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
-    """The value of a type that begins at ``words``, and how many words it takes."""
+    """Return the value of a type that begins at ``words``, and how many words it takes."""
 
     def word(number: int) -> Any:
         return builder.load(builder.gep(words, [ir.IntType(64)(number)]))
@@ -57,25 +60,25 @@ def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
 
 
 def _asks_for_arrays(function: Any, arguments: Any, keywords: Any) -> bool:
-    """Whether a call, given the types of its arguments, has a ``size`` or some sequence."""
+    """Return whether a call, given the types of its arguments, has a ``size`` or some sequence."""
     given = inspect.signature(function).bind(*arguments, **keywords).arguments
     is_left_out = isinstance(given.get("size"), types.NoneType | types.Omitted | None)
     sequences = types.Array | types.BaseTuple | types.List
     return not is_left_out or any(isinstance(kind, sequences) for kind in given.values())
 
 
-def _add_method(bundle: type, name: str, function: Any, options: dict[str, Any]) -> None:
+def _add_method(struct: type, name: str, function: Any, options: dict[str, Any]) -> None:
     @functools.wraps(function)  # so that it has the method's arguments
     def implement(*arguments: Any, **keywords: Any) -> Any:
         if hasattr(function, "of_arrays") and _asks_for_arrays(function, arguments, keywords):
             return function.of_arrays
         return function
 
-    extending.overload_method(bundle, name, jit_options=options, strict=False)(implement)
+    extending.overload_method(struct, name, jit_options=options, strict=False)(implement)
 
 
-def _add_constant(bundle: type, name: str, value: Any) -> None:
-    extending.overload_attribute(bundle, name)(lambda _self: lambda _self: value)
+def _add_constant(struct: type, name: str, value: Any) -> None:
+    extending.overload_attribute(struct, name)(lambda _self: lambda _self: value)
 
 
 def define(
@@ -85,37 +88,37 @@ def define(
     methods: Mapping[str, Any],
     options: dict[str, Any],
 ) -> Any:
-    """A new kind of bundle. Returns the compiled function that reads one from a pointer.
+    """Define a new struct type, and return the compiled function that reads one from a pointer.
 
     Args:
-        attributes: the type of each that is read from the block, in the block's order.
+        attributes: the type of each attribute that is read from the block, in the block's order.
         constants: attributes whose values are compiled in, such as text and functions.
-        methods: functions whose first argument is the bundle. One may have a second form,
+        methods: functions whose first argument is the struct. One may have a second form,
             ``of_arrays``, for calls with arrays.
-        options: Numba's, for the methods.
+        options: Numba's options for compiling the methods.
     """
-    bundle: Any = type(name, (types.Type,), {})
-    instance = bundle(name)
+    struct: Any = type(name, (types.Type,), {})
+    instance = struct(name)
     members = [(f"field{k}", kind) for k, kind in enumerate([*attributes.values(), types.intp])]
 
-    @extending.register_model(bundle)
+    @extending.register_model(struct)
     class Model(extending.models.StructModel):
         def __init__(self, manager: Any, kind: Any) -> None:
             super().__init__(manager, kind, members)
 
     for attribute, (member, _) in zip(attributes, members, strict=False):
-        extending.make_attribute_wrapper(bundle, member, attribute)
+        extending.make_attribute_wrapper(struct, member, attribute)
     for attribute, value in constants.items():
-        _add_constant(bundle, attribute, value)
+        _add_constant(struct, attribute, value)
     for attribute, function in methods.items():
-        _add_method(bundle, attribute, function, options)
+        _add_method(struct, attribute, function, options)
 
     @extending.intrinsic
-    def read_bundle(_typing: Any, _pointer: Any) -> Any:
+    def read_struct(_typing: Any, _pointer: Any) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             words = builder.bitcast(arguments[0], ir.IntType(64).as_pointer())
             made = context.make_helper(builder, instance)
-            for member, kind in members[:-1]:  # the last only keeps a bundle from being empty
+            for member, kind in members[:-1]:  # the last only keeps a struct from being empty
                 value, size = _read(context, builder, kind, words)
                 setattr(made, member, value)
                 words = builder.gep(words, [ir.IntType(64)(size)])
@@ -123,4 +126,4 @@ def define(
 
         return instance(types.voidptr), generate
 
-    return read_bundle
+    return read_struct
