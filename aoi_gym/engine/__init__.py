@@ -1,4 +1,4 @@
-"""How a system moves: compiled steps over a batch of lanes, which are independent copies of it.
+"""The simulation engine: compiled steps over a batch of lanes (independent replications of a system).
 
 It knows nothing of Gymnasium, nor of any one model. A step is a series of short loops over all
 lanes. Most have no branches, so the compiler turns them into SIMD instructions, which work on

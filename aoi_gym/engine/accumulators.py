@@ -1,4 +1,4 @@
-"""What ageing costs, and the ledger: each source's totals at set times, from which scores are read."""
+"""Charge for age, and keep the accumulators: each source's totals at checkpoints, which scores read."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from aoi_gym.engine.streams import next_block, squared_gaps
 
 @inlined
 def _ageing(state: State, source: int, lane: int, until: float) -> tuple[float, float]:
-    """From the start of the step: the area under an age, and the time that it is past the deadline.
+    """Return the area under an age, and its time past the deadline, from the step's start to ``until``.
 
     An age rises steadily or, in slots, by one at the start of each.
     """
@@ -66,7 +66,7 @@ def _write_entries(state: State, lane: int, number: int) -> None:
 
 @inlined
 def write_checkpoint(state: State) -> None:
-    """Write the entries for the marks that fall within the step, and add its ageing to the totals."""
+    """Write the accumulators at the checkpoints within the step, and add its ageing to the totals."""
     passed = state.counters[CHECKPOINTS_PASSED]
     for lane in each_lane(state):
         while state.checkpoints[lane, passed[lane]] < state.lanes[NOW, lane]:
@@ -80,7 +80,7 @@ def write_checkpoint(state: State) -> None:
 
 
 @inlined
-def tally(state: State) -> None:
+def count_events(state: State) -> None:
     """Count the transmissions and deliveries of the step, which show as new stamps."""
     totals, stamps, slots = state.totals, state.stamps, state.settings[0].slots
     for source in each_source(state):

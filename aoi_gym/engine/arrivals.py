@@ -1,4 +1,4 @@
-"""Letting packets arrive, and the marking that keeps or discards each one."""
+"""Let packets arrive, and apply the marking rule that keeps or discards each one."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from aoi_gym.engine.streams import next_block, next_blocks
 
 @inlined
 def kept(state: State, source: int | slice) -> tuple[np.ndarray, np.ndarray]:
-    """When a source's last kept packet was generated in each lane, and when its next will be."""
+    """Return when a source's last kept packet was generated in each lane, and when its next will be."""
     if state.settings[0]["marking"]:  # by name, so that it also runs uncompiled
         return state.stamps[NEWEST, source], state.stamps[NEXT_KEPT, source]
     return state.stamps[GENERATED, source], state.stamps[NEXT_GENERATED, source]
@@ -20,7 +20,7 @@ def kept(state: State, source: int | slice) -> tuple[np.ndarray, np.ndarray]:
 
 @inlined
 def _find_next_kept(state: State, lane: int, source: int) -> float:
-    """When the next packet that the marking rule keeps is generated."""
+    """Return when the next packet that the marking rule keeps is generated."""
     rule = state.parameters[source]
     if rule.keep_probability == 0:
         return np.inf

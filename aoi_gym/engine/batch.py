@@ -1,4 +1,4 @@
-"""What every simulator shares, and all that an environment asks of one."""
+"""The base class of both simulators, which is all that an environment asks of one."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ Memory = TypeVar("Memory", bound=_Counted)
 
 
 class Batch(Generic[Memory]):
-    """Independent lanes of one system, stepped together."""
+    """Independent lanes (sub-environments) of one system, stepped together."""
 
     # Each kind provides these, as attributes or as properties.
     scenario: Problem
@@ -35,7 +35,7 @@ class Batch(Generic[Memory]):
     random_start: bool
     seeded: bool
     state: Memory  # what its kernels work on
-    accumulators: Any  # (L, K, N, ENTRY), once one is kept
+    accumulators: Any  # (L, K, N, ENTRY), after ``keep_accumulators``
     clocks: Any  # a view of each lane's simulated time
     episode_costs: Any  # and of what its episode has cost
     ended: Any  # a view that is 1 for the lanes that the next step will restart
@@ -43,47 +43,48 @@ class Batch(Generic[Memory]):
     whole_ages: Any  # whether ages are, and hold for a whole slot: one answer, or one for each
     action_size: Any  # how many numbers an action has
     wanted_action: Any  # what one must be, in words
-    shapes: Shapes  # those of the named quantities of its steps
+    shapes: Shapes  # of the named quantities of its steps
 
     def plan_records(self, observation_size: int, table_rows: int) -> None:
-        """Fix what ``step`` allocates, since even building the shapes shows in a single lane's speed."""
+        """Precompute the shapes that ``step`` allocates, since building them slows a single lane."""
         self.new_observations = partial(np.empty, (self.lanes, observation_size), np.dtype("f4"))
         self.table_shape = table_rows, self.lanes
 
     def spaces(self) -> tuple[spaces.Box, spaces.Space]:
-        """One lane's observation and action spaces."""
+        """Return one lane's observation and action spaces."""
         raise NotImplementedError
 
     def flat_actions(self, actions: Any) -> np.ndarray:
-        """All lanes' actions in the order that ``step`` takes them."""
+        """Return all lanes' actions in the order that ``step`` takes them."""
         raise NotImplementedError
 
     def step(self, actions: Any, mode: int = kernels.ACT) -> StepRecord:
-        """The record's arrays are new."""
+        """Step every lane, or just restart or observe, as ``mode`` says. Return a record of new arrays."""
         raise NotImplementedError
 
     def snapshot(self) -> np.ndarray:
-        """What ``details`` needs to know of the moment before a step."""
+        """Return what ``details`` needs to know of the moment before a step."""
         raise NotImplementedError
 
     def details(self, before: np.ndarray | None) -> dict[str, np.ndarray]:
-        """(L, N) arrays about each source for the full info, after a step or else after a reset."""
+        """Return the (L, N) arrays of the full info: after a step, or after a reset if ``before`` is None."""
         raise NotImplementedError
 
     def keep_accumulators(self, checkpoints: np.ndarray, deadline: Any = math.inf) -> None:
-        """From the next reset on, record each lane's totals at its row of the (L, K) times.
+        """Record each lane's running totals at its row of (L, K) checkpoints, from the next reset on.
 
         The deadline is one number, or one for each source.
         """
         raise NotImplementedError
 
     @staticmethod
-    def check_layout(pickled: int, known: int) -> None:
+    def check_format_version(pickled: int, known: int) -> None:
+        """Refuse a pickle whose format version is newer than the one that this code knows."""
         if pickled > known:
             raise InputError("a newer aoi-gym pickled this environment; upgrade aoi-gym to load it")
 
     def checked(self, actions: Any) -> np.ndarray:
-        """The actions as ``step`` takes them. The kernel checks their range."""
+        """Check the actions' shape and type, and return them for ``step``. The kernel checks their range."""
         try:
             array = self.flat_actions(actions)
         except (ValueError, TypeError):
@@ -95,12 +96,13 @@ class Batch(Generic[Memory]):
         return array
 
     def bad_action(self, action: Any) -> InputError:
+        """Return the error for an invalid action."""
         lanes = f" for each of {self.lanes} lanes" if self.lanes > 1 else ""
         with np.printoptions(threshold=8):
             return InputError(f"action must be {self.wanted_action}{lanes}, not {action!r}")
 
     def counter(self, which: int) -> np.ndarray:
-        """A view of one of ``state.COUNTERS`` in each lane."""
+        """Return a view of one of ``state.COUNTERS`` in each lane."""
         return self.state.counters[which, : self.lanes]
 
     def seed(self, seed: int | Sequence[int | None] | None, mask: np.ndarray | None = None) -> None:
@@ -134,9 +136,8 @@ class Batch(Generic[Memory]):
     def redraw(self, rng: np.random.Generator) -> None:
         """Take all further randomness from ``rng``: in the episodes under way, and in later ones."""
         for which in (state.SEED, state.KEY):
-            self.counter(which).view(np.uint64)[:] = rng.integers(
-                2**64, size=self.lanes, dtype="u8"
-            )
+            keys = rng.integers(2**64, size=self.lanes, dtype="u8")
+            self.counter(which).view(np.uint64)[:] = keys
         self.seeded = True
 
     def take_seeds(self, other: "Batch") -> None:
@@ -146,7 +147,7 @@ class Batch(Generic[Memory]):
         self.seeded = other.seeded
 
     def reset(self, mask: np.ndarray | None = None) -> np.ndarray:
-        """Start the next episode in every lane, or in those of the mask."""
+        """Start the next episode in every lane, or in those of the mask. Return all observations."""
         if not self.seeded:
             self.seed(None)
         waiting = 0 if mask is None else self.ended * ~mask  # these restart in their own time
@@ -156,8 +157,9 @@ class Batch(Generic[Memory]):
         return observations
 
     def restart_ended(self) -> np.ndarray:
-        """Start the next episode in the lanes that have ended. Returns all observations."""
+        """Start the next episode in the lanes that have ended. Return all observations."""
         return self.step(0, kernels.RESTART).observations
 
     def observe(self) -> np.ndarray:
+        """Return all lanes' observations, without stepping."""
         return self.step(0, kernels.OBSERVE).observations

@@ -1,4 +1,4 @@
-"""What a channel in continuous time does, in all lanes at once. Models are built from these.
+"""The operations of a channel in continuous time, in all lanes at once. Models are built from these.
 
 ``named`` gives a source for each lane, or a number from N up for none. To reach the named source's
 stamps, a loop goes over every source and leaves the others' as they were. That is more work than
@@ -38,7 +38,7 @@ from aoi_gym.engine.state import (
 
 @inlined
 def _draw_services(state: State, named: np.ndarray) -> None:
-    """Set SERVICE to the lane's next service time, from the law of the source that it names."""
+    """Set SERVICE to the lane's next service time, from the named source's distribution."""
     count, order, counters = state.parameters.size, state.order, state.counters
     padded = state.lanes[NAMED]  # lanes are listed eight at a time, and spare ones name nobody
     for lane in range(padded.size):
@@ -62,6 +62,7 @@ def _draw_services(state: State, named: np.ndarray) -> None:
 
 @inlined
 def free_channel(state: State) -> None:
+    """Set the channel's activity to FREE in every lane."""
     for lane in each_lane(state):
         state.lanes[ACTIVITY, lane] = FREE
 
@@ -93,7 +94,7 @@ def send_or_idle(state: State, named: np.ndarray) -> None:
 
 @inlined
 def end_of_wait(state: State, lane: int) -> float:
-    """A wait lasts until the next kept packet, or for ``max_wait`` if that is sooner."""
+    """Return when a wait would end: at the next kept packet, or after ``max_wait`` if that is sooner."""
     return min(state.lanes[UPCOMING, lane], state.lanes[NOW, lane] + state.settings[0].max_wait)
 
 

@@ -1,4 +1,4 @@
-"""Choosing among each lane's sources. NumPy is slow at this, as the sources are often few.
+"""Choose among each lane's sources, in kernels. NumPy is slow at this, as the sources are often few.
 
 Arrays have L lanes and N sources. The choice N means none.
 """
@@ -10,7 +10,7 @@ from aoi_gym._jit.intrinsics import choose
 
 
 def highest(priority: np.ndarray, eligible: np.ndarray, count: int) -> np.ndarray:
-    """(L, count): the eligible sources of the highest priority, in order; the first, of equals."""
+    """Return (L, count) the eligible sources of the highest priority, in order. The first wins a tie."""
     shape = np.broadcast(priority, eligible).shape
     chosen = np.empty((count, shape[0]), int)
     priority, eligible = _by_source(priority, shape, float), _by_source(eligible, shape, bool)
@@ -19,14 +19,14 @@ def highest(priority: np.ndarray, eligible: np.ndarray, count: int) -> np.ndarra
 
 
 def in_proportion(odds: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """(L,): a source in proportion to each row of odds, by a uniform draw; none if all are 0."""
+    """Return (L,) a source drawn in proportion to each row of odds, or none if they are all 0."""
     chosen = np.zeros(len(odds), int)
     _fill_in_proportion(_by_source(odds, odds.shape, float), uniforms, chosen)
     return chosen
 
 
 def _by_source(values: np.ndarray, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """An (N, L) copy, which a kernel may change."""
+    """Return an (N, L) copy, which a kernel may change."""
     lanes, sources = shape
     copy: np.ndarray = np.empty((sources, lanes), dtype)
     copy.T[:] = values
@@ -53,7 +53,7 @@ def _fill_highest(
 
 @steady_kernel
 def _fill_in_proportion(odds: np.ndarray, uniforms: np.ndarray, chosen: np.ndarray) -> None:
-    """The choice is the count of the odds' running totals that the scaled draw reaches."""
+    """Sample by inversion: count the odds' running totals that the scaled draw reaches."""
     sources, lanes = odds.shape
     for source in range(1, sources):
         for lane in range(lanes):

@@ -1,4 +1,4 @@
-"""Starting an episode, passing time, and ending an episode."""
+"""Start an episode, advance the clock, and write a step's results."""
 
 import numpy as np
 
@@ -64,12 +64,13 @@ def restart(state: State, lane: int) -> None:
 
 @inlined
 def shortest_step(state: State, lane: int) -> float:
-    """The least time that moves the clock."""
+    """Return the least time that moves the clock."""
     return state.settings[0].tie + state.lanes[NOW, lane] * np.finfo(np.float64).eps
 
 
 @inlined
 def within_episode(state: State, time: float) -> float:
+    """Return the time, or the horizon if the time is beyond it or within rounding of it."""
     horizon, tie = state.settings[0].horizon, state.settings[0].horizon_tie
     return horizon if time >= horizon - tie else time
 
@@ -86,7 +87,7 @@ def pass_time(state: State) -> None:
 
 @inlined
 def settle(state: State, results: np.ndarray) -> int:
-    """Write the step's results. Returns how many lanes have reached the horizon."""
+    """Write the step's results, and return how many lanes have reached the horizon."""
     lanes, horizon, ended = state.lanes, state.settings[0].horizon, 0
     for lane in each_lane(state):
         ends = lanes[NOW, lane] >= horizon

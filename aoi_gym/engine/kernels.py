@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import Function, compile_for, inlined
-from aoi_gym.engine.accumulators import charge_for_age, tally, write_checkpoint
+from aoi_gym.engine.accumulators import charge_for_age, count_events, write_checkpoint
 from aoi_gym.engine.arrivals import arrive
 from aoi_gym.engine.channel import deliver
 from aoi_gym.engine.clock import pass_time, restart, settle
@@ -15,7 +15,7 @@ from aoi_gym.engine.state import BEFORE, ENDED, NOW, SPENT, State
 
 INVALID = -1
 OBSERVE, RESTART, ACT = range(3)
-"""Only observe; also restart the lanes whose episodes have ended; also step the others."""
+"""The modes of a step: only observe; also restart the lanes that have ended; also step the others."""
 
 
 @inlined
@@ -49,7 +49,7 @@ class Dynamics(NamedTuple):
     observe: Any = _nothing
 
 
-decide = charge = conclude = begin_episode = observe = _nothing  # a model's take their places
+decide = charge = conclude = begin_episode = observe = _nothing  # placeholders for a model's own
 
 
 def _step(
@@ -77,7 +77,7 @@ def _step(
             charge(state, source)
         conclude(state)
         if state.accumulators.size:
-            tally(state)
+            count_events(state)
     if mode != OBSERVE and _any_ended(state):
         for lane in each_lane(state):
             if lanes[ENDED, lane]:
@@ -97,7 +97,7 @@ _compiled: dict[Dynamics, Function] = {}
 
 
 def step_kernel(name: str, dynamics: Dynamics, arguments: tuple) -> Function:
-    """The step of the model with this name, for arguments like these."""
+    """Return a model's step kernel for arguments of these types, compiling it on first use."""
     if dynamics not in _compiled:
         _compiled[dynamics] = compile_for(_step, arguments, name, **dynamics._asdict())
     return _compiled[dynamics]

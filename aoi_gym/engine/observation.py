@@ -1,4 +1,4 @@
-"""Writing observations. They are built field by field for all lanes, and then transposed."""
+"""Write observations. They are built field by field for all lanes, and then transposed."""
 
 import numpy as np
 
@@ -14,7 +14,10 @@ AGE, GAIN, SINCE_PACKET, SINCE_START, OWN_FIELDS = range(len(COMMON_FIELDS) + 1)
 
 @inlined
 def field(state: State, number: int, source: int) -> int:
-    """Which of ``state.columns`` holds a source's field. The channel's follow as if of further sources."""
+    """Return the row of ``state.columns`` that holds a source's field.
+
+    The channel's fields follow the last of those, numbered as if they were sources of one more field.
+    """
     return number * state.parameters.size + source
 
 
@@ -42,6 +45,7 @@ def observe_sources(state: State) -> None:
 
 @inlined
 def transpose(columns: np.ndarray, out: np.ndarray) -> None:
+    """Copy the (F, L) columns into (L, F) observations, in SIMD tiles."""
     tiled = len(out) // 16 * 16
     for first in range(0, tiled, 16):  # a cache line of each column at a time
         for column in range(0, len(columns), 4):  # the last tile may overlap the one before

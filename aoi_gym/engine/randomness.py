@@ -1,7 +1,8 @@
-"""Random numbers as pure functions of a stream's key and a position in it, and the maths on them.
+"""Counter-based random numbers, which are pure functions of a stream's key and a position in it.
 
 The generator is SplitMix64 (Steele, Lea and Flood, 2014). Since draw k of a stream needs no
-state, nothing that a policy does can shift another stream, and a stream can be read twice.
+state, a stream can be read twice, and nothing that a policy does can shift another stream. So policies
+can be compared on common random numbers.
 
 The logarithm, exponential and cosine are series, good to about 1e-13, because a loop that calls
 the standard ones cannot use SIMD.
@@ -24,12 +25,13 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
 
 @inlined
 def ticket(key: Any, position: int) -> Any:
-    """One number that stands for a position in a stream. The next position's is STRIDE more."""
+    """Return the generator's counter at a position in a stream. The next position's is STRIDE more."""
     return np.uint64(key) + np.uint64(position + 1) * STRIDE
 
 
 @inlined
 def scramble(ticket: Any) -> Any:
+    """Hash a counter to 64 random bits, with SplitMix64's mixing function."""
     z = (ticket ^ (ticket >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
@@ -37,24 +39,26 @@ def scramble(ticket: Any) -> Any:
 
 @inlined
 def bits(key: Any, position: int) -> Any:
-    """64 random bits, which can also serve as the key of another stream."""
+    """Return a stream's 64 random bits at a position. They can also be the key of another stream."""
     return scramble(ticket(key, position))
 
 
 @inlined
 def uniform_of(ticket: Any) -> float:
-    """Uniform on the open interval (0, 1). It is built from bits, as AVX2 converts no int64."""
+    """Return a counter's uniform draw on (0, 1). It is built from bits, as AVX2 converts no int64."""
     word = np.int64(scramble(ticket) >> np.uint64(12)) | _ONE_BITS  # a float in [1, 2)
     return np.int64(word).view(np.float64) - (1 - 2.0**-53)
 
 
 @inlined
 def uniform(key: Any, position: int) -> float:
+    """Return a stream's uniform draw on (0, 1) at a position."""
     return uniform_of(ticket(key, position))
 
 
 @inlined
 def minus_log(u: float) -> float:
+    """Return −log u, for u above 0."""
     word = np.float64(u).view(np.int64)
     exponent = np.int32((word - _ROOT_HALF_BITS) >> 32) >> 20  # AVX2 has no signed 64-bit shift
     mantissa = np.int64(word - (exponent << 52)).view(np.float64)  # within [√½, √2)
@@ -68,7 +72,7 @@ def minus_log(u: float) -> float:
 
 @inlined
 def exp(x: float) -> float:
-    """It stays between about 1e-300 and 1e300."""
+    """Return eˣ, clipped to between about 1e-300 and 1e300."""
     x = min(max(x, -690.0), 690.0)
     rounded = x * (1 / math.log(2)) + _ROUNDER
     r = x - (rounded - _ROUNDER) * math.log(2)
@@ -83,7 +87,7 @@ def exp(x: float) -> float:
 
 @inlined
 def cos_of_turns(u: float) -> float:
-    """cos 2πu, for u from 0 to 1."""
+    """Return cos 2πu, for u from 0 to 1."""
     x = 2 * math.pi * (abs(u - 0.5) - 0.25)
     c, y = _SINE, x * x
     y2 = y * y

@@ -15,6 +15,7 @@ FIRST_QUANTITY = TERMINATED + 1
 
 
 def table_rows(shapes: Shapes) -> int:
+    """Return how many rows a record's table has, with quantities of these shapes."""
     return FIRST_QUANTITY + sum(map(math.prod, shapes.values()))
 
 
@@ -24,9 +25,9 @@ class StepRecord:
     They lie in one table, with a column for each lane, so that a kernel can write them.
 
     Attributes:
-        observations: (L, F) those after the step.
+        observations: (L, F) the observations after the step.
         ended: how many episodes it ended.
-        shapes: each quantity's, in one lane, in the order of their rows.
+        shapes: each quantity's shape in one lane, in the order of their rows.
     """
 
     __slots__ = "ended", "observations", "shapes", "table"
@@ -45,11 +46,11 @@ class StepRecord:
 
     @property
     def episode_costs(self) -> np.ndarray:
-        """In the lanes whose episodes ended: per unit time or, of a mission, in all."""
+        """The cost of each episode that has just ended: per unit time or, for a mission, in total."""
         return self.table[EPISODE_COST]
 
     def endings(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which episodes came to an end of their own, and which were cut off at the horizon."""
+        """Return which lanes' episodes terminated, and which were truncated."""
         lanes = self.table.shape[1]
         if not self.ended:
             return np.zeros(lanes, bool), np.zeros(lanes, bool)
@@ -58,10 +59,10 @@ class StepRecord:
         return terminated, self.table[TRUNCATED] != 0
 
     def quantities(self) -> dict[str, np.ndarray]:
-        """By name, with a first axis for the lanes."""
+        """Return the step's named quantities, each with a first axis for the lanes."""
         return split_by_name(self.shapes, self.table[FIRST_QUANTITY:].T)
 
 
 def of_first_lane(info: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Named arrays as a single environment gives them."""
+    """Return lane 0's part of an info, as a single environment gives it."""
     return {key: value[0] if value.ndim > 1 else value.item(0) for key, value in info.items()}

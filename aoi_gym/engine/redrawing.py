@@ -1,4 +1,4 @@
-"""Replacing the generation times that were drawn ahead of the clock, in mid-episode."""
+"""Resample, in mid-episode, the generation times that were drawn ahead of the clock."""
 
 import numpy as np
 

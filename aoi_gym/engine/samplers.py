@@ -1,7 +1,7 @@
-"""Drawing many times at once from each family of laws.
+"""Vectorised samplers, one for each family of distributions.
 
 A sampler fills ``out`` with the draws that its ``tickets`` stand for (see ``randomness``), from the
-law whose two parameters are ``a`` and ``b``. Several short loops run faster than one long one.
+distribution whose parameters are ``a`` and ``b``. Several short loops run faster than one long one.
 """
 
 import math
@@ -29,7 +29,7 @@ _FEWEST_GUIDES = 256
 
 @inlined
 def exponential(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """Of mean a."""
+    """Draw exponentials of mean a, by inversion."""
     for k in range(out.size):
         out[k] = uniform_of(tickets[k])
     for k in range(out.size):
@@ -38,14 +38,14 @@ def exponential(a: float, b: float, table: Array, tickets: Array, out: Array) ->
 
 @inlined
 def even(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """Uniform from a to a + b."""
+    """Draw uniformly from a to a + b."""
     for k in range(out.size):
         out[k] = a + b * uniform_of(tickets[k])
 
 
 @inlined
 def geometric(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """An exponential of mean a, rounded up."""
+    """Draw geometric numbers, as exponentials of mean a that are rounded up."""
     exponential(a, b, table, tickets, out)
     for k in range(out.size):
         out[k] = 1.0 + np.floor(out[k])
@@ -53,7 +53,7 @@ def geometric(a: float, b: float, table: Array, tickets: Array, out: Array) -> N
 
 @inlined
 def weibull(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """a times an exponential to the power b."""
+    """Draw from a Weibull distribution, as a times an exponential to the power b."""
     exponential(1.0, b, table, tickets, out)
     for k in range(out.size):
         out[k] = -b * minus_log(out[k])
@@ -63,7 +63,7 @@ def weibull(a: float, b: float, table: Array, tickets: Array, out: Array) -> Non
 
 @inlined
 def lognormal(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """Its logarithm is normal, of mean a and standard deviation b, by Box and Muller's method.
+    """Draw numbers whose logarithm has mean a and standard deviation b, by the Box–Muller method.
 
     That takes two positions of the stream for each draw.
     """
@@ -76,7 +76,7 @@ def lognormal(a: float, b: float, table: Array, tickets: Array, out: Array) -> N
 
 @helper
 def _try_gammas(shape: float, keys: Array, position: int, out: Array) -> None:
-    """One round of Marsaglia and Tsang's method (2000). A draw that it rejects is −1."""
+    """Run one round of Marsaglia and Tsang's rejection method (2000). A rejected draw is −1."""
     d = shape - 1 / 3
     c = 1 / math.sqrt(9 * d)
     for k in range(out.size):
@@ -86,14 +86,14 @@ def _try_gammas(shape: float, keys: Array, position: int, out: Array) -> None:
     for k in range(out.size):
         normal, root = out[k], 1 + c * out[k]
         v = root * root * root
-        log_chance = normal * normal / 2 + d * (1 - v - minus_log(abs(v)))
-        accepts = (v > 0) & (uniform(keys[k], position + 2) < exp(log_chance))
+        log_acceptance = normal * normal / 2 + d * (1 - v - minus_log(abs(v)))
+        accepts = (v > 0) & (uniform(keys[k], position + 2) < exp(log_acceptance))
         out[k] = d * v if accepts else -1.0
 
 
 @inlined
 def gamma(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """Of scale a and shape b. Each draw has a stream of its own, since it may need many rounds."""
+    """Draw gammas of scale a and shape b. Each draw has its own stream, since it may need many rounds."""
     keys, shape = tickets, b + (b < 1)
     for k in range(out.size):
         keys[k] = scramble(tickets[k])
@@ -111,9 +111,10 @@ def gamma(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
 
 @inlined
 def discrete(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """The table has, from a on, b guides and then pairs of a cumulative chance and a value.
+    """Draw from a discrete distribution, by inversion with a guide table.
 
-    Guide j is the place of the first pair whose chance is above j/b, so a search is short.
+    The table has, from a on, b guides and then pairs of a cumulative probability and a value. Guide j is
+    the place of the first pair whose probability is above j/b, so a search is short.
     """
     own = table[int(a) :]
     even(0.0, 1.0, table, tickets, out)
@@ -126,7 +127,7 @@ def discrete(a: float, b: float, table: Array, tickets: Array, out: Array) -> No
 
 @inlined
 def empirical(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """The table has, from a on, b equally likely values in rising order."""
+    """Draw from b equally likely values, which the table has in rising order from a on."""
     own = table[int(a) :]
     even(0.0, b, table, tickets, out)
     for k in range(out.size):
@@ -135,7 +136,7 @@ def empirical(a: float, b: float, table: Array, tickets: Array, out: Array) -> N
 
 @inlined
 def quantiles(a: float, b: float, table: Array, tickets: Array, out: Array) -> None:
-    """The table has, from a on, the quantiles at ``LOG_ODDS``."""
+    """Draw by interpolating between the quantiles at ``LOG_ODDS``, which the table has from a on."""
     own = table[int(a) :]
     for k in range(out.size):
         u = uniform_of(tickets[k])
@@ -154,7 +155,7 @@ def _discrete_table(law: Law) -> tuple[int, Array]:
 
 
 def encode(law: Law, start: int) -> tuple[Any, float, float, Array]:
-    """A law's sampler, its a and b, and its stretch of the table, which will begin at ``start``.
+    """Return a distribution's sampler, its a and b, and its part of the table, to begin at ``start``.
 
     A replay is not drawn, and has no sampler. Its a is its start, and its b its period.
     """

@@ -1,4 +1,7 @@
-"""How kernels ask for draws.
+"""Draw from distributions inside kernels, in batches.
+
+A kernel lists the draws that it needs in an *order*, and ``fill`` then makes them all at once. Each draw is
+named by its *ticket*: the counter value from which its random bits are computed.
 
 Each family's sampler is compiled by itself, when a scenario first needs it, and kernels call it by
 its address. So no kernel grows with the families, and no family is compiled twice.
@@ -42,7 +45,7 @@ def _address(sampler: Any) -> int:
 
 
 def pack(laws: Sequence[Law]) -> tuple[np.ndarray, np.ndarray]:
-    """The laws as ``LAW`` records, and the table that they share."""
+    """Return the distributions as ``LAW`` records, and the table of numbers that they share."""
     records: dict[int, tuple[int, float, float, int, int]] = {}
     tables, start = [], 0
     for law in laws:
@@ -70,7 +73,7 @@ def order_block(order: np.ndarray, place: int, law: Any, key: Any, first: int) -
 
 @inlined
 def fill(order: np.ndarray, count: int, law: Any, table: np.ndarray) -> None:
-    """Make the first ``count`` draws of an order, from one law."""
+    """Make the first ``count`` draws of an order, from one distribution."""
     where = order.ctypes.data, order.shape[1], count, table.ctypes.data, table.size
     call_sampler(law.sampler, law.a, law.b, where)
 
@@ -83,7 +86,7 @@ def _draw_stream(laws: np.ndarray, table: np.ndarray, key: Any, order: np.ndarra
 
 
 def sample(law: Law, size: int, seed: int | Sequence[int]) -> np.ndarray:
-    """Independent draws from a law, by the engine's own samplers."""
+    """Return independent draws from a distribution, made by the engine's own samplers."""
     order = np.empty((2, size))
     _draw_stream(*pack([law]), np.random.SeedSequence(seed).generate_state(1, np.uint64)[0], order)
     return order[DRAW].copy()

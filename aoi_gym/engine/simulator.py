@@ -1,4 +1,4 @@
-"""A batch of lanes of one scenario."""
+"""The simulator of the built-in models: a batch of lanes (sub-environments) of one scenario."""
 
 import copy
 import math
@@ -12,13 +12,13 @@ from aoi_gym.engine.batch import Batch
 from aoi_gym.engine.record import FIRST_QUANTITY, StepRecord
 from aoi_gym.engine.redrawing import redraw_arrivals
 from aoi_gym.engine.sampling import pack
-from aoi_gym.engine.upgrade import layout_2_from_1, resume_layout_2
+from aoi_gym.engine.upgrade import format_2_from_1, resume_format_2
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.scenario import Scenario, ScenarioLike, load_built_in
 from aoi_gym.scenario.marking import MarkingLike, resolve_marking
 
 MAX_HORIZON = 1e15
-"""In time scales. No number in an observation can be larger."""
+"""The longest horizon, in time scales. No number in an observation can be larger."""
 MAX_SIZE = 2**22
 """The most lanes times sources."""
 _ARGUMENTS = "scenario", "lanes", "horizon", "marking", "max_wait", "random_start"
@@ -56,7 +56,7 @@ class Simulator(Batch[state.State]):
         self.whole_ages = scenario.has_slots
 
     def show_times_in(self, unit: float) -> None:
-        """From the next observation on, in place of the scenario's ``time_scale``."""
+        """Use this unit of time in place of the scenario's ``time_scale``, from the next observation on."""
         self.state.settings["per_scale"] = 1 / unit
 
     def _allocate(self) -> state.State:
@@ -72,7 +72,7 @@ class Simulator(Batch[state.State]):
             "horizon": self.horizon,
             "max_wait": self.max_wait or math.inf,
             "tie": scenario.resolution,
-            "horizon_tie": self._horizon_tie(),
+            "horizon_tie": self._horizon_tolerance(),
             "per_scale": 1 / scenario.time_scale,
             "slots": model.slots,
             "marking": self.marking != resolve_marking(None, scenario),
@@ -85,18 +85,17 @@ class Simulator(Batch[state.State]):
         gaps = [source.gap_law for source in scenario.sources]
         laws = pack(gaps + [source.service_law for source in scenario.sources])
         traits = np.array(model.traits(scenario), float, order="C")
-        return state.allocate(
-            settings, parameters, traits, *laws, model.memory(scenario), self.observation_size
-        )
+        memory, size = model.memory(scenario), self.observation_size
+        return state.allocate(settings, parameters, traits, *laws, memory, size)
 
-    def _horizon_tie(self) -> float:
+    def _horizon_tolerance(self) -> float:
         """Return how far rounding can move a clock in a whole episode, but at least the resolution.
 
         Each short step may add 2⁻⁵³ of the horizon. The result stays well under one such step.
         """
-        tie = self.scenario.resolution
-        step = min(1e6 * tie, self.max_wait or math.inf)
-        return max(tie, min(self.horizon / step * self.horizon * 2.0**-53, step / 4))
+        resolution = self.scenario.resolution
+        step = min(1e6 * resolution, self.max_wait or math.inf)
+        return max(resolution, min(self.horizon / step * self.horizon * 2.0**-53, step / 4))
 
     def _check_horizon(self, horizon: float | None) -> float:
         scenario = self.scenario
@@ -140,7 +139,7 @@ class Simulator(Batch[state.State]):
         return np.asarray(actions).reshape(self.lanes, self.scenario.channels).T.ravel()
 
     def snapshot(self) -> np.ndarray:
-        """(2, L, N) when each source last began to send, and its packet at the monitor."""
+        """Return (2, L, N) when each source last began to send, and its delivered packet's timestamp."""
         return self.state.stamps[[state.BEGAN, state.DELIVERED], :, : self.lanes].swapaxes(1, 2)
 
     def details(self, before: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -156,22 +155,22 @@ class Simulator(Batch[state.State]):
         return saved | {"state": arrays, "layout": state.LAYOUT}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        layout, arrays = saved.get("layout", 1), saved["state"]
-        self.check_layout(layout, state.LAYOUT)
-        if layout == 1:
-            arrays = layout_2_from_1(arrays)
-        if layout <= 2:
+        version, arrays = saved.get("layout", 1), saved["state"]
+        self.check_format_version(version, state.LAYOUT)
+        if version == 1:
+            arrays = format_2_from_1(arrays)
+        if version <= 2:
             saved["random_start"] = arrays["settings"]["random_start"][0]
         Simulator.__init__(self, *(saved[name] for name in _ARGUMENTS))
-        if layout > 2:
+        if version > 2:
             kept = {name: arrays[key] for name, key in state.LASTING.items()}
             self.state = self.state._replace(**kept)
         elif saved["seeded"]:
-            resume_layout_2(self, arrays)
+            resume_format_2(self, arrays)
         self.seeded = saved["seeded"]
 
     def twin(self, row: int, marking: MarkingLike) -> "Simulator":
-        """One lane at the start of the same arrivals as this lane's current episode."""
+        """Return a one-lane simulator that restarts lane ``row``'s episode, with the same arrivals."""
         twin = Simulator(self.scenario, 1, self.horizon, marking, random_start=self.random_start)
         twin.counter(state.SEED)[0], twin.seeded = self.counter(state.SEED)[row], True
         twin.counter(state.EPISODE)[0] = self.counter(state.EPISODE)[row] - 1
@@ -191,7 +190,10 @@ class Simulator(Batch[state.State]):
         return fork
 
     def redraw(self, rng: np.random.Generator) -> None:
-        """Also replace what was drawn ahead of the clock, given how long it has lasted."""
+        """Take all further randomness from ``rng``, and resample what was drawn ahead of the clock.
+
+        Each gap or service under way is conditional on how long it has lasted.
+        """
         super().redraw(rng)
         if self.has_begun:
             if not self.scenario.rules.at_will:
@@ -209,7 +211,7 @@ class Simulator(Batch[state.State]):
         )
 
     def open_with(self, openings: np.ndarray) -> None:
-        """From the next reset on, begin with every source somewhere within a gap.
+        """Start every source partway through a gap between packets, from the next reset on.
 
         For each source and lane, the (N, L, 2) array gives the time since its last packet, and
         then the length of that gap or, for a replay, the point of its period.
@@ -217,7 +219,7 @@ class Simulator(Batch[state.State]):
         self.state = self.state._replace(openings=openings)
 
     def times_named(self) -> np.ndarray:
-        """In how many lanes the last step named each source, to send or to idle."""
+        """Return, for each source, in how many lanes the last action named it, to send or to idle."""
         count = len(self.scenario)
         if not self.actions or self.scenario.rules.slots:  # these models have no idle spells
             return np.zeros(count)
@@ -229,9 +231,8 @@ class Simulator(Batch[state.State]):
         results = np.empty(self.table_shape)
         arguments = self.state, self._actions, observations, results, mode
         if self._step is None:
-            self._step = kernels.step_kernel(
-                self.scenario.model, self.scenario.rules.dynamics, arguments
-            )
+            dynamics = self.scenario.rules.dynamics
+            self._step = kernels.step_kernel(self.scenario.model, dynamics, arguments)
         began = self.state.stamps[state.BEGAN, :, : self.lanes].copy() if self.shapes else None
         try:
             ended = self._step(*arguments)
@@ -244,9 +245,8 @@ class Simulator(Batch[state.State]):
             raise self.bad_action(actions)
         if self.shapes:  # a transmission shows as a later stamp, and a restart as an earlier one
             sent = self.state.stamps[state.BEGAN, :, : self.lanes] > began
-            results = np.vstack(
-                [results, np.zeros((FIRST_QUANTITY - len(results), self.lanes)), sent]
-            )
+            padding = np.zeros((FIRST_QUANTITY - len(results), self.lanes))
+            results = np.vstack([results, padding, sent])
         return StepRecord(observations, results, ended, self.shapes)
 
     @property

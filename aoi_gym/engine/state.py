@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym._jit.intrinsics import BLOCK
 
 LAYOUT = 3
-"""The version of this layout, which pickles carry."""
+"""The format version of a pickled ``Simulator``."""
 FREE, IDLING, SENDING = range(3)
 """What the channel is doing."""
 
@@ -19,8 +19,8 @@ SETTINGS = np.dtype(
         ("highest_action", "f8"),
         ("horizon", "f8"),
         ("max_wait", "f8"),
-        ("tie", "f8"),  # instants this close are one instant
-        ("horizon_tie", "f8"),  # the same at the horizon, where rounding has added up
+        ("tie", "f8"),  # a tolerance: instants this close are one instant
+        ("horizon_tie", "f8"),  # the tolerance at the horizon, where rounding has added up
         ("per_scale", "f8"),  # 1 / the unit of time in observations
         ("slots", "f8"),  # 1 if time passes in slots, else 0
         ("marking", "i8"),  # whether any packet may be discarded
@@ -34,7 +34,7 @@ PARAMETERS = np.dtype(
         ("cost", "f8"),  # c/N
         ("keep_probability", "f8"),
         ("least_gap", "f8"),
-        ("deadline", "f8"),  # the ledger counts the time for which its age is above this
+        ("deadline", "f8"),  # the accumulators count the time for which its age is above this
     ]
 )
 CURSOR = np.dtype(
@@ -76,11 +76,11 @@ OWN_LANES = 15  # a model's own rows begin here
 
 SEED, EPISODE, KEY, DRAWN, CHECKPOINTS_PASSED = COUNTERS = range(5)
 """The rows of `counters`: a lane's seed and the episodes begun on it; the key of its service times
-and how many have been used; and the marks at which the ledger has been written."""
+and how many have been used; and how many checkpoints the accumulators have been written at."""
 REWARD, DURATION, EPISODE_COST, TRUNCATED = RESULTS = range(4)
 """A step's results. The episode's cost is per unit of time, and is 0 before the horizon."""
 AGE_AREA, PENALTY_AREA, LATE, STARTS, DELIVERIES, DELAYS, WAIT_AREA = ENTRY = range(7)
-"""A source's totals in the ledger: ∫ age dt; ∫ its penalty dt, if that is not the age itself;
+"""A source's accumulators: ∫ age dt; ∫ its penalty dt, if that is not the age itself;
 the time past the deadline; the transmissions begun; the fresh packets delivered, and the sum of
 their ages on delivery; and ∫ (time since the last packet) dt."""
 TALLIED_BEGAN, TALLIED_DELIVERED = len(ENTRY), len(ENTRY) + 1
@@ -97,7 +97,7 @@ class State(NamedTuple):
     parameters: np.ndarray  # (N,) PARAMETERS
     traits: np.ndarray  # (N, any) the model's own numbers about each source
     laws: np.ndarray  # (2N,) LAW: gaps, then service
-    table: np.ndarray  # the laws' numbers
+    table: np.ndarray  # the distributions' numbers
     lanes: np.ndarray  # (rows, L)
     counters: np.ndarray  # (rows, L)
     stamps: np.ndarray  # (rows, N, L)
@@ -106,10 +106,10 @@ class State(NamedTuple):
     pending: np.ndarray  # scratch space for a list of lanes
     order: np.ndarray  # scratch space for an order of draws
     columns: np.ndarray  # (F, L) the observations, before they are transposed
-    checkpoints: np.ndarray  # (L, K + 1) when to write the ledger; the last is infinite
-    # Pickles of layout 1 rebuild a State of 14 arrays, so the rest need defaults.
+    checkpoints: np.ndarray  # (L, K + 1) when to write the accumulators; the last is infinite
+    # Pickles of format version 1 rebuild a State of 14 arrays, so the rest need defaults.
     accumulators: Any = None  # (L, K, N, ENTRY)
-    totals: Any = None  # (rows, N, L) the ledger's running totals
+    totals: Any = None  # (rows, N, L) the accumulators' running totals
     openings: Any = None  # (N, L, 2) see Simulator.open_with
 
 
@@ -122,7 +122,7 @@ The others follow from the scenario, or are scratch space."""
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Zeros that begin at the start of a cache line."""
+    """Return an array of zeros that begins at the start of a cache line."""
     zeros = np.zeros(math.prod(shape) + 8)
     return zeros[-zeros.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
@@ -136,7 +136,7 @@ def allocate(
     memory: tuple[int, int],
     observation_size: int,
 ) -> State:
-    """A system's empty lanes, with no ledger. ``memory`` is the model's."""
+    """Return a new ``State`` of empty lanes, with no accumulators. ``memory`` is ``Model.memory``'s."""
     count, lanes = len(parameters), int(settings["lanes"][0])
     readers = 1 + int(settings["marking"][0])
     # Without padding, the rows would fight over the same sets of the cache.

@@ -15,7 +15,7 @@ from aoi_gym.engine.state import BLOCK, State
 
 @inlined
 def squared_gaps(times: np.ndarray, until: float) -> float:
-    """Twice ∫ (time since the last packet) dt, from the start of a block up to ``until``."""
+    """Return twice ∫ (time since the last packet) dt, from the start of a block up to ``until``."""
     total = 0.0
     for k in range(1, times.size):
         total += (min(times[k], until) - min(times[k - 1], until)) ** 2
@@ -53,13 +53,14 @@ def next_blocks(state: State, reader: int, source: int, lanes: np.ndarray) -> No
 
 @inlined
 def next_block(state: State, reader: int, lane: int, source: int) -> None:
+    """Move a source's stream on to its next block, in one lane."""
     state.pending[-1] = lane
     next_blocks(state, reader, source, state.pending[-1:])
 
 
 @inlined
 def _replayed_by(table: np.ndarray, law: Any, time: float) -> int:
-    """How many of a replay's times are at most ``time``."""
+    """Count a replay's times that are at most ``time``, by binary search."""
     low, high = 0, law.size
     while low < high:
         middle = (low + high) >> 1

@@ -1,4 +1,4 @@
-"""Reading environments that were pickled in earlier layouts of the engine's memory."""
+"""Load environments that were pickled in earlier format versions."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,8 +17,8 @@ _RECORD = np.dtype(
 )
 
 
-def layout_2_from_1(old: Sequence[np.ndarray]) -> dict[str, Any]:
-    """Layout 1 was a tuple, and kept each lane's numbers in one record."""
+def format_2_from_1(old: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Convert format 1, a tuple that kept each lane's numbers in one record, to format 2."""
     records, sources, stamps, _, services = old[4:9]
     fields = "now", "cost", "activity", "owner", "packet", "done", "elapsed", "remaining"
     return {
@@ -30,8 +30,8 @@ def layout_2_from_1(old: Sequence[np.ndarray]) -> dict[str, Any]:
     }
 
 
-def resume_layout_2(simulator: Any, old: dict[str, Any]) -> None:
-    """Bring a new simulator to where one of layout 2 stood.
+def resume_format_2(simulator: Any, old: dict[str, Any]) -> None:
+    """Bring a new simulator to the state of one that was pickled in format 2.
 
     Generation times depend only on a lane's seed and episode. So it begins that episode again, and
     finds them for itself once its clocks are set.
@@ -57,6 +57,6 @@ def resume_layout_2(simulator: Any, old: dict[str, Any]) -> None:
 
 
 def upgrade_step(lanes: bytes, delivered: bytes) -> np.ndarray:
-    """A recorder's step, from the bytes that it kept in layout 1."""
+    """Return a recorder's step as an array, from the bytes that it kept in format 1."""
     fields = np.array(np.frombuffer(lanes, _RECORD).tolist()).T
     return np.vstack([fields, np.frombuffer(delivered).reshape(-1, fields.shape[1])])

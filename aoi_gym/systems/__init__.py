@@ -1,4 +1,4 @@
-"""Systems that are written in plain Python: how to declare one, and what runs it."""
+"""User-defined systems, in plain Python: how to declare one, and what runs it."""
 
 from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance

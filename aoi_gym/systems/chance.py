@@ -1,7 +1,7 @@
 """A system's only source of randomness.
 
-Its draws come from a stream of luck or, for the solver, from a *script*: a list of answers, one for
-each draw of a step. Counting through all scripts lists every outcome of a step with its chance.
+Its draws come from a random stream or, for the solver, from a *script*: a list of answers, one for
+each draw of a step. Counting through all scripts lists every outcome of a step and its probability.
 """
 
 import math
@@ -19,18 +19,18 @@ from aoi_gym.scenario.law import LOG_ODDS
 from aoi_gym.systems.runtime.forcing import is_forced
 
 MOST_DRAWS = 64
-"""In one step, if it is to be solved."""
+"""The most discrete draws in one step of a system that is to be solved."""
 CONTINUOUS, ENDLESS = 1, 2
 """Why no script can answer: a draw has no list of outcomes, or the draws do not end."""
 FORCED_ENDS = 16
-"""Of a long list of whole numbers or of a distribution's values, so many at each end can be forced."""
+"""How many outcomes can be forced at each end of a long list of integers or of a distribution's values."""
 RANDOM_STREAM = np.dtype(
     [
         ("key", "u8"),  # of the stream
         ("position", "i8"),  # of its next draw
-        ("bias", "f8"),  # if above 0: the chance of every uncertain flip, and picks are even
-        ("odds", "f8"),  # under a tilt, a sum that changes with any chance that it replaced
-        # If above 0, a step is run so many times, with its continuous draws spread evenly over them.
+        ("bias", "f8"),  # if above 0: every uncertain flip's probability, and picks are uniform
+        ("odds", "f8"),  # under a bias, a sum that changes with any probability that it replaced
+        # If above 0, a step is run this many times, with its continuous draws stratified over the runs.
         ("strata", "i8"),
         ("stratum", "i8"),  # the number of this run
         ("used", "i8"),  # whether any draw has been uncertain
@@ -38,7 +38,7 @@ RANDOM_STREAM = np.dtype(
         ("starting", "i8"),  # and then, whether these are the draws of ``start``
         ("scripted", "i8"),
         ("obstacle", "i8"),  # CONTINUOUS or ENDLESS, once one is met
-        ("chance", "f8"),  # of the answers so far
+        ("chance", "f8"),  # the probability of the answers so far
         ("depth", "i8"),  # how many answers have been given
         ("length", "i8"),  # how many the script holds; further draws get their first outcome
         ("script", "i4", MOST_DRAWS),
@@ -47,13 +47,13 @@ RANDOM_STREAM = np.dtype(
 )
 LAW = np.dtype([("mean", "f8"), ("variance", "f8"), ("kind", "i8"), ("size", "i8"), ("at", "i8")])
 """A law as compiled code sees it. At the address ``at`` lie ``size`` values and, for a list of
-values, their cumulative chances."""
+values, their cumulative probabilities."""
 _CONSTANT, _EXPONENTIAL, _LISTED, _QUANTILES = range(4)
 _FIRST_ODDS, _ODDS_STEP = LOG_ODDS[0], LOG_ODDS[1] - LOG_ODDS[0]
 
 
 def pack_laws(laws: Sequence[Law], keep: list[np.ndarray]) -> np.ndarray:
-    """The laws as ``LAW`` records. Their tables go into ``keep``, which must outlive them."""
+    """Return distributions as ``LAW`` records. Their tables go into ``keep``, which must outlive them."""
     records = {}
     for law in {id(law): law for law in laws}.values():
         if isinstance(law, Replay):
@@ -72,14 +72,14 @@ _STRIDES = 1, 17, 19, 23, 29, 31, 37, 41
 
 @helper
 def _stratified(stream: Any, drawn: float) -> float:
-    """Over all runs, each draw falls once into each equal part of its range, in an order of its own."""
+    """Shift a uniform draw, so that over all runs it falls once into each stratum, in its own order."""
     stride = _STRIDES[int(drawn * 2.0**40) % len(_STRIDES)]
     return max((drawn + stride * stream.stratum / stream.strata) % 1.0, 1e-17)
 
 
 @inlined
 def _next(stream: Any, is_uncertain: bool) -> float:
-    """A uniform draw from the stream."""
+    """Return a uniform draw from the stream."""
     if stream.scripted and not stream.strata:
         stream.obstacle = CONTINUOUS
         raise ValueError("a continuous draw has no list of outcomes")
@@ -91,7 +91,7 @@ def _next(stream: Any, is_uncertain: bool) -> float:
 
 @inlined
 def _scripted(stream: Any) -> int:
-    """The first outcome that the script allows for this draw."""
+    """Return the first outcome that the script allows for this draw."""
     if stream.depth == MOST_DRAWS:
         stream.obstacle = ENDLESS
         raise ValueError("too many draws in one step")
@@ -99,16 +99,17 @@ def _scripted(stream: Any) -> int:
 
 
 @inlined
-def _answer(stream: Any, outcome: int, chance: float, following: int) -> int:
+def _answer(stream: Any, outcome: int, probability: float, following: int) -> int:
+    """Record a scripted draw's outcome, its probability and the outcome to try next. Return the first."""
     stream.script[stream.depth], stream.following[stream.depth] = outcome, following
-    stream.chance *= chance
+    stream.chance *= probability
     stream.depth += 1
     return outcome
 
 
 @inlined
 def next_script(stream: Any) -> bool:
-    """Count on to the script of the next outcome, if the step has another."""
+    """Advance to the script of the step's next outcome, depth first. Return whether there is one."""
     for depth in range(stream.depth - 1, -1, -1):
         if stream.following[depth] >= 0:
             stream.script[depth], stream.length = stream.following[depth], depth + 1
@@ -126,12 +127,13 @@ def _is_forced(stream: Any, outcome: int, probability: float) -> bool:
 
 @inlined
 def _at_ends(number: int, count: int) -> int:
-    """Return the outcome of this number, among the ``FORCED_ENDS`` at each end of so many."""
+    """Return the outcome with this number among the ``FORCED_ENDS`` at each end of ``count`` outcomes."""
     return number if number < FORCED_ENDS else number + max(0, count - 2 * FORCED_ENDS)
 
 
 @inlined
 def flip(stream: Any, p: float) -> bool:
+    """Return True with probability p."""
     if not -1e-9 <= p <= 1 + 1e-9:
         raise ValueError("flip needs a probability from 0 to 1")
     is_certain = p <= 0 or p >= 1
@@ -162,6 +164,7 @@ def _possible_from(probabilities: Any, first: int) -> int:
 
 @inlined
 def pick(stream: Any, probabilities: Any) -> int:
+    """Return k with probability ``probabilities[k]``."""
     total, possible = 0.0, 0
     for outcome in range(len(probabilities)):
         if not probabilities[outcome] >= -1e-9:
@@ -188,7 +191,7 @@ def pick(stream: Any, probabilities: Any) -> int:
 
 @inlined
 def integer(stream: Any, low: int, high: int) -> int:
-    """Any from ``low`` to ``high`` − 1, all equally likely."""
+    """Return an integer from ``low`` to ``high`` − 1, all equally likely."""
     if not low < high or low != int(low) or high != int(high):
         raise ValueError("integers needs whole numbers, with low below high")
     count = int(high - low)
@@ -206,18 +209,20 @@ def integer(stream: Any, low: int, high: int) -> int:
 
 @inlined
 def uniform(stream: Any, low: float, high: float) -> float:
+    """Return a uniform draw between ``low`` and ``high``."""
     return low + (high - low) * _next(stream, True)
 
 
 @inlined
 def normal(stream: Any, mean: float, deviation: float) -> float:
-    """By Box and Muller's method."""
+    """Return a normal draw, by the Box–Muller method."""
     radius = math.sqrt(-2 * math.log(_next(stream, True)))
     return mean + deviation * radius * math.cos(2 * math.pi * _next(stream, True))
 
 
 @inlined
 def exponential(stream: Any, mean: float) -> float:
+    """Return an exponential draw with this mean."""
     if not mean >= 0:
         raise ValueError("exponential needs a mean of at least 0")
     return -mean * math.log(_next(stream, True))
@@ -251,6 +256,7 @@ def _listed_outcome(stream: Any, law: Any) -> int:
 
 @inlined
 def draw(stream: Any, law: Any) -> float:
+    """Return a draw from a distribution that is given as a ``LAW`` record."""
     if law.kind == _CONSTANT:
         return law.mean
     if law.kind == _EXPONENTIAL:
@@ -268,7 +274,7 @@ _KERNELS, _draw = tuple(map(steady_kernel, _SIMPLE_DRAWS)), steady_kernel(draw)
 
 
 def _draw_all(draw: Callable[..., Any], kind: type, size: Any, *arguments: Any) -> Any:
-    """One draw or, if there is a size or an argument is an array, an array of them."""
+    """Return one draw or, if there is a size or an argument is an array, an array of them."""
     if size is None and not any(hasattr(each, "__len__") for each in arguments):
         return kind(draw(*arguments))
     shape = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else size
@@ -282,20 +288,19 @@ class Chance:
     As in NumPy, a ``size``, or an array for an argument, gives an array of independent draws.
     """
 
-    # This class serves plain Python. Compiled code has a twin, which calls the same functions.
+    # This class serves plain Python. ``runtime.compiled_chance`` has one that calls the same functions.
 
     def __init__(self, luck: np.ndarray, is_brief: bool = False) -> None:
-        """If it ``is_brief``, it makes too few draws to be worth compiling them."""
+        """Draw from ``luck``, a ``RANDOM_STREAM``. If ``is_brief``, the draws are too few to compile."""
         self._stream = luck.view(np.recarray)[0] if is_brief else luck[0]
         self._record = luck[0]
         draws: tuple[Any, ...] = _SIMPLE_DRAWS if is_brief else _KERNELS
-        self._flip, self._pick, self._integer, self._uniform, self._normal, self._exponential = (
-            draws
-        )
+        self._flip, self._pick, self._integer = draws[:3]
+        self._uniform, self._normal, self._exponential = draws[3:]
         self._laws: dict[int, tuple[Law, Any, list[np.ndarray]]] = {}
 
     def flip(self, p: Any, size: Any = None) -> Any:
-        """True with probability p."""
+        """Return True with probability p."""
         try:
             return _draw_all(self._on_floats(self._flip), bool, size, p)
         except (TypeError, ValueError) as error:
@@ -304,16 +309,18 @@ class Chance:
             ) from error
 
     def integers(self, low: Any, high: Any = None, size: Any = None) -> Any:
-        """A whole number from ``low`` to ``high`` − 1; with one argument, from 0 to that less 1."""
+        """Draw a whole number from ``low`` to ``high`` − 1; with one argument, from 0 to that less 1."""
         ends = (0, low) if high is None else (low, high)
         return _draw_all(self._on_floats(self._integer), int, size, *ends)
 
     def _on_floats(self, draw: Callable[..., Any]) -> Callable[..., Any]:
-        """A kernel must be given the same types every time."""
+        """Bind a draw to the stream, and cast its arguments to floats: a kernel needs the same types each
+        time.
+        """
         return lambda *arguments: draw(self._stream, *map(float, arguments))
 
     def pick(self, probabilities: Any) -> int:
-        """The number k, from 0, with probability ``probabilities[k]``."""
+        """Draw the number k, from 0, with probability ``probabilities[k]``."""
         numbers = np.array(probabilities, float)
         if numbers.ndim != 1:
             raise ValueError(f"pick needs one row of probabilities, not the shape {numbers.shape}")
@@ -323,19 +330,19 @@ class Chance:
             raise ValueError(f"{error}; it got {numbers}, with the sum {numbers.sum():g}") from None
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        """Even between two numbers."""
+        """Draw uniformly between two numbers."""
         return _draw_all(self._on_floats(self._uniform), float, size, low, high)
 
     def normal(self, mean: Any = 0.0, deviation: Any = 1.0, size: Any = None) -> Any:
-        """Normal, with a mean and a standard deviation."""
+        """Draw from the normal distribution with this mean and standard deviation."""
         return _draw_all(self._on_floats(self._normal), float, size, mean, deviation)
 
     def exponential(self, mean: Any = 1.0, size: Any = None) -> Any:
-        """Exponential, with this mean."""
+        """Draw from the exponential distribution with this mean."""
         return _draw_all(self._on_floats(self._exponential), float, size, mean)
 
     def draw(self, law: Law) -> float:
-        """A draw from one of ``aoi_gym.scenario``'s laws. It compiles if the law is a parameter."""
+        """Draw from a distribution of ``aoi_gym.scenario``. The call compiles if that is a parameter."""
         if not isinstance(law, Law):
             raise TypeError(f"draw needs a law, such as Gamma(2, 1), not {law!r:.60}")
         if id(law) not in self._laws:

@@ -1,4 +1,4 @@
-"""What weighted ages cost under penalties, how urgent that makes each, and a bound that follows."""
+"""Weighted age penalties, the heuristics that rank sources by them, and a linear-programming lower bound."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from aoi_gym.systems.system import Rule
 
 
 def age_cost(table: np.ndarray, source: int, age: int) -> float:
-    """For a ``step``: what one slot costs at a source's age, given ``AgeCosts.table``."""
+    """Return what one slot costs at a source's age, given ``AgeCosts.table``. It is for use in a ``step``."""
     weight, exponent = table[source, 0], table[source, 1]
     base, after = table[source, 2], table[source, 3]
     if after >= 0:
@@ -36,7 +36,7 @@ class AgeCosts:
     """
 
     HASTE: ClassVar[dict[str, list[float]]] = {"growth": [2, 1.5, 4, 0], "late": [-0.5, -2, 0.5, 3]}
-    """The candidates for the numbers of ``haste``."""
+    """The candidate values for the parameters of ``haste``."""
 
     def __init__(self, weight: Any, penalty: Any = None) -> None:
         self.weight = numbers("weight", weight, (None,), 1e-30)
@@ -56,7 +56,7 @@ class AgeCosts:
         self.has_deadlines = bool(np.all(self.after >= 0))
 
     def __call__(self, ages: Any) -> np.ndarray:
-        """What a slot costs for each source, at (..., N) ages."""
+        """Return what a slot costs for each source, at (..., N) ages."""
         _, exponent, base, after = self.table.T
         smooth = np.asarray(ages, float)
         if np.any(exponent != 1):
@@ -67,12 +67,12 @@ class AgeCosts:
         return self.weight * np.where(after >= 0, ages > after, smooth)
 
     def worth(self, ages: Any) -> np.ndarray:
-        """Roughly what an update saves, as max-weight reckons it. A deadline counts as a smooth rise."""
+        """Estimate each update's saving, as max-weight does. A deadline counts as a smooth rise."""
         nearness = self.weight * (ages / np.maximum(self.after, 1)) ** 2
         return np.where(self.after >= 0, nearness, ages * self(ages + 2))
 
     def haste(self, ages: Any, growth: float, late: float) -> np.ndarray:
-        """For earliest-deadline: it grows by the factor ``growth`` with each slot up to the deadline.
+        """Return earliest-deadline's priority, which grows by a factor ``growth`` a slot to the deadline.
 
         A source that is late ranks as one that is ``late`` slots past it. With a growth of 0, this
         is the age over the deadline, squared.
@@ -89,13 +89,13 @@ class AgeCosts:
         scale: float = 1.0,
         **candidates: Sequence[Any],
     ) -> dict[str, Rule]:
-        """``max-weight`` and, where every source has a deadline, ``earliest-deadline``.
+        """Return the rule ``max-weight`` and, where every source has a deadline, ``earliest-deadline``.
 
         Args:
-            choose: from the features, a function from ages to what their updates are worth, and the
+            choose: from the features, a function from ages to their updates' savings, and the
                 numbers by name, to the actions. The two rules differ only in that function.
             lead: by how many slots an age grows before it is charged.
-            scale: max-weight's worths are multiplied by this, which matters beside a charge.
+            scale: max-weight's savings are multiplied by this, which matters beside a charge.
             candidates: as for a ``Rule``.
         """
 
@@ -113,17 +113,17 @@ class AgeCosts:
     def lower_bound(
         self, updates: Any, charges: Any = 0.0, *, least_age: int = 1, counted: Any = 1.0
     ) -> float:
-        """On the mean cost of a slot, if each slot can be used in one of K ways, or left unused.
+        """Return a lower bound on a slot's mean cost, if each can be used in one of K ways, or left unused.
 
         A source that is updated in a share r of the slots has each age in at most that share. So for
         every age a, its cost is at least that of a, less r times what the lower ages save. These
         lines make a linear program over the shares of the ways.
 
         Args:
-            updates: (K, N) the chance that each way updates each source.
+            updates: (K, N) the probability that each way updates each source.
             charges: what each way costs, on top of the mean over the sources.
             least_age: the age that an update leaves at best.
-            counted: the chance that a slot's age is charged for, if only an update can answer that.
+            counted: the probability that a slot's age is charged for, if only an update can answer that.
         """
         updates, count = np.atleast_2d(updates), self.weight.size
         longest = 8 * count / updates.max(axis=0).clip(1e-6).min() + 8 * count
@@ -131,15 +131,9 @@ class AgeCosts:
         costs = self(ages[:, None])
         savings = np.arange(ages.size)[:, None] * costs - np.cumsum(costs, axis=0) + costs
         savings = counted * savings + (1 - counted) * (costs - costs[0])
-        kept = np.unique(
-            np.r_[:40, np.geomspace(1, ages.size, 150).astype(int) - 1].clip(0, ages.size - 1)
-        )
-        kept = np.union1d(
-            kept,
-            (self.after[self.after >= least_age] + 1 - least_age)
-            .astype(int)
-            .clip(0, ages.size - 1),
-        )
+        spread = np.r_[:40, np.geomspace(1, ages.size, 150).astype(int) - 1]
+        past_deadlines = (self.after[self.after >= least_age] + 1 - least_age).astype(int)
+        kept = np.unique(np.append(spread, past_deadlines).clip(0, ages.size - 1))
         # Each line is a source's cost at a rate of 0, and what a unit of its rate takes off that.
         # The weights are the program's unit, and lines too steep for it are left out.
         heights, slopes = counted * costs[kept], savings[kept]
@@ -156,10 +150,10 @@ def _least_mean(
     heights: np.ndarray,
     slopes: np.ndarray,
 ) -> float:
-    """A lower bound on the charges plus the mean cost of the sources, each of which is above its lines.
+    """Bound from below the charges plus the mean cost of the sources, each of which is above its lines.
 
-    A linear program finds how much to weigh each line. The bound is computed from those weights, and
-    holds for any, so the program's tolerances cannot make it too high.
+    A linear program finds a dual weight for each line. The bound is computed from those weights, and
+    holds for any (weak duality), so the program's tolerances cannot make it too high.
     """
     from scipy import optimize, sparse
 

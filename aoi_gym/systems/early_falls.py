@@ -1,4 +1,4 @@
-"""Telling from a system's cost whether an age falls before the end of its step.
+"""Tell from a system's cost whether an age falls before the end of its step.
 
 Run the same steps from a younger and an older age. Where the cost is a penalty on the age over time, the
 difference is in proportion to the time until that age falls. So per unit of duration it is less in a
@@ -14,7 +14,7 @@ from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 
 FAR = 1e7
-"""By so many steps' time the older age is higher."""
+"""How much higher the very old age is, in steps' durations."""
 TOLERANCE = 1e-3
 
 
@@ -60,9 +60,7 @@ def falls_early(
         is_usable &= (durations[0] > 0) & (ages[older] + durations[0] < system.ceilings[column])
         grows = is_usable & np.isclose(after[0], ages[0] + durations[0]) & (after[older] > after[0])
         falls = is_usable & (after[older] == after[0]) & (durations[0] > slot)
-        by_state = (
-            part.reshape(-1, tries) for part in (differences[older], durations[0], grows, falls)
-        )
-        if any(map(_shows_it, *by_state)):
+        parts = differences[older], durations[0], grows, falls
+        if any(map(_shows_it, *(part.reshape(-1, tries) for part in parts))):
             return True
     return False

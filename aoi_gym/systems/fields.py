@@ -9,7 +9,7 @@ from aoi_gym.errors import InputError, check_integer, check_number, unknown
 
 LARGEST_WHOLE, LARGEST_REAL = 2.0**53, 1e30
 MOST_ENTRIES = 20_000
-"""In one tally."""
+"""The most entries in one tally."""
 SEEN = "all", "none", "own"
 Shape = int | tuple[int, ...]
 
@@ -71,7 +71,7 @@ class Field:
 
     @property
     def range(self) -> str:
-        """In words."""
+        """The values that it may take, in words."""
         number = "a whole number" if self.whole else "a finite number"
         if self.high < LARGEST_WHOLE:
             return f"{number} from {self.low:g} to {self.high:g}"
@@ -104,9 +104,8 @@ class Age(Field):
         if most is not None:
             check = check_integer if slots else check_number
             high = self.ceiling = check("Age's most", most, low, LARGEST_WHOLE / 2)
-        super().__init__(
-            low, high, bool(slots), shape, low if start is None else start, seen, separate
-        )
+        start = low if start is None else start
+        super().__init__(low, high, bool(slots), shape, start, seen, separate)
 
 
 class Count(Field):
@@ -126,7 +125,7 @@ class Count(Field):
 
 
 class Choice(Field):
-    """One of so many unordered ``options``, which are numbered from 0."""
+    """A categorical value: one of ``options`` unordered values, which are numbered from 0."""
 
     def __init__(
         self,
@@ -151,12 +150,12 @@ class Real(Field):
 
 
 class Tally:
-    """Real numbers that are 0 when a step begins, and to which it adds. They are not observed.
+    """An auxiliary cost, which is not observed: real numbers that start each step at 0, and that it adds to.
 
     Args:
-        at_most: a limit on the long-run amount per unit time: one number, or one for each entry.
+        at_most: a constraint on the long-run amount per unit time: one number, or one for each entry.
             An entry of None or infinity has no limit.
-        at_least: likewise.
+        at_least: a lower limit, in the same form.
         separate: may be given, as for a field. Whether a tally is a sum over sources is tested anyway.
     """
 

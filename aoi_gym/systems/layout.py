@@ -12,7 +12,7 @@ from aoi_gym.systems.fields import Choice, Field
 from aoi_gym.systems.member import MASKS, Member
 
 MOST_ENTRIES = 2**22
-"""In one observation."""
+"""The most numbers in one observation."""
 
 
 class Place(NamedTuple):
@@ -55,11 +55,11 @@ class Seen:
 
 
 class StateLayout:
-    """An observation holds each seen number of the state; a ``Choice`` as a 1 among 0s.
+    """Where a state's seen numbers lie in an observation. A ``Choice`` is one-hot encoded.
 
     Attributes:
         columns: for each entry of an observation, the column of the state that it shows.
-        options: and the option for which it is 1, or −1 if it shows the number itself.
+        options: for each entry, the option for which it is 1, or −1 if it shows the number itself.
         places: the fields, by name.
         of_sources: on a shared channel, each source's own fields.
     """
@@ -76,31 +76,30 @@ class StateLayout:
         return [self.size, *fields]
 
     def space(self, columns: np.ndarray) -> spaces.Box:
-        """That of an observation, given the state's ``COLUMN``s."""
+        """Return the observation space, given the state's ``COLUMN`` records."""
         is_option, shown = self.options >= 0, columns[self.columns]
         low, high = np.where(is_option, 0, shown["low"]), np.where(is_option, 1, shown["high"])
         return spaces.Box(low.astype("f4"), np.maximum(high, low + 1).astype("f4"))
 
     def entries(self) -> dict[str, tuple[np.ndarray, bool]]:
-        """Where each field lies in an observation, and whether it is a ``Choice``."""
-        return {
-            name: (self.places[name].entries, isinstance(self.places[name].field, Choice))
-            for name in self.names
-        }
+        """Return where each field lies in an observation, and whether it is a ``Choice``."""
+        places = ((name, *self.places[name]) for name in self.names)
+        return {name: (entries, isinstance(field, Choice)) for name, field, entries in places}
 
     def observe(self, values: np.ndarray) -> np.ndarray:
-        """The observations of (K, W) states, whose numbers are all floats."""
+        """Return the observations of (K, W) states, whose numbers are all floats."""
         shown = values[:, self.columns]
         return np.where(self.options >= 0, shown == self.options, shown).astype(np.float32)
 
     def values(self, observations: np.ndarray) -> np.ndarray:
-        """The reverse of ``observe``, for the columns that are shown."""
+        """Return the shown columns of the states behind some observations. This inverts ``observe``."""
         firsts = np.flatnonzero(np.diff(self.columns, prepend=-1))
         if firsts.size == self.size and self.options.max() < 0:
             return observations.astype(float)
         return np.add.reduceat(observations * np.abs(self.options), firsts, axis=1)
 
     def read(self, observation: np.ndarray) -> Seen:
+        """Return the named fields of one observation or a batch."""
         observation = np.asarray(observation)
         if observation.shape[-1:] != (self.size,):
             raise InputError(
@@ -109,7 +108,7 @@ class StateLayout:
         return Seen(observation, self)
 
     def for_agents(self, agents: int) -> tuple["StateLayout", np.ndarray]:
-        """The layout of what one agent sees, and for each agent those entries of this one."""
+        """Return the layout of one agent's observation, and each agent's indices into the whole one."""
         places, parts, size = {}, [np.zeros((agents, 0), int)], 0
         for name, (field, entries) in self.places.items():
             each = entries
@@ -123,7 +122,7 @@ class StateLayout:
 
 
 def _common(each: Sequence[dict[str, Place]]) -> dict[str, Place]:
-    """The fields that every source has in the same form, stacked."""
+    """Return the fields that every source has in the same form, stacked."""
 
     def form(place: Place | None) -> Any:
         return place and (type(place.field), place.field.whole, place.entries.shape)
@@ -136,7 +135,7 @@ def _common(each: Sequence[dict[str, Place]]) -> dict[str, Place]:
 
 
 def lay_out(members: Sequence[Member], is_shared: bool, hidden: bool = False) -> StateLayout:
-    """The layout of the members' seen fields or, with ``hidden``, of all their fields."""
+    """Return the layout of the members' seen fields or, with ``hidden``, of all their fields."""
     columns, options, each, size, first = [np.zeros(0, int)], [np.zeros(0, int)], [], 0, 0
     for member in members:
         places = {}

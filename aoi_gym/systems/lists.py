@@ -1,4 +1,4 @@
-"""Showing a system's methods its lists as NumPy arrays, without changing older code's meaning in silence.
+"""Give a system's methods its list parameters as NumPy arrays, and warn if that changes their results.
 
 Up to version 0.3.0 only the methods that are run on states got arrays, and the others got the lists.
 """
@@ -17,7 +17,7 @@ _WIDEST = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.com
 
 
 def as_parameter(value: Any) -> Any:
-    """A parameter as a step sees it, compiled or not.
+    """Return a parameter as a step sees it, compiled or not.
 
     One NumPy number becomes Python's own. Several numbers become an array that cannot be changed.
     """

@@ -32,7 +32,7 @@ from aoi_gym.tallies import entry_labels
 MASKS = "_allowed"
 """The field that holds the action masks, if the system has any."""
 MOST_NUMBERS = 2**20
-"""In one state."""
+"""The most numbers in one state."""
 INFO_KEYS = {"duration", "weighted_sum_cost", "action_mask", "episode", "terminal_observation"}
 INFO_KEYS |= {"final_obs", "final_info"}
 """No tally may have these names, which we and other libraries use in a step's ``info``."""
@@ -42,6 +42,7 @@ _GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator
 
 
 def place_of(code: types.CodeType, line: int | None) -> str:
+    """Return a place in a user's code, as in ``drone.py, line 12``. By default it is the first line."""
     return f"{Path(code.co_filename).name}, line {line or code.co_firstlineno}"
 
 
@@ -56,14 +57,14 @@ class Member:
 
     Attributes:
         twin: the system as its methods see it, with arrays for its lists.
-        fields: those of its state. The masks come last, if there are any.
+        fields: the fields of its state. The masks come last, if there are any.
         record: the NumPy type of one state, in which every number takes 8 bytes.
         tallies: what ``state()`` declares beside them.
-        tally_record: the NumPy type of those. They follow the cost and duration in a step's outcome.
+        tally_record: the tallies' NumPy type. They follow the cost and duration in a step's outcome.
         is_mission: if so, the last number of an outcome says whether the episode is over.
         agents: how many there are, or 0.
-        own_actions: those of ``actions()``.
-        actions: what ``step`` is given: the same, or those of all agents together.
+        own_actions: the actions that ``actions()`` declares.
+        actions: what ``step`` is given: ``own_actions``, or all agents' joint actions.
     """
 
     def __init__(self, system: System) -> None:
@@ -86,9 +87,8 @@ class Member:
         self.ceilings = {name: f.ceiling for name, f in self.fields.items() if f.ceiling < np.inf}
         if self.method("action_masks"):
             self.fields[MASKS] = self._masks_field()
-        self.record = np.dtype(
-            [(name, "i8" if f.whole else "f8", f.shape) for name, f in self.fields.items()]
-        )
+        formats = [(name, "i8" if f.whole else "f8", f.shape) for name, f in self.fields.items()]
+        self.record = np.dtype(formats)
         self.width = self.record.itemsize // 8
 
     def call(self, name: str) -> Any:
@@ -144,7 +144,7 @@ class Member:
         return Count(1, (self.agents, size) if self.agents else size, 1, "own")
 
     def method(self, name: str) -> Any:
-        """One of the system's methods, unbound, or None."""
+        """Return the system's method of this name, unbound, or None."""
         found = inspect.getattr_static(type(self.system), name, None)
         found = getattr(found, "py_func", found)
         return found if inspect.isfunction(found) and name not in vars(self.system) else None
@@ -163,7 +163,7 @@ class Member:
         return ["age"] if "age" in names else names
 
     def columns_of(self, name: str) -> np.ndarray:
-        """Where a field's numbers lie in a state, in the field's shape."""
+        """Return where a field's numbers lie in a state, in the field's shape."""
         field, first = self.fields[name], self.record.fields[name][1] // 8  # type: ignore[index]
         return np.arange(first, first + field.size).reshape(field.shape)
 
@@ -179,13 +179,13 @@ class Member:
         return np.concatenate(parts)
 
     def column_name(self, column: int) -> tuple[str, Field]:
-        """As in ``age[2]``, and its field."""
+        """Return a column's label, such as ``age[2]``, and its field."""
         name = next(name for name in self.fields if column in self.columns_of(name))
         (index,) = np.argwhere(self.columns_of(name) == column)
         return (f"{name}{index.tolist()}" if index.size else name), self.fields[name]
 
     def tally_name(self, entry: int) -> str:
-        """As in ``sent[2]``."""
+        """Return the label of an entry of the tallies, such as ``sent[2]``."""
         shapes = {name: tally.shape for name, tally in self.tallies.items()}
         return entry_labels(shapes)[entry]
 
@@ -210,7 +210,7 @@ class Member:
         return package not in ("numpy", "scipy", "numba") and not is_standard(package)
 
     def _references(self, function: Any, attributes: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        """Each value that a function names, as in ``np`` and then ``np.random``, with its place."""
+        """Yield the place and the value of all that a function names, as in ``np`` and then ``np.random``."""
         outside = outside_values(function)
         for code in codes_in(function.__code__):
             holder: Any = None
@@ -236,6 +236,7 @@ class Member:
                     raise self.foreign_randomness(place)
 
     def foreign_randomness(self, place: str) -> InputError:
+        """Return the error for a draw, at this place, that does not come from ``chance``."""
         return InputError(
             f"{self.title} ({place}) draws from np.random or random, which no seed of ours "
             "controls; draw from chance, as in chance.flip(p) or chance.uniform()"
@@ -250,7 +251,7 @@ class Member:
         return place_of(code, lines.pop() if len(lines) == 1 else None)
 
     def place_of_attribute(self, name: object) -> str | None:
-        """The first place where a step reads or sets an attribute of this name."""
+        """Return the first place where a step reads or sets an attribute of this name."""
         for code in (code for f in self.reach[0] for code in codes_in(f.__code__)):
             for step in dis.get_instructions(code):
                 is_attribute = step.opname in ("LOAD_ATTR", "STORE_ATTR", "LOAD_METHOD")
@@ -259,6 +260,7 @@ class Member:
         return None
 
     def digest_of(self, thing: Any) -> str:
+        """Return a digest of anything, in which the system's own package counts as the user's code."""
         return digest(thing, package_of(type(self.system)))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Checking a system's parameters, with errors that name them."""
+"""Check a system's parameters, with errors that name them."""
 
 import math
 from numbers import Real
@@ -26,17 +26,16 @@ def numbers(
     *,
     whole: bool = False,
 ) -> Any:
-    """A parameter as an array of this shape, or as one number. One number also fills an array.
+    """Check a parameter, and return it as an array of this shape, or a number. One number fills an array.
 
     Args:
         shape: None in it stands for any length.
         whole: whether only whole numbers will do.
     """
     items = np.array(value, object) if not isinstance(value, str) else np.array(None)
-    wanted = " by ".join("N" if size is None else str(size) for size in shape)
-    wanted = (
-        f"a {'list' if len(shape) == 1 else 'table'} of {wanted} numbers" if shape else "a number"
-    )
+    lengths = " by ".join("N" if size is None else str(size) for size in shape)
+    kind = "list" if len(shape) == 1 else "table"
+    wanted = f"a {kind} of {lengths} numbers" if shape else "a number"
     if not items.ndim and None not in shape:
         items = np.broadcast_to(items, shape)  # type: ignore[arg-type]
     sizes = zip(shape, items.shape, strict=False)
@@ -47,15 +46,14 @@ def numbers(
         if not low <= item <= high or (whole and item != math.floor(item)):
             where = name + "".join(f"[{k}]" for k in place) if np.ndim(value) else name
             span = f"from {low:g} to {high:g}" if high < LARGEST else f"of at least {low:g}"
-            raise InputError(
-                f"{where} must be a {'whole ' if whole else ''}number {span}, not {item!r}"
-            )
+            number = "a whole number" if whole else "a number"
+            raise InputError(f"{where} must be {number} {span}, not {item!r}")
     array = items.astype(np.int64 if whole else float)
     return array if shape else array.item()
 
 
 def checked(name: str, value: Any, kind: Any) -> Any:
-    """A parameter as a type that Pydantic can check, such as ``bool`` or ``list[Source]``."""
+    """Check a parameter against a type that Pydantic knows, such as ``list[Source]``, and return it."""
     try:
         return TypeAdapter(kind).validate_python(value)
     except ValidationError as error:

@@ -1,6 +1,7 @@
-"""What short, seeded trials show of a system, whose code says nothing of its scales.
+"""Estimate a system's scales, and how its ages behave, from short seeded pilot runs.
 
-A trial proves nothing. The solver takes from it only where to start.
+A system's code says nothing of these. A pilot run proves nothing, and the solver takes from it only
+where to start.
 """
 
 from collections.abc import Callable
@@ -22,16 +23,16 @@ SEED = 2**40
 """Far from the seeds that policies are scored on."""
 LANES = 16
 EVEN = 0.5
-"""The tilt that makes every flip even, so that rare events are met."""
+"""The sampling bias that gives every flip the probability ½, so that rare events are met."""
 MOST_WORK = 3e7
-"""Numbers of the state that one trial may write: about a second."""
+"""Numbers of the state that one experiment may write: about a second."""
 MOST_SLOWDOWN = 200
 """A budget for a rare event need not slow a policy at all, so its ratio counts only up to this."""
 MOST_STEPS = 2000
-"""In one walk."""
-PATIENT_STEPS = 10_000
-"""Any mission's episode may take so many."""
-_LADDER = np.unique(np.r_[0:33, np.geomspace(32, 1e7, 48).round()])
+"""The most steps in one random walk."""
+ALLOWED_STEPS = 10_000
+"""The steps that any mission's episode may take before it is taken to be endless."""
+_AGE_GRID = np.unique(np.r_[0:33, np.geomspace(32, 1e7, 48).round()])
 """The ages at which a step is tried."""
 _FAR, _TRIES = 1e6, 24
 """An age that no update leaves, and how many actions and draws are tried from a state with it."""
@@ -52,13 +53,12 @@ class AgeBehaviour(NamedTuple):
         clocks: np.ndarray,
         ceilings: np.ndarray,
     ) -> np.ndarray:
-        """Which of the (K, N) reported ages some steps updated. One that may just be held was not."""
+        """Return which of the (K, N) reported ages some steps updated. One that may just be held was not."""
         count = old.shape[1]
         is_at_ceiling = self.has_ceiling[:count] & (new > durations + 1e-9 * clocks)
         is_held = (new >= old) & (self.pauses[:count] | is_at_ceiling)
-        return (
-            (new < np.minimum(old + durations, ceilings) - 1e-9 * clocks) & ~is_held & (clocks > 0)
-        )
+        is_short_of_growth = new < np.minimum(old + durations, ceilings) - 1e-9 * clocks
+        return is_short_of_growth & ~is_held & (clocks > 0)
 
 
 class PilotRun:
@@ -72,7 +72,7 @@ class PilotRun:
     """
 
     def __init__(self, system: CompiledSystem, of_sources: Callable[[], list["PilotRun"]]) -> None:
-        """``of_sources`` gives, on a shared channel, the survey of each source alone."""
+        """Do the run. ``of_sources`` gives, on a shared channel, the pilot run of each source alone."""
         self.of_sources, self.reported = of_sources, system.reported_ages.size
         self.system, self.stepper = system, Stepper(system)
         turn = max(4, self.reported / system.channels)
@@ -87,13 +87,12 @@ class PilotRun:
 
     @cached_property
     def length(self) -> Length:
-        """That of a mission's episodes. One that has not ended after ``MOST_STEPS`` counts as so long."""
+        """The length of a mission's episodes, each of which is cut off at ``MOST_STEPS``."""
         rng, rows = np.random.default_rng(SEED), self.stepper.starts(2 * LANES, SEED)
         steps = time = 0.0
         for step in range(MOST_STEPS):
-            taken = self.stepper.run(
-                STEP, rows, self.system.actions.sample(rng, len(rows)), SEED + step
-            )
+            actions = self.system.actions.sample(rng, len(rows))
+            taken = self.stepper.run(STEP, rows, actions, SEED + step)
             steps, time = steps + len(rows), time + taken.durations.sum()
             if not len(rows := rows[~taken.ends]):
                 break
@@ -101,19 +100,18 @@ class PilotRun:
         fields = self.system.members[0].fields.values()
         fullest = max((field.high for field in fields if isinstance(field, Count)), default=0)
         steps, time = steps / (2 * LANES), time / (2 * LANES)
-        return Length(
-            steps, time or 1.0, int(max(PATIENT_STEPS, min(3 * fullest, 10 * PATIENT_STEPS)))
-        )
+        most_steps = int(max(ALLOWED_STEPS, min(3 * fullest, 10 * ALLOWED_STEPS)))
+        return Length(steps, time or 1.0, most_steps)
 
     def _slowdown(self, rates: np.ndarray) -> float:
-        """By how much the tightest budget slows a policy, if random actions spend at these rates."""
+        """Return by how much the tightest budget slows a policy, if random actions spend at these rates."""
         tallies = self.system.tallies
         is_budget = (tallies.signs > 0) & (tallies.values > 0)
         ratios = rates[tallies.entries[is_budget]] / tallies.values[is_budget]
         return float(np.clip(ratios.max(initial=0) / 2, 1, MOST_SLOWDOWN))
 
     def _walk(self, bias: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The states at 16 moments, every step's cost and duration, and a step's mean tallies."""
+        """Return a random walk's states at 16 moments, its costs and durations, and its mean tallies."""
         system, rng = self.system, np.random.default_rng(SEED)
         rows, met, taken = self.stepper.starts(LANES, SEED), [], []
         amounts = np.zeros(system.tallies.size)
@@ -132,13 +130,13 @@ class PilotRun:
 
     @cached_property
     def varied_values(self) -> np.ndarray:
-        """States from luck as it is, and from even luck, in a random order."""
+        """States from unbiased and from biased sampling, in a random order."""
         both = np.concatenate([self.values, self._walk(EVEN)[0]])
         return np.random.default_rng(SEED).permutation(both)
 
     @cached_property
     def largest_amounts(self) -> np.ndarray:
-        """(Q,) the most that a step added to each tally, under luck that makes rare events common."""
+        """(Q,) the most that a step added to each tally, under sampling that makes rare events common."""
         if not self.system.tallies.size:
             return np.zeros(0)
         actions = self.system.actions.sample(np.random.default_rng(SEED), len(self.values))
@@ -146,7 +144,7 @@ class PilotRun:
         return np.abs(steps.tallies).max(axis=0)
 
     def _affordable(self, steps_per_state: float) -> int:
-        """From how many states so many steps each can be tried."""
+        """Return from how many states ``steps_per_state`` steps each can be tried, within ``MOST_WORK``."""
         slowness = 1 if self.system.is_compiled else 30
         return int(MOST_WORK // max(steps_per_state * self.system.columns.size * slowness, 1))
 
@@ -157,47 +155,46 @@ class PilotRun:
         streams: np.ndarray,
         biases: np.ndarray | float,
     ) -> tuple[Steps, np.ndarray]:
-        """One step from each of some made-up states, and the states after it."""
+        """Take one step from each of some made-up states. Return the ``Steps`` and the next states."""
         rows = self.system.rows(np.minimum(values, self.system.ceilings))
         self.stepper.run(MASK, rows)
-        return self.stepper.run(STEP, rows, actions, SEED, streams, biases), self.system.values(
-            rows
-        )
+        steps = self.stepper.run(STEP, rows, actions, SEED, streams, biases)
+        return steps, self.system.values(rows)
 
-    def _climb(self, column: int, states: np.ndarray) -> tuple[float, np.ndarray]:
-        """Raise one age in some states. From where does that change nothing, and which ages take it on?"""
-        system, ages, count = (self.system, self.system.all_ages, len(states))
-        ladder = _LADDER + system.columns["low"][column]
-        values = np.repeat(states, ladder.size, axis=0)
-        values[:, column] = np.tile(ladder, count)
-        streams = np.repeat(np.arange(count), ladder.size)
+    def _scan_age(self, column: int, states: np.ndarray) -> tuple[float, np.ndarray]:
+        """Step from some states, with the age in ``column`` set to each value of a grid.
+
+        Returns the value from which being older changes nothing, or infinity; and which of ``all_ages``
+        took on its highest value, by growing on or by being copied.
+        """
+        system, ages, count = self.system, self.system.all_ages, len(states)
+        grid = _AGE_GRID + system.columns["low"][column]
+        values = np.repeat(states, grid.size, axis=0)
+        values[:, column] = np.tile(grid, count)
+        streams = np.repeat(np.arange(count), grid.size)
         actions = system.actions.sample(np.random.default_rng(SEED), count)[streams]
         steps, after = self._step_from(values, actions, streams, EVEN)
-        after = after.reshape(count, ladder.size, -1)
+        after = after.reshape(count, grid.size, -1)
         # An age that grew on, in its own place or copied to another, counts as no change.
-        alike = after == after[:, -1:]
-        alike[..., ages] |= np.minimum(after, after[:, -1:])[..., ages] >= ladder[:, None]
-        same = alike.all(axis=2) & ~steps.faults.reshape(count, -1)
-        for numbers in (
-            steps.costs,
-            steps.durations,
-            steps.odds,
-            steps.ends,
-            steps.tallies.sum(axis=1),
-        ):
+        unchanged = after == after[:, -1:]
+        unchanged[..., ages] |= np.minimum(after, after[:, -1:])[..., ages] >= grid[:, None]
+        same = unchanged.all(axis=2) & ~steps.faults.reshape(count, -1)
+        tallied = steps.tallies.sum(axis=1)
+        for numbers in (steps.costs, steps.durations, steps.odds, steps.ends, tallied):
             same &= numbers.reshape(count, -1) == numbers.reshape(count, -1)[:, -1:]
         differs = np.flatnonzero(~same.all(axis=0))
         first_same = differs[-1] + 1 if differs.size else 0
-        limit = ladder[first_same] if first_same < ladder.size - 1 else np.inf
-        return limit, (after[:, -1, ages] >= ladder[-1]).any(axis=0)
+        limit = grid[first_same] if first_same < grid.size - 1 else np.inf
+        return limit, (after[:, -1, ages] >= grid[-1]).any(axis=0)
 
     def age_limits_in(self, states: np.ndarray) -> np.ndarray:
-        """For each of ``all_ages``, the age from which being older changed nothing, or infinity."""
+        """Return, for each of ``all_ages``, the age from which being older changed nothing, or infinity."""
         ages = self.system.all_ages
-        count = self._affordable(ages.size * _LADDER.size)
+        count = self._affordable(ages.size * _AGE_GRID.size)
         if count < 4 or not ages.size:
             return self.system.ceilings[ages]
-        own, copied_to = zip(*(self._climb(column, states[:count]) for column in ages), strict=True)
+        scans = [self._scan_age(column, states[:count]) for column in ages]
+        own, copied_to = zip(*scans, strict=True)
         limits = np.minimum(own, self.system.ceilings[ages])
         while True:  # an age matters for as long as any other that it may become
             higher = np.maximum(limits, [limits[to].max(initial=0) for to in copied_to])
@@ -208,27 +205,24 @@ class PilotRun:
 
     @cached_property
     def age_limits(self) -> np.ndarray:
-        """Those in the survey's own states."""
+        """The result of ``age_limits_in`` for the pilot run's own states."""
         if self.system.is_shared:
             return np.concatenate([source.age_limits for source in self.of_sources()])
         return self.age_limits_in(self.varied_values[: len(self.values)])
 
     @cached_property
     def behaviour(self) -> AgeBehaviour:
-        """From steps that are run twice on the same luck: as they are, and with far higher ages."""
+        """How the ages behave, from steps that are run again with far higher ages and the same draws."""
         system = self.system
         if system.is_shared:
             sources = self.of_sources()
             parts = [source.behaviour for source in sources]
-            reported = np.concatenate(
-                [np.arange(s.behaviour.pauses.size) < s.reported for s in sources]
-            )
-            order = np.argsort(~reported, kind="stable")  # the reported ones come first
+            is_other = [np.arange(s.behaviour.pauses.size) >= s.reported for s in sources]
+            order = np.argsort(np.concatenate(is_other), kind="stable")  # reported ages first
             return AgeBehaviour(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
-        watched, count = (system.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48)))
-        states = np.vstack(
-            [system.values(self.stepper.starts(1, SEED)), self.varied_values[:count]]
-        )
+        watched, count = system.watched_ages, int(np.clip(self._affordable(3 * _TRIES), 2, 48))
+        start = system.values(self.stepper.starts(1, SEED))
+        states = np.vstack([start, self.varied_values[:count]])
         near = np.repeat(states, _TRIES, axis=0)
         streams = np.arange(len(near))
         actions = system.actions.sample(np.random.default_rng(SEED), len(near))
@@ -240,10 +234,7 @@ class PilotRun:
         stands = (before <= after) & (after < grown * (1 - 1e-9))
         stays_far, falls = np.zeros((2, *before.shape), bool)
         is_reported = np.arange(watched.size) < self.reported
-        for raised in (
-            is_reported,
-            ~is_reported,
-        ):  # an update may copy one kind of age to the other
+        for raised in (is_reported, ~is_reported):  # an update may copy one kind to the other
             far = near.copy()
             far[:, watched[raised]] = np.minimum(_FAR, system.columns["high"][watched[raised]])
             far_steps, far_after = self._step_from(far, actions, streams, biases)
@@ -280,7 +271,7 @@ class PilotRun:
 
     @cached_property
     def deadlines(self) -> Deadlines | None:
-        """Those of the reported ages, if each costs the same up to some age, and then more by one step."""
+        """The reported ages' deadlines, if each one's cost is flat and then jumps once; or else None."""
         system, columns = self.system, self.system.reported_ages
         if not np.isin(columns, system.all_ages).all():
             return None
@@ -289,12 +280,10 @@ class PilotRun:
             return None
         states, weights, afters = self.values[:: len(self.values) // 16], [], []
         for column, limit in zip(columns, limits, strict=True):
-            # The survey's ladder may have passed the deadline, so try every age up to there.
+            # The grid of ages may have passed the deadline, so try every age up to there.
             ages = np.arange(system.columns["low"][column], min(limit, 2000) + 1)
-            values, streams = (
-                np.repeat(states, ages.size, 0),
-                np.arange(len(states)).repeat(ages.size),
-            )
+            values = np.repeat(states, ages.size, 0)
+            streams = np.arange(len(states)).repeat(ages.size)
             values[:, column] = np.tile(ages, len(states))
             actions = system.actions.sample(np.random.default_rng(SEED), len(states))[streams]
             steps, _ = self._step_from(values, actions, streams, EVEN)

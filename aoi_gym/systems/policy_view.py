@@ -54,7 +54,10 @@ class SchedulerView(PolicyView):
         return masks[..., 1::2] if is_binary else masks[..., : self.scenario.senders]
 
     def serving(self, sources: np.ndarray) -> np.ndarray:
-        """Serve the first source in place of none, where there is no action that serves none."""
+        """Return the actions that serve these sources.
+
+        If the system has no action that serves none, the first source is served in its place.
+        """
         self._check_source_actions()
         if self.scenario.is_shared:
             return super().serving(sources)
@@ -72,7 +75,7 @@ class SchedulerView(PolicyView):
 
     @cached_property
     def deadlines(self) -> Deadlines | None:
-        """Those that the pilot run finds. A policy must see one whole age for each source."""
+        """The deadlines that the pilot run finds; None unless a policy sees one whole age for each source."""
         scenario = self.scenario
         if scenario.agents or self.fresh_ages is None or not scenario.has_slots:
             return None
@@ -80,7 +83,7 @@ class SchedulerView(PolicyView):
         return None if None in each else Deadlines(*map(np.concatenate, zip(*each, strict=True)))
 
     def prospects(self, seen: Seen) -> Prospects:
-        """Assume that every attempt works, and brings a new packet."""
+        """Return what each attempt would bring, assuming that it works and carries a new packet."""
         return Prospects(ages := self.ages(seen), ages, 1.0)
 
 

@@ -26,6 +26,7 @@ from aoi_gym.systems.policy_view import AgentView, SchedulerView
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.system import Rule, SharedChannel, System
+from aoi_gym.tallies import entry_labels
 
 ENV_ID = "AoI/System-v0"
 
@@ -37,7 +38,10 @@ def _unpickle(folders: list[str], system: bytes, name: str) -> "SystemScenario":
 
 
 class SystemScenario(CompiledSystem, Problem):
-    """It keeps its own copy of the ``system``, so later changes to the original do not reach it."""
+    """The ``Problem`` of a user-defined system.
+
+    It keeps its own copy of the ``system``, so later changes to the original do not reach it.
+    """
 
     def __init__(self, system: System, name: str | None = None) -> None:
         kind = type(system)
@@ -72,7 +76,7 @@ class SystemScenario(CompiledSystem, Problem):
         return AgentView(self) if self.agents else SchedulerView(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A class from a file that was named as ``FILE.py:NAME`` travels with its code."""
+        """Pickle the system. A class from a file that was named as ``FILE.py:NAME`` takes its code along."""
         systems = [self.system, *self.system._members()]
         if folders := sorted({folder for each in systems if (folder := folder_of(type(each)))}):
             return _unpickle, (folders, cloudpickle.dumps(self.system), self.name)
@@ -96,15 +100,11 @@ class SystemScenario(CompiledSystem, Problem):
         return html_table(f"{self.name}: {self.description}", rows)
 
     def to_table(self) -> dict[str, Any]:
+        table: dict[str, Any] = {"version": version_for(self), "name": self.name}
         if not self.is_loadable:
-            about: dict[str, Any] = {
-                "name": self.name,
-                "system": self.model,
-                "fingerprint": self.fingerprint,
-            }
-            about |= {"fingerprint_version": FINGERPRINT_VERSION}
-            return {"version": version_for(self), **about, "parameters": as_plain_data(self.system)}
-        table = {"version": version_for(self), "name": self.name, "model": self.model}
+            code = {"fingerprint": self.fingerprint, "fingerprint_version": FINGERPRINT_VERSION}
+            return table | {"system": self.model, **code, "parameters": as_plain_data(self.system)}
+        table["model"] = self.model
         if not self.is_shared:
             return table | as_plain_data(self.system)
         runs = itertools.groupby(as_plain_data(member.system) for member in self.members)
@@ -126,15 +126,11 @@ class SystemScenario(CompiledSystem, Problem):
     def names(self) -> list[str]:
         labels = []
         for member in self.members:
-            for name in member.ages:
-                places = np.ndindex(member.fields[name].shape)
-                labels += [f"{name}{list(index)}" if index else name for index in places]
+            labels += entry_labels({name: member.fields[name].shape for name in member.ages})
         one_each = self.is_shared and len(labels) == len(self.members)
         if one_each or (not self.is_shared and labels[:1] == ["age[0]"]):
-            return [
-                f"{'agent' if len(labels) == self.agents else 'source'} {k}"
-                for k in range(len(labels))
-            ]
+            noun = "agent" if len(labels) == self.agents else "source"
+            return [f"{noun} {k}" for k in range(len(labels))]
         owners = np.searchsorted(self.first_columns, self.reported_ages, side="right") - 1
         if self.is_shared:
             return [f"source {k} {label}" for k, label in zip(owners, labels, strict=True)]
@@ -150,7 +146,7 @@ class SystemScenario(CompiledSystem, Problem):
         return len(self.members) if self.is_shared else len(self)
 
     def read(self, observation: np.ndarray) -> Any:
-        """With agents it may also be what one of them sees."""
+        """Return the named fields of an observation or a batch. With agents it may be one agent's view."""
         if self.agents and np.shape(observation)[-1:] == (self.policy_view.layout.size,):
             return self.policy_view.layout.read(observation)
         return self.layout.read(observation)
@@ -161,11 +157,7 @@ class SystemScenario(CompiledSystem, Problem):
 
     def action_masks(self, observation: np.ndarray) -> np.ndarray:
         width = np.shape(observation)[-1:]
-        if (
-            self.agents
-            and width == (self.policy_view.layout.size,)
-            and width != (self.layout.size,)
-        ):
+        if self.agents and (self.policy_view.layout.size,) == width != (self.layout.size,):
             return self.policy_view.masks_in(np.asarray(observation))
         observation = self.layout.read(observation)._observation
         if self.actions.options is None:
@@ -203,7 +195,7 @@ class SystemScenario(CompiledSystem, Problem):
         return twin
 
     def own(self, name: str) -> Any:
-        """One of the optional methods that is not run on states, bound; or None."""
+        """Return the system's optional method of this name, bound, or None. It is not one run on states."""
         first = self.members[0]
         if name == "draw":  # a shared channel has its first source's, which is given all of them
             is_same = all(type(member.system) is type(first.system) for member in self.members)
@@ -226,7 +218,7 @@ class SystemScenario(CompiledSystem, Problem):
 
     @cached_property
     def rules_on_lists(self) -> dict[str, Rule]:
-        """The same as ``own_rules``, from parameters that are still lists; none if that is no different."""
+        """The system's rules with its parameters left as lists; empty if it has no lists, or that fails."""
         if any(member.has_lists for member in self.members) or has_lists(self.system, self._twin):
             with suppress(Exception):
                 return self._rules_of(self.system)
@@ -276,17 +268,14 @@ class SystemScenario(CompiledSystem, Problem):
 
     @cached_property
     def limit_numbers(self) -> list[np.ndarray]:
-        """On a shared channel: for each source, the numbers that its own limits have among all."""
+        """For each source of a shared channel, the indices of its own limits among all the limits."""
         tallies = self.tallies
         numbers = {key: k for k, key in enumerate(zip(tallies.entries, tallies.signs, strict=True))}
-        return [
-            np.array(
-                [numbers[key] for key in zip(entries[own.entries], own.signs, strict=True)], int
-            )
-            for own, entries in zip(
-                (each.tallies for each in self.lone_sources), self.tally_entries, strict=True
-            )
-        ]
+        found = []
+        for source, entries in zip(self.lone_sources, self.tally_entries, strict=True):
+            keys = zip(entries[source.tallies.entries], source.tallies.signs, strict=True)
+            found.append(np.array([numbers[key] for key in keys], int))
+        return found
 
     @property
     def pace(self) -> float:

@@ -15,12 +15,12 @@ def _give_rows(sources: np.ndarray, columns: np.ndarray) -> None:
 
 
 def places_by_source(owners: np.ndarray) -> np.ndarray:
-    """(N, K) where each of N sources' K numbers lie, in a list whose sources are ``owners``."""
+    """Return (N, K) the indices of each of N sources' K numbers, given each number's source."""
     return np.array([np.flatnonzero(owners == source) for source in range(owners.max() + 1)], int)
 
 
 def likely_sources(member: Member) -> np.ndarray:
-    """As ``column_sources``. If no field is separate, any with a row for each age is taken to be."""
+    """Return ``column_sources``. If no field is separate, guess that any with a row for each age is."""
     sources = column_sources(member)
     shapes = [member.fields[name].shape for name in member.ages]
     if sources.max() < 0 and shapes and shapes[0]:
@@ -31,7 +31,7 @@ def likely_sources(member: Member) -> np.ndarray:
 
 
 def column_sources(member: Member) -> np.ndarray:
-    """(W,) for each column, its source, ``SHARED`` or ``MASKED``."""
+    """Return (W,) for each column, its source, ``SHARED`` or ``MASKED``."""
     sources, counts = np.full(member.width, SHARED), {}
     for name, field in member.fields.items():
         columns = member.columns_of(name)

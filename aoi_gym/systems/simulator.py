@@ -1,4 +1,4 @@
-"""A batch of lanes of one system that is written in Python."""
+"""The simulator of a user-defined system: a batch of its lanes (sub-environments)."""
 
 import math
 from typing import Any
@@ -19,15 +19,18 @@ from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.scenario import SystemScenario
 
 LAYOUT = 2
-"""The version of what a pickle holds. 2 added what ``start`` adds to the tallies."""
+"""The format version of a pickle. 2 added what ``start`` adds to the tallies."""
 MISSION_STEPS = 1e6
-"""Unless it has a horizon, a mission's episode is truncated after so many, so that no loop hangs."""
+"""The steps after which a mission's episode is truncated if it has no horizon, so that no loop hangs."""
 MAX_SIZE = 2**27
 """The most lanes times numbers in a state and its observation."""
 
 
 class SystemSimulator(Batch[memory.SystemLanes]):
-    """See ``AoIEnv`` for the arguments. No step is cut short: an episode ends with a whole one."""
+    """Independent lanes of one user-defined system. See ``AoIEnv`` for the arguments.
+
+    No step is cut short: an episode ends with a whole one.
+    """
 
     scenario: SystemScenario
 
@@ -79,7 +82,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         return {"layout": LAYOUT, "arguments": arguments, "state": arrays, "seeded": self.seeded}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self.check_layout(saved["layout"], LAYOUT)
+        self.check_format_version(saved["layout"], LAYOUT)
         SystemSimulator.__init__(self, *saved["arguments"])
         if saved["state"]["rows"].shape != self.state.rows.shape:
             raise InputError(f"{self.scenario.model}.state() has changed since this was pickled")
@@ -108,23 +111,21 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         return array.astype(np.int8) if array.dtype == bool else array
 
     def ages(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """(L, N) the reported ages, or those in some columns."""
+        """Return (L, N) the reported ages, or the ages in the given columns."""
         columns = self.scenario.reported_ages if columns is None else columns
         words = self.state.rows.take(columns, axis=1)
         return np.where(self.scenario.columns["real"][columns], words.view(float), words)
 
     def snapshot(self) -> np.ndarray:
-        """(L, 1 + N) the clock and the ages."""
+        """Return (L, 1 + N) the clock and the reported ages."""
         return np.column_stack([self.clocks, self.ages()])
 
     def details(self, before: np.ndarray | None) -> dict[str, np.ndarray]:
-        ages, clocks = self.ages(), self.clocks[:, None]
+        scenario, ages, clocks = self.scenario, self.ages(), self.clocks[:, None]
         if before is None:
             return {"age": ages, "delivered": np.zeros(ages.shape, bool)}
-        behaviour, durations = self.scenario.pilot.behaviour, clocks - before[:, :1]
-        updates = behaviour.updates(
-            before[:, 1:], ages, durations, clocks, self.scenario.age_ceilings
-        )
+        behaviour, durations = scenario.pilot.behaviour, clocks - before[:, :1]
+        updates = behaviour.updates(before[:, 1:], ages, durations, clocks, scenario.age_ceilings)
         return {"age": ages, "delivered": updates}
 
     def keep_accumulators(self, checkpoints: np.ndarray, deadline: Any = math.inf) -> None:
@@ -159,9 +160,8 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         if ended == INVALID:
             raise self.bad_action(actions)
         if ended < 0:
-            raise self.stepper.fault(
-                kernels.START if ended == memory.FAULTY_START else kernels.STEP
-            )
+            failed = kernels.START if ended == memory.FAULTY_START else kernels.STEP
+            raise self.stepper.fault(failed)
         if self.totals and mode == ACT:
             after = self.ages(self.scenario.watched_ages)
             enter_step(self.totals, self.counter(state.CHECKPOINTS_PASSED), before, after, results)

@@ -1,4 +1,4 @@
-"""What a user subclasses, and the one system that joins others."""
+"""The classes with which users define systems: ``System``, ``Mission``, ``SharedChannel`` and ``Rule``."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -30,7 +30,7 @@ class System(Blueprint):
       the source's priority, and the highest above 0 send.
     - ``lower_bound(self)`` returns a cost that no policy can beat.
     - ``draw(self, axes, times, states)`` adds a panel to pictures.
-    - ``agents``, a number, makes so many agents act at once.
+    - ``agents``, a number, makes that many agents act at once.
     - ``compiled = False`` runs it as plain Python, so that ``print`` and ``pdb`` work.
     """
 
@@ -45,11 +45,11 @@ class System(Blueprint):
         return system
 
     def state(self) -> dict[str, Field | Tally]:
-        """The fields of the state, by name: each an ``Age``, ``Count``, ``Choice``, ``Real`` or ``Tally``."""
+        """Return the fields by name: each an ``Age``, ``Count``, ``Choice``, ``Real`` or ``Tally``."""
         raise InputError(f"{type(self).__name__} has no method state(self); write one")
 
     def actions(self) -> spaces.Space:
-        """A ``Discrete``, ``MultiDiscrete``, ``MultiBinary`` or ``Box``; with agents, one agent's."""
+        """Return a ``Discrete``, ``MultiDiscrete``, ``MultiBinary`` or ``Box``; with agents, one agent's."""
         raise InputError(f"{type(self).__name__} has no method actions(self); write one")
 
     def step(self, state: Any, action: Any, chance: Any) -> tuple[Any, Any]:
@@ -61,7 +61,7 @@ class System(Blueprint):
 
     @classmethod
     def _from_table(cls, table: dict[str, Any]) -> "System":
-        """From a file's parameters. With a list of ``sources``, each is one, on a shared channel."""
+        """Make a system from a file's parameters. A list of ``sources`` gives a shared channel of them."""
         if "sources" not in table or "sources" in inspect.signature(cls).parameters:
             check_keys(table, cls)
             return cls(**table)
@@ -82,18 +82,18 @@ class System(Blueprint):
         return SharedChannel(sources, channels)
 
     def _members(self) -> Sequence["System"]:
-        """The systems whose ``step`` is run."""
+        """Return the systems whose ``step`` is run."""
         return [self]
 
 
 class Mission(System):
-    """A system whose episodes end. Write ``is_over`` beside ``state``, ``actions`` and ``step``.
+    """An episodic system. Write ``is_over`` beside ``state``, ``actions`` and ``step``.
 
     Its cost is the mean total over an episode. Its tallies, and the limits on them, are totals too.
     """
 
     def is_over(self, state: Any) -> bool:
-        """Whether the episode has ended. It is asked after each step."""
+        """Return whether the episode has ended. It is asked after each step."""
         raise InputError(f"{type(self).__name__} has no method is_over(self, state); write one")
 
 
@@ -157,7 +157,7 @@ class SharedChannel(System):
         return spaces.MultiDiscrete([options] * self.channels)
 
     def rules(self) -> dict[str, Any]:
-        """One for each of the ``priorities`` that all the sources have."""
+        """Return a rule for each of the ``priorities`` that all the sources have."""
         own: list[dict] = [getattr(source, "priorities", dict)() for source in self.sources]
 
         names = (name for name in own[0] if all(name in each for each in own))
@@ -168,7 +168,7 @@ class SharedChannel(System):
 
 
 class Rule:
-    """One of a system's own policies, whose numbers are tuned for each system by a short search.
+    """One of a system's own heuristics, whose numbers are tuned for each system by a short search.
 
     Args:
         function: from the features of a batch of observations, and the numbers by name, to the

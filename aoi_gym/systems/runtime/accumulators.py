@@ -1,4 +1,4 @@
-"""A system's ledger: each lane's totals at set times, called marks, from which scores are read."""
+"""A user-defined system's accumulators: each lane's totals at checkpoint times, which scores read."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ time; and one in which its course is not told by its first value alone."""
 
 
 class RunTotals(NamedTuple):
-    """For L lanes, N watched ages, K marks and Q entries of tallies."""
+    """The accumulators of L lanes, N watched ages, K checkpoints and Q entries of tallies."""
 
     checkpoints: np.ndarray  # (L, K + 1); the last is infinite
     slots: np.ndarray  # (N,) 1 for an age that holds for a whole slot, 0 for one that rises
@@ -23,11 +23,11 @@ class RunTotals(NamedTuple):
     ceilings: np.ndarray  # (N,) where each age stops
     running: np.ndarray  # (L, 2) the time and the cost so far
     totals: np.ndarray  # (L, N, ENTRY) so far
-    entries: np.ndarray  # (L, K, N, ENTRY) at each mark
-    costs: np.ndarray  # (L, K) at each mark
-    anomalies: np.ndarray  # (N, ODDITIES) whether each was seen
+    entries: np.ndarray  # (L, K, N, ENTRY) at each checkpoint
+    costs: np.ndarray  # (L, K) at each checkpoint
+    anomalies: np.ndarray  # (N, ANOMALIES) whether each was seen
     tallied: np.ndarray  # (L, Q) so far
-    tallies: np.ndarray  # (L, K, Q) at each mark
+    tallies: np.ndarray  # (L, K, Q) at each checkpoint
     largest: np.ndarray  # (Q,) the size of the largest amount of any step
 
 
@@ -38,6 +38,7 @@ def new_totals(
     ceilings: np.ndarray,
     tallies: int,
 ) -> RunTotals:
+    """Return empty accumulators for (L, K) checkpoints, N ages, and ``tallies`` entries of tallies."""
     entries = slots.size, len(ENTRY)
     return RunTotals(
         np.pad(checkpoints, [(0, 0), (0, 1)], constant_values=np.inf),
@@ -87,7 +88,7 @@ def note_anomalies(
     slots: np.ndarray,
     ceilings: np.ndarray,
 ) -> None:
-    """Add what the steps of some lanes show of their (L, N) ages, where no ledger is kept."""
+    """Add what the steps of some lanes show of their (L, N) ages, where no accumulators are kept."""
     for lane in range(len(before)):
         for k in range(len(anomalies)):
             old, new = before[lane, k], after[lane, k]
@@ -98,12 +99,12 @@ def note_anomalies(
 def enter_step(
     run: Any, passed: np.ndarray, before: np.ndarray, after: np.ndarray, results: np.ndarray
 ) -> None:
-    """Write the marks that fall within a step, and add it to the totals.
+    """Write the accumulators at the checkpoints within a step, and add the step to the totals.
 
     ``before`` and ``after`` are the (L, N) ages. Its cost and tallies are spread evenly over its time.
     """
     for lane in range(len(before)):
-        now, spent, totals = (run.running[lane, 0], run.running[lane, 1], run.totals[lane])
+        now, spent, totals = run.running[lane, 0], run.running[lane, 1], run.totals[lane]
         cost, duration = -results[REWARD, lane], results[DURATION, lane]
         while run.checkpoints[lane, passed[lane]] < now + duration:
             entries, time = (
@@ -125,7 +126,7 @@ def enter_step(
             run.largest[entry] = max(run.largest[entry], abs(amount))
         _add_ageing(run, totals, before[lane], duration)
         for source in range(len(totals)):
-            old, new, seen = (before[lane, source], after[lane, source], run.anomalies[source])
+            old, new, seen = before[lane, source], after[lane, source], run.anomalies[source]
             grown, slot = old + duration, run.slots[source]
             is_update = _note_age(seen, old, new, duration, slot, run.ceilings[source])
             # The time for which an age was held is no part of its peak.

@@ -1,4 +1,4 @@
-"""Compiling a system's methods into one function, its *door*, which kernels call by its address.
+"""Compile a system's methods into one function, its *entry point*, which kernels call by its address.
 
 So the kernels are compiled once for all systems, and a new system compiles little but its own code.
 """
@@ -37,10 +37,10 @@ from aoi_gym.systems.runtime.kernels import FINE, RAISED, START, STEP
 _SIGNATURE = numba.intp(numba.intp, *[numba.types.voidptr] * 5)
 _CHECKED = {"boundscheck": True, "error_model": "python"}
 _entry_points: dict[str, int] = {}
-"""The address of each that has been tried, by its digest; 0 if it did not compile."""
+"""The address of each entry point that has been tried, by its digest; 0 if it did not compile."""
 _lock = threading.Lock()
 
-# Each system's own take the places of these.
+# Placeholders, which each system's own functions and constants replace when it is compiled.
 read_self: Any = None
 read_chance: Any = None
 read_action: Any = None
@@ -108,7 +108,7 @@ def _action_reader(shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 @overloaded
 def _team_cost(cost: Any, own: np.ndarray) -> Any:
-    """In compiled code: the cost or, of an array that is then copied to ``own``, its mean."""
+    """Return, in compiled code, the cost. If it is an array, copy it to ``own`` and return its mean."""
 
 
 @overload(_team_cost, strict=False)
@@ -124,10 +124,10 @@ def _compiled_team_cost(cost: Any, own: Any) -> Any:
 
 
 class CompiledMember:
-    """A member's door and its block of parameters. ``address`` is 0 if it could not be compiled."""
+    """A member's entry point and its block of parameters. ``address`` is 0 if it did not compile."""
 
     def __init__(self, member: Member, code: str) -> None:
-        """``code`` is a digest of the system's class."""
+        """Compile the member, unless its code has been already. ``code`` is a digest of its class."""
         self.member = member
         self.tables: list[np.ndarray] = []
         self.values: dict[str, np.ndarray] = {}
@@ -166,21 +166,18 @@ class CompiledMember:
             self.constants[name] = value
 
     def _compile_or_report(self) -> int:
-        ways = (
-            [RealPowers, WholePowers]
-            if any(map(has_powers, self.member.reach[0]))
-            else [RealPowers]
-        )
-        for way in ways:
+        uses_powers = any(map(has_powers, self.member.reach[0]))
+        for pipeline in [RealPowers, WholePowers] if uses_powers else [RealPowers]:
             try:
-                return self._compile(way)
+                return self._compile(pipeline)
             except Exception as error:  # Numba has many kinds, and plain Python may well cope
                 failure = error
         self._report(failure)
         return 0
 
-    def _compile(self, way: type[RealPowers]) -> int:
-        label, options = f"_{self.identity}_{way.__name__}", _CHECKED | {"pipeline_class": way}
+    def _compile(self, pipeline: type[RealPowers]) -> int:
+        label = f"_{self.identity}_{pipeline.__name__}"
+        options = _CHECKED | {"pipeline_class": pipeline}
         member, translator = self.member, Translator(label, **options)
         constants = {name: translator.translate(v, []) for name, v in self.constants.items()}
         methods = {name: translator.copy(method) for name, method in self.methods.items()}
@@ -199,9 +196,8 @@ class CompiledMember:
             OVER=member.is_mission * (member.outcome_size - 1),
         )
         entry_point = translator.copy(_entry_point, _run=None)
-        entry_point.__globals__["_run"] = numba.njit(
-            no_cpython_wrapper=True, no_cfunc_wrapper=True
-        )(run)
+        without_wrappers = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        entry_point.__globals__["_run"] = without_wrappers(run)
         return address_of_copy(entry_point, _SIGNATURE)
 
     def _report(self, error: Exception) -> None:

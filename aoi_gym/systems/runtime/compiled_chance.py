@@ -1,4 +1,4 @@
-"""The twin of ``Chance`` in compiled code. Both call the same functions for each single draw."""
+"""The compiled version of ``Chance``. Both call the same functions for each single draw."""
 
 from functools import cache
 from typing import Any
@@ -17,7 +17,7 @@ _LEFT_OUT = -(2**62)
 
 @overloaded
 def _indexable(values: Any) -> Any:
-    """In compiled code: a tuple of mixed numbers as an array, which a variable can index."""
+    """Return, in compiled code, a tuple of mixed numbers as an array, which a variable can index."""
 
 
 @overload(_indexable, strict=False)
@@ -29,7 +29,7 @@ def _compiled_indexable(values: Any) -> Any:
 
 @overloaded
 def _shape_of(first: Any, second: Any, size: Any) -> Any:
-    """In compiled code: the ``size`` if there is one, or else the shape of the argument with more axes."""
+    """Return, in compiled code, the ``size`` if given, or else the shape of the argument with more axes."""
 
 
 @overload(_shape_of, strict=False)
@@ -46,7 +46,7 @@ def _compiled_shape_of(first: Any, second: Any, size: Any) -> Any:
 
 @overloaded
 def _entries(value: Any, shape: Any) -> Any:
-    """In compiled code: a flat sequence that, repeated, gives an argument for each entry of that shape."""
+    """Return, in compiled code, a flat sequence that, repeated, broadcasts an argument to the shape."""
 
 
 @overload(_entries, strict=False)
@@ -65,7 +65,7 @@ def _compiled_entries(value: Any, shape: Any) -> Any:
 
 
 def _drawn(draw: Any, kind: Any) -> Any:
-    """From a single draw with two arguments, that of an array of them. The order is that of its entries."""
+    """Vectorise a draw with two arguments. The result fills an array, in the order of its entries."""
 
     def draw_all(stream: Any, first: Any, second: Any, size: Any) -> np.ndarray:
         drawn = np.empty(_shape_of(first, second, size), kind)
@@ -120,7 +120,7 @@ _OF_ARRAYS: dict[str, Any] = {
 
 @cache
 def chance_reader() -> Any:
-    """The compiled function that makes a ``chance`` of the address of its luck."""
+    """Return the compiled function that makes a ``chance`` from the address of its random stream."""
     translator = Translator("_chance", _nrt=True, boundscheck=False)
     methods = {name: translator.copy(method) for name, method in _OF_NUMBERS.items()}
     for name, method in methods.items():
@@ -128,6 +128,5 @@ def chance_reader() -> Any:
         if name in _OF_ARRAYS:
             method.of_arrays = translator.copy(_OF_ARRAYS[name])
             method.of_arrays.__qualname__ = f"Chance.{name}_of_arrays"
-    return structs.define(
-        "Chance", {"stream": numba.from_dtype(draws.RANDOM_STREAM)}, {}, methods, {}
-    )
+    attributes = {"stream": numba.from_dtype(draws.RANDOM_STREAM)}
+    return structs.define("Chance", attributes, {}, methods, {})

@@ -21,20 +21,20 @@ from aoi_gym.tallies import Tallies
 
 Item = TypeVar("Item")
 CHECKED_MEMBERS = 16
-"""Of the different sources on a shared channel, so many are run both compiled and plain."""
+"""The most distinct sources of a shared channel that are run both compiled and as plain Python."""
 
 
 def some_of(items: list[Item]) -> list[Item]:
-    """At most ``CHECKED_MEMBERS``, evenly spread."""
+    """Return at most ``CHECKED_MEMBERS`` of the items, evenly spread."""
     return items[:: -(-len(items) // CHECKED_MEMBERS) or 1]
 
 
 class CompiledSystem:
-    """A state is a *row* that holds each member's numbers in turn.
+    """A system's members and their compiled code. A state is a *row* with each member's numbers in turn.
 
     Attributes:
         members: one for a lone system, or one for each source of a shared channel.
-        distinct_members: the same, with each that is repeated listed once.
+        distinct_members: the members, with each that is repeated listed once.
         first_columns: where each member's numbers begin.
     """
 
@@ -63,7 +63,10 @@ class CompiledSystem:
 
     @cached_property
     def tallies(self) -> Tallies:
-        """On a shared channel each gains an axis for the sources. One that a source lacks stays 0."""
+        """All members' tallies.
+
+        On a shared channel each gains an axis for the sources. One that a source lacks stays 0.
+        """
         ranges: dict[str, np.ndarray] = {}
         for number, member in enumerate(self.members):
             for name, tally in member.tallies.items():
@@ -83,13 +86,9 @@ class CompiledSystem:
     def tally_entries(self) -> list[np.ndarray]:
         """For each member, which of the ``tallies``' entries its own are."""
         named = self.tallies.by_name(np.arange(self.tallies.size))
-        by_member = {
-            name: entries.reshape(len(self.members), -1) for name, entries in named.items()
-        }
+        rows = {name: entries.reshape(len(self.members), -1) for name, entries in named.items()}
         return [
-            np.concatenate(
-                [np.zeros(0, int), *(by_member[name][number] for name in member.tallies)]
-            )
+            np.concatenate([np.zeros(0, int), *(rows[name][number] for name in member.tallies)])
             for number, member in enumerate(self.members)
         ]
 
@@ -115,37 +114,33 @@ class CompiledSystem:
 
     @cached_property
     def entry_points(self) -> dict[int, CompiledMember]:
-        """The members that compile, and then do what they do in plain Python, by their ids."""
-        entry_points, (_, codes) = {}, self._prepared
+        """The compiled members that pass the cross-check against plain Python, by the id of each member."""
+        _, codes = self._prepared
+        by_code: dict[str, list[CompiledMember]] = {}
         for member in self.distinct_members:
             member.check_randomness()
             if getattr(member.system, "compiled", True):
-                entry_points[id(member)] = CompiledMember(member, codes[type(member.system)])
-        by_code: dict[str, list[CompiledMember]] = {}
-        for entry_point in (
-            entry_point for entry_point in entry_points.values() if entry_point.address
-        ):
-            by_code.setdefault(entry_point.identity, []).append(entry_point)
+                compiled = CompiledMember(member, codes[type(member.system)])
+                if compiled.address:
+                    by_code.setdefault(compiled.identity, []).append(compiled)
         trusted: dict[int, CompiledMember] = {}
-        for alike in by_code.values():
-            if difference := next(
-                filter(None, map(crosscheck.first_difference, some_of(alike))), ""
-            ):
+        for group in by_code.values():
+            differences = map(crosscheck.first_difference, some_of(group))
+            if difference := next(filter(None, differences), ""):
                 say_once(
-                    f"{alike[0].member.title} runs as plain Python, many times slower, since "
+                    f"{group[0].member.title} runs as plain Python, many times slower, since "
                     f"{difference}. Check that the plain result is the one that you mean."
                 )
             else:
-                trusted |= {id(entry_point.member): entry_point for entry_point in alike}
+                trusted |= {id(compiled.member): compiled for compiled in group}
         return trusted
 
     def recheck(self, rows: np.ndarray) -> None:
         """Refuse a result that rests on these (K, W) states, if compiled code differs in them."""
         if not len(rows):
             return
-        for member in some_of(
-            [each for each in self.distinct_members if id(each) in self.entry_points]
-        ):
+        compiled = [each for each in self.distinct_members if id(each) in self.entry_points]
+        for member in some_of(compiled):
             first = self.first_columns[self.members.index(member)]
             own = rows[:, first : first + member.width]
             if difference := crosscheck.difference_in(self.entry_points[id(member)], own):
@@ -164,11 +159,11 @@ class CompiledSystem:
         return np.concatenate([member.columns for member in self.members])
 
     def values(self, rows: np.ndarray) -> np.ndarray:
-        """The numbers of some rows, all as floats."""
+        """Decode rows, whose words hold integers or the bits of floats, into floats."""
         return np.where(self.columns["real"], rows.view(np.float64), rows)
 
     def rows(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of ``values``."""
+        """Encode float values as rows. This is the inverse of ``values``."""
         values = np.ascontiguousarray(values, float)
         whole = np.where(self.columns["real"], 0, values).astype(np.int64)
         return np.where(self.columns["real"], values.view(np.int64), whole)
@@ -203,13 +198,13 @@ class CompiledSystem:
         return self._columns_where(lambda member, name: name in member.declared_ages)
 
     def label_of(self, column: int) -> str:
-        """As in ``state.age[2]``, with its source on a shared channel."""
+        """Return a column's label, such as ``state.age[2]``, with its source on a shared channel."""
         number = int(np.searchsorted(self.first_columns, column, side="right")) - 1
         name = self.members[number].column_name(column - self.first_columns[number])[0]
         return f"source {number}'s state.{name}" if self.is_shared else f"state.{name}"
 
     def in_words(self, row: np.ndarray) -> str:
-        """A lone system's state, as in ``(age=[1, 4], at=0)``."""
+        """Describe a lone system's state, as in ``(age=[1, 4], at=0)``."""
         member, values = self.members[0], self.values(row[None])[0]
         parts = (
             (name, values[member.columns_of(name)].astype(int if field.whole else float))
@@ -228,7 +223,7 @@ class CompiledSystem:
 
     @cached_property
     def likely_sources(self) -> np.ndarray:
-        """The same, or a guess from the fields' shapes. Nothing may rest on it but how well things learn."""
+        """``column_sources``, or else a guess from the fields' shapes, on which only learning may rely."""
         return self.column_sources if self.is_shared else likely_sources(self.members[0])
 
     @property
@@ -241,6 +236,4 @@ class CompiledSystem:
 
     @cached_property
     def has_hidden_fields(self) -> bool:
-        return bool(
-            self._columns_where(lambda member, name: member.fields[name].seen == "none").size
-        )
+        return any(f.seen == "none" for member in self.members for f in member.fields.values())

@@ -1,4 +1,4 @@
-"""Running a system both compiled and as plain Python, on the same luck, to see that they agree.
+"""Differential testing: check that a system does the same compiled and as plain Python, on the same draws.
 
 Plain Python says what the code means. This is a test on some states, and no proof for the others.
 """
@@ -21,11 +21,11 @@ from aoi_gym.systems.runtime.kernels import MASK, START, STEP
 from aoi_gym.systems.runtime.plain import ENTRY_POINT, PlainMember
 
 BIASES = 0.0, 0.5, 0.1, 0.9
-"""The luck of the walks: as it is, and with every flip at this chance, so that rare events are met."""
+"""The sampling of the walks: unbiased, and with every flip at this probability, to meet rare events."""
 FULL_WORK, LIGHT_WORK = 12_000, 160
-"""A check compares about so many numbers of the state. A full one takes a tenth of a second."""
+"""About how many numbers of the state a check compares. A full one takes a tenth of a second."""
 FULL_CHECKS = 3
-"""Of one class's code in a process. With yet other parameters, as in a sweep, it gets a light one."""
+"""The full checks of one class's code in a process. Further parameters, as in a sweep, get light ones."""
 TOLERANCE = 1e-9
 """Sums in another order differ by less than this share."""
 _full_checks: Counter[str] = Counter()
@@ -63,7 +63,7 @@ class TwoWays:
         self.calls = {True: ENTRY_POINT(compiled.address), False: self.plain.entry_point}
 
     def _call(self, case: _Case, is_compiled: bool) -> bool:
-        """Run it on ``row``. Returns whether it raised nothing."""
+        """Run a case on ``self.row``, and return whether it raised nothing."""
         self.row[:], self.action[:], self.outcome[:] = case.row, case.action, 0
         self.stream["key"], self.stream["position"], self.stream["bias"] = case.key, 0, case.bias
         return not self.calls[is_compiled](case.mode, *self.places)
@@ -80,24 +80,22 @@ class TwoWays:
         return _Result(self.row.copy(), np.append(values, outcome) if is_fine else None)
 
     def some_action(self, row: np.ndarray) -> np.ndarray:
-        masks = row[self.member.columns_of(MASKS)] if MASKS in self.member.fields else None
-        return self.member.actions.sample(
-            self.rng, 1, None if masks is None else masks.reshape(1, -1)
-        ).ravel()
+        """Draw a random action among those that the row's masks allow."""
+        member = self.member
+        masks = row[member.columns_of(MASKS)].reshape(1, -1) if MASKS in member.fields else None
+        return member.actions.sample(self.rng, 1, masks).ravel()
 
     def _key(self) -> int:
         return int(self.rng.integers(2**62))
 
     def _walk(self, bias: float, is_stubborn: bool, compared: int) -> Iterator[_Case]:
-        """Some steps of an episode: all the first ones, and then ever fewer, as ages and counts grow.
+        """Yield some steps of an episode: all the first ones, and then ever fewer, as ages and counts grow.
 
         Its actions are random. A stubborn walk keeps to one for long spells.
         """
         case = _Case(START, self.columns["start"], self.action.copy(), self._key(), bias)
         yield case
-        chosen = set(np.geomspace(1, 8 * compared, compared).astype(int)) | set(
-            range(compared // 2)
-        )
+        chosen = {*range(compared // 2), *np.geomspace(1, 8 * compared, compared).astype(int)}
         has_masks = MASKS in self.member.fields
         actions = self.member.actions.sample(self.rng, 8 * compared + 1)
         for step in range(8 * compared + 1):
@@ -113,7 +111,7 @@ class TwoWays:
                 yield case._replace(action=self.some_action(row)) if is_stubborn else case
 
     def _aged(self, case: _Case) -> _Case:
-        """The same with some ages far higher, as a policy that neglects them would have them."""
+        """Return a case with some ages far higher, as a policy that neglects them would have them."""
         values = np.where(self.columns["real"], case.row.view(float), case.row)
         for name, field in self.member.fields.items():
             if isinstance(field, Age):
@@ -128,6 +126,7 @@ class TwoWays:
         return _Case(STEP, row, self.some_action(row), self._key(), case.bias, is_reached=False)
 
     def varied_cases(self, work: int) -> Iterator[_Case]:
+        """Yield cases from random walks under each bias, with about ``work`` numbers to compare."""
         compared = int(np.clip(work // (8 * self.member.width), 2, work // 80))
         for bias in BIASES:
             for is_stubborn in (False, True):
@@ -137,6 +136,7 @@ class TwoWays:
                         yield self._aged(case)
 
     def cases_from(self, rows: np.ndarray) -> Iterator[_Case]:
+        """Yield a step from each row under a random action, with unbiased and with biased sampling."""
         for row in rows:
             for bias in BIASES[:2]:
                 yield _Case(STEP, row, self.some_action(row), self._key(), bias)
@@ -161,7 +161,7 @@ class TwoWays:
         return "a mask" if name.startswith(MASKS) else f"state.{name}"
 
     def _failure(self, case: _Case, compiled: _Result) -> str:
-        """How it differs, if only one of the two failed and that tells something."""
+        """Describe a case in which just one version failed, or return "" if that tells nothing."""
         if not case.is_reached:
             return ""
         if compiled.numbers is None:
@@ -173,7 +173,7 @@ class TwoWays:
         return f"fails in plain Python{why}, and not when compiled"
 
     def difference(self, cases: Iterator[_Case]) -> str:
-        """The first that is found, in words; or nothing."""
+        """Describe the first difference that the cases show, or return "" if there is none."""
         pairs = []
         with redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
             for case in cases:
@@ -207,7 +207,10 @@ class TwoWays:
 
 
 def first_difference(compiled: CompiledMember) -> str:
-    """How a member differs on varied states, if it does. A full check's verdict is kept on disk."""
+    """Describe how a member's two versions differ on varied states, or return "" if they agree.
+
+    A full check's result is cached on disk.
+    """
     is_full = _full_checks[compiled.identity] < FULL_CHECKS
     _full_checks[compiled.identity] += 1
 
@@ -221,7 +224,10 @@ def first_difference(compiled: CompiledMember) -> str:
 
 
 def difference_in(compiled: CompiledMember, rows: np.ndarray) -> str:
-    """The same for steps from some of a member's (K, W) rows: a sample, and the most extreme."""
+    """Describe how the two versions differ in steps from a member's (K, W) rows, or return "".
+
+    It tries a random sample of the rows, and the most extreme ones.
+    """
     both = TwoWays(compiled)
     count = int(np.clip(600 // compiled.member.width, 2, 100))
     extremes = np.unique(rows.argmax(axis=0))[:count]

@@ -1,8 +1,8 @@
-"""Counting the outcomes that a system's discrete draws could have had, and forcing unlikely ones.
+"""Count the outcomes that a system's discrete draws could have had, and force unlikely ones.
 
-This is the sampler behind the importance sampling in ``scoring/probing.py``. Each time a draw could
-give some outcome is one *opportunity* for it. A draw has no name, so outcomes are sorted into *kinds*
-by the draw's place in its step, the outcome's number, and the order of size of its probability.
+This is the sampler behind the importance sampling in ``scoring/rare_events/probing.py``. Each time a
+draw could give some outcome is one *opportunity* for it. A draw has no name, so outcomes are sorted into
+*kinds* by the draw's place in its step, the outcome's number, and its probability's order of magnitude.
 
 A lane that is *armed* forces its kind at a chosen opportunity. It then forces the same outcome again
 and again, of that draw or of every draw, until the −log probability of the streak reaches a chosen *depth*.

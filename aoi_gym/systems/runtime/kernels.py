@@ -1,4 +1,4 @@
-"""The compiled loops that run any system: one step of one state, and one step of every lane.
+"""The compiled loops that run any system: one step from one state, or from each of many.
 
 A state is a *row* of 8-byte numbers, some whole and some real. The rows of a shared channel hold
 its sources' states one after the other.
@@ -38,12 +38,12 @@ RULES = np.dtype(
 MEMBER = np.dtype(
     [(name, "i8") for name in ("entry_point", "block", "column", "width", "tally", "tallies")]
 )
-"""Its code and parameters; its first column, and how many it has; and likewise for its tallies."""
+"""A member's code and parameters, its first column and their number, and its first tally and theirs."""
 TALLY = np.dtype([("amount", "f8"), ("entry", "i8")])
 """The last step's ``amount`` of each entry. The members' own entries, in turn, belong to ``entry``."""
 COLUMN = np.dtype([("low", "f8"), ("high", "f8"), ("real", "i8"), ("start", "i8")])
 COMPONENT = np.dtype([("low", "f8"), ("high", "f8"), ("mask", "i8")])
-"""Of an action. ``mask`` is the column at which its mask begins, or −1."""
+"""A component of an action. ``mask`` is the column at which its mask begins, or −1."""
 
 
 class KernelArguments(NamedTuple):
@@ -53,7 +53,7 @@ class KernelArguments(NamedTuple):
     members: np.ndarray  # (M,) MEMBER
     columns: np.ndarray  # (W,) COLUMN
     components: np.ndarray  # COMPONENT for each number that the members are given
-    stream: np.ndarray  # (1,) LUCK
+    stream: np.ndarray  # (1,) RANDOM_STREAM
     chosen: np.ndarray  # the action, as the members are given it
     before: np.ndarray  # (W,) the row, as it was before the step
     outcome: np.ndarray  # a member's cost and duration, any agents' own costs, and its tallies
@@ -62,6 +62,7 @@ class KernelArguments(NamedTuple):
 
 @inlined
 def value_of(args: Any, row: np.ndarray, column: int) -> float:
+    """Return the number in a row's column, as a float."""
     word = row[column]
     return choose(args.columns[column].real != 0, np.int64(word).view(np.float64), float(word))
 
@@ -137,7 +138,7 @@ def _take_tallies(args: Any, member: Any) -> int:
 
 @inlined
 def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
-    """Run every member on a row, with the luck as it is set. Returns the cost and the duration.
+    """Run every member on a row, with the random stream as it is set. Return the cost and duration.
 
     On a fault, ``rules`` says which and where, and the row is left as it was.
     """
@@ -192,7 +193,7 @@ def advance_each(
     biases: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``advance`` each row, on the numbered stream of ``key``. Writes its ``Steps``."""
+    """Run ``advance`` on each row, with its numbered stream of ``key``. Write the ``Steps`` to ``out``."""
     stream = args.stream[0]
     for k in range(len(rows)):
         stream.key, stream.bias, stream.odds = bits(key, streams[k]), biases[k], 0.0

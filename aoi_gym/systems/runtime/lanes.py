@@ -34,12 +34,10 @@ class SystemLanes(NamedTuple):
     most_steps: float  # in an episode
     ranges: np.ndarray  # (2, components) the least and the greatest action
     shown: np.ndarray  # (2, F) the layout's columns and options
-    biases: np.ndarray  # (L,) of each lane's luck; 0 but in the scorer's prelude
+    biases: np.ndarray  # (L,) for biased sampling; 0 but in a score's overdispersed start
     forcing: np.ndarray  # (L, ROW) see ``forcing.py``; it has no rows but in a score
     rows: np.ndarray  # (L, W)
-    from_start: (
-        np.ndarray
-    )  # (L, Q) what ``start`` added to the tallies, for the first step to report
+    from_start: np.ndarray  # (L, Q) what ``start`` added to the tallies; the first step reports it
     clockwork: np.ndarray  # (CLOCKWORK, L)
     counters: np.ndarray  # (COUNTERS, L); DRAWN counts the steps of the episode
 
@@ -49,7 +47,7 @@ LASTING = "rows", "from_start", "clockwork", "counters"
 
 @inlined
 def _observe(args: Any, lanes: Any, observations: np.ndarray) -> None:
-    """Entry by entry, for a few lanes at a time, so that the inner loops have no branches."""
+    """Write the observations entry by entry, 64 lanes at a time, so that inner loops have no branches."""
     for first in range(0, len(observations), 64):
         words, out = lanes.rows[first : first + 64], observations[first : first + 64]
         for entry in range(observations.shape[1]):
@@ -83,7 +81,10 @@ def step_lanes(
     results: np.ndarray,
     mode: int,
 ) -> int:
-    """As the engine's step. ``results`` must be zeros. Returns a negative number on a fault."""
+    """Do what ``mode`` says in every lane, as the engine's step does. ``results`` must be zeros.
+
+    Returns how many episodes ended, or a negative number for an invalid action or a fault.
+    """
     clockwork, counters, rules, ended = lanes.clockwork, lanes.counters, args.rules[0], 0
     for lane in range(len(actions) if mode == ACT else 0):
         for k in range(actions.shape[1]):
@@ -91,7 +92,7 @@ def step_lanes(
                 return INVALID
     for lane in range(len(actions)):
         row, restarts = lanes.rows[lane], mode != OBSERVE and clockwork[ENDED, lane] != 0
-        if restarts:  # on luck that depends only on the lane's seed and the episode's number
+        if restarts:  # on a stream that depends only on the lane's seed and the episode's number
             counters[KEY, lane] = bits(counters[SEED, lane], counters[EPISODE, lane])
             counters[EPISODE, lane] += 1
             counters[DRAWN, lane], counters[CHECKPOINTS_PASSED, lane] = -1, 0

@@ -1,4 +1,4 @@
-"""Running a system as plain Python, behind the same door as a compiled one."""
+"""Run a system as plain Python, behind an entry point with the same signature as a compiled one's."""
 
 import ctypes
 import random
@@ -19,11 +19,11 @@ from aoi_gym.systems.runtime.kernels import FINE, RAISED, START, STEP
 from aoi_gym.systems.runtime.plain_state import FieldError, PlainState
 
 ENTRY_POINT = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 5)
-"""It takes a mode, and the addresses of the parameters, the row, the action, the luck and the outcome."""
+"""Its arguments are a mode, and the addresses of the parameters, row, action, random stream and outcome."""
 
 
 def _read_only(member: Member) -> Any:
-    """A copy with the parameters that compiled code would see, and which cannot be changed."""
+    """Return a read-only copy of a member's system, with the parameters that compiled code would see."""
 
     def refuse(_self: Any, name: str, _value: Any) -> None:
         raise AttributeError(f"self.{name} is shared by all lanes; keep what changes in the state")
@@ -41,22 +41,24 @@ def _global_generators() -> Any:
 
 
 class PlainMember:
-    """Kernels call ``address`` as they call a compiled member's. What it raises is kept in ``error``."""
+    """A member that runs as plain Python.
+
+    Kernels call ``address`` as they call a compiled member's. What it raises is kept in ``error``.
+    """
 
     def __init__(self, member: Member, stream: np.ndarray, is_brief: bool = False) -> None:
-        """One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
+        """Wrap a member. One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
         self.member, self.system = member, _read_only(member)
         self.chance = Chance(stream, is_brief)
-        # So many first calls are watched for draws that do not come from chance; later, only a few.
+        # This many first calls are watched for draws that do not come from chance; later, only a few.
         self.watched_calls = 0 if is_brief else 200
         self.memory = np.zeros(1, member.record)
         self.action = np.zeros(member.actions.shape, member.actions.dtype)
         self.outcome = np.full(member.outcome_size, np.nan)
         self.tallies = self.outcome[2 + member.agents : member.outcome_size - member.is_mission]
         homes = {name: self.memory[name][0, ...] for name in member.fields if name != MASKS}
-        homes |= {
-            name: self.tallies.view(member.tally_record)[name][0, ...] for name in member.tallies
-        }
+        for name in member.tallies:
+            homes[name] = self.tallies.view(member.tally_record)[name][0, ...]
         self.state = PlainState(homes)
         self.places = [array.ctypes.data for array in (self.memory, self.action, self.outcome)]
         self.error: BaseException | None = None
@@ -94,11 +96,8 @@ class PlainMember:
         member, system = self.member, self.system
         self.calls += 1
         # Reading the code finds most foreign draws. This finds those inside libraries.
-        before = (
-            _global_generators()
-            if self.calls < self.watched_calls or self.calls % 101 == 0
-            else None
-        )
+        is_watched = self.calls < self.watched_calls or self.calls % 101 == 0
+        before = _global_generators() if is_watched else None
         if mode == STEP:
             action = self.action.copy() if self.action.ndim else self.action.item()
             self._take_outcome(system.step(self.state, action, self.chance))
@@ -143,7 +142,7 @@ class PlainMember:
             raise self.explained()
 
     def explained(self) -> BaseException:
-        """The last error, in one line that begins with the user's own."""
+        """Clear the last error, and return it as one line that begins with the place in the user's code."""
         error, self.error = self.error, None
         assert error is not None
         is_stop = not isinstance(error, Exception) or type(error).__name__ == "BdbQuit"

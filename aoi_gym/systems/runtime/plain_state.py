@@ -1,4 +1,5 @@
-"""The ``state`` that a plain step is given. ``compiled_state`` has its twin, with the same rules.
+"""The ``state`` that a plain step is given. ``_jit.compiled_state`` has the compiled one, with these rules
+too.
 
 - Assigning to a field copies the values into it. An array that was read from it keeps the old ones.
 - A whole field refuses a fraction, which NumPy would cut off.
@@ -56,7 +57,7 @@ class WholeArray(np.ndarray):
 
 
 def _in_place(operation: Any) -> Any:
-    """``+=`` and its like. NumPy refuses all floats there, and we take those that are whole."""
+    """Return a method such as ``+=``. NumPy refuses all floats there, and this takes those that are whole."""
 
     def change(self: WholeArray, other: Any) -> Any:
         if not self.field:
@@ -67,12 +68,8 @@ def _in_place(operation: Any) -> Any:
     return change
 
 
-for _name, _operation in {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "truediv": np.true_divide,
-}.items():
+_OPERATIONS = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.true_divide}
+for _name, _operation in _OPERATIONS.items():
     setattr(WholeArray, f"__i{_name}__", _in_place(_operation))
 
 
@@ -85,7 +82,7 @@ def _as_field(name: str, array: np.ndarray) -> np.ndarray:
 
 
 class PlainState:
-    """Its attributes are the fields. ``homes`` has the memory that holds each between steps."""
+    """A state whose attributes are the fields. ``homes`` has the memory that holds each between steps."""
 
     def __init__(self, homes: dict[str, np.ndarray]) -> None:
         arrays = {name: _as_field(name, home) for name, home in homes.items() if home.ndim}

@@ -1,4 +1,4 @@
-"""A system made ready for the kernels, and what their faults mean."""
+"""Step a user-defined system from any states, and turn the kernels' faults into errors."""
 
 import io
 import math
@@ -16,7 +16,7 @@ from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 from aoi_gym.systems.runtime.plain import PlainMember
 
 MOST_STALLS = 10_000
-"""So many steps in a row may take no time."""
+"""The most steps in a row that may take no time."""
 
 
 class Stepper:
@@ -49,8 +49,8 @@ class Stepper:
         tallies = np.zeros(system.tallies.size, kernels.TALLY)
         tallies["entry"][:first_tally] = np.concatenate(system.tally_entries)
         rules = np.zeros(1, kernels.RULES)
-        rules["joined"], rules["whole_durations"] = (system.is_shared, system.has_slots)
-        rules["channels"], rules["first_tally"] = (system.channels, 2 + system.agents)
+        rules["joined"], rules["whole_durations"] = system.is_shared, system.has_slots
+        rules["channels"], rules["first_tally"] = system.channels, 2 + system.agents
         rules["ending"] = system.is_mission * (members[0].outcome_size - 1)
         rules["whole_actions"] = system.actions.options is not None
         components = self._components()
@@ -77,12 +77,12 @@ class Stepper:
         return np.concatenate(parts)
 
     def raise_if_stopped(self) -> None:
-        """After a kernel has run: pass on a Ctrl-C that came while it was in plain Python."""
+        """Pass on a Ctrl-C that came while a kernel was in plain Python. Call this after the kernel."""
         for plain in self.plain.values():
             plain.raise_if_stopped()
 
     def ignore_masks(self) -> None:
-        """From now on, take every action as it is given."""
+        """Take every action as it is given from now on, whatever the masks say."""
         self.args.components["mask"] = -1
 
     def run(
@@ -94,9 +94,9 @@ class Stepper:
         streams: Any = None,
         biases: Any = 0.0,
     ) -> Steps:
-        """Change (K, W) rows in place.
+        """Step, start or re-mask (K, W) rows in place, as ``mode`` says, and return their ``Steps``.
 
-        Rows with the same key and stream meet the same luck. The user's prints are not shown.
+        Rows with the same key and stream get common random numbers. The user's prints are not shown.
         """
         count, out = len(rows), np.zeros((5 + self.args.tallies.size, len(rows)))
         given = np.empty((count, self.system.actions.size))
@@ -130,7 +130,7 @@ class Stepper:
     def run_or_raise(
         self, mode: int, rows: np.ndarray, actions: Any = 0, key: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, where a fault is the user's to mend."""
+        """Call ``run``, raise the error for any fault, and return the costs and the durations."""
         costs, durations, faults, *_ = self.run(mode, rows, actions, key)
         for k in np.flatnonzero(faults)[:1]:
             action = np.asarray(actions)[k : k + 1] if np.ndim(actions) else actions
@@ -139,13 +139,13 @@ class Stepper:
         return costs, durations
 
     def starts(self, count: int, key: int) -> np.ndarray:
-        """The first rows of so many episodes."""
+        """Return the initial states of ``count`` episodes, as rows."""
         rows = np.zeros((count, self.system.columns.size), np.int64)
         self.run_or_raise(kernels.START, rows, key=key)
         return rows
 
     def fault(self, mode: int) -> BaseException:
-        """The error for the fault that the last call of ``advance`` met."""
+        """Return the error for the fault that the last call of ``advance`` met."""
         rules = self.args.rules[0]
         number, value = int(rules["member"]), float(rules["value"])
         member = self.system.members[number]
@@ -180,7 +180,7 @@ class Stepper:
         return InputError(f"{member.title} ({member.step_place}): step returned {what}")
 
     def _replay(self, mode: int, number: int) -> PlainMember:
-        """Run again, as plain Python and with the same luck, a compiled member that raised."""
+        """Run again, as plain Python and with the same draws, a compiled member that raised."""
         args, member = self.args, self.system.members[number]
         plain, first = PlainMember(member, args.stream), self.system.first_columns[number]
         row = args.columns["start"] if mode == kernels.START else args.before
