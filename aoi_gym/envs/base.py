@@ -22,12 +22,11 @@ METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "ansi", "human"], "ren
 
 
 def _plain(value: Any) -> Any:
-    """An argument as JSON can hold it."""
-    if isinstance(value, Marking | Mapping):
-        return {
-            key: _plain(item)
-            for key, item in (vars(value) if isinstance(value, Marking) else value).items()
-        }
+    """Convert an argument to data that JSON can hold."""
+    if isinstance(value, Marking):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, np.ndarray | np.generic | range):
@@ -74,7 +73,10 @@ class PlainSpec:
 
 
 class Lanes(PlainSpec):
-    """A simulator with spaces. See ``AoIEnv`` for the arguments."""
+    """The base of both environments: a simulator of some lanes (sub-environments), and its recorder.
+
+    See ``AoIEnv`` for the arguments.
+    """
 
     scenario: Problem = _read_only("scenario")
     horizon: float | None = _read_only("horizon")
@@ -123,7 +125,7 @@ class Lanes(PlainSpec):
     def np_random(self, rng: np.random.Generator) -> None:
         (self.recorder or self.simulator).redraw(checked_generator(rng))
         self._np_random: Any = rng
-        self._np_random_seed: int | None = -1  # Gymnasium's mark for an unknown seed
+        self._np_random_seed: int | None = -1  # Gymnasium's value for an unknown seed
 
     def _check_same_spaces(self, scenario: Problem) -> None:
         if scenario.outline != self.scenario.outline:
@@ -138,9 +140,8 @@ class Lanes(PlainSpec):
             raise unknown("reset option", key, ["scenario", "horizon"])
         old, scenario = self.simulator, load_scenario(options.get("scenario", self.scenario))
         self._check_same_spaces(scenario)
-        given = dict(
-            self._given or {key: getattr(old, key) for key in ("horizon", "marking", "max_wait")}
-        )
+        current = {key: getattr(old, key) for key in ("horizon", "marking", "max_wait")}
+        given = dict(self._given or current)
         given["horizon"] = options.get("horizon", given["horizon"])
         self.simulator = simulator_for(scenario, old.lanes, **given, random_start=old.random_start)
         self.simulator.take_seeds(old)
@@ -165,7 +166,7 @@ class Lanes(PlainSpec):
         return observations
 
     def costs_so_far(self) -> np.ndarray:
-        """What each lane's episode has cost per unit time, or a mission's in all."""
+        """Return each lane's cost so far in its episode: per unit time or, for a mission, in total."""
         clocks = self.simulator.clocks
         divisors = 1 if self.scenario.is_mission else np.where(clocks > 0, clocks, 1)
         return self.simulator.episode_costs / divisors
@@ -173,7 +174,7 @@ class Lanes(PlainSpec):
     def _full_info(
         self, durations: Any = 0, before: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        """Each lane's, for a step that began at the snapshot ``before``, or else for a reset."""
+        """Return all lanes' full info: for a step from the snapshot ``before``, or else for a reset."""
         return {
             "duration": np.zeros(self.simulator.lanes) + durations,
             "weighted_sum_cost": self.costs_so_far(),
@@ -181,7 +182,7 @@ class Lanes(PlainSpec):
         }
 
     def _first_info(self) -> dict[str, np.ndarray]:
-        """Each lane's, for a reset. Its quantities are 0, so that every info has them."""
+        """Return all lanes' info for a reset. Its quantities are 0, so that every info has them."""
         lanes, shapes = self.simulator.lanes, self.simulator.shapes
         zeros = {name: np.zeros((lanes, *shape)) for name, shape in shapes.items()}
         return self._full_info() | zeros if self.full_info else zeros
@@ -206,7 +207,7 @@ class Lanes(PlainSpec):
         return ResetNeeded("no episode is under way; call reset() first")
 
     def masks_for(self, observation: np.ndarray) -> np.ndarray:
-        """The action masks for any observation of this environment, or a batch."""
+        """Return the action masks for any observation of this environment, or a batch."""
         return self.scenario.action_masks(observation)
 
     def _masks(self) -> np.ndarray:

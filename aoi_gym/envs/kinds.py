@@ -1,4 +1,4 @@
-"""Which simulator runs a problem, and which recorder remembers its steps."""
+"""Choose the simulator that runs a problem, and the recorder that remembers its steps."""
 
 from typing import Any
 
@@ -12,12 +12,14 @@ from aoi_gym.systems.simulator import SystemSimulator
 
 
 def simulator_for(scenario: Problem, lanes: int, **options: Any) -> Batch:
+    """Return a new simulator of the kind that the problem needs."""
     if isinstance(scenario, SystemScenario):
         return SystemSimulator(scenario, lanes, **options)
     return Simulator(scenario, lanes, **options)
 
 
 def recorder_for(simulator: Batch, **options: Any) -> Memory:
+    """Return a new recorder of the kind that the simulator needs."""
     if isinstance(simulator, Simulator):
         return Recorder(simulator, **options)
     return SystemRecorder(simulator, **options)

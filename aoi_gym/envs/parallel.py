@@ -26,7 +26,7 @@ class AoIParallelEnv(ParallelEnv):
     actions, the agent's ``action_mask``.
 
     SuperSuit fills a vector by pickling one environment many times, and seeds none of the copies. So only the
-    first pickle of one moment is exact. Each further one meets luck of its own from its next episode on.
+    first pickle of one moment is exact. Each further one has its own random stream from its next episode on.
 
     Args:
         reward: "team" gives every agent minus the step's cost, and "own" minus its own.
@@ -72,7 +72,7 @@ class AoIParallelEnv(ParallelEnv):
         return vars(self) | {"_pickles": 0, "_process": 0, "_branch": branch}
 
     def __deepcopy__(self, memo: dict) -> "AoIParallelEnv":
-        """It is always exact."""
+        """Return an exact copy, which keeps the random stream, unlike a repeated pickle."""
         twin: Any = object.__new__(type(self))
         memo[id(self)] = twin
         vars(twin).update(copy.deepcopy(vars(self), memo))
@@ -105,7 +105,7 @@ class AoIParallelEnv(ParallelEnv):
         return dict(zip(names, seen, strict=True)), infos
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[dict, dict]:
-        """Of the ``options`` it knows ``horizon``, and passes over any other."""
+        """Start an episode. Of the ``options``, only ``horizon`` is used, and any other is ignored."""
         known = {key: value for key, value in (options or {}).items() if key == "horizon"}
         self.agents = list(self.possible_agents)
         if seed is None and self._branch and self.central.simulator.seeded:
@@ -137,7 +137,7 @@ class AoIParallelEnv(ParallelEnv):
         return observations, dict(zip(names, rewards.tolist(), strict=True)), *ends, infos
 
     def state(self) -> np.ndarray:
-        """All fields, the hidden ones too, for a central critic."""
+        """Return all fields, the hidden ones too, for a centralised critic."""
         rows = self.central.simulator.state.rows
         return self.scenario.whole_layout.observe(self.scenario.values(rows))[0]
 

@@ -1,4 +1,4 @@
-"""Timelines as pictures: the age sawtooth, each packet's fate and the channel's work."""
+"""Draw a built-in model's timelines: the age sawtooth, each packet's fate and the channel's activity."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +33,7 @@ _SHADES: dict[str, dict[str, Any]] = {
 
 
 def _shown(scenario: Scenario) -> list[int]:
-    """The sources that a picture has room for: those that are weightiest and updated most often."""
+    """Return the sources that a picture has room for: those that are weightiest and updated most often."""
     importance = np.round(np.log(scenario.weight / scenario.cycle), 6)
     return sorted(np.argsort(-importance, kind="stable")[: len(COLOURS)].tolist())
 
@@ -66,7 +66,7 @@ def draw(figure: Figure, timelines: Mapping[str, Timeline], start: float, end: f
 
 
 def draw_ages(axes: Axes, ends: np.ndarray, stamps: np.ndarray, start: float, slots: bool) -> None:
-    """Each age is the time since its stamp, which changes only at the ``ends`` of steps."""
+    """Plot each age as the time since its timestamp, which changes only at the ``ends`` of steps."""
     if slots and ends[-1] - ends[0] < 5000:  # a step of several slots is a flight of stairs
         each_slot = np.union1d(ends, np.arange(ends[0], ends[-1]))
         ends, stamps = each_slot, stamps[np.searchsorted(ends, each_slot, side="right") - 1]
@@ -81,27 +81,30 @@ def draw_ages(axes: Axes, ends: np.ndarray, stamps: np.ndarray, start: float, sl
 
 
 def _draw_packets(axes: Axes, timeline: Timeline, shown: list[int]) -> set[str]:
-    """Returns the names of the marks that it drew."""
+    """Draw each source's packets, and its spells of poor link or no energy. Return the legend's keys."""
     drawn = set()
     for row, index in enumerate(shown):
         delivered = np.unique(timeline.delivered[:, index])[1:]
         packets = timeline.kept[index], timeline.discarded[index], delivered
-        for times, (mark, look) in zip(packets, _PACKETS.items(), strict=True):
-            drawn |= {mark} if times.size else set()
+        for times, (name, look) in zip(packets, _PACKETS.items(), strict=True):
+            drawn |= {name} if times.size else set()
             axes.plot(times, np.full(times.size, row), color=COLOURS[row], **look)
         if timeline.extras:
             usual = timeline.scenario.sources[index].link_chain.mean_success
-            chance, energy = (timeline.extras[key][:-1, index] for key in ("chance", "energy"))
-            spells = chance < usual - 1e-9, energy == 0
-            for during, (mark, look) in zip(spells, _SHADES.items(), strict=True):
-                drawn |= {mark} if during.any() else set()
+            success, energy = (timeline.extras[key][:-1, index] for key in ("chance", "energy"))
+            spells = success < usual - 1e-9, energy == 0
+            for during, (name, look) in zip(spells, _SHADES.items(), strict=True):
+                drawn |= {name} if during.any() else set()
                 slots = timeline.times[:-1][during]
                 axes.hlines(np.full(slots.size, row), slots, slots + 1, **look)
     return drawn
 
 
 def _draw_channels(axes: Axes, timeline: Timeline, shown: list[int], shortest: float) -> set[str]:
-    """Likewise. A transmission is drawn at least ``shortest`` long, so that a very brief one can be seen."""
+    """Draw what each channel did, and return the legend's keys.
+
+    A transmission is drawn at least ``shortest`` long, so that a very brief one can be seen.
+    """
     scenario, (starts, ends), steps = timeline.scenario, timeline.spells, timeline.steps[1:]
     owners, activities = steps["owner"].astype(int), steps["activity"]
     channels = np.zeros(len(steps))
@@ -113,23 +116,21 @@ def _draw_channels(axes: Axes, timeline: Timeline, shown: list[int], shortest: f
         activities = np.full(slots.size, SENDING)
     colours = np.full(len(scenario), "#bbbbbb")
     colours[shown] = COLOURS[: len(shown)]
-    for activity, look in zip((SENDING, IDLING), _SPELLS.values(), strict=True):
+    drawn = set()
+    for activity, (name, look) in zip((SENDING, IDLING), _SPELLS.items(), strict=True):
         which = activities == activity
-        until = np.maximum(ends, starts + shortest)[which]
-        axes.hlines(
-            len(shown) + channels[which], starts[which], until, colours[owners[which]], **look
-        )
+        drawn |= {name} if which.any() else set()
+        heights, until = len(shown) + channels[which], np.maximum(ends, starts + shortest)[which]
+        axes.hlines(heights, starts[which], until, colours[owners[which]], **look)
     count = min(scenario.channels, _MOST_CHANNELS)
     rows = [label(scenario.names[index]) for index in shown]
     rows += [f"channel {number + 1}" for number in range(count)] if count > 1 else ["channel"]
     label_rows(axes, rows, len(shown))
-    return {
-        mark for mark, each in zip(_SPELLS, (SENDING, IDLING), strict=True) if each in activities
-    }
+    return drawn
 
 
 def label_rows(axes: Axes, rows: list[str], sources: int) -> None:
-    """Name the rows of a strip, of which the first are of so many sources and have their colours."""
+    """Label the rows of a strip. The first ``sources`` labels take those sources' colours."""
     axes.set_yticks(range(len(rows)), rows, fontsize=8)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)

@@ -1,4 +1,8 @@
-"""Rewards that charge for the tallies, at prices that adapt until the limits are kept."""
+"""Lagrangian rewards for constrained problems, with multipliers that adapt by dual ascent.
+
+A *tally* is an auxiliary cost, a *limit* is a constraint on it, and a *price* is that constraint's Lagrange
+multiplier.
+"""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -15,7 +19,7 @@ from aoi_gym.tallies import Tallies
 LEAST_SHARE = 0.05
 """A price moves in proportion to itself, plus this share of its usual size so that it can leave 0."""
 DAMPING = 1.0
-"""The recent excess also acts on a price at once, by this factor. Otherwise prices go round in circles."""
+"""The weight of a term that is proportional to the recent excess. Without it, prices oscillate."""
 
 
 def typical_score(scenario: Problem) -> float:
@@ -28,7 +32,7 @@ class AdaptivePrices:
 
     Attributes:
         prices: (K,) what a unit of excess is charged now.
-        levels: the same without the part that damps.
+        levels: (K,) the prices without the damping term.
     """
 
     def __init__(self, scenario: Problem, steps: float, first: Any = None) -> None:
@@ -40,9 +44,8 @@ class AdaptivePrices:
         self.charged_steps = 0
         self.levels = np.zeros(self.tallies.limits)
         if first is not None:
-            if np.shape(first) not in ((), self.levels.shape) or not np.all(
-                np.greater_equal(first, 0)
-            ):
+            has_shape = np.shape(first) in ((), self.levels.shape)
+            if not (has_shape and np.all(np.greater_equal(first, 0))):
                 raise InputError(
                     f"prices must be {self.levels.size} numbers of at least 0: one for each limit"
                 )
@@ -50,12 +53,13 @@ class AdaptivePrices:
         self.prices = self.levels.copy()
 
     def by_limit(self) -> dict[str, float]:
+        """Return each price under its limit's label."""
         return dict(zip(self.tallies.limit_labels, self.prices.tolist(), strict=True))
 
     def charge(
         self, rows: np.ndarray, durations: Any, terminated: Any, truncated: Any
     ) -> np.ndarray:
-        """What one step of every lane pays for its (L, Q) tallies. ``adapt`` takes account of it."""
+        """Return what one step of each lane pays for its (L, Q) tallies, and note them for ``adapt``."""
         amounts = rows[:, self.tallies.entries]
         spans = np.asarray(terminated, float) if self.scenario.is_mission else durations
         charges = self.tallies.excess_of_limited(amounts, spans) @ self.prices
@@ -67,13 +71,13 @@ class AdaptivePrices:
         return charges
 
     def note(self, amounts: np.ndarray, spans: np.ndarray, steps: int) -> None:
-        """What so many steps have spent: a row of amounts, one for each limit, for each span."""
+        """Record for ``adapt`` what ``steps`` steps spent: for each span, a row of one amount per limit."""
         self.charged_steps += steps
         if len(amounts):
             self.charged.append((amounts, spans))
 
     def adapt(self) -> None:
-        """To the steps that have been charged since the last call."""
+        """Take one step of dual ascent, on the amounts that have been noted since the last call."""
         if not self.charged:
             return
         amounts, spans = map(np.concatenate, zip(*self.charged, strict=True))
@@ -129,14 +133,14 @@ class _Priced:
 
 
 class PricedTallies(_Priced, gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Subtracts from the reward each limit's excess at a price, and adapts the prices.
+    """Subtracts each limit's excess from the reward, at a price (a Lagrange multiplier) that adapts.
 
     Put it inside ``CenteredReward``. Given a vector environment, this returns a ``VectorPricedTallies``.
 
     Args:
-        steps: in about so many, over all lanes, a limit that is far from kept triples its price.
+        steps: in about this many steps, over all lanes, a badly broken limit triples its price.
             A tenth of the training run suits.
-        prices: those to begin with, one for each limit. By default they are 0.
+        prices: the initial prices, one for each limit. By default they are 0.
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -151,7 +155,7 @@ class PricedTallies(_Priced, gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     @property
     def prices(self) -> dict[str, float]:
-        """Each limit's, now."""
+        """The current price of each limit, by its label."""
         return self._follow(scenarios_of(self)[0]).by_limit()
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
@@ -169,6 +173,7 @@ class PricedTallies(_Priced, gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, float(reward), terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
+        """Return the action masks of the wrapped environment."""
         return self.env.get_wrapper_attr("action_masks")()
 
 
@@ -183,7 +188,7 @@ class VectorPricedTallies(_Priced, GroupedLanes):
 
     @property
     def prices(self) -> dict[str, float]:
-        """Each limit's, now."""
+        """The current price of each limit, by its label."""
         each = (self._follow(scenario).by_limit() for scenario in self._groups())
         return {limit: price for prices in each for limit, price in prices.items()}
 
@@ -206,8 +211,7 @@ class VectorPricedTallies(_Priced, GroupedLanes):
             rows = pricing.tallies.in_rows(named, count) * own[:, None]
             endings = (np.array(each.tolist()) & own for each in (terminated, truncated))
             charges = pricing.charge(rows, of_steps(info, "duration", (count,)) * own, *endings)
-            rewards = rewards - (
-                rewards.new_tensor(charges) if hasattr(rewards, "new_tensor") else charges
-            )
+            is_tensor = hasattr(rewards, "new_tensor")
+            rewards = rewards - (rewards.new_tensor(charges) if is_tensor else charges)
             pricing.adapt()
         return observations, rewards, terminated, truncated, info

@@ -1,4 +1,4 @@
-"""Remembering recent steps, so that they can be drawn. Nothing here runs unless rendering is on."""
+"""Record recent steps, so that they can be drawn. Nothing here runs unless rendering is on."""
 
 import copy
 from collections import deque
@@ -50,16 +50,17 @@ class Timeline:
 
     @property
     def cost(self) -> float:
-        """Of the episode so far."""
+        """The cost of the episode so far."""
         return self.steps["cost"][-1]
 
     def as_text(self, start: float, span: float) -> str:
+        """Return a stretch of the timeline as text: the ages, the packets and the channel's activity."""
         strips = Strips(self.times, start, span)
         lines = []
         for index, bars in enumerate(strips.ages(self.delivered, self.scenario.names)):
             delivered = np.unique(self.delivered[:, index])[1:]
             layers = (self.discarded[index], "x"), (self.kept[index], "|"), (delivered, "o")
-            lines += [bars, strips.marks(*layers)]
+            lines += [bars, strips.symbols(*layers)]
         began = strips.instants >= self.spells[0][strips.steps]
         activities = np.where(began, self.steps["activity"][1:][strips.steps], FREE)
         channel = "".join({SENDING: "=", IDLING: "-"}.get(each, " ") for each in activities)
@@ -89,6 +90,7 @@ class _Packets:
         self.rows: deque[np.ndarray] = deque(maxlen=2 * MOST_PACKETS)
 
     def between(self, start: float, end: float) -> list[np.ndarray]:
+        """Return, for each source, the generation times of its kept packets in (start, end]."""
         simulator, count = self.simulator, len(self.simulator.scenario)
         while simulator.clocks[0] < min(end, simulator.horizon):
             upcoming = simulator.state.lanes[UPCOMING, 0] - simulator.scenario.resolution
@@ -113,14 +115,15 @@ class Memory:
         self.steps: deque[np.ndarray] = deque(maxlen=max(16, memory // (self.now().nbytes + 200)))
 
     def now(self) -> np.ndarray:
-        """A column for each lane: its episode, its clock, its cost so far, and what is drawn."""
+        """Return a column for each lane: its episode, its clock, its cost so far, and what is drawn."""
         raise NotImplementedError
 
     def timeline(self, row: int, span: float) -> Any:
-        """The last ``span`` of a lane's episode. It has ``times``, a ``cost`` and ``as_text``."""
+        """Return the last ``span`` of a lane's episode. It has ``times``, a ``cost`` and ``as_text``."""
         raise NotImplementedError
 
     def clear(self) -> None:
+        """Forget all the recorded steps."""
         self.steps.clear()
 
     def redraw(self, rng: np.random.Generator) -> None:
@@ -128,10 +131,11 @@ class Memory:
         self.simulator.redraw(rng)
 
     def record(self) -> None:
+        """Append the simulator's current state to the recorded steps."""
         self.steps.append(self.now())
 
     def recent(self, row: int, span: float) -> np.ndarray:
-        """What ``now`` gave, but for the episode, in a lane's last ``span`` of time."""
+        """Return a lane's recorded columns over its last ``span`` of time, as rows, without the episode."""
         episode, now = self.simulator.counter(EPISODE)[row], self.simulator.clocks[row]
         steps: list[list[float]] = []
         for recorded in reversed(self.steps):
@@ -146,7 +150,7 @@ class Memory:
 
 
 class Recorder(Memory):
-    """For the built-in models."""
+    """The recorder of the built-in models."""
 
     _redraws: tuple[Redraw, ...] = ()
 
@@ -177,7 +181,7 @@ class Recorder(Memory):
         self._packets.clear()
 
     def _redraws_in(self, rows: int | slice) -> list[Redraw]:
-        """Return those that were made in the current episode of any of some lanes."""
+        """Return the redraws that were made in the current episode of any of these lanes."""
         episodes = self.simulator.counter(EPISODE)[rows]
         return [
             pair for pair in self._redraws if np.any(pair[0].counter(EPISODE)[rows] == episodes)
@@ -185,11 +189,8 @@ class Recorder(Memory):
 
     def now(self) -> np.ndarray:
         state = self.simulator.state
-        parts = (
-            state.counters[[EPISODE]],
-            state.lanes[[*_FIELDS.values()]],
-            *state.stamps[[*self._rows.values()]],
-        )
+        fields, stamps = state.lanes[[*_FIELDS.values()]], state.stamps[[*self._rows.values()]]
+        parts = state.counters[[EPISODE]], fields, *stamps
         return np.concatenate([part[:, : self.simulator.lanes] for part in parts])
 
     def timeline(self, row: int, span: float) -> Timeline:

@@ -1,4 +1,4 @@
-"""The environment ids, and making the one that suits a scenario."""
+"""Register the environments' ids with Gymnasium, and make the environment that suits a scenario."""
 
 from typing import Any
 
@@ -24,6 +24,7 @@ def register_model(model: Model) -> None:
 
 
 def register_id(env_id: str, **kwargs: Any) -> None:
+    """Register an id for both the single and the vector environment, replacing any earlier one."""
     gym.registry.pop(env_id, None)
     gym.register(
         env_id,
@@ -44,19 +45,19 @@ def _id_and_arguments(scenario: ScenarioLike, kwargs: dict[str, Any]) -> dict[st
 
 
 def make(scenario: ScenarioLike = "paper", **kwargs: Any) -> gym.Env:
-    """The environment of a scenario's model. See ``AoIEnv`` for the arguments."""
+    """Make the Gymnasium environment of a scenario. See ``AoIEnv`` for the arguments."""
     return gym.make(**_id_and_arguments(scenario, kwargs))
 
 
 def make_vec(
     scenario: ScenarioLike = "paper", num_envs: int = 1, **kwargs: Any
 ) -> gym.vector.VectorEnv:
-    """The native vector environment of a scenario's model. See ``AoIVectorEnv`` for the arguments."""
+    """Make the native vector environment of a scenario. See ``AoIVectorEnv`` for the arguments."""
     return gym.make_vec(num_envs=num_envs, **_id_and_arguments(scenario, kwargs))
 
 
 def make_parallel(scenario: ScenarioLike = "random-access", **kwargs: Any) -> Any:
-    """PettingZoo's ``ParallelEnv`` for a system with agents. See ``AoIParallelEnv`` for the arguments."""
+    """Make PettingZoo's ``ParallelEnv`` for a system with agents. See ``AoIParallelEnv`` for arguments."""
     try:
         from aoi_gym.envs.parallel import AoIParallelEnv
     except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""The three render modes."""
+"""Render an environment in the modes ``rgb_array``, ``ansi`` and ``human``."""
 
 import sys
 from importlib import import_module
@@ -13,6 +13,7 @@ _shown: set[str] = set()
 
 
 def render(recorder: Memory, row: int, mode: str, fps: float) -> np.ndarray | str | None:
+    """Draw lane ``row``'s recent past. Return its pixels or its text, or show it and return None."""
     scenario = recorder.simulator.scenario
     span = SPAN * scenario.pace
     if scenario.is_mission:  # the whole episode so far
@@ -56,7 +57,7 @@ def _in_notebook() -> bool:
 
 
 def _show_in_notebook(frame: np.ndarray, recorder: Memory) -> None:
-    """Each cell that renders gets one picture, which its later frames replace."""
+    """Show a frame. Each cell that renders gets one picture, which its later frames replace."""
     from PIL import Image
 
     ipython = sys.modules["IPython"]
@@ -68,6 +69,7 @@ def _show_in_notebook(frame: np.ndarray, recorder: Memory) -> None:
 
 
 def close_window(recorder: Memory) -> None:
+    """Close the window that the mode ``human`` opened for this recorder."""
     from matplotlib import pyplot
 
     pyplot.close(_window(recorder))

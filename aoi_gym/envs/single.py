@@ -19,6 +19,7 @@ Scenarios = Sequence[ScenarioLike] | Callable[[np.random.Generator], ScenarioLik
 
 
 def checked_scenarios(scenarios: Scenarios) -> Scenarios:
+    """Check the argument ``scenarios``. Return a function as it is, and a list with its items loaded."""
     if callable(scenarios):
         return scenarios
     if not isinstance(scenarios, list | tuple) or not scenarios:
@@ -29,9 +30,9 @@ def checked_scenarios(scenarios: Scenarios) -> Scenarios:
 
 
 def draw_scenario(scenarios: Scenarios, rng: np.random.Generator) -> Problem:
-    return load_scenario(
-        scenarios(rng) if callable(scenarios) else scenarios[int(rng.integers(len(scenarios)))]
-    )
+    """Draw one scenario: uniformly from a list, or by calling a function with the generator."""
+    drawn = scenarios(rng) if callable(scenarios) else scenarios[int(rng.integers(len(scenarios)))]
+    return load_scenario(drawn)
 
 
 class AoIEnv(Lanes, gym.Env):
@@ -132,5 +133,5 @@ class AoIEnv(Lanes, gym.Env):
         self._close()
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are useful now. All are legal."""
+        """Return which actions are useful now. All are legal."""
         return self._masks()[0]

@@ -1,4 +1,4 @@
-"""A stretch of time as lines of text."""
+"""Draw a stretch of time as lines of text, for the render mode ``ansi``."""
 
 import numpy as np
 
@@ -17,8 +17,8 @@ class Strips:
         self.instants = instants[instants < self.now]
         self.steps = np.maximum(np.searchsorted(times, self.instants, side="right") - 1, 0)
 
-    def marks(self, *layers: tuple[np.ndarray, str]) -> str:
-        """Each layer's symbol at its times."""
+    def symbols(self, *layers: tuple[np.ndarray, str]) -> str:
+        """Return a line of text with each layer's symbol at that layer's times."""
         cells = np.full(COLUMNS, " ")
         for times, symbol in layers:
             places = (times[times >= self.start] - self.start) / self.span * COLUMNS
@@ -26,13 +26,12 @@ class Strips:
         return "".join(cells)
 
     def ages(self, stamps: np.ndarray, names: list[str]) -> list[str]:
-        """A line of bars for each source, whose age after each step is the time since its stamp."""
+        """Return a line of bars for each source, whose age after each step is the time since its stamp."""
         ages = self.instants[:, None] - stamps[self.steps]
         heights = np.clip(ages / ages.max(initial=1e-300) * len(_BARS), 0, len(_BARS) - 1)
         lines = []
         for index, name in enumerate(names[:_ROWS]):
             bars = "".join(_BARS[int(height)] for height in heights[:, index])
-            lines.append(
-                f"{bars:{COLUMNS}} {printable(name)}, age {self.now - stamps[-1, index]:.4g}"
-            )
+            age = self.now - stamps[-1, index]
+            lines.append(f"{bars:{COLUMNS}} {printable(name)}, age {age:.4g}")
         return lines

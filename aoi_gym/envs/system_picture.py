@@ -1,4 +1,4 @@
-"""Timelines of a system as pictures: the ages, their falls, and a panel of the system's own."""
+"""Draw the timelines of a user-defined system: the ages, their updates, and the system's own panel."""
 
 from collections.abc import Mapping
 
@@ -17,12 +17,11 @@ def draw(figure: Figure, timelines: Mapping[str, SystemTimeline], start: float, 
     shown, own = min(len(scenario), len(COLOURS)), scenario.own("draw")
     heights = [1.4, 0.16 * max(shown, 1)] * len(timelines)
     height = 0.16 * round((sum(heights) + 0.45 * len(timelines) + 0.5) / 0.16)
-    figure.set_size_inches(
-        11.2 if own else 8, max(height, 2.88 * len(timelines)) if own else height
-    )
-    grid = figure.add_gridspec(
-        len(heights), 2 if own else 1, height_ratios=heights, width_ratios=[2.2, 1] if own else [1]
-    )
+    if own:
+        height = max(height, 2.88 * len(timelines))
+    figure.set_size_inches(11.2 if own else 8, height)
+    ratios = {"height_ratios": heights, "width_ratios": [2.2, 1] if own else [1]}
+    grid = figure.add_gridspec(len(heights), 2 if own else 1, **ratios)
     panels = [figure.add_subplot(grid[row, 0]) for row in range(len(heights))]
     for row, (title, timeline) in enumerate(timelines.items()):
         ages, falls = panels[2 * row : 2 * row + 2]
@@ -37,11 +36,9 @@ def draw(figure: Figure, timelines: Mapping[str, SystemTimeline], start: float, 
     for panel in panels:
         panel.set_xlim(start, end)
         panel.tick_params(labelbottom=panel is panels[-1])
-    notes = (
-        "a dot is an update"
-        if shown == len(scenario)
-        else f"the first {shown} of {len(scenario)} ages"
-    )
+    notes = "a dot is an update"
+    if shown < len(scenario):
+        notes = f"the first {shown} of {len(scenario)} ages"
     panels[-1].set_xlabel(f"{'slot' if scenario.has_slots else 'time'} ({notes})")
 
 

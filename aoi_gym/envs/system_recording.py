@@ -1,4 +1,4 @@
-"""Remembering the recent states of a system that is written in Python."""
+"""Record the recent states of a user-defined system, so that they can be drawn."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,9 +29,8 @@ class SystemTimeline:
     def updates(self) -> np.ndarray:
         """(K, N) which steps updated each reported age."""
         ages, times = self.values[:, self.scenario.reported_ages], self.times[:, None]
-        return self.scenario.pilot.behaviour.updates(
-            ages[:-1], ages[1:], np.diff(times, axis=0), times[1:], self.scenario.age_ceilings
-        )
+        behaviour, ceilings = self.scenario.pilot.behaviour, self.scenario.age_ceilings
+        return behaviour.updates(ages[:-1], ages[1:], np.diff(times, axis=0), times[1:], ceilings)
 
     @property
     def states(self) -> Any:
@@ -40,22 +39,23 @@ class SystemTimeline:
         return layout.read(layout.observe(self.values))
 
     def as_text(self, start: float, span: float) -> str:
+        """Return a stretch of the timeline as text: the ages, and then the other fields' last values."""
         lines = Strips(self.times, start, span).ages(self.stamps, self.scenario.names)
         states = self.states
+        names = [name for name in dir(states) if name != "age"]
         with np.printoptions(threshold=20, precision=3):
-            lines += [
-                f"{name} {getattr(states, name)[-1]}" for name in dir(states) if name != "age"
-            ]
+            lines += [f"{name} {getattr(states, name)[-1]}" for name in names]
         return "\n".join(lines)
 
 
 class SystemRecorder(Memory):
+    """The recorder of a user-defined system."""
+
     def now(self) -> np.ndarray:
         simulator = self.simulator
         values = simulator.scenario.values(simulator.state.rows)
-        return np.vstack(
-            [simulator.counter(EPISODE), simulator.clocks, simulator.episode_costs, values.T]
-        )
+        episodes = simulator.counter(EPISODE)
+        return np.vstack([episodes, simulator.clocks, simulator.episode_costs, values.T])
 
     def timeline(self, row: int, span: float) -> SystemTimeline:
         steps = self.recent(row, span)

@@ -27,7 +27,7 @@ def _as_mode(mode: AutoresetMode | str) -> AutoresetMode:
 
 
 def _only(lanes: np.ndarray, info: Info) -> Info:
-    """The info of some lanes in Gymnasium's form: zeros elsewhere, and a mask for each key."""
+    """Return the info of some lanes in Gymnasium's form: zeros elsewhere, and a mask for each key."""
     found: Info = {}
     for key, values in info.items():
         if not key.startswith("_") and (has := lanes & info.get(f"_{key}", True)).any():
@@ -36,7 +36,7 @@ def _only(lanes: np.ndarray, info: Info) -> Info:
 
 
 class AoIVectorEnv(Lanes, VectorEnv):
-    """``num_envs`` independent copies of ``AoIEnv``, called lanes, in one compiled call.
+    """``num_envs`` independent copies of ``AoIEnv``, called lanes (sub-environments), in one compiled call.
 
     Under one seed lane 0 is the single environment. Under a list of seeds each lane is the single
     environment with its seed, and None leaves a lane's stream as it is. ``reset`` also takes the
@@ -135,10 +135,8 @@ class AoIVectorEnv(Lanes, VectorEnv):
             self._steps = np.where(restarting, 0, self._steps + 1)
             truncated |= self._steps >= self.max_episode_steps
             simulator.ended[:] = terminated | truncated
-        if (
-            self.autoreset_mode is AutoresetMode.SAME_STEP
-            and (ended := terminated | truncated).any()
-        ):
+        restarts_now = self.autoreset_mode is AutoresetMode.SAME_STEP
+        if restarts_now and (ended := terminated | truncated).any():
             info = self._with_finals(observations, info, ended)
             observations = self.restart_ended()
             for key, values in self._began(ended).items():
@@ -157,14 +155,14 @@ class AoIVectorEnv(Lanes, VectorEnv):
         }
 
     def restart_ended(self) -> np.ndarray:
-        """Restart now, not on the next step, the lanes that have ended. Returns all observations."""
+        """Restart the lanes that have ended now, and not on the next step. Return all observations."""
         observations = self.simulator.restart_ended()
         if self.recorder:
             self._record(self.recorder)
         return observations
 
     def render(self) -> Any:
-        """A frame for each lane. The window of ``human`` shows lane 0."""
+        """Return a frame for each lane. The window of ``human`` shows lane 0."""
         if self.render_mode == "human":
             return self._render(0)
         return tuple(self._render(row) for row in range(self.num_envs))
@@ -173,7 +171,7 @@ class AoIVectorEnv(Lanes, VectorEnv):
         self._close()
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are useful now in each lane. All are legal."""
+        """Return which actions are useful now in each lane. All are legal."""
         return self._masks()
 
 
@@ -206,6 +204,7 @@ class VaryingVectorEnv(PlainSpec, SyncVectorEnv):
             env.np_random = own
 
     def action_masks(self) -> np.ndarray:
+        """Return which actions are useful now in each lane."""
         return np.array(self.call("action_masks"))
 
 

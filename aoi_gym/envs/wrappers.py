@@ -1,4 +1,4 @@
-"""Rewards that a learner which discounts per step can use."""
+"""Reward centring for semi-Markov decision processes, so that a learner may discount per step."""
 
 import math
 from typing import Any
@@ -10,11 +10,11 @@ from aoi_gym.errors import InputError, check_number
 from aoi_gym.scenario.problem import Problem
 
 MOST_REMEMBERED = 1000
-"""A wrapper keeps its estimates for so many scenarios."""
+"""The most scenarios for which a wrapper keeps its estimates."""
 
 
 def scenarios_of(env: Any) -> list[Problem]:
-    """The scenario of an environment or, if it is a vector of single ones, of each."""
+    """Return the scenario of an environment or, if it is a vector of single ones, of each."""
     core = env.unwrapped
     if hasattr(core, "scenario"):
         return [core.scenario]
@@ -24,22 +24,12 @@ def scenarios_of(env: Any) -> list[Problem]:
 
 
 def of_steps(info: Any, key: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Each lane's value from a vector environment's info, in any form. A step that only restarts has 0."""
+    """Return each lane's value from a vector environment's info of any form; 0 if it only restarted."""
     if isinstance(info, list):
-        return np.array(
-            [each.get("final_info", each).get(key, 0) + np.zeros(shape[1:]) for each in info]
-        )
+        values = (each.get("final_info", each).get(key, 0) for each in info)
+        return np.array([value + np.zeros(shape[1:]) for value in values])
     parts = (part[key] for part in (info, info.get("final_info", {})) if key in part)
     return sum((np.array(p.tolist()) if hasattr(p, "cpu") else p for p in parts), np.zeros(shape))
-
-
-def lane_masks(env: gym.vector.VectorEnv) -> np.ndarray:
-    core: Any = env.unwrapped
-    return (
-        core.action_masks()
-        if hasattr(core, "action_masks")
-        else np.array(core.call("action_masks"))
-    )
 
 
 class Centering:
@@ -78,6 +68,7 @@ class Centering:
         return self.cost / self.time if self.time else 0.0
 
     def __call__(self, rewards: Any, durations: Any) -> Any:
+        """Update the estimate with one step's rewards and durations, and return the centred rewards."""
         if getattr(self.scenario, "is_mission", False):  # or else ending late would pay
             return rewards / self.unit
         cost, time = -rewards, durations
@@ -119,6 +110,7 @@ class CenteredReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, centred, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
+        """Return the action masks of the wrapped environment."""
         return self.env.get_wrapper_attr("action_masks")()
 
 
@@ -151,7 +143,11 @@ class GroupedLanes(gym.vector.VectorWrapper):
         return observations, rewards, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
-        return lane_masks(self)
+        """Return each lane's action masks."""
+        core: Any = self.unwrapped
+        if hasattr(core, "action_masks"):
+            return core.action_masks()
+        return np.array(core.call("action_masks"))
 
 
 class VectorCenteredReward(GroupedLanes):
@@ -166,10 +162,8 @@ class VectorCenteredReward(GroupedLanes):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         groups = self._groups()
         observations, rewards, terminated, truncated, info = super().step(actions)
-        is_tensor, durations = (
-            hasattr(rewards, "new_tensor"),
-            of_steps(info, "duration", (self.num_envs,)),
-        )
+        is_tensor = hasattr(rewards, "new_tensor")
+        durations = of_steps(info, "duration", (self.num_envs,))
         centred = np.array(rewards.tolist() if is_tensor else rewards, float)
         for scenario, lanes in groups.items():
             self.centering.follow(scenario)
