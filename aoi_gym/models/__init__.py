@@ -1,4 +1,7 @@
-"""The models. Each module holds one: its dynamics, and all that the rest needs to know of it."""
+"""The built-in models, and the functions that read their observations.
+
+Each module holds one model: its dynamics, and all that the rest of the package needs to know of it.
+"""
 
 from typing import Any
 
@@ -28,7 +31,7 @@ _read_lately: dict[int, tuple[Any, Any]] = {}
 
 
 def _whose(observation: np.ndarray, owner: Any) -> Problem:
-    """The scenario of an environment, or of anything that stands for a scenario."""
+    """Return the scenario of an environment, or of anything that stands for a scenario."""
     if hasattr(owner, "unwrapped"):
         env = owner.unwrapped
         return env.scenario if hasattr(env, "scenario") else env.get_attr("scenario")[0]
@@ -57,7 +60,7 @@ def _plain_layout(observation: np.ndarray) -> tuple[Model, Layout]:
 
 
 def features(observation: np.ndarray, scenario: Owner | None = None) -> Any:
-    """Named views of one observation or a batch.
+    """Return named views of the fields of one observation or a batch.
 
     Args:
         scenario: its scenario, its system or its environment. The four plain models do without.
@@ -68,7 +71,7 @@ def features(observation: np.ndarray, scenario: Owner | None = None) -> Any:
 
 
 def action_masks(observation: np.ndarray, scenario: Owner | None = None) -> np.ndarray:
-    """The useful discrete actions for one observation or a batch, repeated for each channel.
+    """Return the useful discrete actions for one observation or a batch, repeated for each channel.
 
     Args:
         scenario: as for ``features``.

@@ -33,9 +33,8 @@ HELD_PACKET, HELD_ELAPSED, HELD_REMAINING = range(OWN_STAMPS, OWN_STAMPS + 3)
 It counts only while that packet is fresher than the one at the monitor."""
 RESUMES, NEXT_PACKET, NEXT_ELAPSED, NEXT_REMAINING = range(OWN_LANES, OWN_LANES + 4)
 """Whether a lane resumes a transmission in this step, and that transmission."""
-SENDING_GAIN, IS_IDLING, SUSPENDED_GAIN, SUSPENDED_ELAPSED, CHANNEL = range(
-    OWN_FIELDS, OWN_FIELDS + 5
-)
+SENDING_GAIN, IS_IDLING, SUSPENDED_GAIN, SUSPENDED_ELAPSED = range(OWN_FIELDS, OWN_FIELDS + 4)
+CHANNEL = OWN_FIELDS + 4
 
 
 @inlined
@@ -46,7 +45,7 @@ def _begin_episode(state: State, lane: int) -> None:
 
 @inlined
 def _take_out_resumed(state: State, actions: np.ndarray) -> None:
-    """Action N + 1 + i asks for source i's suspended transmission, if it has one."""
+    """Fetch the suspended transmission that each lane resumes: action N + 1 + i asks for source i's."""
     lanes, stamps = state.lanes, state.stamps
     for lane in each_lane(state):
         lanes[RESUMES, lane] = False
@@ -65,14 +64,14 @@ def _take_out_resumed(state: State, actions: np.ndarray) -> None:
 
 @inlined
 def _switches(state: State, actions: np.ndarray, lane: int) -> bool:
-    """Whether the action takes the channel: to start a packet, to resume one, or to wait."""
+    """Return whether the action takes the channel: to start a packet, to resume one, or to wait."""
     count = state.parameters.size
     return (actions[lane] < count) | (state.lanes[RESUMES, lane] != 0) | (actions[lane] > 2 * count)
 
 
 @inlined
 def _suspend(state: State, actions: np.ndarray) -> None:
-    """An unfinished transmission that loses the channel is kept by its source."""
+    """Free the channel where the action takes it. An unfinished transmission is kept by its source."""
     lanes, stamps = state.lanes, state.stamps
     for lane in each_lane(state):
         set_if(lanes[DONE, lane] != 0, lanes[ACTIVITY], lane, FREE)
@@ -102,7 +101,7 @@ def _resume(state: State, actions: np.ndarray) -> None:
 
 @inlined
 def _run_to_next_event(state: State) -> None:
-    """The step ends when the channel's activity is done or a packet arrives, whichever is first."""
+    """End the step when the channel's activity is done or a packet arrives, whichever is first."""
     lanes, tie = state.lanes, state.settings[0].tie
     for lane in each_lane(state):
         arrival, completion = end_of_wait(state, lane), lanes[NOW, lane] + lanes[REMAINING, lane]
@@ -124,7 +123,7 @@ def _decide(state: State, actions: np.ndarray) -> None:
 
 @inlined
 def _under_way(state: State, lane: int) -> float:
-    """What the channel is still doing."""
+    """Return what the channel is still doing."""
     return state.lanes[ACTIVITY, lane] * (state.lanes[DONE, lane] == 0)  # FREE is 0
 
 
@@ -189,14 +188,17 @@ class Preemptive(Model):
         return np.concatenate(parts, axis=-1)
 
     def bounds(self, scenario: Scenario) -> tuple[str, ...]:
-        """Only an exponential service gains nothing from being cut short."""
+        """Name the bounds. Most need exponential service, which alone gains nothing from being cut short."""
         return ("paper", "path", "offline") if scenario.has_exponential_service else ("path",)
 
     def delay(self, scenario: Scenario) -> np.ndarray:
         return np.array([source.service_law.least for source in scenario.sources])
 
     def delivery_price(self, service: Law, cost: float, price: float) -> float:
-        """A policy that gives up after a time τ pays (c + λ·E min(D, τ)) / P(D ≤ τ)."""
+        """Return the least mean cost of a delivery, over the time τ after which a policy gives up.
+
+        That cost is (c + λ·E min(D, τ)) / P(D ≤ τ), where λ is the price of channel time.
+        """
         if service.is_exponential:
             return super().delivery_price(service, cost, price)
         values, probabilities = service.atoms

@@ -56,13 +56,13 @@ class UpdateOrWait(Model):
         return 0
 
     def default_max_wait(self, scenario: Scenario) -> float:
-        """Twice the most that the optimal threshold can be."""
+        """Return twice the most that the optimal threshold can be."""
         (source,) = scenario.sources
         free = math.sqrt(source.service_law.second_moment + 2 * source.cost / source.weight)
         return 2 * max(free, float(scenario.least_cycle[0]))
 
     def bounds(self, scenario: Scenario) -> tuple[str, ...]:
-        """With no generation times to foresee, the best causal policy is the best of all."""
+        """Name the bounds. With no generation times to foresee, the best causal policy is the best of all."""
         return "paper", "optimum"
 
     def delay(self, scenario: Scenario) -> np.ndarray:

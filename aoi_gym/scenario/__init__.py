@@ -1,10 +1,6 @@
-"""What the system is: laws, sources, scenarios, presets and files."""
+"""Describe a system: distributions (laws), sources, scenarios, presets and files."""
 
-from aoi_gym.scenario.files import (
-    ScenarioLike,
-    load_scenario,
-    save_scenario,
-)
+from aoi_gym.scenario.files import ScenarioLike, load_scenario, save_scenario
 from aoi_gym.scenario.files import load_built_in as load_built_in
 from aoi_gym.scenario.law import Law
 from aoi_gym.scenario.marking import Marking

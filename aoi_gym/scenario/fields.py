@@ -43,12 +43,12 @@ Numbers = Annotated[tuple[float, ...], BeforeValidator(_as_numbers)]
 
 
 def canonical(word: object, joiner: str = "_") -> str:
-    """A key or a name in lower case, with its words joined by ``joiner``."""
+    """Return a key or a name in lower case, with its words joined by ``joiner``."""
     return re.sub(r"[\s_-]+", joiner, str(word).strip().lower())
 
 
 def canonical_keys(items: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
-    """A table of the items under canonical keys."""
+    """Return a dict of the items under canonical keys, refusing any key that is given twice."""
     result: dict[str, Any] = {}
     for key, value in items:
         if canonical(key) in result:
@@ -90,7 +90,7 @@ def check_keys(table: Mapping[str, Any], kind: Any) -> None:
 
 
 def as_plain_data(value: Any) -> Any:
-    """A value as JSON can hold it. Tables leave out what is None."""
+    """Convert a value to data that JSON can hold. Tables leave out what is None."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value) if field.init]
         value = {name: getattr(value, name, None) for name in ("family", *names)}
@@ -107,7 +107,7 @@ def as_plain_data(value: Any) -> Any:
 
 
 def explain(error: ValidationError) -> InputError:
-    """Pydantic's first complaint, as ``sources[0].service.mean: what is wrong``."""
+    """Return Pydantic's first complaint as an error, like ``sources[0].service.mean: what is wrong``."""
     first = error.errors()[0]
     where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
     if first["type"] == "value_error":

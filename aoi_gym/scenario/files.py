@@ -1,4 +1,4 @@
-"""Scenarios from names, tables, TOML and JSON, and back."""
+"""Load scenarios from names, tables, code, TOML and JSON, and save them."""
 
 import dataclasses
 import inspect
@@ -25,8 +25,10 @@ from aoi_gym.scenario.system import MODELS, Scenario
 ScenarioLike = Problem | Blueprint | str | os.PathLike[str] | Mapping[str, Any] | Callable[[], Any]
 """A ``Scenario``, a ``System``, a preset's name, a path, ``FILE.py:NAME``, ``MODULE:NAME`` or a dict."""
 VERSION = 4
-"""2 added the keys of networks, 3 the gallery's models, and 4 limits and missions. A file has the least
-that it needs."""
+"""The newest format version of scenario files. A file has the least that it needs.
+
+2 added the keys of networks, 3 the gallery's models, and 4 limits and missions.
+"""
 SYSTEMS: dict[str, type[Blueprint]] = {}
 """The gallery's classes, by the name that a file's ``model`` gives them."""
 MAX_BYTES = 512 * 2**20
@@ -35,17 +37,17 @@ _LONG_LIST = 2000
 
 
 def version_for(system: Problem) -> int:
-    """That of the table of a system that is written in Python."""
+    """Return the format version that the table of a user-defined system needs."""
     return 4 if system.tallies.limits or system.is_mission else 3
 
 
 def is_blueprint(thing: object) -> bool:
-    """Whether it is a ``System``, or the class of one."""
+    """Return whether it is a ``System``, or the class of one."""
     return issubclass(thing if isinstance(thing, type) else type(thing), Blueprint)
 
 
 def load_scenario(scenario: ScenarioLike = "paper") -> Problem:
-    """The scenario for a preset's name, a TOML or JSON file, a dict like such a file, or a ``System``.
+    """Load a scenario from a preset's name, a TOML or JSON file, a dict like such a file, or a ``System``.
 
     A system may be named as ``FILE.py:NAME`` or ``MODULE:NAME``, which runs that code.
     """
@@ -80,7 +82,7 @@ def load_scenario(scenario: ScenarioLike = "paper") -> Problem:
 
 
 def load_built_in(scenario: ScenarioLike) -> Scenario:
-    """The same, for what only the built-in models have."""
+    """Load a scenario as ``load_scenario`` does, but refuse any that is not of a built-in model."""
     if not isinstance(scenario := load_scenario(scenario), Scenario):
         raise InputError(
             f"this needs a scenario of a built-in model, and {scenario.name!r} is none"
@@ -89,7 +91,7 @@ def load_built_in(scenario: ScenarioLike) -> Scenario:
 
 
 def _from_object(thing: Any, name: str | None) -> Problem:
-    """From a system or a scenario, or from a class or a function that makes one unaided."""
+    """Make a problem from a system or a scenario, or from a class or function that makes one unaided."""
     if inspect.isclass(thing) or inspect.isroutine(thing) or isinstance(thing, partial):
         parameters = inspect.signature(thing).parameters.values()
         if needed := [p.name for p in parameters if p.default is p.empty and "*" not in str(p)]:
@@ -106,10 +108,9 @@ def _from_object(thing: Any, name: str | None) -> Problem:
 def _from_code(spec: str) -> Problem:
     try:
         thing = find(spec, "system")
-        return _from_object(
-            getattr(thing, "system", thing) if isinstance(thing, Problem) else thing,
-            spec.rpartition(":")[2],
-        )
+        if isinstance(thing, Problem):
+            thing = getattr(thing, "system", thing)
+        return _from_object(thing, spec.rpartition(":")[2])
     except Exception as error:
         raise InputError(f"{spec}: {describe_failure(error)}") from error
 
@@ -135,7 +136,7 @@ def _parse(path: Path) -> Any:
 
 
 def from_table(table: Any, name: str) -> Problem:
-    """From plain data, which runs no code of the user's."""
+    """Make a problem from plain data. This runs no code of the user's."""
     if not isinstance(table, Mapping):
         raise InputError('a scenario must be a table with a list of "sources"')
     table = {"name": name, **canonical_keys(table.items())}
@@ -161,11 +162,12 @@ def from_table(table: Any, name: str) -> Problem:
 
 
 def to_table(scenario: Problem) -> dict[str, Any]:
+    """Describe a scenario as plain data."""
     return scenario.to_table()
 
 
 def as_argument(scenario: ScenarioLike) -> Any:
-    """What stands for a scenario anywhere: a preset's name, or else its table, or else itself."""
+    """Return what stands for a scenario anywhere: a preset's name, or else its table, or else itself."""
     scenario = load_scenario(scenario)
     if scenario.name in PRESETS and scenario.fingerprint == _preset(scenario.name).fingerprint:
         return scenario.name
@@ -184,9 +186,8 @@ def _toml(table: dict[str, Any], prefix: str = "") -> str:
         if isinstance(value, dict):
             text += f"\n[{prefix}{key}]\n{_toml(value, f'{prefix}{key}.')}"
         elif _is_table(value):
-            text += "".join(
-                f"\n[[{prefix}{key}]]\n{_toml(item, f'{prefix}{key}.')}" for item in value
-            )
+            for item in value:
+                text += f"\n[[{prefix}{key}]]\n{_toml(item, f'{prefix}{key}.')}"
         elif isinstance(value, tuple) and len(value) > _LONG_LIST:
             rows = (" ".join(map(repr, value[i : i + 500])) for i in range(0, len(value), 500))
             text += f"{key} = '''\n" + "\n".join(rows) + "\n'''\n"

@@ -1,4 +1,4 @@
-"""What the rest of the package may ask of any distribution of gaps or service times."""
+"""``Law``: the base class of the probability distributions of gaps and service times."""
 
 import dataclasses
 from functools import cached_property
@@ -15,7 +15,7 @@ QUADRATURE = np.cosh(LOG_ODDS / 2) ** -2.0 / np.sum(np.cosh(LOG_ODDS / 2) ** -2.
 
 
 class Law(Table):
-    """A distribution on [0, ∞) with a finite ``mean`` and ``variance``."""
+    """A probability distribution on [0, ∞) with a finite ``mean`` and ``variance``."""
 
     family: ClassVar[str]
     if TYPE_CHECKING:
@@ -49,14 +49,14 @@ class Law(Table):
         return self.variance == 0
 
     def scaled(self, factor: float) -> Self:
-        """The law of ``factor`` times this one's values."""
+        """Return the distribution of ``factor`` times this one's values."""
         powers = {"variance": 2, "probabilities": 0}
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-        return type(self)(
-            **{k: np.multiply(v, factor ** powers.get(k, 1)).tolist() for k, v in fields.items()}
-        )
+        scaled = {k: np.multiply(v, factor ** powers.get(k, 1)).tolist() for k, v in fields.items()}
+        return type(self)(**scaled)
 
     def quantile(self, log_odds: np.ndarray) -> np.ndarray:
+        """Return the quantiles at the probabilities p with these log odds, log(p / (1 − p))."""
         raise NotImplementedError
 
     @cached_property
@@ -82,7 +82,7 @@ class Law(Table):
         return np.maximum(self.quantile(hazards + np.log(-np.expm1(-hazards))), levels)
 
     def excess(self, level: np.ndarray | float, power: int) -> np.ndarray:
-        """E[(X − level)^power; X > level], for each level."""
+        """Return the partial moment E[(X − level)^power; X > level], for each level."""
         values, probabilities = self.atoms
         level = np.asarray(level, dtype=float)
         first = np.searchsorted(values, level, side="right")
@@ -95,7 +95,7 @@ class Law(Table):
 
 
 def common_step(laws: list[Law], tolerance: float) -> float:
-    """The largest number of which every value of the laws is a multiple, or 0."""
+    """Return the distributions' lattice span: the largest number that divides all values, or else 0."""
     if not laws or not all(law.is_discrete for law in laws):
         return 0.0
     values = np.concatenate([law.atoms[0] for law in laws])

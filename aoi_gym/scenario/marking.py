@@ -25,7 +25,7 @@ MarkingLike = Marking | Mapping[str, Any] | None
 
 
 def resolve_marking(marking: MarkingLike, scenario: Scenario) -> Marking:
-    """The same rule, checked against the scenario and spelt out as one tuple for each field."""
+    """Check a marking rule against the scenario, and return it with one value for each source."""
     if isinstance(marking, Marking):
         marking = vars(marking)
     if not isinstance(marking, Mapping | None):

@@ -21,7 +21,7 @@ class Model:
     """
 
     name: ClassVar[str]
-    """As a scenario's ``model`` gives it."""
+    """The name that a scenario's ``model`` gives."""
     env_id: ClassVar[str]
     preset: ClassVar[str | None] = None
     """The scenario that the id stands for if it is given none."""
@@ -52,7 +52,7 @@ class Model:
         return not (self.preempts or self.slots)
 
     def offers(self, scenario: Scenario) -> frozenset[str]:
-        """What policies may need of it, as far as that follows from its other declarations."""
+        """Return the traits that policies may need, as far as they follow from its other declarations."""
         sends_or_waits = self.action_count(scenario) > len(scenario) and not self.at_will
         facts = {
             Trait.PACKETS: sends_or_waits,
@@ -69,7 +69,7 @@ class Model:
         return frozenset(fact for fact, holds in facts.items() if holds)
 
     def has_chains(self, scenario: Scenario) -> bool:
-        """Whether each source alone is the decision process of ``oracle.statespace.chains``."""
+        """Return whether each source alone is the decision process of ``oracle.statespace.chains``."""
         return "relaxed" in self.bounds(scenario)
 
     def stepping(self, scenario: Scenario) -> Stepping | None:
@@ -77,58 +77,60 @@ class Model:
         return None
 
     def digest(self) -> str:
-        """Of its code, if that is not a part of this package."""
+        """Return a hash of the model, which covers its code if that is not a part of this package."""
         return digest(self, package_of(type(self)))
 
     def check(self, scenario: Scenario) -> None:
         """Raise an ``InputError`` for a scenario that makes no sense in this model."""
 
     def action_count(self, scenario: Scenario) -> int:
-        """How many discrete actions there are, or 0 where the action is continuous."""
+        """Return how many discrete actions there are, or 0 where the action is continuous."""
         return len(scenario) + 1
 
     def useful_actions(self, seen: Features) -> np.ndarray:
-        """The action masks, for one observation or a batch."""
+        """Return the action masks, for one observation or a batch."""
         wait = np.ones((*seen.gain.shape[:-1], 1), bool)
         return np.concatenate([seen.gain > 0, wait], axis=-1)
 
     def layout(self, scenario: Scenario) -> Layout:
+        """Return where the fields lie in an observation."""
         return Layout(len(scenario), (*COMMON_FIELDS, *self.source_fields), self.channel_fields)
 
     def default_max_wait(self, scenario: Scenario) -> float | None:
+        """Return the longest wait if the user gives no ``max_wait``, or None for no limit."""
         return None
 
     def traits(self, scenario: Scenario) -> np.ndarray:
-        """(N, any) numbers about each source, which the dynamics read as ``state.traits``."""
+        """Return (N, any) numbers about each source, which the dynamics read as ``state.traits``."""
         return np.zeros((len(scenario), 0))
 
     def memory(self, scenario: Scenario) -> tuple[int, int]:
-        """How many numbers of their own the dynamics keep for each lane, and for each source."""
+        """Return how many numbers of their own the dynamics keep for each lane, and for each source."""
         return 0, 0
 
     def start_far(self, scenario: Scenario, state: Any, lanes: np.ndarray) -> bool:
-        """For scores: move some lanes far from the usual start. Returns whether there is such a place."""
+        """Move some lanes far from the usual start, to overdisperse a score. Return whether it can."""
         return False
 
     def redraw(self, scenario: Scenario, state: Any, rng: np.random.Generator) -> None:
         """Replace what the model has drawn ahead of the clock, when ``np_random`` is assigned."""
 
     def pictured(self, scenario: Scenario) -> dict[str, int]:
-        """The rows of stamps that pictures show, besides the usual: began, chance and energy."""
+        """Return the further rows of stamps that pictures show, as "began", "chance" and "energy"."""
         return {}
 
     def bounds(self, scenario: Scenario) -> tuple[str, ...]:
-        """The lower bounds whose proofs in docs/bounds.md hold for this scenario."""
+        """Return the lower bounds whose proofs in docs/bounds.md hold for this scenario."""
         return ()
 
     def delay(self, scenario: Scenario) -> np.ndarray:
-        """For the bounds: the least that service adds to each source's mean age."""
+        """Return the least that service adds to each source's mean age, for the bounds."""
         return np.zeros(len(scenario))
 
     def delivery_cost(self, scenario: Scenario) -> np.ndarray:
-        """Each source's mean charge for one delivery."""
+        """Return each source's mean charge for one delivery."""
         return scenario.cost
 
     def delivery_price(self, service: Law, cost: float, price: float) -> float:
-        """For the bounds: the least mean cost of a delivery, if channel time costs ``price``."""
+        """Return the least mean cost of a delivery if channel time costs ``price``, for the bounds."""
         return cost + price * service.mean

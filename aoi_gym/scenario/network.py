@@ -25,11 +25,11 @@ LARGEST_PENALTY = 1e30
 
 @dataclass(frozen=True)
 class Link(Table):
-    """A Markov chain that moves every slot, and whose state sets the chance that an attempt works.
+    """A Markov chain that moves every slot, and whose state sets the probability that an attempt works.
 
     Attributes:
-        success: that chance in each state.
-        transitions: row i has the chances of moving from state i to each state.
+        success: that probability in each state.
+        transitions: row i has the probabilities of moving from state i to each state.
         seen: whether the scheduler knows the state. If not, it learns from its own attempts.
     """
 
@@ -86,9 +86,9 @@ class Link(Table):
         return 1 / max(float(gaps.min(initial=1)), 1e-30)
 
     def failure_rate(self, share: float = 1) -> float:
-        """The factor by which the chance of a run of failures falls with each further slot.
+        """Return the factor by which the probability of a run of failures falls with each further slot.
 
-        ``share`` is the chance that a slot has anything to send.
+        ``share`` is the probability that a slot has anything to send.
         """
         visited = self.stationary > 1e-15
         failing = (self.moves * (1 - share * np.array(self.success)))[visited][:, visited]
@@ -135,6 +135,7 @@ class Penalty(Table):
             raise InputError(f"exponent may be at most 8, not {self.exponent:g}; use a deadline")
 
     def __call__(self, age: Any) -> Any:
+        """Return the penalty of each age."""
         if self.after is not None:
             return 1.0 * (age > self.after)
         logarithm = age * np.log(self.base) if self.base else np.log(age) * (self.exponent or 1)
@@ -143,11 +144,11 @@ class Penalty(Table):
 
 @dataclass(frozen=True)
 class Battery(Table):
-    """It starts full, and each attempt takes one unit.
+    """A battery that harvests energy. It starts full, and each attempt takes one unit.
 
     Attributes:
         capacity: the most units that it holds.
-        harvest_probability: the chance that a slot brings one.
+        harvest_probability: the probability that a slot brings one.
     """
 
     capacity: Count

@@ -1,4 +1,4 @@
-"""The families of laws that are given by a formula."""
+"""The parametric families of distributions (laws)."""
 
 import math
 from functools import cached_property
@@ -140,7 +140,7 @@ class Weibull(_TwoMoments):
 
 @dataclass(frozen=True)
 class Uniform(Law):
-    """Even between two values."""
+    """Uniform between two values."""
 
     family = "uniform"
     low: NonNegative

@@ -36,7 +36,7 @@ class PolicyView:
 
     Attributes:
         layout: where the fields lie in the policy's observation.
-        actions: those that the policy may take.
+        actions: the actions that the policy may take.
     """
 
     layout: Any
@@ -72,7 +72,7 @@ class PolicyView:
         return seen.age
 
     def lanes_in(self, seen: Any) -> int:
-        """Return L."""
+        """Return L, the number of observations in the batch."""
         return len(seen.age)
 
     def masks(self, seen: Any) -> np.ndarray:

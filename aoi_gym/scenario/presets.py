@@ -1,6 +1,6 @@
 """The named scenarios."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ def four(
     service: Callable[[float], Law] = Exponential,
     model: str = "nonpreemptive",
 ) -> Scenario:
-    """The paper's system of four sources. ``arrivals`` and ``service`` make a law from a mean."""
+    """Return the paper's four sources. ``arrivals`` and ``service`` make a distribution from a mean."""
     rows = [(4, 1, 4, 2), (4, 4 / 3, 2, 1), (1, 2, 4 / 3, 1), (1, 4, 1, 2)]
     sources = tuple(
         Source(
@@ -34,11 +34,11 @@ def four(
 
 
 def symmetric(count: int) -> Scenario:
-    """The paper's system of equal sources."""
+    """Return the paper's system of equal sources."""
     return Scenario((Source(count=count, cost=1, arrivals=Exponential(2), service=Exponential(1)),))
 
 
-def _slots(rows: list[tuple[float, float, float]], cost: float) -> Scenario:
+def _slots(rows: Sequence[tuple[float, float, float]], cost: float) -> Scenario:
     sources = tuple(
         Source(weight=weight, cost=cost, arrival_probability=arrival, success_probability=success)
         for weight, arrival, success in rows
@@ -47,14 +47,13 @@ def _slots(rows: list[tuple[float, float, float]], cost: float) -> Scenario:
 
 
 def slotted(rate: float) -> Scenario:
-    """The paper's slotted system, whose busiest source has ``rate`` packets a slot."""
-    return _slots(
-        [(4, rate, 0.25), (4, rate * 0.75, 0.5), (1, rate / 2, 0.75), (1, rate / 4, 1)], 0
-    )
+    """Return the paper's slotted system, whose busiest source has ``rate`` packets a slot."""
+    rows = [(4, rate, 0.25), (4, rate * 0.75, 0.5), (1, rate / 2, 0.75), (1, rate / 4, 1)]
+    return _slots(rows, 0)
 
 
 def _twelve(source: Callable[[int], dict], channels: int = 2, polled: bool = False) -> Scenario:
-    """A network of sources with weights 4, 2, 1, ... and success 0.9, 0.7, 0.5, 0.3, ... by turns.
+    """Return twelve sources with weights 4, 2, 1, ... and success 0.9, 0.7, 0.5, 0.3, ... by turns.
 
     ``source`` gives the keys in which the source with a number differs from that.
     """
@@ -76,7 +75,7 @@ def _deadline(k: int) -> dict:
 
 
 def _field(k: int) -> dict:
-    """Two of each of six kinds of sensor."""
+    """Return the keys of source k of the preset ``field``, which has two each of six kinds of sensor."""
     k %= 6
     penalties = Penalty(), Penalty("power", exponent=1.25), Penalty("deadline", after=12)
     return _fading(k % 3, seen=False) | {
@@ -90,7 +89,7 @@ def _field(k: int) -> dict:
 
 
 def pinwheel(success: float, *deadlines: int) -> Scenario:
-    """Sources that always have a packet, and pay 1 for each slot past their deadlines."""
+    """Return sources that always have a packet, and pay 1 for each slot past their deadlines."""
     penalties = (Penalty("deadline", after=after) for after in deadlines)
     sources = (
         Source(arrival_probability=1, success_probability=success, penalty=p) for p in penalties
@@ -99,7 +98,7 @@ def pinwheel(success: float, *deadlines: int) -> Scenario:
 
 
 def gateway(count: int = 60, budget: float = 1) -> Scenario:
-    """Sensors that always have a packet, and a duty cycle each. ``budget`` scales those."""
+    """Return sensors that always have a packet, and a duty cycle each. ``budget`` scales those."""
     sources = (
         Source(
             weight=(1, 2, 5, 10)[k % 4],
@@ -113,6 +112,7 @@ def gateway(count: int = 60, budget: float = 1) -> Scenario:
 
 
 def update_or_wait(service: Law) -> Scenario:
+    """Return one source that generates at will, with this distribution of service times."""
     return Scenario((Source(service=service),), "update-or-wait")
 
 

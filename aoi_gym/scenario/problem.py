@@ -1,4 +1,4 @@
-"""``Problem``: the seam between the built-in models and the systems that users write in Python.
+"""``Problem``: the interface that the built-in models and user-defined systems share.
 
 Environments, the scorer, the solvers and the commands are all given a ``Problem``. What only some
 problems can do is a *capability*, which is None for the others: ``Problem.built_in``,
@@ -44,22 +44,22 @@ class ObservationLayout(Protocol):
     def size(self) -> int: ...
 
     def read(self, observation: np.ndarray) -> Any:
-        """The fields of one observation or a batch, as attributes."""
+        """Return the fields of one observation or a batch, as attributes."""
 
     def entries(self) -> dict[str, tuple[np.ndarray, bool]]:
-        """Each field's places, and whether it is one of several options."""
+        """Return each field's indices in an observation, and whether it is one-hot encoded."""
 
 
 class Length(NamedTuple):
     """How long a mission's episodes last."""
 
     steps: float  # the mean, under random actions
-    time: float  # likewise
+    time: float  # the mean simulated time, under random actions
     most_steps: int  # a score takes a longer episode to be endless, unless others end as late
 
     @property
     def pilot_steps(self) -> float:
-        """While a policy is tuned or learned, an episode is given up after so many."""
+        """The steps after which an episode is given up, while a policy is tuned or learned."""
         return 200 + 30 * self.steps
 
 
@@ -76,7 +76,7 @@ class Problem(ABC):
     is_mission: bool = False
     """Whether its episodes end. Its cost, its tallies and their limits are then an episode's totals."""
 
-    # What each kind must write.
+    # What each kind must define.
 
     @property
     @abstractmethod
@@ -177,7 +177,7 @@ class Problem(ABC):
 
     @property
     def tallies(self) -> Tallies:
-        """What it counts beside its cost, and the limits on that."""
+        """Its auxiliary costs, and the constraints on them."""
         return NO_TALLIES
 
     @property
@@ -234,7 +234,7 @@ class Problem(ABC):
 
 
 class Blueprint:
-    """The base of what is not yet a ``Problem``, but can be made one: of ``System``."""
+    """The base class of ``System``: what is not yet a ``Problem``, but can be made into one."""
 
     @classmethod
     def _from_table(cls, table: dict[str, Any]) -> "Blueprint":
@@ -243,5 +243,5 @@ class Blueprint:
 
 @singledispatch
 def as_problem(blueprint: Blueprint, name: str | None = None) -> Problem:
-    """The package that runs a kind of blueprint registers its problem here."""
+    """Make a blueprint into a ``Problem``. The package that runs each kind registers how."""
     raise InputError(f"{blueprint!r:.60} is no System; subclass aoi_gym.System")

@@ -1,4 +1,4 @@
-"""The rhythms of a scenario: lengths of time whose multiples a source or the channel keeps to.
+"""Find a scenario's *rhythms*: the periods or lattice spans that its sources or its channel keep to.
 
 A constant or replayed source has its period, and one whose gaps are all multiples of a step has
 that step. Sources with rhythms keep their phases to one another for ever; the others drift.
@@ -23,17 +23,17 @@ class Rhythms:
     """
 
     def __init__(self, scenario: Scenario, short: float) -> None:
-        tie, self.short = scenario.resolution, short
+        tolerance, self.short = scenario.resolution, short
         self.of_sources = [
-            law.period if isinstance(law, Replay) else common_step([law], tie)
+            law.period if isinstance(law, Replay) else common_step([law], tolerance)
             for law in (source.gap_law for source in scenario.sources)
         ]
         services = {source.service_law for source in scenario.sources}
-        self.beat = beat = common_step([law for law in services if law.mean], tie)
+        self.beat = beat = common_step([law for law in services if law.mean], tolerance)
         for rhythm in sorted(set(self.of_sources) - {0}):
             times = np.arange(1, min(short // rhythm, 10_000) + 1) * rhythm
             if beat:
-                times = times[np.abs(times - beat * np.round(times / beat)) <= tie]
+                times = times[np.abs(times - beat * np.round(times / beat)) <= tolerance]
             if times.size:
                 self.beat = beat = float(times[0])
 
@@ -51,7 +51,7 @@ class Rhythms:
         return longest
 
     def late_moments(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Random moments at which the short rhythms stand as at time 0, and the others anywhere."""
+        """Draw ``count`` times at which the short rhythms stand as at time 0, and the others anywhere."""
         reach = max(1000 * max(*self.of_sources, self.short), 300 * self.longest_drift)
         moments = rng.uniform(0, reach, count)
         return self.beat * np.round(moments / self.beat) if self.beat else moments

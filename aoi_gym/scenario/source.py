@@ -76,15 +76,15 @@ class Source(Table):
         count: how many such sources there are.
         weight: ρ, what a unit of its age costs.
         cost: c, charged at the start of each transmission.
-        arrivals: G, the law of the gaps between its packets.
+        arrivals: G, the law (distribution) of the gaps between its packets.
         service: D, the law of its transmission times.
-        arrival_probability: in slots, the chance of a new packet in each.
-        success_probability: in slots, the chance that an attempt delivers.
+        arrival_probability: in slots, the probability of a new packet in each.
+        success_probability: in slots, the probability that an attempt delivers.
         buffer: in slots, "none" if a packet is lost after the slot of its arrival; or "newest".
         link: in slots, a ``Link`` that fades, in place of ``success_probability``.
         penalty: in slots, a ``Penalty`` that gives the cost of an age.
         battery: in slots, a ``Battery`` that attempts draw on.
-        max_rate: a limit on its long-run transmissions per unit time; in slots, on its attempts.
+        max_rate: a constraint on its long-run transmissions per unit time; in slots, on its attempts.
     """
 
     stated = "weight", "cost"
@@ -125,7 +125,7 @@ class Source(Table):
 
     @cached_property
     def link_chain(self) -> Link:
-        """In slots, its link; a fixed chance of success is a link with one state."""
+        """In slots, its link; a fixed probability of success is a link with one state."""
         return self.link or Link((self.success_probability or 1,), ((1,),))
 
     @property
@@ -134,7 +134,7 @@ class Source(Table):
 
     @property
     def stall_rate(self) -> float:
-        """In slots, the least factor by which the chance of no delivery falls with each more slot."""
+        """In slots, the least factor by which the probability of no delivery falls with each more slot."""
         arrival, link = self.arrival_probability or 1, self.link_chain
         failing = link.failure_rate(arrival if self.buffer == "none" else 1)
         drained = 1 - self.battery.harvest_probability * max(link.success) if self.battery else 0

@@ -20,16 +20,16 @@ class Stepping(Protocol):
     """What ``Problem.stepping`` returns. A state is a row of numbers. Threads must not share one."""
 
     system: Any
-    """The ``SystemScenario`` that lays out the rows: the problem itself, or its twin as a ``System``."""
+    """The ``SystemScenario`` that lays out the rows: the problem itself, or its equivalent ``System``."""
     args: Any
     """For compiled callers: the first argument of ``kernels.advance``, which takes ``system``'s actions."""
     has_channels: bool
     """Whether the components of an action are channels, whose order does not matter."""
     most_samples: float
-    """Once the outcomes of a step's discrete draws are listed, more samples of the rest are of no use."""
+    """The most samples of a step's continuous draws that are of use, once its discrete ones are listed."""
 
     def starts(self, count: int, key: int) -> np.ndarray:
-        """Return the first states of so many episodes."""
+        """Return the initial states of ``count`` episodes."""
 
     def step(self, rows: np.ndarray, actions: Any, key: int, streams: Any = None) -> Steps:
         """Take the problem's actions in (K, W) states, in place. Equal keys and streams draw the same."""

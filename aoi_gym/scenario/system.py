@@ -126,13 +126,11 @@ class Scenario(Table, Problem):
         return len(self.sources)
 
     def _repr_html_(self) -> str:
-        """For notebooks: a row for each run of equal sources."""
+        """Return a table for notebooks, with a row for each run of equal sources."""
         rows, first = [], 0
         for source, run in itertools.groupby(self.sources):
             count = len(list(run))
-            keys = (
-                key.name for key in dataclasses.fields(source) if key.name not in ("name", "count")
-            )
+            keys = [f.name for f in dataclasses.fields(source) if f.name not in ("name", "count")]
             cells = {key: getattr(source, key) for key in keys if getattr(source, key) is not None}
             rows.append({"source": self.names[first], "count": count} | cells)
             first += count
@@ -190,10 +188,8 @@ class Scenario(Table, Problem):
         return self.policy_view.masks(self.layout.read(observation))
 
     def to_table(self) -> dict[str, Any]:
-        sources = [
-            as_plain_data(source) | {"count": len(list(run))}
-            for source, run in itertools.groupby(self.sources)
-        ]
+        runs = itertools.groupby(self.sources)
+        sources = [as_plain_data(source) | {"count": len(list(run))} for source, run in runs]
         table = {"version": 1, "name": self.name, "model": self.model}
         if self.is_network:
             table |= {"version": 2, "channels": self.channels, "polled": self.polled}
@@ -203,7 +199,7 @@ class Scenario(Table, Problem):
 
     @cached_property
     def fingerprint(self) -> str:
-        """A model from outside the package counts with its code."""
+        """A hash of all but its name. A model from outside the package counts with its code."""
         said = json.dumps([self.to_table() | {"name": ""}, self.rules.digest()])
         return hashlib.sha256(said.encode()).hexdigest()
 
@@ -293,7 +289,7 @@ class Scenario(Table, Problem):
         return float(loads.sum()) / self.channels
 
     def at_load(self, load: float | None) -> "Scenario":
-        """The same sources, with service times scaled to give this ``load``. None changes nothing."""
+        """Return a copy with service times scaled to give this ``load``. None changes nothing."""
         if load is None:
             return self
         if not (self.sources[0].arrivals and self.load):
@@ -301,13 +297,10 @@ class Scenario(Table, Problem):
                 "load: only sources with arrivals and service times can be scaled; leave it out"
             )
         factor = check_number("load", load, 1e-9, 1e6) / self.load
-        sources = (
-            dataclasses.replace(s, service=s.service_law.scaled(factor)) for s in self.sources
-        )
+        each = (dataclasses.replace(s, service=s.service_law.scaled(factor)) for s in self.sources)
+        name = f"{self.name} at load {exact(load)}"
         try:
-            return dataclasses.replace(
-                self, sources=tuple(sources), name=f"{self.name} at load {exact(load)}"
-            )
+            return dataclasses.replace(self, sources=tuple(each), name=name)
         except ValidationError as error:
             raise explain(error) from None
 
@@ -325,7 +318,7 @@ class Scenario(Table, Problem):
         return _column(np.sqrt(2 * self.delivery_cost / self.weight))
 
     def turn(self, mean_service: np.ndarray) -> np.ndarray:
-        """The best time between each source's updates on a full channel with these services."""
+        """Return the best time between each source's updates on a full channel with these services."""
         share = np.sqrt(self.weight * mean_service)
         return share / self.weight * share.sum() / self.channels
 
@@ -339,9 +332,8 @@ class Scenario(Table, Problem):
         if self.is_network:  # a delivery may also need energy, and a packet in the very slot
             harvests = [s.battery.harvest_probability if s.battery else 1 for s in self.sources]
             gaps = [s.gap_law.mean if s.buffer == "none" else 1 for s in self.sources]
-            limits.append(
-                self.mean_service * np.maximum(np.reciprocal(harvests, dtype=float), gaps)
-            )
+            per_attempt = np.maximum(np.reciprocal(harvests, dtype=float), gaps)
+            limits.append(self.mean_service * per_attempt)
         return _column(np.maximum.reduce(limits))
 
     @cached_property

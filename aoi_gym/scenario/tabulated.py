@@ -1,4 +1,4 @@
-"""The laws that are given by a list of numbers."""
+"""The distributions (laws) that are given by a list of numbers."""
 
 import math
 import warnings
@@ -85,7 +85,7 @@ class Replay(Tabulated):
 
     @property
     def gaps(self) -> np.ndarray:
-        """Those of one lap, with the one that closes the loop last."""
+        """The gaps of one period, with the one that closes the loop last."""
         return np.diff(self.times, append=self.times[0] + self.period)
 
     @cached_property
@@ -121,7 +121,7 @@ class Quantiles(Tabulated):
 
 
 def from_scipy(frozen: Any) -> Law:
-    """The law of a frozen ``scipy.stats`` distribution, refused unless its moments are kept."""
+    """Convert a frozen ``scipy.stats`` distribution to a ``Law``, or refuse if its moments would change."""
     low, high = frozen.support()
     mean, variance = (float(moment) for moment in frozen.stats("mv"))
     if not (low >= 0 and math.isfinite(variance)):

@@ -35,11 +35,8 @@ class Slotted(Model):
         is_hidden = scenario.polled or not all(each.link_chain.seen for each in scenario.sources)
         # A polled source may be asked for a packet that it lacks, which ``SlottedSystem`` does not know.
         steps = self.has_chains(scenario) and not scenario.polled
-        return (
-            super()
-            .offers(scenario)
-            .union([Trait.HIDDEN_STATE] * is_hidden, [Trait.STEPPING] * steps)
-        )
+        extra = [Trait.HIDDEN_STATE] * is_hidden + [Trait.STEPPING] * steps
+        return super().offers(scenario).union(extra)
 
     def stepping(self, scenario: Scenario) -> SlottedStepper | None:
         return SlottedStepper(scenario) if Trait.STEPPING in scenario.offers else None
@@ -99,7 +96,7 @@ class Slotted(Model):
         return links.LIKELIHOOD + states - OWN_LANES, links.BELIEF + states - OWN_STAMPS
 
     def start_far(self, scenario: Scenario, state: State, lanes: np.ndarray) -> bool:
-        """With empty batteries."""
+        """Empty the batteries in these lanes, and return whether there are any."""
         sources = [index for index, source in enumerate(scenario.sources) if source.battery]
         state.stamps[links.ENERGY][np.ix_(np.array(sources, int), lanes)] = 0
         return bool(sources)

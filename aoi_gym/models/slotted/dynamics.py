@@ -1,4 +1,4 @@
-"""A slot: age is counted, and the named sources attempt. Then links move and energy is harvested."""
+"""The dynamics of one slot: age is charged, the named sources attempt, links move, energy is harvested."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def _begin_episode(state: State, lane: int) -> None:
 
 @inlined
 def _has_packet(packet: float, delivered: float, slot: float, keeps_packets: bool) -> bool:
-    """Whether a source's newest packet is fresh, and has not been lost for want of a buffer."""
+    """Return whether a source's newest packet is fresh, and has not been lost for want of a buffer."""
     return (packet > delivered) & (keeps_packets | (packet == slot))
 
 
@@ -109,7 +109,7 @@ def _decide(state: State, actions: np.ndarray) -> None:
 
 @inlined
 def _charge(state: State, source: int) -> None:
-    """The slot costs the source's weight times the penalty of its age."""
+    """Add the source's weight times the penalty of its age to the slot's cost."""
     own, lanes, delivered = state.traits[source], state.lanes, state.stamps[DELIVERED, source]
     exponent, log_base, after = own[traits.EXPONENT], own[traits.LOG_BASE], own[traits.AFTER]
     penalty, weight = lanes[DRAW], state.parameters[source].weight
@@ -141,7 +141,10 @@ def _deliver(state: State, source: int) -> None:
 
 @inlined
 def _update_expected_gain(state: State, source: int) -> None:
-    """A new packet would gain the whole age. Otherwise an earlier one, not yet heard of, gains as before."""
+    """Update the age reduction that a scheduler which polls can expect from a success.
+
+    A new packet would gain the whole age. Otherwise an earlier one, not yet heard of, gains as before.
+    """
     stamps, arrival = state.stamps, state.traits[source, traits.ARRIVAL]
     carried = (1 - arrival) * state.traits[source, traits.KEEPS_PACKETS]
     expected = stamps[EXPECTED_GAIN, source]

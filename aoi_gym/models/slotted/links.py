@@ -1,4 +1,4 @@
-"""Links that fade, and what a scheduler that cannot see them comes to believe."""
+"""Markov fading links, and the Bayesian filter that tracks the belief about a link that is unseen."""
 
 from aoi_gym._jit.intrinsics import choose
 from aoi_gym.engine import inlined
@@ -10,12 +10,12 @@ from aoi_gym.models.slotted.traits import CHAIN, SEEN, STATES
 # A source's own numbers in each lane.
 ATTEMPTED = OWN_STAMPS  # whether it attempted in this slot
 SUCCEEDED = OWN_STAMPS + 1  # and whether that worked
-CHANCE = OWN_STAMPS + 2  # the true chance that an attempt works now
+CHANCE = OWN_STAMPS + 2  # the true probability that an attempt works now
 ENERGY = OWN_STAMPS + 3
 HEARD = OWN_STAMPS + 4  # the slot of its last success
 EXPECTED_GAIN = OWN_STAMPS + 5  # what a scheduler that polls can expect a success to gain
 LINK = OWN_STAMPS + 6  # the link's state
-BELIEF = OWN_STAMPS + 7  # S rows: the chance of each state, as far as the scheduler knows
+BELIEF = OWN_STAMPS + 7  # S rows: the probability of each state, as far as the scheduler knows
 
 # A lane's own numbers.
 FAILED = OWN_LANES  # whether any attempt failed in this slot
@@ -23,13 +23,13 @@ DRAW, LAST_STATE, TOTAL = range(OWN_LANES + 1, OWN_LANES + 4)  # scratch space
 LIKELIHOOD = OWN_LANES + 4  # S rows of scratch space
 
 SUCCESS_STREAM, LINK_STREAM, HARVEST_STREAM = 0, 2**20, 2**21
-"""A source has a stream of luck for each, numbered from these."""
+"""Source i has three random streams, whose numbers are these plus i."""
 _SUCCESS, _STATIONARY, _TRANSITIONS = range(3)
 
 
 @inlined
 def slot_uniform(state: State, stream: int, lane: int) -> float:
-    """A uniform draw that belongs to the slot, so that all policies meet the same one."""
+    """Return a stream's uniform draw for the current slot, so that policies share random numbers."""
     return uniform(bits(state.counters[KEY, lane], stream), int(state.lanes[NOW, lane]))
 
 
@@ -40,12 +40,13 @@ def _chain(state: State, source: int, row: int, link_state: int) -> float:
 
 @inlined
 def success_in(state: State, source: int, link_state: int) -> float:
+    """Return the probability that an attempt works in a state of the source's link."""
     return state.traits[source, CHAIN + link_state]
 
 
 @inlined
 def start_link(state: State, source: int, lane: int) -> None:
-    """A link starts from its stationary law."""
+    """Draw a link's first state from its stationary distribution, which is also the first belief."""
     stamps, draw, below = state.stamps, slot_uniform(state, LINK_STREAM + source, lane), 0.0
     for link_state in range(int(state.traits[source, STATES])):
         share = _chain(state, source, _STATIONARY, link_state)
@@ -58,6 +59,7 @@ def start_link(state: State, source: int, lane: int) -> None:
 
 @inlined
 def move_link(state: State, source: int) -> None:
+    """Draw the next state of a source's link, in every lane."""
     lanes, link, count = state.lanes, state.stamps[LINK, source], int(state.traits[source, STATES])
     for lane in each_lane(state):
         lanes[DRAW, lane] = slot_uniform(state, LINK_STREAM + source, lane)
@@ -100,7 +102,7 @@ def update_belief(state: State, source: int) -> None:
 
 @inlined
 def observe_link(state: State, source: int, first_column: int) -> None:
-    """The chance of success as far as the scheduler knows, and then that of each state."""
+    """Write the success probability as far as the scheduler knows, and then its belief in each state."""
     stamps, success = state.stamps, state.columns[first_column]
     seen = state.traits[source, SEEN] != 0
     for lane in each_lane(state):

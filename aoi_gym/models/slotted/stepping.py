@@ -1,4 +1,4 @@
-"""A slotted scenario written as a ``System``, so that a step can be taken from any of its states."""
+"""Express a slotted scenario as a ``System``, so that a step can be taken from any of its states."""
 
 from functools import lru_cache
 from typing import Any
@@ -15,7 +15,9 @@ from aoi_gym.systems.scenario import SystemScenario
 
 
 class SlottedSystem(System):
-    """``packet`` is the age of a source's fresh packet, or its own age if it has none.
+    """A slotted scenario as a ``System``.
+
+    ``packet`` is the age of a source's fresh packet, or its own age if it has none.
 
     On each channel, action i + 1 attempts source i. A field that no source needs has one value only.
     """
@@ -28,12 +30,9 @@ class SlottedSystem(System):
         self.arrival = np.array([source.arrival_probability for source in sources], float)
         self.keeps = np.array([source.buffer != "none" for source in sources])
         self.always_fresh = bool(np.all(self.arrival == 1))
-        self.capacity = np.array(
-            [source.battery.capacity if source.battery else 0 for source in sources]
-        )
-        self.harvest = np.array(
-            [source.battery.harvest_probability if source.battery else 0.0 for source in sources]
-        )
+        batteries = [source.battery for source in sources]
+        self.capacity = np.array([each.capacity if each else 0 for each in batteries])
+        self.harvest = np.array([each.harvest_probability if each else 0.0 for each in batteries])
         self.rates = [source.max_rate for source in sources]
         states = max(len(link.success) for link in links)
         self.success = np.zeros((self.count, states))
@@ -46,11 +45,10 @@ class SlottedSystem(System):
         self.lists_all = bool(others <= 3)
 
     def state(self) -> dict:
+        oldest_packet = 0 if self.always_fresh else None
         return {
             "age": Age(self.count, separate=True),
-            "packet": Age(
-                self.count, least=0, most=0 if self.always_fresh else None, separate=True
-            ),
+            "packet": Age(self.count, least=0, most=oldest_packet, separate=True),
             "link": Choice(self.success.shape[1], self.count, separate=True),
             "energy": Count(self.capacity.max(), self.count, start=self.capacity, separate=True),
             "sent": Tally(self.count, at_most=self.rates),
@@ -60,9 +58,11 @@ class SlottedSystem(System):
         return spaces.MultiDiscrete([self.count + 1] * self.channels)
 
     def happens(self, probability: float, chance: Any) -> bool:
+        """Return True with this probability: by a discrete draw if ``lists_all``, or else a uniform one."""
         return chance.flip(probability) if self.lists_all else chance.uniform() < probability
 
     def next_link(self, probabilities: np.ndarray, chance: Any) -> int:
+        """Draw a link's next state, by the same kind of draw as ``happens``."""
         if self.lists_all:
             return chance.pick(probabilities)
         link, left = 0, chance.uniform()
@@ -111,9 +111,8 @@ class SlottedStepper(Stepper):
         self.scenario, self.has_channels = scenario, True
 
     def step(self, rows: np.ndarray, actions: Any, key: int, streams: Any = None) -> Steps:
-        return super().step(
-            rows, (np.asarray(actions) + 1) % (len(self.scenario) + 1), key, streams
-        )
+        shifted = (np.asarray(actions) + 1) % (len(self.scenario) + 1)
+        return super().step(rows, shifted, key, streams)
 
     def values_of(self, seen: Features) -> np.ndarray:
         ages, gains, _ = self.scenario.policy_view.prospects(seen)
@@ -125,7 +124,7 @@ class SlottedStepper(Stepper):
         return np.hstack([ages, ages - gains, links, energy])
 
     def own_actions(self, actions: np.ndarray, seen: Features) -> np.ndarray:
-        """Turn an attempt that cannot be made into a wait."""
+        """Translate the system's actions into the scenario's. An attempt that cannot be made is a wait."""
         view, wait = self.scenario.policy_view, len(self.scenario)
         sources, ready = (actions - 1) % (wait + 1), np.pad(view.ready(seen), [(0, 0), (0, 1)])
         return view.serving(np.where(np.take_along_axis(ready, sources, 1), sources, wait))

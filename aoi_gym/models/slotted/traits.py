@@ -6,27 +6,29 @@ import numpy as np
 
 from aoi_gym.scenario import Scenario
 
-ARRIVAL = 0  # the chance of a packet in each slot
+ARRIVAL = 0  # the probability of a packet in each slot
 KEEPS_PACKETS = 1  # 0 if a packet is lost after its slot
 POLLED = 2
 CAPACITY = 3  # of its battery; 0 without one
-HARVEST = 4
+HARVEST = 4  # the probability that a slot brings a unit of energy
 EXPONENT = 5  # the penalty's parameters, each 0 unless it is of that family
 LOG_BASE = 6
 HAS_DEADLINE = 7
 AFTER = 8
 BATTERY_FIELD = 9  # which of the observation's fields is the battery; 0 if none is
 CHANNEL_FIELD = 10  # and where the channel's fields begin
-SEEN = 11
+SEEN = 11  # whether the scheduler sees the link's state
 STATES = 12  # S, the most states of any source's link; 0 if no source has one
-CHAIN = 13  # S chances of success, S stationary chances, and S rows of S transitions
+CHAIN = 13  # S success probabilities, S stationary probabilities, and S rows of S transitions
 
 
 def link_states(scenario: Scenario) -> int:
+    """Return the most states of any source's link, or 0 if no source has one."""
     return max(len(source.link.success) if source.link else 0 for source in scenario.sources)
 
 
 def traits(scenario: Scenario) -> np.ndarray:
+    """Return the table, which has a row for each source."""
     states, fields = link_states(scenario), scenario.layout.source_fields
     width = max(states, 1)
     table = np.zeros((len(scenario), CHAIN + width * (2 + width)))
