@@ -1,4 +1,4 @@
-"""The field's systems, ready to run. Each module uses only the public interface, and may be copied."""
+"""Ready-made systems from the literature. Each module uses only the public interface, and may be copied."""
 
 import inspect
 from pathlib import Path
@@ -79,7 +79,7 @@ _PRESETS = {
         "one flight of a drone, over sensors that are placed anew each time",
     ),
 }
-"""Each preset's class, its system and its description. A model's name is that of its first."""
+"""Each preset's class, its builder and its description. A model takes the name of its first preset."""
 
 
 def register() -> None:
@@ -93,7 +93,7 @@ def register() -> None:
 
 
 def source_of(preset: str) -> tuple[str, str]:
-    """The code of a preset's module, and the name of the function there that makes it."""
+    """Return the code of a preset's module, and the name of the function there that makes it."""
     if (name := canonical(preset, "-")) not in _PRESETS:
         raise unknown("gallery system", preset, _PRESETS)
     kind, make, _ = _PRESETS[name]

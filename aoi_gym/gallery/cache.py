@@ -31,7 +31,7 @@ class Cache(System):
 
     ## Arguments
 
-    - `requests`: for each item, the chance that a slot has a request for it.
+    - `requests`: for each item, the probability that a slot has a request for it.
     - `weight`, `success`, `charge`: one number, or one for each item. The charge is for each attempt.
     - `penalty`: as in a network; one table, or one for each. By default it is the age itself.
     """
@@ -73,22 +73,17 @@ class Cache(System):
             return np.where(savings.max(axis=-1) > 0, savings.argmax(axis=-1), self.count)
 
         def by_saving(seen: Any, saving: Any, foresight: float, thrift: float) -> np.ndarray:
-            """A fetch saves something on a request that is waiting, and on those to come."""
+            """Fetch the item that saves most, on a request that is waiting and on those to come."""
             now = seen.asked * (self.costs(seen.age + 1) - self.costs(1))
-            return best(
-                self.success * (now + foresight * self.requests * saving(seen.age))
-                - thrift * self.charge
-            )
+            later = foresight * self.requests * saving(seen.age)
+            return best(self.success * (now + later) - thrift * self.charge)
 
         def on_demand(seen: Any, threshold: int) -> np.ndarray:
             return best(seen.asked * (seen.age >= threshold) * self.costs(seen.age + 1))
 
-        shares: dict = {
-            "foresight": (0.25, 0.03, 0.06, 0.12, 0.5, 1),
-            "thrift": (1, 0.5, 0.75, 1.5),
-        }
+        foresight, thrift = (0.25, 0.03, 0.06, 0.12, 0.5, 1), (1, 0.5, 0.75, 1.5)
         thresholds = 1, 2, 3, 4, 6, 8, 12, 16
-        rules = self.costs.rules(by_saving, lead=1, **shares)
+        rules = self.costs.rules(by_saving, lead=1, foresight=foresight, thrift=thrift)
         return rules | {"on-demand": Rule(on_demand, threshold=thresholds)}
 
     def lower_bound(self) -> float:
@@ -96,15 +91,14 @@ class Cache(System):
         return self.costs.lower_bound(updates, self.charge / self.count, counted=self.requests)
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
-        """Each request, larger if its answer was older."""
+        """Draw each request, larger if its answer was older."""
         slots, items = np.nonzero(states.asked[:-1])
-        axes.scatter(
-            times[slots], items, s=3 * states.age[slots + 1, items], color="#0072b2", linewidths=0
-        )
+        sizes = 3 * states.age[slots + 1, items]
+        axes.scatter(times[slots], items, s=sizes, color="#0072b2", linewidths=0)
         axes.set(title="requests; size is the answer's age", xlabel="slot", ylabel="item")
         axes.invert_yaxis()
 
 
 def cache() -> Cache:
-    """Popularity follows Zipf's law."""
+    """Return a cache of eight items, whose popularity follows Zipf's law."""
     return Cache([round(0.8 / rank, 3) for rank in range(1, 9)], success=0.9, charge=4.0)

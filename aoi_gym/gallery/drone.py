@@ -32,7 +32,7 @@ class Drone(System):
     ## Arguments
 
     - `weight`: one for each sensor.
-    - `success`: the chance that an attempt works; one number, or one for each.
+    - `success`: the probability that an attempt works; one number, or one for each.
     - `positions`: each sensor's x and y. A flight takes the distance, rounded up, in slots.
     - `travel`: in their place, the slots that the flight from sensor i to j takes.
     - `penalty`: as in a network; one table, or one for each. By default it is the age itself.
@@ -82,26 +82,20 @@ class Drone(System):
         return self.costs.rules(best_per_slot, power=(2, 0.5, 1, 1.5, 2.5, 3, 4, 6))
 
     def lower_bound(self) -> float:
-        """As if flights took no time."""
+        """Return a lower bound on the cost, as if flights took no time."""
         return self.costs.lower_bound(np.diag(self.success))
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
-        """The map, with a thicker line for a flight that was made more often."""
+        """Draw the map, with a thicker line for a flight that was made more often."""
         count = len(self.success)
         angles = 2 * np.pi * np.arange(count) / count
         places = np.c_[np.cos(angles), np.sin(angles)] if self.positions is None else self.positions
         flights = np.sort(np.c_[states.at[:-1], states.at[1:]], axis=1)
         for ends, times_flown in zip(*np.unique(flights, axis=0, return_counts=True), strict=True):
-            axes.plot(
-                *places[ends].T, color="#0072b2", linewidth=min(times_flown, 12) / 2, alpha=0.5
-            )
-        axes.scatter(
-            *places.T,
-            s=90 + 300 * self.costs.weight / self.costs.weight.max(),
-            c="#eeeeee",
-            ec="k",
-            zorder=3,
-        )
+            width = min(times_flown, 12) / 2
+            axes.plot(*places[ends].T, color="#0072b2", linewidth=width, alpha=0.5)
+        sizes = 90 + 300 * self.costs.weight / self.costs.weight.max()
+        axes.scatter(*places.T, s=sizes, c="#eeeeee", ec="k", zorder=3)
         for sensor, place in enumerate(places):
             axes.annotate(sensor, place, ha="center", va="center", fontsize=8)
         axes.set(title="the route; size is weight", aspect="equal")
@@ -109,10 +103,12 @@ class Drone(System):
 
 
 def drone() -> Drone:
+    """Return a drone with ten sensors."""
     places = [(0, 0), (1, 0), (0, 1), (3, 1), (4, 0), (4, 2), (2, 3), (1, 4), (3, 4), (2, 2)]
     success = [0.9, 0.6, 0.8, 0.5, 0.9, 0.7, 0.6, 0.9, 0.5, 0.8]
     return Drone([16, 2, 1, 8, 1, 1, 4, 1, 1, 12], success, places)
 
 
 def small_drone() -> Drone:
+    """Return a drone with four sensors."""
     return Drone([8, 4, 1, 1], 0.9, [(0, 0), (1, 0), (3, 2), (4, 2)])

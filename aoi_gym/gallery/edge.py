@@ -18,7 +18,7 @@ class Edge(System):
     as soon as the last is done, and have a band each.
 
     In a slot, a power P on the processor does ∛P units of work, and a power P on the radio does
-    log₂(1 + P × gain). The gain fades: it is drawn anew for each slot, with an exponential law.
+    log₂(1 + P × gain). The gain fades: it is drawn anew for each slot, from an exponential distribution.
 
     ## Action Space
 
@@ -85,7 +85,7 @@ class Edge(System):
         prices, _ = self._most_work()
 
         def water_filling(seen: Any, thrift: float) -> np.ndarray:
-            """Use each up to the power at which a little more does just the work that its price asks."""
+            """Raise each power until its marginal work equals the price of power, times ``thrift``."""
             processor = (3 * thrift * prices) ** -1.5 + 0 * seen.gain
             radio = 1 / (np.log(2) * thrift * prices) - 1 / np.maximum(seen.gain, 1e-30)
             return 2 * np.stack([processor, radio], axis=-1).clip(0, 1) - 1
@@ -96,7 +96,7 @@ class Edge(System):
         }
 
     def _most_work(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each device: a price of power, and a bound on the mean work in a slot.
+        """Return each device's price of power (a Lagrange multiplier), and a bound on its work per slot.
 
         At any price, that work is at most price × budget + the mean of the best work − price × power.
         """
@@ -104,15 +104,14 @@ class Edge(System):
 
         prices = np.geomspace(1e-3, 1e5, 4000)[:, None]
         of_processor = 2 / (3 * np.sqrt(3 * prices))
-        cutoff = (
-            np.log(2) * prices / self.mean_gain
-        )  # the radio rests below this share of the mean gain
+        # The radio rests below this share of the mean gain.
+        cutoff = np.log(2) * prices / self.mean_gain
         of_radio = ((1 + cutoff) * exp1(cutoff) - np.exp(-cutoff)) / np.log(2)
         bounds = prices * self.budget + of_processor + of_radio
         return prices[bounds.argmin(axis=0), 0], bounds.min(axis=0)
 
     def lower_bound(self) -> float:
-        """The budget limits the work, and so the rate of readings.
+        """Return a lower bound on the cost: the budget limits the work, and so the rate of readings.
 
         A reading of b slots that follows one of a slots adds ab + b(b − 1)/2 to the sum of the ages.
         With ab ≥ a + b − 1, readings that take T slots on average give a mean age of T + ½ − 1/2T or more.
@@ -123,12 +122,12 @@ class Edge(System):
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         axes.step(times, states.left[:, 0], where="post", color="#0072b2", label="work left")
         gains = states.gain[:, 0] / self.mean_gain[0]
-        axes.step(
-            times, gains, where="post", color="#d55e00", linewidth=0.8, label="gain over its mean"
-        )
+        label = "gain over its mean"
+        axes.step(times, gains, where="post", color="#d55e00", linewidth=0.8, label=label)
         axes.set(xlabel="slot", ylabel="device 0", ylim=(0, 1.4 * max(self.work[0], gains.max())))
         axes.legend(loc="upper right", ncols=2, fontsize=8)
 
 
 def edge() -> Edge:
+    """Return four devices with different channels."""
     return Edge(mean_gain=[2, 5, 10, 20], work=[2, 3, 3, 4])

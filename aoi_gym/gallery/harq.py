@@ -43,7 +43,7 @@ class Harq(System):
 
     ## Arguments
 
-    - `failure`, `decay`: the r-th repeat fails with the chance failure × decay^r.
+    - `failure`, `decay`: the r-th repeat fails with probability failure × decay^r.
     - `repeats`: the most for one packet.
     - `choose`: whether the scheduler chooses between a new sample and a repeat.
     - `weight`, `charge`, `penalty`: as for a source of a network.
@@ -104,22 +104,19 @@ class Harq(System):
             repeats = self.choose & self.repeat_is_better(seen.age, seen.failures)
             return np.where(seen.age >= age, np.where(repeats, REPEAT, SEND), REST)
 
-        return {
-            "threshold": Rule(threshold, age=np.unique(np.geomspace(1, 200, 24).round()).tolist())
-        }
+        ages = np.unique(np.geomspace(1, 200, 24).round()).tolist()
+        return {"threshold": Rule(threshold, age=ages)}
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         copies = np.reshape(states.failures[1:], (len(times) - 1, -1))
-        axes.pcolormesh(
-            times, np.arange(copies.shape[1] + 1) - 0.5, copies.T, cmap="Oranges", vmin=0, vmax=3
-        )
+        edges = np.arange(copies.shape[1] + 1) - 0.5
+        axes.pcolormesh(times, edges, copies.T, cmap="Oranges", vmin=0, vmax=3)
         axes.set(title="failed copies; darker is more", xlabel="slot", ylabel="source")
         axes.invert_yaxis()
 
 
 def harq() -> SharedChannel:
-    """Two each of four kinds of source, on one channel."""
+    """Return two each of four kinds of source, on one channel."""
     kinds = (0.7, 0.3, 4.0), (0.5, 0.5, 2.0), (0.8, 0.2, 1.0), (0.3, 0.8, 1.0)
-    return SharedChannel(
-        [Harq(p, decay, weight=w, charge=2.0) for p, decay, w in kinds for _ in range(2)]
-    )
+    sources = [Harq(p, decay, weight=w, charge=2.0) for p, decay, w in kinds for _ in range(2)]
+    return SharedChannel(sources)

@@ -14,7 +14,7 @@ MOST_LISTED = 12
 
 @dataclass
 class Interference(System):
-    """Any set of links may send in a slot. Under Rayleigh fading, link i then works with the chance
+    """Any set of links may send in a slot. Under Rayleigh fading, link i then works with probability
 
     exp(−threshold × noise / gain[i][i]) × Π 1 / (1 + threshold × gain[j][i] / gain[i][i]),
     over the other links j that send.
@@ -61,7 +61,7 @@ class Interference(System):
         self.agents = count if checked("decentralised", self.decentralised, bool) else 0
         self.costs = AgeCosts(numbers("weight", self.weight, (count,)), self.penalty)
         self.table = self.costs.table
-        # What is left of link i's chance if j sends; on the diagonal, what the noise leaves.
+        # What is left of link i's success probability if j sends; on the diagonal, what the noise leaves.
         self.spared = 1 / (1 + self.threshold * self.gain / own)
         np.fill_diagonal(self.spared, np.exp(-self.threshold * self.noise / own))
 
@@ -82,14 +82,14 @@ class Interference(System):
         return costs, 1
 
     def successes(self, sets: np.ndarray) -> np.ndarray:
-        """Each link's chance when (..., N) sets of links send."""
+        """Return each link's success probability when (..., N) sets of links send."""
         return sets * np.exp(sets @ np.log(np.maximum(self.spared, 1e-300)))
 
     def all_sets(self) -> np.ndarray:
         return np.arange(2**self.count)[:, None] >> np.arange(self.count) & 1
 
     def best_set(self, worths: np.ndarray) -> np.ndarray:
-        """The set with the most expected worth; of many links, one that is built link by link."""
+        """Return the set with the most expected saving, given each link's; greedily, for many links."""
         if self.count <= MOST_LISTED:
             sets = self.all_sets()
             return sets[(worths @ self.successes(sets).T - sets @ self.charge).argmax(axis=-1)]
@@ -110,20 +110,18 @@ class Interference(System):
         if self.agents:
             ages = np.unique(np.geomspace(1, 3 * self.count, 10).round()).tolist()
             return rules | {"threshold-aloha": Rule(aloha, chance=probabilities, age=ages)}
-        return (
-            self.costs.rules(lambda seen, saving: self.best_set(saving(seen.age)), scale=0.5)
-            | rules
-        )
+        central = self.costs.rules(lambda seen, saving: self.best_set(saving(seen.age)), scale=0.5)
+        return central | rules
 
     def lower_bound(self) -> float:
-        """Of many links: as if none disturbed another, and sending were free."""
+        """Return a lower bound on the cost; for many links, as if none interfered and sending were free."""
         if self.count > MOST_LISTED:
             return self.costs.lower_bound(np.diag(self.spared))
         sets = self.all_sets()
         return self.costs.lower_bound(self.successes(sets), sets @ self.charge / self.count)
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
-        """How often each pair of links delivered in the same slot."""
+        """Draw how often each pair of links delivered in the same slot."""
         delivered = 1 * (states.age[1:] == 1)
         image = axes.imshow(delivered.T @ delivered, cmap="Blues")
         axes.figure.colorbar(image, ax=axes, label="slots in which both delivered")
@@ -131,7 +129,7 @@ class Interference(System):
 
 
 def interference() -> Interference:
-    """Eight links of length 1 side by side, 0.6 apart. Power falls with the cube of distance."""
+    """Return eight links of length 1 side by side, 0.6 apart. Power falls with the cube of distance."""
     apart = 0.6 * np.subtract.outer(np.arange(8), np.arange(8))
     gain = ((1 + apart**2) ** -1.5).round(4)
     return Interference(gain, threshold=4.0, noise=0.02, weight=[4, 1, 2, 1, 4, 1, 2, 1])

@@ -11,7 +11,7 @@ from aoi_gym.systems import Age, AgeCosts, System, age_cost, numbers
 
 @dataclass
 class Overlap(System):
-    """In each slot one sensor attempts. If that works, it refreshes each source by a chance.
+    """In each slot one sensor attempts. If that works, it refreshes each source with some probability.
 
     It follows Tripathi and Modiano, *Optimizing Age of Information with Correlated Sources*
     (arXiv 2208.01738). We add attempts that fail, and penalties.
@@ -30,7 +30,7 @@ class Overlap(System):
 
     ## Arguments
 
-    - `overlap`: row i has the chance that a delivery from i refreshes each source.
+    - `overlap`: row i has the probability that a delivery from i refreshes each source.
     - `weight`, `success`: one number, or one for each source.
     - `penalty`: as in a network; one table, or one for each. By default it is the age itself.
     """
@@ -71,22 +71,24 @@ class Overlap(System):
         return self.costs.lower_bound(self.success[:, None] * self.overlap)
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
-        """How many sources each slot refreshed."""
+        """Draw how many sources each slot refreshed."""
         counts = np.bincount((states.age[1:] == 1).sum(axis=1), minlength=2)
         axes.bar(range(counts.size), counts, color="#0072b2")
         axes.set(xlabel="sources refreshed at once", ylabel="slots", xticks=range(counts.size))
 
 
 def ring(*deadlines: int) -> Overlap:
-    """Each sensor refreshes each of its two neighbours with the chance 0.6."""
+    """Return a ring of sensors with these deadlines. Each refreshes each neighbour with probability 0.6."""
     own = np.eye(len(deadlines))
     penalties = [{"family": "deadline", "after": after} for after in deadlines]
     return Overlap(own + 0.6 * (np.roll(own, 1, 1) + np.roll(own, -1, 1)), 1.0, 0.9, penalties)
 
 
 def overlap() -> Overlap:
+    """Return a ring of six sensors."""
     return ring(2, 3, 3, 4, 4, 5)
 
 
 def overlap_12() -> Overlap:
+    """Return a ring of twelve sensors."""
     return ring(3, 4, 4, 5, 5, 6, 6, 7, 7, 8, 9, 10)

@@ -45,8 +45,8 @@ class Patrol(Mission):
     - `size`: the cells along each side of the grid.
     - `slots`: the length of the frame that is paid for.
     - `battery`: the energy at the start.
-    - `reach`: a sensor sends if it is at most so many moves from the drone.
-    - `success`: the chance that its packet arrives.
+    - `reach`: a sensor sends if it is at most this many moves from the drone.
+    - `success`: the probability that its packet arrives.
     - `sites`: each sensor's x and y, if they are to be the same in every flight.
     - `budget`: a limit on the mean energy of a flight.
     """
@@ -69,10 +69,8 @@ class Patrol(Mission):
         self.success = numbers("success", self.success, (), 0, 1)
         self.has_sites, self.fixed_sites = self.sites is not None, np.zeros((self.sensors, 2), int)
         if self.has_sites:
-            self.sites = numbers(
-                "sites", self.sites, (self.sensors, 2), 0, self.size - 1, whole=True
-            )
-            self.fixed_sites = self.sites
+            sites = numbers("sites", self.sites, (self.sensors, 2), 0, self.size - 1, whole=True)
+            self.sites = self.fixed_sites = sites
         if self.budget is not None:
             self.budget = numbers("budget", self.budget, (), 0)
 
@@ -94,7 +92,7 @@ class Patrol(Mission):
             state.offset = chance.integers(self.size, size=(self.sensors, 2))
 
     def can_move(self, state: Any, action: int) -> bool:
-        """Whether it stays on the grid, with the time and the energy to get home."""
+        """Return whether a move stays on the grid, and leaves the time and the energy to get home."""
         x, y = state.at[0] + MOVES[action, 0], state.at[1] + MOVES[action, 1]
         has_energy = state.battery - (FLY if action else HOVER) >= FLY * (x + y)
         has_time = state.clock + 1 + x + y <= self.slots
@@ -126,7 +124,7 @@ class Patrol(Mission):
 
     def rules(self) -> dict:
         def distances(seen: Any) -> np.ndarray:
-            """(..., moves, sensors) how far out of reach each sensor would be after each move."""
+            """Return (..., moves, sensors) how far out of reach each sensor would be after each move."""
             after = np.abs(seen.offset[..., None, :, :] - MOVES[:, None]).sum(axis=-1)
             return np.maximum(after - self.reach, 0)
 
@@ -134,30 +132,31 @@ class Patrol(Mission):
             return np.where(seen.allowed, savings, -np.inf).argmax(axis=-1)
 
         def towards(seen: Any, priorities: np.ndarray) -> np.ndarray:
-            """The move that brings the sensor of the highest priority nearest."""
+            """Return the move that brings the sensor of the highest priority nearest."""
             target = priorities.argmax(axis=-1)[..., None, None]
             return best_allowed(seen, -np.take_along_axis(distances(seen), target, -1)[..., 0])
 
         def nearest_stale(seen: Any, stale: int) -> np.ndarray:
-            """A distance-based rule: the nearest of the sensors that have not just been read."""
+            """Fly to the nearest of the sensors that have not just been read."""
             far = distances(seen)[..., 0, :]
             return towards(seen, np.where(seen.age >= stale, 1e9 - far, seen.age - far / 1e4))
 
         def max_weight(seen: Any, power: float, nearness: float) -> np.ndarray:
-            """Each sensor pulls by a power of its age, which fades with its distance."""
+            """Follow the sensors' total pull. Each pulls by a power of its age, which fades with distance."""
             pulls = seen.age[..., None, :] ** power / (1 + distances(seen)) ** nearness
             return best_allowed(seen, pulls.sum(axis=-1))
+
+        def oldest_sensor(seen: Any) -> np.ndarray:
+            return towards(seen, seen.age - distances(seen)[..., 0, :] / 1e4)
 
         return {
             "max-weight": Rule(max_weight, power=(2, 1, 1.5, 3, 4), nearness=(1, 0.25, 0.5, 2)),
             "nearest-stale": Rule(nearest_stale, stale=(10, 2, 4, 6, 8, 13, 16, 20, 30)),
-            "oldest-sensor": lambda seen: towards(
-                seen, seen.age - distances(seen)[..., 0, :] / 1e4
-            ),
+            "oldest-sensor": oldest_sensor,
         }
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
-        """The flight. It drifts a little, so that a way that is flown twice shows twice."""
+        """Draw the flight. It drifts a little, so that a way that is flown twice shows twice."""
         from matplotlib import colormaps
 
         path = states.at + np.linspace(-0.22, 0.22, len(times))[:, None]
@@ -174,4 +173,5 @@ class Patrol(Mission):
 
 
 def patrol() -> Patrol:
+    """Return the mission with its default parameters."""
     return Patrol()

@@ -40,7 +40,7 @@ class Queue(System):
     - `room`: how many packets of a source can wait. With 0, one is lost unless it is sent at once.
     - `order`: "oldest" is first come first served, and a full buffer loses the new packet. With
       "newest" a full buffer loses its oldest, and a delivery drops the staler ones.
-    - `success`: the chance that a packet that is sent arrives; one number, or one for each source.
+    - `success`: the probability that a packet that is sent arrives; one number, or one for each source.
     - `pause`: by default a tenth of the mean service time.
     """
 
@@ -52,10 +52,9 @@ class Queue(System):
 
     def __post_init__(self) -> None:
         self.sources = checked("sources", self.sources, list[Source])
+        keys = "name", "count", "weight", "cost", "arrivals"
         for index, source in enumerate(self.sources):
-            known = {
-                key: getattr(source, key) for key in ("name", "count", "weight", "cost", "arrivals")
-            }
+            known = {key: getattr(source, key) for key in keys}
             usable = Source(**known, service=source.service or Deterministic(1))
             if source != usable or not source.service_law.mean:
                 raise InputError(
@@ -65,9 +64,8 @@ class Queue(System):
                 raise InputError(
                     f"sources[{index}].arrivals: a queue takes no replay; fit without --replay"
                 )
-        self.count = numbers(
-            "the number of sources", sum(s.count for s in self.sources), (), 1, 2000, whole=True
-        )
+        total = sum(source.count for source in self.sources)
+        self.count = numbers("the number of sources", total, (), 1, 2000, whole=True)
         each = [dataclasses.replace(s, count=1) for s in self.sources for _ in range(s.count)]
         self.weight, self.cost = np.array([(s.weight, s.cost) for s in each]).T
         self.gaps, self.services = [s.gap_law for s in each], [s.service_law for s in each]
@@ -147,7 +145,10 @@ class Queue(System):
             return np.where(savings.max(axis=-1) > least, savings.argmax(axis=-1), self.count)
 
         def max_weight(seen: Any, patience: float, backlog: float) -> np.ndarray:
-            """Behind a stale packet may wait a fresh one, so a share of its own age counts too."""
+            """Serve the best saving per unit of channel time, unless it is too small for ``patience``.
+
+            Behind a stale packet may wait a fresh one, so the share ``backlog`` of its own age counts too.
+            """
             gain, time = seen.age - (1 - backlog) * seen.head, self.service_time / self.success
             savings = (self.weight * gain**2 / 2 - self.cost / self.success) / time
             return best(seen, savings, patience**2 * np.mean(self.weight * time))
@@ -160,7 +161,7 @@ class Queue(System):
         }
 
     def lower_bound(self) -> float:
-        """Saurav and Vaze's, with losses. Every price of the channel's time gives one."""
+        """Return Saurav and Vaze's lower bound, with losses, at the best price of the channel's time."""
         usual_price = np.sum(self.weight * self.service_time)
         prices = np.append(0, usual_price * np.geomspace(1e-6, 1e6, 2000))[:, None]
         per_update = (self.cost + prices * self.service_time) / self.success
@@ -176,6 +177,7 @@ class Queue(System):
 
 
 def queue() -> Queue:
+    """Return three sources with lossy first-come-first-served buffers."""
     rows = (4.0, 5.0, 1.0), (2.0, 4.0, 0.8), (1.0, 2.0, 0.6)
     sources = [
         {"weight": weight, "cost": 0.5, "arrivals": {"family": "exponential", "mean": gap}}

@@ -14,7 +14,7 @@ class RandomAccess(System):
     """In each slot each agent rests or sends. Only a lone sender on a channel can succeed.
 
     It follows Yavascan and Uysal, *Analysis of Slotted ALOHA with an Age Threshold*. We add lossy
-    links, several channels, packets that arrive by chance, a charge, and a choice of feedback.
+    links, several channels, packets that arrive at random, a charge, and a choice of feedback.
 
     ## Action Space
 
@@ -36,7 +36,7 @@ class RandomAccess(System):
 
     - `agents`, `channels`: how many.
     - `success`, `weight`, `charge`: one number, or one for each agent.
-    - `arrival`: the chance of a new packet in a slot, likewise. With 1, agents sample at will.
+    - `arrival`: the probability of a new packet in a slot, likewise. With 1, agents sample at will.
     - `hears`: "nothing", "acknowledgement" or "channel".
     - `penalty`: as in a network; one table, or one for each. By default it is the age itself.
     - `spread`: whether the ages start apart, at 1, 3, 5 and so on, or all at 1.
@@ -101,9 +101,9 @@ class RandomAccess(System):
     def rules(self) -> dict:
         turn = self.agents / self.channels
 
-        def by_lot(rng: np.random.Generator, may: np.ndarray, chance: float) -> np.ndarray:
-            """The one draw also picks the channel."""
-            draws = rng.random(may.shape) / min(chance, 1)
+        def by_lot(rng: np.random.Generator, may: np.ndarray, probability: float) -> np.ndarray:
+            """Let each agent that may send do so with this probability. The same draw picks the channel."""
+            draws = rng.random(may.shape) / min(probability, 1)
             return np.where(may & (draws < 1), 1 + (draws * self.channels).astype(int), 0)
 
         def aloha(seen: Any, rng: np.random.Generator, senders: float) -> np.ndarray:
@@ -118,7 +118,7 @@ class RandomAccess(System):
         def keep_slot(
             seen: Any, rng: np.random.Generator, spare: float, tries: int, senders: float
         ) -> np.ndarray:
-            """Send a whole frame after a success, so many times; after that, look for a free slot."""
+            """Send a whole frame after a success, ``tries`` times; after that, look for a free slot."""
             frame = int(np.ceil(turn * (1 + spare)))
             is_due = (seen.age % frame == 0) & (seen.age <= tries * frame)
             searching = by_lot(rng, seen.age > tries * frame, senders / turn)
@@ -127,19 +127,18 @@ class RandomAccess(System):
         rules = {"aloha": Rule(aloha, senders=(1, 0.25, 0.5, 0.75, 1.5, 2, 4))}
         if self.knows_age:
             turns = 2, 1, 1.3, 1.6, 1.8, 1.9, 2.1, 2.2, 2.3, 2.5, 3
-            senders = 2.5, 1, 1.5, 1.75, 2, 2.25, 3, 3.5, 4, 4.7
+            senders: tuple = 2.5, 1, 1.5, 1.75, 2, 2.25, 3, 3.5, 4, 4.7
             rules["threshold-aloha"] = Rule(threshold_aloha, turns=turns, senders=senders)
         if self.knows_age and self.arrival.min() == 1:
-            candidates: dict = {
-                "spare": (0, 0.1, 0.25),
-                "tries": (3, 1, 2, 4, 5, 7),
-                "senders": (2, 0.5, 1, 1.5, 3),
-            }
-            rules["keep-your-slot"] = Rule(keep_slot, **candidates)
+            spare, tries, senders = (0, 0.1, 0.25), (3, 1, 2, 4, 5, 7), (2, 0.5, 1, 1.5, 3)
+            rules["keep-your-slot"] = Rule(keep_slot, spare=spare, tries=tries, senders=senders)
         return rules
 
     def lower_bound(self) -> float:
-        """A central scheduler's. For equal agents that sample at will it is exact: oldest first."""
+        """Return a central scheduler's lower bound. It is exact for equal agents that sample at will.
+
+        Oldest first then attains it.
+        """
         is_plain = not self.charge.any() and self.penalty is None and self.channels == 1
         if is_plain and not np.ptp(self.success) and not np.ptp(self.costs.weight):
             return float(self.costs.weight[0] * (self.agents + 1) / (2 * self.success[0]))
@@ -147,25 +146,20 @@ class RandomAccess(System):
         return self.costs.lower_bound(self.channels * np.diag(self.success), charges)
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
-        """Who sent in each slot."""
+        """Draw who sent in each slot."""
         slots, agents = np.nonzero(states.sent[1:])
         collided = states.heard[slots + 1, states.sent[slots + 1, agents] - 1] == 2
         for chosen, marker, colour, name in (
             (~collided, "o", "#009e73", "alone"),
             (collided, "x", "#d55e00", "collided"),
         ):
-            axes.plot(
-                times[slots[chosen]],
-                agents[chosen],
-                marker,
-                color=colour,
-                markersize=3.5,
-                label=name,
-            )
+            when = times[slots[chosen]]
+            axes.plot(when, agents[chosen], marker, color=colour, markersize=3.5, label=name)
         axes.set(xlabel="slot", ylabel="agent", ylim=(self.agents - 0.5, -0.5))
         axes.locator_params(integer=True)
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=8)
 
 
 def random_access() -> RandomAccess:
+    """Return ten agents on one lossy channel."""
     return RandomAccess(10, success=0.9)

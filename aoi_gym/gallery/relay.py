@@ -31,7 +31,7 @@ class Relay(System):
     ## Arguments
 
     - `weight`: one for each sensor.
-    - `first_hop`, `second_hop`: the chance that each works; one number, or one for each sensor.
+    - `first_hop`, `second_hop`: the probability that each works; one number, or one for each sensor.
     - `penalty`: as in a network; one table, or one for each. By default it is the age itself.
     """
 
@@ -70,7 +70,7 @@ class Relay(System):
         both_hops = 1 / self.first_hop + 1 / self.second_hop
 
         def by_saving(seen: Any, saving: Any, eagerness: float) -> np.ndarray:
-            """Sampling is worth a whole update over both hops, and forwarding what it would gain."""
+            """Take the best saving: for sampling, a whole update's; for forwarding, what it would gain."""
             sampling = saving(seen.held) / both_hops
             gain = np.maximum(saving(seen.age) - saving(seen.held), 1e-9 * (seen.age > seen.held))
             return np.concatenate([sampling, eagerness * gain * self.second_hop], -1).argmax(-1)
@@ -84,10 +84,9 @@ class Relay(System):
         return rules | {"oldest-first": oldest_first}
 
     def lower_bound(self) -> float:
-        """An update takes a success on each hop, and is 2 slots old at best."""
-        return self.costs.lower_bound(
-            np.diag(1 / (1 / self.first_hop + 1 / self.second_hop)), least_age=2
-        )
+        """Return a lower bound: an update takes a success on each hop, and is 2 slots old at best."""
+        both_hops = 1 / self.first_hop + 1 / self.second_hop
+        return self.costs.lower_bound(np.diag(1 / both_hops), least_age=2)
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         axes.step(times, states.age[:, 0], where="post", color="#0072b2", label="at the monitor")
@@ -97,4 +96,5 @@ class Relay(System):
 
 
 def relay() -> Relay:
+    """Return four sensors behind one relay."""
     return Relay([4, 2, 1, 1], first_hop=[0.9, 0.5, 0.7, 0.9], second_hop=[0.6, 0.9, 0.8, 0.5])

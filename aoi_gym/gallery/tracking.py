@@ -32,7 +32,7 @@ class Tracking(System):
     ## Arguments
 
     - `values`: how many the source has.
-    - `stay`: the chance that it keeps its value in a slot. Otherwise any other is as likely.
+    - `stay`: the probability that it keeps its value in a slot. Otherwise any other is as likely.
     - `success`, `weight`, `charge`, `penalty`: as for a source of a network.
     """
 
@@ -65,27 +65,26 @@ class Tracking(System):
         return cost, 1
 
     def priorities(self) -> dict:
-        """Sending helps only a monitor that is wrong, about a source that is likely to stay."""
+        """Return a greedy priority: sending helps only a wrong monitor, if the value tends to stay."""
         help_ = self.success * (self.stay - self.jump_back)
-        return {
-            "greedy": lambda seen: (
-                help_ * (seen.age > 0) * self.costs(seen.age[..., None] + 1)[..., 0]
-            )
-        }
+
+        def greedy(seen: Any) -> np.ndarray:
+            return help_ * (seen.age > 0) * self.costs(seen.age[..., None] + 1)[..., 0]
+
+        return {"greedy": greedy}
 
     def rules(self) -> dict:
         return {"always": lambda seen: np.ones_like(seen.age)}
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         wrong = np.reshape(states.age[:-1] > 0, (len(times) - 1, -1))
-        axes.pcolormesh(
-            times, np.arange(wrong.shape[1] + 1) - 0.5, wrong.T, cmap="Oranges", vmin=0, vmax=1.5
-        )
+        edges = np.arange(wrong.shape[1] + 1) - 0.5
+        axes.pcolormesh(times, edges, wrong.T, cmap="Oranges", vmin=0, vmax=1.5)
         axes.set(title="when the monitor is wrong", xlabel="slot", ylabel="source")
         axes.invert_yaxis()
 
 
 def tracking() -> SharedChannel:
-    """Two each of four kinds of source, on one channel."""
+    """Return two each of four kinds of source, on one channel."""
     kinds = (8, 0.5, 0.8, 1.0), (4, 0.8, 0.6, 2.0), (2, 0.9, 0.9, 4.0), (16, 0.95, 0.5, 1.0)
     return SharedChannel([Tracking(*kind) for kind in kinds for _ in range(2)])
