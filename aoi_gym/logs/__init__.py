@@ -1,4 +1,4 @@
-"""Scenarios from logs of real reports."""
+"""Fit scenarios to logs of real reports."""
 
 from aoi_gym.logs.fitting import Fit, SourceSummary, fit
 

@@ -1,4 +1,4 @@
-"""Which column is which."""
+"""Find which columns of a log hold the source, the time, the delay and the time of receipt."""
 
 import itertools
 import re
@@ -15,6 +15,7 @@ from aoi_gym.logs.table import SAMPLE, JoinedTable, LogTable
 from aoi_gym.logs.units import FRACTION_DIGITS, parse_unit, words
 
 _MONTH = re.compile("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
+_CLOCK_OR_EPOCH = re.compile(r"\d:\d\d|^\d{10}")
 _STATE_NAMES = {"state", "status", "value", "field", "level", "unit", "mode", "result"}
 _STATES = {"on", "off", "true", "false", "yes", "no", "open", "closed"}
 _STATES |= {"unavailable", "unknown", ""}
@@ -23,7 +24,7 @@ _READING = re.compile(r"(?i)[\[(<>~'$€£]? ?[-+−]?[.,]?\d[-+\d\s.,;'’e]*(\
 
 
 def find(table: LogTable, wanted: str | int, role: str) -> int:
-    """The place of the column with this name (in any case or spacing) or number (from 1)."""
+    """Return the place of the column with this name (in any case or spacing) or number (from 1)."""
     wanted = str(wanted)
     places = [k for k, name in enumerate(table.names) if name == wanted]
     places = places or [k for k, name in enumerate(table.names) if words(name) == words(wanted)]
@@ -44,6 +45,7 @@ def find(table: LogTable, wanted: str | int, role: str) -> int:
 
 
 def how_split(table: LogTable) -> str:
+    """Return a hint, for errors, on how the first row was split; or "" if the log has no delimiter."""
     first = [cells[0][:30] for cells in table.sample[:20]]
     advice = f" The first row was split as {first}; if that is wrong, give --delimiter,"
     return f"{advice} or --pattern for lines that are no table." if table.delimiter else ""
@@ -54,13 +56,13 @@ def _mostly(cells: list[str], matches: Callable[[str], object] = is_value) -> bo
 
 
 def _named(table: LogTable, places: list[int], wanted: set[str]) -> list[int]:
-    """Those of the places whose names have a wanted word, best in the last part of a dotted name."""
+    """Return the places whose names have a wanted word, preferably in the last part of a dotted name."""
     last = [k for k in places if wanted & set(words(table.names[k].rpartition(".")[2]))]
     return last or [k for k in places if wanted & set(words(table.names[k]))]
 
 
 def with_other_half(table: LogTable, place: int) -> tuple[int, ...]:
-    """A time's columns: a date and its time of day, or seconds and their fraction, or just one."""
+    """Return a time's columns: a date and its time of day, or seconds and their fraction, or just one."""
     everywhere = range(len(table.names))
     dates = [k for k in everywhere if _mostly(table.sample[k], DATE.fullmatch)]
     clocks = [k for k in everywhere if _mostly(table.sample[k], CLOCK.fullmatch)]
@@ -90,7 +92,7 @@ def _has_digits(cells: list[str], most: int) -> bool:
 
 
 def find_time(table: LogTable, wanted: str | int, role: str, notes: list[str]) -> tuple[int, ...]:
-    """As ``find``, but A+B names several columns, and half a time is made whole."""
+    """Return the places of a time's columns. A+B names several, and half a time is given its other half."""
     if "+" in str(wanted) and wanted not in table.names:
         return tuple(find(table, part.strip(), role) for part in str(wanted).split("+"))
     places = with_other_half(table, find(table, wanted, role))
@@ -102,20 +104,17 @@ def find_time(table: LogTable, wanted: str | int, role: str, notes: list[str]) -
 
 
 def label(table: LogTable, places: tuple[int, ...]) -> str:
-    """What a user would type for these columns."""
-    return "+".join(
-        str(k + 1) if table.names.count(table.names[k]) > 1 else table.names[k] for k in places
-    )
+    """Return what a user would type for these columns."""
+    names = table.names
+    return "+".join(str(k + 1) if names.count(names[k]) > 1 else names[k] for k in places)
 
 
 def _time_candidates(table: LogTable, free: list[int]) -> list[int]:
-    dated = [
-        k for k in free if any(re.search(r"\d:\d\d|^\d{10}", cell) for cell in table.sample[k])
-    ]
+    dated = [k for k in free if any(map(_CLOCK_OR_EPOCH.search, table.sample[k]))]
     halves = [k for k in free if len(with_other_half(table, k)) > 1] if len(free) < 100 else []
     weaker = _named(table, free, WEAKER_WORDS["time"])
     named = _named(table, free, WORDS["time"])
-    # A name such as run_time_today may be a measurement's, so real clocks are rivals to it.
+    # A name such as run_time_today may be a measurement's, so real clocks are candidates too.
     if all(k not in dated + halves and len(words(table.names[k])) > 1 for k in named):
         named = named and [k for k in dated if CLOCK.search(table.sample[k][0])] + named
     rest = sorted(free, key=lambda k: _is_like_a_clock(table.sample[k]), reverse=True)
@@ -123,26 +122,26 @@ def _time_candidates(table: LogTable, free: list[int]) -> list[int]:
 
 
 def _is_like_a_clock(cells: list[str]) -> tuple[bool, bool]:
-    """Whether a column's numbers rise, and whether they have fractions, which counters lack."""
+    """Return whether a column's numbers rise, and whether they have fractions, which counters lack."""
     values = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
     rises = values == sorted(values) and len(set(values)) > 1
     return rises, any(value % 1 for value in values)
 
 
 def names_a_sent_time(table: LogTable, received: tuple[int, ...]) -> bool:
-    """Whether, besides these columns, the name of one says that it is a time."""
+    """Return whether, besides these columns, the name of one says that it is a time."""
     others = [k for k in range(len(table.names)) if k not in received and _mostly(table.sample[k])]
     return bool(_named(table, others, WORDS["time"] | WEAKER_WORDS["time"]))
 
 
 def _groupings(table: LogTable, places: list[int], times: list[int]) -> dict[int, pl.Series]:
-    """For each column, a number for each report that tells which reports have equal cells."""
+    """Return, for each column, a group number for each report: equal where their cells are equal."""
     frame = table.read([*places, *times]).with_row_index("row")
     return {k: frame.select(pl.col("row").min().over(str(k))).to_series() for k in places}
 
 
 def _labels(table: LogTable, places: list[int], notes: list[str]) -> list[int]:
-    """Those of the columns that do not hold states such as on and off."""
+    """Return the columns, among these, that do not hold states such as on and off."""
     found = []
     for k in places:
         is_named_a_state = set(words(table.names[k])[-1:]) & _STATE_NAMES
@@ -157,7 +156,7 @@ def _labels(table: LogTable, places: list[int], notes: list[str]) -> list[int]:
 
 
 def _source_candidates(table: LogTable, free: list[int], notes: list[str]) -> list[int]:
-    """The likeliest first. Of columns that part the reports in the same way, only one is given."""
+    """Return the columns that may name sources, likeliest first. Of equivalent ones, one is kept."""
     taken = [k for k in range(len(table.names)) if k not in free]
     are_files_sources = isinstance(table, JoinedTable) and not table.has_a_report_a_file
     if isinstance(table, JoinedTable):
@@ -205,7 +204,10 @@ def _varies(cells: list[str]) -> bool:
 
 
 def ask_about_identifiers(table: LogTable, taken: list[int]) -> None:
-    """A few whole numbers that keep coming back, and are long or take even turns, may name sources."""
+    """Raise a ``Question`` if a column of integers may name sources.
+
+    That is so if a few values keep coming back, and are long or take even turns.
+    """
     for k, column in enumerate(table.sample):
         cells = list(filter(is_value, column)) if _mostly(column) else []
         counts = Counter(cells)
@@ -221,14 +223,17 @@ def ask_about_identifiers(table: LogTable, taken: list[int]) -> None:
 
 
 def _may_be_times(table: LogTable, place: int) -> bool:
-    """A column with one value throughout cannot, unless it is half of a time."""
+    """Return whether a column can hold times: it must vary, unless it is half of a time."""
     if _varies(table.sample[place]) or len(with_other_half(table, place)) > 1:
         return True
     return table.read([place])[str(place)].n_unique() > 1
 
 
 def guess(table: LogTable, role: str, taken: list[int], notes: list[str]) -> tuple[int, ...]:
-    """The only columns that can have this role, or none. Only a time may have two."""
+    """Return the only columns that can have this role, or (). Raise a ``Question`` if there is a choice.
+
+    Only a time may take more than one column.
+    """
     free = [k for k in range(len(table.names)) if k not in taken]
     values = [k for k in free if _mostly(table.sample[k])]
     if role == "source":

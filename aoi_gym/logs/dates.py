@@ -1,4 +1,4 @@
-"""Dates and times of day, as nanoseconds since 1970."""
+"""Parse dates and times of day into nanoseconds since 1970."""
 
 from typing import Any
 
@@ -40,21 +40,17 @@ _SHORT = r"^\d\d-\d\d?-\d\d?\b"
 
 
 def _in_zone(times: pl.Series, timezone: str) -> list[pl.Series]:
-    """The earliest and latest that local times can be. One that the clocks skip is null."""
+    """Return the earliest and latest that local times can be. One that the clocks skip is null."""
     try:
-        return [
-            times.dt.replace_time_zone(timezone, ambiguous=end, non_existent="null")
-            for end in _ENDS
-        ]
+        localise = times.dt.replace_time_zone
+        return [localise(timezone, ambiguous=end, non_existent="null") for end in _ENDS]
     except pl.exceptions.PolarsError:
         raise InputError(f"unknown --timezone {timezone!r}; try UTC or Europe/London") from None
 
 
 def _parse(cells: pl.Series, month_first: bool, timezone: str | None) -> pl.DataFrame:
-    found = [
-        pl.Series(name, [None], pl.Int64).new_from_index(0, len(cells))
-        for name in ("time", "later")
-    ]
+    nulls = pl.Series([None], dtype=pl.Int64)
+    found = [nulls.new_from_index(0, len(cells)).alias(name) for name in ("time", "later")]
     zoning = {}
     for start, *dates in _DATES:
         places = cells.str.contains(start).arg_true()
@@ -62,9 +58,8 @@ def _parse(cells: pl.Series, month_first: bool, timezone: str | None) -> pl.Data
         for clock, zone in clocks:
             if places.is_empty():
                 break
-            times = cells[places].str.to_datetime(
-                dates[month_first] + clock + zone, time_unit="ns", strict=False, cache=False
-            )
+            codes = dates[month_first] + clock + zone
+            times = cells[places].str.to_datetime(codes, time_unit="ns", strict=False, cache=False)
             read = times.is_not_null()
             if read.any():
                 zoning[bool(zone)] = cells[places.filter(read)[0]]
@@ -90,7 +85,7 @@ def _year_first(text: pl.Series, timezone: str | None) -> pl.DataFrame:
 
 
 def parse_dates(cells: pl.Series, reading: Reading, notes: list[str]) -> pl.DataFrame:
-    """Each cell's ``time``, null if it is no date, and ``later``: the same, unless its hour repeats."""
+    """Return each cell's ``time``, null if it is no date, and ``later``, which differs in a repeated hour."""
     day_first, timezone, text = reading.day_first, reading.timezone, cells.str.to_uppercase()
     if day_first is None and cells.str.contains(r"^\d\d?\.\d\d?\.\d{4}").any():
         day_first = True  # nobody writes the month first with dots

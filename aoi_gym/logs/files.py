@@ -1,4 +1,4 @@
-"""Opening logs: which form a file has, and the limit on their size."""
+"""Open logs: detect each file's format, and limit their size."""
 
 import gzip
 import io
@@ -13,7 +13,7 @@ from aoi_gym.logs.table import JoinedTable, LogTable, parquet_table, pattern_tab
 from aoi_gym.logs.text_tables import DelimitedTable
 
 MAX_BYTES = 512 * 2**20
-"""Of all the files together, unzipped; for Parquet, as it would be in text."""
+"""The most bytes in all the files together, unzipped; for Parquet, as it would be in text."""
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -40,18 +40,18 @@ def _open(
         raise InputError("there is no such file; check the path")
     _check_size(path.stat().st_size, room)
     with path.open("rb") as file:
-        mark = file.read(4)
-    if mark in _WORKBOOKS:
+        magic = file.read(4)
+    if magic in _WORKBOOKS:
         raise InputError(
             "this is a workbook or a zip archive, which are binary; save its sheet as CSV "
             "(File, Save As, CSV UTF-8) or unpack it, and fit that"
         )
-    if mark == b"PAR1":
+    if magic == b"PAR1":
         table = parquet_table(path)
         _check_size(table.size, room)
         return table
     data = path.read_bytes()
-    data = _unzipped(data, room) if mark.startswith(b"\x1f\x8b") else data
+    data = _unzipped(data, room) if magic.startswith(b"\x1f\x8b") else data
     size, (text, assumed) = len(data), decode(data, encoding)
     del data
     guess = "Guessed the encoding Windows-1252; if names look wrong, give --encoding."
@@ -67,6 +67,7 @@ def _open(
 def open_table(
     paths: Sequence[Path], encoding: str | None, delimiter: str | None, pattern: str | None
 ) -> LogTable:
+    """Open one or more log files as a single table."""
     tables: list[LogTable] = []
     for path in paths:
         try:

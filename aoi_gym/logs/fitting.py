@@ -1,4 +1,4 @@
-"""From clean reports to a scenario."""
+"""Fit a scenario to a log's reports, with empirical distributions or a replay of their times."""
 
 import math
 import os
@@ -86,7 +86,7 @@ def fit(
 
 
 def fit_with(log: Log | Sequence[Log], **options: Any) -> Fit:
-    """As ``fit``, but its errors name the command's flags."""
+    """Fit a scenario as ``fit`` does, but with errors that name the command's flags."""
     given = [log] if isinstance(log, str | os.PathLike) else log
     paths = [Path(each).expanduser() for each in given]
     if not paths or len({path.resolve() for path in paths}) < len(paths):
@@ -128,18 +128,18 @@ def _without_ties(reports: pl.DataFrame, merge: bool, notes: list[str]) -> pl.Da
 
 
 def _without_bursts(reports: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
-    """A source's gaps are taken to go on for ever, so one brief burst could flood the channel."""
+    """Drop the sources that report in one brief, dense burst.
+
+    A source's gaps are taken to go on for ever, so such a burst could flood the channel.
+    """
     time = pl.col("time")
-    seen = reports.group_by("source", maintain_order=True).agg(
-        span=time.max() - time.min(), gaps=pl.len() - 1
-    )
+    by_source = reports.group_by("source", maintain_order=True)
+    seen = by_source.agg(span=time.max() - time.min(), gaps=pl.len() - 1)
     seen = seen.filter(pl.col("span") > 0).with_columns(rate=pl.col("gaps") / pl.col("span"))
     brief = seen["span"] < 0.01 * np.max(seen["span"].to_numpy(), initial=0)
     floods = brief & (seen["rate"] > 10 * seen["rate"].filter(~brief).sum())
-    for which, outcome in [
-        (floods, "Dropped"),
-        (brief & ~floods, "Kept, as if they always reported,"),
-    ]:
+    kept = brief & ~floods
+    for which, outcome in [(floods, "Dropped"), (kept, "Kept, as if they always reported,")]:
         if names := seen["source"].filter(which).to_list():
             notes.append(
                 f"{outcome} {len(names)} source(s) seen for under 1% of the log: "
@@ -183,15 +183,8 @@ def _fit(
         numbers = gaps.mean(), gaps.var() / gaps.mean() ** 2, delays.mean()
         summaries.append(SourceSummary(str(name), len(rows), *map(float, numbers)))
         recorded.append(rows["time"].to_numpy())
-        sources.append(
-            {
-                "name": name,
-                "weight": 1,
-                "cost": 0,
-                "arrivals": {"family": "empirical", "samples": gaps},
-                "service": service,
-            }
-        )
+        timing = {"arrivals": {"family": "empirical", "samples": gaps}, "service": service}
+        sources.append({"name": name, "weight": 1, "cost": 0, **timing})
     if not sources:
         raise InputError(
             "no source has two different times and a delay; check --source and --longest-gap"
@@ -219,7 +212,7 @@ def _fit(
 def _replays(
     recorded: list[np.ndarray], longest: float, digits: int, notes: list[str]
 ) -> list[dict]:
-    """Each source's times on one shared loop, from which common silences are cut."""
+    """Return each source's times as a replay on one shared loop, from which common silences are cut."""
     instants = np.sort(np.concatenate(recorded))
     gaps = np.diff(instants)
     silent = gaps.round(digits) > longest

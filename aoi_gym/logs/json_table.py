@@ -1,4 +1,4 @@
-"""Logs in JSON."""
+"""Read logs in JSON or JSON Lines."""
 
 import itertools
 import json
@@ -22,13 +22,14 @@ _READ_WHOLE = 16 * 2**20
 
 
 def is_json(text: str) -> bool:
+    """Return whether a text looks like JSON: it begins with an object, or most of its lines do."""
     lines = [line for line in text[:200_000].split("\n")[:SAMPLE] if line.strip()]
     begins = re.match(r'(\s*(```|//|#).*\n){0,20}\s*(\[\s*)?\{\s*"', text) is not None
     return begins or sum(line.lstrip().startswith("{") for line in lines) > len(lines) / 2
 
 
 def _is_one_record(text: str) -> bool:
-    """Whether a lone object is a record itself, and not just the wrapping of its first list of objects."""
+    """Return whether a lone object is itself a record, and does not just wrap its first list of objects."""
     if len(text) > _READ_WHOLE or not (whole := _as_object(text)):
         return False
     if not (path := series.find_series([whole])):
@@ -110,7 +111,7 @@ class JsonTable(RowTable):
 
 
 def _as_object(line: str) -> dict[str, object]:
-    """A line of JSON with its numbers as written. A broken line has no cells."""
+    """Parse a line of JSON, keeping its numbers as text. A broken line gives an empty object."""
     line = line.strip().rstrip(",")
     try:
         try:

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parse numbers as people write them, with decimal commas or thousands separators."""
 
 import polars as pl
 
@@ -10,11 +10,12 @@ _MISSING += ["?", "\\n"]
 
 
 def is_missing(cells: pl.Series) -> pl.Series:
+    """Return which cells are empty, or hold a word for a missing value, such as "n/a"."""
     return cells.str.to_lowercase().is_in(_MISSING)
 
 
 def _proves(cells: pl.Series, mark: str, other: str) -> bool:
-    """Whether some cell can only be read with ``mark`` as its decimal mark."""
+    """Return whether some cell can only be read with ``mark`` as its decimal mark."""
     grouped = rf"[1-9]\d{{0,2}}([{other}]\d{{3}})"
     fraction = cells.str.contains(rf"^[-+]?(\d*|{grouped}+)[{mark}]\d+([eE][-+]?\d+)?$")
     thousand = cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
@@ -24,7 +25,7 @@ def _proves(cells: pl.Series, mark: str, other: str) -> bool:
 def plain_numbers(
     cells: pl.Series, others: pl.Series, decimal: str | None, usual: str | None
 ) -> pl.Series:
-    """The cells with a decimal point and no grouping of thousands.
+    """Return the cells with a decimal point and no grouping of thousands.
 
     Without ``decimal``, the mark is the one that the cells prove, or else that ``others`` (cells
     of the whole table) prove, or else the ``usual`` one for such a file.
@@ -56,7 +57,7 @@ def plain_numbers(
 def count_unread(
     cells: pl.Series, read: pl.Series, lines: pl.Series, what: str, outcome: str, notes: list[str]
 ) -> None:
-    """Say how many cells gave no value, and stop if too many of them were not simply empty."""
+    """Note how many cells gave no value, and raise if all did, or too many that were not simply empty."""
     unread = read.is_null()
     odd = unread & ~is_missing(cells)
     first = (odd if odd.any() else unread).arg_max()

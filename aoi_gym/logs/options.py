@@ -23,7 +23,7 @@ class Reading:
         pattern: for a log that is no table, a regular expression with the groups time, source
             and delay.
         time_unit: of numeric times: ns, us, ms, s, min, h or d.
-        delay_unit: likewise, of delays or of ``service_mean``.
+        delay_unit: the unit of delays or of ``service_mean``.
         since: the first time to use, as a date or in the unit of the log's times.
         until: the last.
         longest_gap: leave out longer gaps, as outages. A replay skips only those that all sources

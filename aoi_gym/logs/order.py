@@ -1,4 +1,4 @@
-"""Times that only the order of the rows can settle: days without dates, and a repeated hour."""
+"""Settle times that only the order of the rows can: days without dates, and a repeated hour."""
 
 import polars as pl
 
@@ -6,13 +6,13 @@ _DAY, _HOUR = 86400, 3600
 
 
 def _in_time_order(frame: pl.DataFrame) -> pl.DataFrame:
-    """Some logs have their newest row first."""
+    """Reverse a log that has its newest row first."""
     steps = frame.select(pl.col("time").diff().over("source").sign().sum()).item()
     return frame.reverse() if steps and steps < 0 else frame
 
 
 def unwrap_days(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
-    """Each time of day is on the day that puts it nearest to its source's row before."""
+    """Put each time of day on the day that brings it nearest to its source's previous row."""
     days = (-pl.col("time").diff() / _DAY).round().fill_null(0).cum_sum().over("source")
     notes.append(
         "The times have no dates, so rows are taken to be in order and under 12 hours apart; "
@@ -23,7 +23,7 @@ def unwrap_days(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
 
 
 def place_repeated_hour(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
-    """``repeat`` is how much later a time may be. It is so once its source's clock has gone back."""
+    """Move a time in the repeated hour later by its ``repeat``, once its source's clock has gone back."""
     frame, time = _in_time_order(frame), pl.col("time")
     night = ["source", (time / _DAY / 90).floor(), pl.col("repeat") > 0]
     is_back = (time.diff() < 0) | ((time.diff() == 0) & (pl.len() == 2))
@@ -36,7 +36,7 @@ def place_repeated_hour(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
 
 
 def note_repeated_hour(frame: pl.DataFrame, notes: list[str]) -> None:
-    """Say so if rows that are otherwise in order go back by most of an hour."""
+    """Add a note if rows that are otherwise in order go back by most of an hour."""
     frame = _in_time_order(frame)
     steps = frame.select(pl.col("time").diff().over("source")).to_series()
     back = steps.is_between(-_HOUR, -_HOUR / 2).fill_null(False)

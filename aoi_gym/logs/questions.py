@@ -65,7 +65,7 @@ class Questions(InputError):
 
 
 def for_python(message: str) -> str:
-    """With the names of ``fit``'s arguments in place of the command's flags."""
+    """Return a message with the names of ``fit``'s arguments in place of the command's flags."""
     message = message.replace("This command", "This call")
     message = message.replace("--month-first", "day_first=False")
     return re.sub(r"(?<![\w'-])--([a-z][a-z-]+)", lambda flag: flag[1].replace("-", "_"), message)

@@ -1,4 +1,4 @@
-"""From a log's cells to clean reports: a source, a time and perhaps a delay."""
+"""Turn a log's cells into clean reports: a source, a time and perhaps a delay."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,8 +26,7 @@ def _given_places(table: LogTable, reading: Reading, notes: list[str]) -> Places
         wanted = getattr(reading, role)
         if wanted is None or (role == "source" and wanted == "none" and "none" not in table.names):
             continue
-        is_time = role in ("time", "received")
-        if is_time:
+        if role in ("time", "received"):
             places[role] = columns.find_time(table, wanted, role, notes)
         else:
             places[role] = (columns.find(table, wanted, role),)
@@ -75,13 +74,11 @@ def _places(table: LogTable, reading: Reading, notes: list[str]) -> Places:
 def _with_harmless_zone(
     reading: Reading, times: pl.Series, sources: pl.Series, notes: list[str]
 ) -> Reading:
-    """If only whole sources lack a zone, and only their gaps matter, any zone will do for them."""
+    """Assume UTC if only whole sources lack a zone and only their gaps matter, since any zone will do."""
     if reading.timezone or reading.replay or reading.since is not None or reading.until is not None:
         return reading
-    rows = pl.DataFrame({"source": sources, "zoned": times.str.contains(ZONED)}).filter(
-        times.str.contains(":")
-    )
-    kinds = rows.unique()
+    rows = pl.DataFrame({"source": sources, "zoned": times.str.contains(ZONED)})
+    kinds = rows.filter(times.str.contains(":")).unique()
     if kinds["zoned"].n_unique() < 2 or kinds["source"].is_duplicated().any():
         return reading
     notes.append(
@@ -93,14 +90,8 @@ def _with_harmless_zone(
 def _with_sources(frame: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
     names = frame["source"].set(is_missing(frame["source"]), None)
     timed = frame["time"].is_not_null()
-    count_unread(
-        frame["source"].filter(timed),
-        names.filter(timed),
-        frame["line"].filter(timed),
-        "source",
-        "Dropped",
-        notes,
-    )
+    rows = frame.filter(timed)
+    count_unread(rows["source"], names.filter(timed), rows["line"], "source", "Dropped", notes)
     names = names.str.normalize("NFC").str.replace_all("\xa0", " ")
     frame = frame.with_columns(source=names).drop_nulls("source")
     if not timed.all():
@@ -161,7 +152,7 @@ def _delays(
     as_numbers: Callable,
     notes: list[str],
 ) -> pl.Series:
-    """In the unit of the clock. A unit inside a cell outranks that of the column."""
+    """Return the delays in the unit of the clock. A unit inside a cell outranks that of the column."""
     cells, own_units = split_units(cells)
     numbers = as_numbers(cells).cast(pl.Float64, strict=False)
     written = own_units.drop_nulls()
@@ -187,7 +178,7 @@ def _check_time_unit(delay_unit: str | None, clock: Clock) -> None:
 def read_reports(
     table: LogTable, reading: Reading, notes: list[str]
 ) -> tuple[pl.DataFrame, str | None, float]:
-    """The reports, sorted; the unit of their times, if known; and the size of a delay's unit."""
+    """Return the reports, sorted; the unit of their times, if known; and the size of a delay's unit."""
     places = _places(table, reading, notes)
     taken = sorted({place for parts in places.values() for place in parts})
     cells = table.read(range(len(table.names)) if reading.wide else taken)
@@ -235,9 +226,8 @@ def read_reports(
     size = 1.0
     if "delay" in places:
         name = table.names[places["delay"][0]]
-        frame = frame.with_columns(
-            delay=_delays(frame["written"], name, clock, reading, as_numbers, notes)
-        )
+        delays = _delays(frame["written"], name, clock, reading, as_numbers, notes)
+        frame = frame.with_columns(delay=delays)
     elif "received" not in places:
         _check_time_unit(given := unit_of("", reading.delay_unit, "--delay-unit", notes), clock)
         size = UNITS[given or "s"]

@@ -16,6 +16,6 @@ WEAKER_WORDS = {
 
 
 def is_named_a_time(name: str) -> bool:
-    """Of a dotted name, only the last part counts."""
+    """Return whether a column's name suggests a time. Of a dotted name, only the last part counts."""
     last = {word.removesuffix("s") for word in words(name.rpartition(".")[2])}
     return bool(last & (WORDS["time"] | WEAKER_WORDS["time"]))

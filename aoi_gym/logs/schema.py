@@ -1,4 +1,4 @@
-"""Finding a delimited file's delimiter and header from its first lines."""
+"""Find a delimited file's schema (its delimiter, header and column names) from its first lines."""
 
 import csv
 import itertools
@@ -31,7 +31,7 @@ _ONE_TIME = re.compile(  # a line that has spaces, and yet is one date or one nu
 )
 
 
-class Heading(NamedTuple):
+class Schema(NamedTuple):
     delimiter: str
     header: int | None  # its place among the lines
     names: list[str]
@@ -54,8 +54,8 @@ def without_padding(line: str) -> str:
     return re.sub(r"\t[\t ]*", "\t", line.lstrip("\t "))
 
 
-def find_schema(lines: list[str], delimiter: str | None) -> Heading:
-    """The layout under which the lines agree best with each other and with a header."""
+def find_schema(lines: list[str], delimiter: str | None) -> Schema:
+    """Return the schema under which the lines agree best with each other and with a header."""
     if declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.IGNORECASE):
         delimiter = delimiter or declared[1]
     delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(str(delimiter), delimiter)
@@ -76,9 +76,9 @@ def find_schema(lines: list[str], delimiter: str | None) -> Heading:
         return best
     cells = [line.strip().strip('"') for line in lines]
     if best.header is None or any(mark in lines[best.header] for mark in used):
-        for found, layout in tries[:-1]:  # rows so ragged that one of them passed for a header
+        for found, schema in tries[:-1]:  # rows so ragged that one of them passed for a header
             if best.header is not None and found[0]:
-                return layout
+                return schema
     spaced = sum(" " in cell and not _is_one_time(cell) for cell in cells)
     return _try(lines, " ")[1] if spaced > len(lines) / 2 else best
 
@@ -105,7 +105,7 @@ def _is_padded(lines: list[str], has_header: bool) -> bool:
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:
-    """Whether spaces part the cells, and each comma lies within one plain number."""
+    """Return whether spaces part the cells, and each comma lies within one plain number."""
     rows = [line.split() for line in lines[1:] or lines]
     commas = (cell for row in rows for cell in row if "," in cell)
     is_even = len(rows[0]) > 1 and len(set(map(len, rows))) == 1
@@ -120,7 +120,7 @@ def _is_one_time(cell: str) -> bool:
 def _unnamed_column(
     names: list[str], rows: list[list[str]], line: str, delimiter: str
 ) -> int | None:
-    """Where a header lacks one name: that of R's row names, or of the time of day after a date."""
+    """Return where a header lacks one name, if it does: at R's row names, or a time of day after a date."""
     if not rows or any(len(row) != len(names) + 1 or not row[-1] for row in rows[:20]):
         return None
     if delimiter == " ":
@@ -166,8 +166,8 @@ def _find_header(above: list[list[str]], lines: list[str], row: list[str]) -> in
     return longest[-1] if width == 1 else longest[0]
 
 
-def _try(lines: list[str], delimiter: str) -> tuple[tuple[bool, ...], Heading]:
-    """How convincing a delimiter is, and the layout that it gives."""
+def _try(lines: list[str], delimiter: str) -> tuple[tuple[bool, ...], Schema]:
+    """Return how convincing a delimiter is, and the schema that it gives."""
     try:
         texts = (line.strip() if delimiter == " " else line for line in lines)
         split = (next(csv.reader([t], delimiter=delimiter, skipinitialspace=True)) for t in texts)
@@ -193,5 +193,5 @@ def _try(lines: list[str], delimiter: str) -> tuple[tuple[bool, ...], Heading]:
         names = [str(k) for k in range(1, max(map(len, rows)) + 1)]
     matches = header is not None and len(names) >= len(rows[first])
     is_clean = not any(re.search(r"[\t;|]|,[A-Za-z]", rows[first][k]) for k in patterns[first])
-    heading = Heading(delimiter, header, names, comment)
-    return (bool(common), is_clean, matches, len(names) > 1), heading
+    score = bool(common), is_clean, matches, len(names) > 1
+    return score, Schema(delimiter, header, names, comment)

@@ -1,4 +1,4 @@
-"""Finding a series in JSON: a list inside a record, each of whose items is a report.
+"""Find a series in JSON: a list inside a record, each of whose items is a report.
 
 A *path* is the keys that lead to a value. In it, ``EACH`` stands for every item of a list, or for every
 key of an object that has a series for each source.
@@ -17,7 +17,7 @@ EACH, KEY = ..., None
 """``KEY`` ends the path to the key that the last ``EACH`` stands for."""
 DEEPEST = 8
 _LOOKED_AT = 50
-"""So many items of a list tell what it holds."""
+"""How many items of a list are looked at, to tell what it holds."""
 _LONG = 16
 """A list with more times than this is no list of the gateways that heard one report."""
 _WHOLE_SECOND = re.compile(r".{0,40}?\d:\d\d(:\d\d)?|1\d{9}(?=(\d{3})*(\.\d*)?$)")
@@ -26,7 +26,7 @@ Path = tuple[Any, ...]
 
 
 def leaves(value: Any, path: Path = (), items: int = 3) -> Iterator[Path]:
-    """The paths to an object's plain values. Of a list, only the first few ``items`` count."""
+    """Yield the paths to an object's plain values. Of a list, only the first few ``items`` count."""
     if isinstance(value, dict | list) and len(path) < DEEPEST:
         for key, item in value.items() if isinstance(value, dict) else enumerate(value[:items]):
             yield from leaves(item, (*path, key), items)
@@ -35,7 +35,7 @@ def leaves(value: Any, path: Path = (), items: int = 3) -> Iterator[Path]:
 
 
 def _follow(value: Any, path: Path, turns: tuple) -> Any:
-    """``turns`` has the index or key for each ``EACH`` of the path."""
+    """Return the value at a path, or None. ``turns`` has the index or key for each ``EACH`` in it."""
     try:
         taken = 0
         for key in path:
@@ -50,6 +50,7 @@ def _follow(value: Any, path: Path, turns: tuple) -> Any:
 
 
 def cell_at(value: Any, path: Path, turns: tuple = ()) -> str:
+    """Return the value at a path as text, or "" if it is missing or is no plain value."""
     value = _follow(value, path, turns)
     if isinstance(value, str):
         return value if value.isascii() else value.encode(errors="replace").decode()
@@ -57,7 +58,7 @@ def cell_at(value: Any, path: Path, turns: tuple = ()) -> str:
 
 
 def turns_along(record: Any, series: Path, turns: tuple = ()) -> Iterator[tuple]:
-    """For each report of the series, the indices and keys that lead to it."""
+    """Yield, for each report of the series, the indices and keys that lead to it."""
     forks = [place for place, key in enumerate(series) if key is EACH]
     if len(turns) == len(forks):
         yield turns
@@ -67,20 +68,20 @@ def turns_along(record: Any, series: Path, turns: tuple = ()) -> Iterator[tuple]
 
 
 def _own_leaves(item: Any) -> Iterator[Path]:
-    """Those of a list's item, which may be an object, a row of cells, or one cell."""
+    """Return the paths to the plain values of a list's item: an object, a row of cells, or one cell."""
     if isinstance(item, list):
-        return (
-            (k,) for k, cell in enumerate(item[:_LOOKED_AT]) if not isinstance(cell, dict | list)
-        )
+        cells = enumerate(item[:_LOOKED_AT])
+        return ((k,) for k, cell in cells if not isinstance(cell, dict | list))
     return leaves(item) if isinstance(item, dict) else iter([()])
 
 
 def has_clock(record: Any) -> bool:
+    """Return whether any value of a record looks like a date, a time of day or an epoch time."""
     return any(_WHOLE_SECOND.match(cell_at(record, path)) for path in leaves(record))
 
 
 def _runs_on(cells: list[str], name: str) -> bool:
-    """Whether these are the times of several reports, and not of one that several gateways heard."""
+    """Return whether these are the times of several reports, and not of one that several gateways heard."""
     seconds = [found[0] for cell in cells if (found := _WHOLE_SECOND.match(cell))]
     if len(seconds) > 0.9 * len(cells):
         return len(set(seconds)) > 2 or len(set(cells)) > _LONG
@@ -113,13 +114,13 @@ def _lists(value: Any, path: Path = ()) -> Iterator[tuple[Path, list]]:
 
 
 def first_list_of_objects(record: Any) -> Path:
-    """The path to its items, as far as the first ``EACH``."""
+    """Return the path to a record's first list of objects, cut after its first ``EACH``; or ()."""
     paths = (path for path, items in _lists(record) if items and isinstance(items[0], dict))
     return next((path[: path.index(EACH) + 1] for path in paths), ())
 
 
 def _with_keys_joined(paths: list[Path]) -> Path:
-    """One path for series that differ in one key."""
+    """Merge the paths of series that differ in one key into one path, with ``EACH`` for that key."""
     differing = [k for k, keys in enumerate(zip(*paths, strict=False)) if len(set(keys)) > 1]
     if len(differing) > 1 or len(set(map(len, paths))) > 1:
         names = " and ".join(map(name_of, paths[:2]))
@@ -128,7 +129,7 @@ def _with_keys_joined(paths: list[Path]) -> Path:
 
 
 def find_series(records: list[Any]) -> Path:
-    """The path to the items of the records' series. It is empty if they have none."""
+    """Return the path to the items of the records' series. It is empty if they have none."""
     votes: dict[Path, int] = defaultdict(int)
     for path, items in itertools.chain.from_iterable(map(_lists, records)):
         votes[path] += len(items) * (1 if _is_series(items[:_LOOKED_AT], name_of(path)) else -1)
@@ -141,7 +142,7 @@ def find_series(records: list[Any]) -> Path:
 
 
 def series_columns(records: list[Any], series: Path) -> list[Path]:
-    """The paths to the values that belong to a series' reports, from the outside in."""
+    """Return the paths to the values that belong to a series' reports, from the outside in."""
     found: dict[Path, None] = {}
     for end in (place + 1 for place, key in enumerate(series) if key is EACH):
         stem, is_last = series[:end], end == len(series)
@@ -159,7 +160,7 @@ def series_columns(records: list[Any], series: Path) -> list[Path]:
 
 
 def _lists_beside(record: Any, series: Path, turns: tuple) -> Iterator[Path]:
-    """Beside a plain list of times, each other list of its length is a column."""
+    """Yield the paths of the lists beside a plain list of times that have its length. Each is a column."""
     parent = _follow(record, series[:-2], turns)
     if isinstance(parent, dict) and series[-2] is not EACH:
         for key, other in parent.items():
@@ -168,5 +169,6 @@ def _lists_beside(record: Any, series: Path, turns: tuple) -> Iterator[Path]:
 
 
 def name_of(path: Path) -> str:
+    """Return the dotted column name for a path."""
     keys = ("key" if key is KEY else str(key) for key in path if key is not EACH)
     return ".".join(keys).encode(errors="replace").decode() or "value"

@@ -1,4 +1,4 @@
-"""Bringing times to a spelling that ``dates`` reads: by a format, with a year, and with an offset."""
+"""Rewrite times in a spelling that ``dates`` reads: by a format, with a year, and with an offset."""
 
 import re
 from datetime import datetime
@@ -18,7 +18,7 @@ _DIGITS_APART = "%Y%m%d %H%M", "%Y%m%d %H", "%y%m%d %H%M%S", "%d%m%y %H%M%S", "%
 
 
 def with_offsets(text: pl.Series, timezone: str | None) -> pl.Series:
-    """Zones' names become offsets. A name that all times share cannot change a gap, known or not."""
+    """Replace time zones' names by offsets. An unknown name that all times share changes no gap."""
     names = set(text.str.extract(_ZONE, 2).drop_nulls().unique())
     if len(names) > 1 and names - _HOURS.keys() and not timezone:
         raise Question(f"the zones {sorted(names)} are unknown; give --timezone", timezone="UTC")
@@ -30,7 +30,7 @@ def with_offsets(text: pl.Series, timezone: str | None) -> pl.Series:
 
 
 def with_years(text: pl.Series, notes: list[str]) -> pl.Series:
-    """Syslog's dates get years. A month that is over six before the last row's begins the next."""
+    """Add years to syslog's dates. A month that is over six before the last row's begins a new year."""
     in_a_leap_year = "2004 " + text.str.extract(r"^([A-Z]{3} +\d\d?) \d\d?:")
     days = in_a_leap_year.str.to_date("%Y %b %d", strict=False)
     if days.is_null().all():
@@ -46,7 +46,10 @@ def with_years(text: pl.Series, notes: list[str]) -> pl.Series:
 
 
 def with_milliseconds(cells: pl.Series) -> pl.Series:
-    """In 7:5:1:40 beside 7:5:3:540 the last number counts milliseconds, and is no decimal fraction."""
+    """Pad a clock's fourth number to three digits, if it counts milliseconds.
+
+    In 7:5:1:40 beside 7:5:3:540 it does, and is no decimal fraction.
+    """
     if not cells.str.contains(r"\d:\d\d?:\d\d?:\d{3}$").any():
         return cells
     padded = cells.str.replace(r"(\d:\d\d?:\d\d?:)(\d\d?)$", "${1}00${2}")
@@ -54,7 +57,7 @@ def with_milliseconds(cells: pl.Series) -> pl.Series:
 
 
 def by_format(cells: pl.Series, codes: str) -> pl.Series:
-    """Cells that ``strptime`` reads are spelt in a standard way. The others become "?"."""
+    """Respell the cells that ``strptime`` reads with these codes in a standard way, and others as "?"."""
     if "%Z" in codes:
         cells, codes = with_offsets(cells, None), codes.replace("%Z", "%z")
         codes = codes if cells.str.contains(r"\d [-+]\d\d:00").any() else codes.replace(" %z", "")
@@ -77,7 +80,10 @@ def by_format(cells: pl.Series, codes: str) -> pl.Series:
 
 
 def ask_about_digits(cells: pl.Series) -> None:
-    """Digits that all make a date or a clock may be that or a number, unless they step evenly."""
+    """Raise a ``Question`` if digits could all be dates or clocks as well as plain numbers.
+
+    Short ones that step evenly are taken to be numbers.
+    """
     cells = cells.filter(cells.str.contains(r"\d")).unique().sort()
     if cells.is_empty() or not cells.str.contains(r"^\d{4,12}( \d+)?$").all():
         return

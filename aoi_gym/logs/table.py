@@ -8,7 +8,7 @@ import polars as pl
 from aoi_gym.errors import InputError
 
 SAMPLE = 200
-"""So many rows are looked at to make guesses."""
+"""How many rows are looked at to make guesses."""
 PREVIEW = 4
 FILE = "file"
 """The name of the column that says which of several files a row is from."""
@@ -25,12 +25,12 @@ class LogTable:
     notes: list[str]
 
     def read(self, places: Sequence[int]) -> pl.DataFrame:
-        """The columns at these places as trimmed text, named by their places, and each row's ``line``."""
+        """Return these columns as trimmed text, named by their places, and each row's ``line``."""
         raise NotImplementedError
 
 
 class FrameTable(LogTable):
-    """Over a frame whose columns are text, but for ``line``."""
+    """A log in a Polars frame whose columns are text, but for ``line``."""
 
     def __init__(self, frame: pl.LazyFrame, notes: list[str]) -> None:
         head = frame.head(SAMPLE).drop("line").collect().fill_null("")
@@ -46,7 +46,7 @@ class FrameTable(LogTable):
 
 
 def _as_text(column: pl.Expr, kind: pl.DataType, name: str) -> Iterator[pl.Expr]:
-    """A struct gives a column for each of its fields. Lists and bytes give none."""
+    """Yield a column as text. A struct gives a column for each of its fields. Lists and bytes give none."""
     if isinstance(kind, pl.Struct):
         for field in kind.fields:
             yield from _as_text(column.struct[field.name], field.dtype, f"{name}.{field.name}")  # type: ignore[arg-type]
@@ -59,6 +59,7 @@ def _as_text(column: pl.Expr, kind: pl.DataType, name: str) -> Iterator[pl.Expr]
 
 
 def parquet_table(path: Path) -> LogTable:
+    """Open a Parquet file as a table of text."""
     try:
         frame = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
         kinds = enumerate(frame.collect_schema().items())
@@ -77,7 +78,7 @@ def parquet_table(path: Path) -> LogTable:
 
 
 def pattern_table(text: str, pattern: str, notes: list[str]) -> LogTable:
-    """A row for each line that matches. Polars' regular expressions take linear time."""
+    """Return a table with a row for each line that matches. Polars' regexes take linear time."""
     lines = pl.Series([text])
     lines = lines.str.split("\n").explode(empty_as_null=False) if text else lines
     try:
@@ -89,9 +90,8 @@ def pattern_table(text: str, pattern: str, notes: list[str]) -> LogTable:
         ) from None
     if "time" not in groups.columns:
         raise InputError("--pattern needs a group named time, as in (?P<time>[\\d.]+)")
-    groups = groups.select(
-        name for name in groups.columns if name in ("time", "source", "delay", "received")
-    )
+    roles = "time", "source", "delay", "received"
+    groups = groups.select(name for name in groups.columns if name in roles)
     matched = groups["time"].is_not_null()
     skipped = ~matched & (lines.str.strip_chars() != "")
     if not matched.any():
@@ -124,6 +124,7 @@ class JoinedTable(LogTable):
             self.sample[:-1] = [[row.get(name, [""])[0] for row in rows] for name in first.names]
 
     def all_have(self, place: int) -> bool:
+        """Return whether every file has the column at this place."""
         return all(self.names[place] in table.names for table in self.tables)
 
     @property
@@ -137,14 +138,11 @@ class JoinedTable(LogTable):
                 raise InputError(
                     f"{label} has no column {name!r}; give files with the same columns"
                 )
-            theirs = [
-                place if table.names == self.names[:-1] else table.names.index(self.names[place])
-                for place in own
-            ]
+            has_same_names = table.names == self.names[:-1]
+            theirs = own if has_same_names else [table.names.index(self.names[k]) for k in own]
             frame = table.read(theirs)
             frame.columns = [*map(str, own), "line"]
-            frame = frame.with_columns(
-                pl.lit(label).alias(str(len(self.names) - 1)), pl.col("line").cast(pl.Int64)
-            )
+            file = pl.lit(label).alias(str(len(self.names) - 1))
+            frame = frame.with_columns(file, pl.col("line").cast(pl.Int64))
             frames.append(frame.select(*map(str, places), "line"))
         return pl.concat(frames)

@@ -23,6 +23,8 @@ _FOR_EXTRA_CELLS = {
 
 
 class RowTable(LogTable):
+    """A log whose text is parsed one row at a time."""
+
     def __init__(self, text: str, notes: list[str]) -> None:
         self._data, self.notes = text.encode(), notes
         filled = ((number, line) for number, line in enumerate(self._lines()) if line.strip())
@@ -48,21 +50,23 @@ class RowTable(LogTable):
         while chunk := list(itertools.islice(rows, 100_000 // max(5, len(places)) + 1)):
             lines, cells = zip(*chunk, strict=True)
             frame = pl.DataFrame(dict(zip(map(str, places), zip(*cells, strict=True), strict=True)))
-            chunks.append(
-                frame.select(pl.all().str.strip_chars()).with_columns(line=pl.Series(lines))
-            )
+            trimmed = frame.select(pl.all().str.strip_chars())
+            chunks.append(trimmed.with_columns(line=pl.Series(lines)))
         return pl.concat(chunks)
 
 
 class DelimitedTable(RowTable):
+    """A log in CSV, or with another delimiter."""
+
+    delimiter: str
+
     def __init__(self, text: str, delimiter: str | None, notes: list[str]) -> None:
         super().__init__(text, notes)
-        lines = [
-            entry for entry in self._first if not entry[1].startswith(_ANNOTATIONS)
-        ] or self._first
+        lines = [entry for entry in self._first if not entry[1].startswith(_ANNOTATIONS)]
+        lines = lines or self._first
         self._is_annotated = len(lines) < len(self._first)
-        self._heading = find_schema([line for _, line in lines], delimiter)
-        self.delimiter, header, self.names, *_ = self._heading
+        self._schema = find_schema([line for _, line in lines], delimiter)
+        self.delimiter, header, self.names, *_ = self._schema
         self._skip = 0 if header is None else lines[header][0] + 1
         if len(lines) == 1 and not re.search(r"\d\d", lines[0][1]):
             raise InputError("the file has a header but no rows")
@@ -70,7 +74,7 @@ class DelimitedTable(RowTable):
             notes.append("Found no header, so the columns are named 1, 2 and so on.")
         elif header:
             notes.append(f"Skipped {header} line(s) above the header.")
-        if self._heading.is_padded:
+        if self._schema.is_padded:
             notes.append("Took each run of tabs for one delimiter, since they line the cells up.")
         self._take_sample()
 
@@ -78,12 +82,12 @@ class DelimitedTable(RowTable):
         lines: Iterator[str] = itertools.islice(self._lines(), self._skip, None)
         if self._is_annotated:  # each further table repeats the annotations and the header
             lines = ("" if line.startswith((*_ANNOTATIONS, ",result,")) else line for line in lines)
-        if self._heading.is_padded:
+        if self._schema.is_padded:
             lines = map(without_padding, lines)
-        reader = csv.reader(lines, delimiter=str(self.delimiter), skipinitialspace=True)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
         width, last, count, long = len(self.names), 0, 0, []
-        comment, short, comments = self._heading.comment, [], []
-        hides_gaps = self._heading.is_padded or (self.delimiter == " " and self._skip > 0)
+        comment, short, comments = self._schema.comment, [], []
+        hides_gaps = self._schema.is_padded or (self.delimiter == " " and self._skip > 0)
         try:
             for cells in reader:
                 if reader.line_num > last + 1 and any(map(self._holds_rows, cells)):
@@ -106,9 +110,7 @@ class DelimitedTable(RowTable):
                 f"line {self._skip + last + 1}: {error}; mend that line's quotes"
             ) from None
         if len(long) > count / 2:
-            fix = _FOR_EXTRA_CELLS.get(
-                str(self.delimiter), "name every column, or give --delimiter"
-            )
+            fix = _FOR_EXTRA_CELLS.get(self.delimiter, "name every column, or give --delimiter")
             raise InputError(
                 f"line {long[0]} and most others have more cells than the header; {fix}"
             )
@@ -121,6 +123,5 @@ class DelimitedTable(RowTable):
             self.notes.append(f"{what.format(f'{len(lines):,}')}, first on line {lines[0]}.")
 
     def _holds_rows(self, cell: str) -> bool:
-        return any(
-            line.count(str(self.delimiter)) >= len(self.names) - 1 for line in cell.split("\n")[1:]
-        )
+        later_lines = cell.split("\n")[1:]
+        return any(line.count(self.delimiter) >= len(self.names) - 1 for line in later_lines)

@@ -1,4 +1,4 @@
-"""A log's column of times, whether dates, epoch counts or plain numbers."""
+"""Read a log's column of times, whether they are dates, epoch counts or plain numbers."""
 
 import time
 from collections.abc import Callable
@@ -36,7 +36,7 @@ class Clock:
     is_local: bool = False  # they are dates in no known zone
 
     def offset_of(self, moment: object, option: str) -> float:
-        """The offset of a date, or of a number in the unit of the log's times."""
+        """Return the offset of a date, or of a number in the unit of the log's times."""
         cell = pl.Series([str(moment).strip()])
         if self.reading.time_format:
             with suppress(InputError):  # an ISO date will do as well
@@ -53,7 +53,7 @@ class Clock:
 def join_parts(
     parts: list[pl.Series], names: list[str], time_format: str | None
 ) -> tuple[pl.Series, str | None]:
-    """One column of times from several, and its unit if joining them settles that."""
+    """Join several columns into one of times. Return it, and its unit if joining them settles that."""
     digits = FRACTION_DIGITS.get(parse_unit("".join(words(names[-1])[-1:])) or "", 0)
     is_day = parts[0].str.contains(r"^(\d{6}|\d{8})?$").all()
     is_clock = is_day and parts[-1].str.contains(r"^\d{0,6}$").all()
@@ -83,6 +83,7 @@ def read_clock(
     reading: Reading,
     notes: list[str],
 ) -> Clock:
+    """Parse a column of times, guessing their form and unit. Each guess is added to ``notes``."""
     cells = with_milliseconds(cells)
     if reading.time_format:
         cells = by_format(cells, reading.time_format)
@@ -123,19 +124,15 @@ def read_clock(
     first = ticks.drop_nulls().sort().head(1)
     if first.is_empty():
         return Clock(0, ticks.cast(pl.Float64), repeats, unit, reading)
-    return Clock(
-        float(first[0]) * size,
-        (ticks - first).cast(pl.Float64) * size,
-        repeats,
-        unit,
-        reading,
-        is_time_of_day,
-        is_local,
-    )
+    origin, offsets = float(first[0]) * size, (ticks - first).cast(pl.Float64) * size
+    return Clock(origin, offsets, repeats, unit, reading, is_time_of_day, is_local)
 
 
 def _ask_unless_plausible(seconds: pl.Series, epoch: str) -> None:
-    """An uptime in a finer unit has the size of an epoch, but lies in the future or has odd, huge gaps."""
+    """Raise a ``Question`` if times that have the size of an epoch may be an uptime in a finer unit.
+
+    Read as an epoch, such an uptime lies in the future, or has odd, huge gaps.
+    """
     gaps = seconds.unique().sort().diff().drop_nulls().to_numpy()
     is_days_apart = gaps.size and np.median(gaps) > 86400
     is_sparse = epoch != "s" and is_days_apart and np.median(gaps % 3600) > 60

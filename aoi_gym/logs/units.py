@@ -21,18 +21,19 @@ _IN_CELL = rf"(?i)^(.*\d)\s*({'|'.join([*UNITS, *_SPELLINGS.values()])})$"
 
 
 def words(name: str) -> list[str]:
+    """Split a column's name into lower-case words, at punctuation and at camelCase."""
     return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())
 
 
 def parse_unit(word: str) -> str | None:
+    """Return the key of ``UNITS`` that a word spells, or None."""
     word = word.strip().lower()
-    return next(
-        (unit for unit, rest in _SPELLINGS.items() if re.fullmatch(f"{unit}|{rest}", word)), None
-    )
+    units = (unit for unit, rest in _SPELLINGS.items() if re.fullmatch(f"{unit}|{rest}", word))
+    return next(units, None)
 
 
 def unit_of(name: str, given: str | None, option: str, notes: list[str]) -> str | None:
-    """The unit that the user gave, or else the one that ends a column's name."""
+    """Return the unit that the user gave, or else the one that ends a column's name."""
     if given is not None:
         if (unit := parse_unit(given)) is None:
             raise unknown(option, given, UNITS)
@@ -46,7 +47,7 @@ def unit_of(name: str, given: str | None, option: str, notes: list[str]) -> str 
 
 
 def split_units(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """The cells without any unit at their ends, and those units: null where there is none."""
+    """Return the cells without any unit at their ends, and those units: null where there is none."""
     if not cells.str.contains(r"\d\s*\pL+$").any():
         return cells, pl.Series([None], dtype=pl.String).new_from_index(0, len(cells))
     numbers, written = cells.str.extract_groups(_IN_CELL).struct.unnest()
