@@ -199,7 +199,7 @@ def test_neither_observations_nor_masks_depend_on_what_is_hidden():
         env.step(env.action_space.sample())
         twin = pickle.loads(pickle.dumps(env))
         hidden = twin.simulator.state.stamps
-        for row in (GENERATED, links.LINK, links.CHANCE):
+        for row in (GENERATED, links.LINK, links.SUCCESS_PROBABILITY):
             hidden[row, :, :16] = rng.permuted(hidden[row, :, :16], axis=1)
         assert not np.array_equal(hidden, stamps)
         assert np.array_equal(twin.simulator.observe(), env.simulator.observe())

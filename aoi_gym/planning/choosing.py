@@ -110,11 +110,11 @@ def _q_value(
             if duration != discounted_time:
                 discount, discounted_time = math.exp(-duration / outlook.horizon), duration
             if defers:
-                _set_aside(choosing, discount * stream.chance / stream.strata)
+                _set_aside(choosing, discount * stream.probability / stream.strata)
             else:
                 locate(args, tables, row)
                 cost += discount * value(tables)
-        total += cost * stream.chance / stream.strata
+        total += cost * stream.probability / stream.strata
         if not (stream.scripted and next_script(stream)):
             stream.stratum, stream.length, listed = stream.stratum + 1, 0, 0
     return total

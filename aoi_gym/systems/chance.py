@@ -38,7 +38,7 @@ RANDOM_STREAM = np.dtype(
         ("starting", "i8"),  # and then, whether these are the draws of ``start``
         ("scripted", "i8"),
         ("obstacle", "i8"),  # CONTINUOUS or ENDLESS, once one is met
-        ("chance", "f8"),  # the probability of the answers so far
+        ("probability", "f8"),  # the probability of the answers so far
         ("depth", "i8"),  # how many answers have been given
         ("length", "i8"),  # how many the script holds; further draws get their first outcome
         ("script", "i4", MOST_DRAWS),
@@ -102,7 +102,7 @@ def _scripted(stream: Any) -> int:
 def _answer(stream: Any, outcome: int, probability: float, following: int) -> int:
     """Record a scripted draw's outcome, its probability and the outcome to try next. Return the first."""
     stream.script[stream.depth], stream.following[stream.depth] = outcome, following
-    stream.chance *= probability
+    stream.probability *= probability
     stream.depth += 1
     return outcome
 

@@ -104,7 +104,7 @@ class Slotted(Model):
     def pictured(self, scenario: Scenario) -> dict[str, int]:
         if not scenario.is_network:
             return {}
-        return {"began": BEGAN, "chance": links.CHANCE, "energy": links.ENERGY}
+        return {"began": BEGAN, "chance": links.SUCCESS_PROBABILITY, "energy": links.ENERGY}
 
     def bounds(self, scenario: Scenario) -> tuple[str, ...]:
         is_plain = not (scenario.is_network or scenario.tallies.limits)

@@ -26,13 +26,13 @@ from aoi_gym.engine.state import (
 from aoi_gym.models.slotted import links, traits
 from aoi_gym.models.slotted.links import (
     ATTEMPTED,
-    CHANCE,
     DRAW,
     ENERGY,
     EXPECTED_GAIN,
     FAILED,
     HEARD,
     SUCCEEDED,
+    SUCCESS_PROBABILITY,
     slot_uniform,
 )
 from aoi_gym.scenario.network import LARGEST_PENALTY
@@ -96,7 +96,7 @@ def _decide(state: State, actions: np.ndarray) -> None:
         for lane in each_lane(state):
             works = (
                 slot_uniform(state, links.SUCCESS_STREAM + source, lane)
-                < stamps[CHANCE, source, lane]
+                < stamps[SUCCESS_PROBABILITY, source, lane]
             )
             stamps[SUCCEEDED, source, lane] = attempted[lane] * works
             set_if(attempted[lane] != 0, stamps[BEGAN, source], lane, lanes[NOW, lane])

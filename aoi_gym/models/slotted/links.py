@@ -10,7 +10,7 @@ from aoi_gym.models.slotted.traits import CHAIN, SEEN, STATES
 # A source's own numbers in each lane.
 ATTEMPTED = OWN_STAMPS  # whether it attempted in this slot
 SUCCEEDED = OWN_STAMPS + 1  # and whether that worked
-CHANCE = OWN_STAMPS + 2  # the true probability that an attempt works now
+SUCCESS_PROBABILITY = OWN_STAMPS + 2  # the true probability that an attempt works now
 ENERGY = OWN_STAMPS + 3
 HEARD = OWN_STAMPS + 4  # the slot of its last success
 EXPECTED_GAIN = OWN_STAMPS + 5  # what a scheduler that polls can expect a success to gain
@@ -54,7 +54,9 @@ def start_link(state: State, source: int, lane: int) -> None:
         if share > 0 and draw >= below:
             stamps[LINK, source, lane] = link_state
         below += share
-    stamps[CHANCE, source, lane] = success_in(state, source, int(stamps[LINK, source, lane]))
+    stamps[SUCCESS_PROBABILITY, source, lane] = success_in(
+        state, source, int(stamps[LINK, source, lane])
+    )
 
 
 @inlined
@@ -73,7 +75,7 @@ def move_link(state: State, source: int) -> None:
                 for lane in each_lane(state):
                     moves = (lanes[LAST_STATE, lane] == old) & (lanes[DRAW, lane] >= below)
                     set_if(moves, link, lane, new)
-                    set_if(moves, state.stamps[CHANCE, source], lane, success)
+                    set_if(moves, state.stamps[SUCCESS_PROBABILITY, source], lane, success)
             below += share
 
 

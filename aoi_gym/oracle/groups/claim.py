@@ -64,11 +64,13 @@ def _list_means(
             for column in range(row.size):
                 word = np.uint64(row[column] * watched[k, column])
                 mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + word
-            out[k, COST] += stream.chance * cost
-            out[k, DURATION] += stream.chance * duration
-            out[k, LAW] += stream.chance * (scramble(mixed) / 2.0**64)
+            out[k, COST] += stream.probability * cost
+            out[k, DURATION] += stream.probability * duration
+            out[k, LAW] += stream.probability * (scramble(mixed) / 2.0**64)
             for limit in range(entries.size):
-                out[k, FIRST_AMOUNT + limit] += stream.chance * args.tallies[entries[limit]].amount
+                out[k, FIRST_AMOUNT + limit] += (
+                    stream.probability * args.tallies[entries[limit]].amount
+                )
             more, steps = chance.next_script(stream), steps + 1
         out[k, WORKS] = works
     return steps

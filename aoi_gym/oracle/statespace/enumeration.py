@@ -141,14 +141,14 @@ def _list_steps(
                     listed.growth[column] = max(listed.growth[column], rise)
                 if not args.rules[0].is_over:  # the end of a mission is no state
                     truncate_into(args, row, states.levels, 0, row)
-                    _note_outcome(states, listed, first, stream.chance)
+                    _note_outcome(states, listed, first, stream.probability)
                 if args.rules[0].ending:
                     duration = float(args.rules[0].is_over)
-                mean_cost += stream.chance * cost
-                mean_duration += stream.chance * duration
+                mean_cost += stream.probability * cost
+                mean_duration += stream.probability * duration
                 for limit in range(listed.entries.size):
                     amount = args.tallies[listed.entries[limit]].amount
-                    listed.amounts[k, turn, limit] += stream.chance * amount
+                    listed.amounts[k, turn, limit] += stream.probability * amount
                 more, most_steps = chance.next_script(stream), most_steps - 1
             if turn >= 0:
                 listed.costs[k, turn], listed.durations[k, turn] = mean_cost, mean_duration

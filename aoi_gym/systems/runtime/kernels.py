@@ -152,7 +152,7 @@ def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[
     elif mode == STEP and _choose_senders(args, row, action) < 0:
         rules.fault, rules.member = CROWDED, 0
         return 0.0, 0.0
-    stream.depth, stream.chance = 0, 1.0
+    stream.depth, stream.probability = 0, 1.0
     for number in range(args.members.size):
         member, stream.position = args.members[number], number << 40  # each has its own draws
         places = (
