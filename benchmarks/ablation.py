@@ -24,8 +24,9 @@ def one_segment_each(segments):
     return np.float32(merged).T[:, None]
 
 
-def cost_after(steps, task, seed, **changes):
+def cost_after(steps, task, seed, searches_period=True, **changes):
     learner = Learner(task, settings_for(task) | changes, seed)
+    learner.period_search = learner.period_search if searches_period else None
     learner.begin(seed + 1)
     while learner.steps < steps:
         learner.improve(learner.steps / steps)
@@ -44,6 +45,7 @@ if __name__ == "__main__":
         "foresight": (usual, {"foresight": 6, "trace": 0.3}),
         "encoding": (Task(scenario, one_segment_each(segments)), {}),
         "muon": (usual, {"muon": False}),
+        "period": (usual, {"searches_period": False}),  # only agents have it
     }
     for part in sys.argv[3:] or trials:
         task, changes = trials[part]

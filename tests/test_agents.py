@@ -15,6 +15,9 @@ import baselines
 from aoi_gym import InputError, evaluate, features, load_scenario
 from aoi_gym.gallery import Interference, RandomAccess
 from baselines.learning import train
+from baselines.learning.general.agent import Task, forward
+from baselines.learning.general.encoding import encode, segments_for
+from baselines.learning.general.ppo import Learner, settings_for
 
 with warnings.catch_warnings():  # PettingZoo's tests import a module that it has deprecated
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -106,6 +109,22 @@ def test_threshold_aloha_with_two_stable_states_is_flagged():
 def test_a_shared_network_learns_to_beat_threshold_aloha(tmp_path):
     agent = train(PRESET, tmp_path, steps=100_000)
     assert evaluate(agent, precision=0.02, max_steps=2000).cost < 17.9
+
+
+def test_the_search_moves_what_agents_do_at_a_period_one_slot_sooner():
+    learner = Learner(task := Task(PRESET, segments_for(PRESET)), settings_for(task), seed=0)
+    learner.weights["table"].data.normal_()
+    layout = PRESET.policy_view.layout.entries()
+
+    def outputs(*ages):
+        seen = np.zeros((len(ages), PRESET.policy_view.layout.size))
+        seen[:, layout["age"][0]] = seen[:, layout["quiet"][0]] = ages
+        return forward(learner.agent().weights, encode(task.segments, seen), None)[0]
+
+    before = outputs(1, 12, 24)
+    learner.period_search.shorten(12)
+    assert outputs(1, 11, 22) == pytest.approx(before, abs=1e-3)
+    assert outputs(1, 12, 24) != pytest.approx(before, abs=1)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.envs.vector import AoIVectorEnv
@@ -13,6 +13,7 @@ from baselines.learning.distributions import Bell, Categories, OneByOne, masked
 from baselines.learning.general.agent import GeneralAgent, Task, forward, from_unit_box
 from baselines.learning.general.encoding import encode
 from baselines.learning.general.optimizer import Optimizer
+from baselines.learning.general.period import PeriodSearch
 from baselines.learning.general.teaching import Teacher
 
 SETTINGS: dict[str, Any] = {
@@ -36,11 +37,10 @@ STUCK = 100
 
 
 def settings_for(task: Task) -> dict[str, Any]:
-    """Fewer lanes and a narrower network where each lane has many tokens."""
+    """Return a task's settings. Where a lane has many tokens, lanes are fewer and the network narrower."""
     scenario, settings = task.scenario, dict(SETTINGS)
-    settings["foresight"] = max(
-        settings["foresight"], round(2 * scenario.senders / scenario.channels)
-    )
+    turn = scenario.senders / scenario.channels
+    settings["foresight"] = max(settings["foresight"], round(2 * turn))
     if (tokens := scenario.agents or task.tokens) > 1:
         settings |= {"lanes": int(np.clip(2560 // tokens, 16, 512)), "width": 32, "entropy": 0.01}
     if scenario.policy_view.layout.size > MANY_NUMBERS and tokens == 1:
@@ -82,6 +82,8 @@ class Learner:
         self.steps, self.scale = 0, 0.0
         self.met: list[np.ndarray] = []  # the observations of the last round
         self.pricing: AdaptivePrices | None = None
+        has_turns = self.scenario.agents and task.actions.options is not None
+        self.period_search = PeriodSearch(self) if has_turns else None
 
     def begin(self, seed: int) -> None:
         """Start new lanes. They have no horizon: only a mission's end or ``_restart_some`` restarts one."""
@@ -89,9 +91,8 @@ class Learner:
         torch.manual_seed(seed)
         horizon = scenario.round_up(1e9 * scenario.pace)
         self.env = AoIVectorEnv(self.settings["lanes"], scenario, horizon=horizon)
-        if scenario.agents and not (
-            self.weights["last_bias"].any() or self.settings.get("imitation")
-        ):
+        is_new = not (self.weights["last_bias"].any() or self.settings.get("imitation"))
+        if scenario.agents and is_new:
             self._choose_first_bias(seed)
         self.are_new = np.ones(self.settings["lanes"], bool)
         if self.settings.get("imitation"):
@@ -99,9 +100,9 @@ class Learner:
         self.observations, self.rng = self.env.reset(seed=seed)[0], np.random.default_rng(seed)
 
     def _choose_first_bias(self, seed: int) -> None:
-        """Agents that try all actions equally often may only ever collide, and so learn nothing.
+        """Start agents from the cheapest of: uniform actions, or one action that nearly all of them take.
 
-        They begin with whichever is cheapest: that, or one action that all but about one of them take.
+        Agents that try all actions equally often may only ever collide, and so learn nothing.
         """
         bias, costs = self.weights["last_bias"].data, []
         candidates = math.log(self.scenario.agents) * torch.eye(len(bias) + 1)[:, 1:]
@@ -114,32 +115,28 @@ class Learner:
         bias[:] = candidates[np.argmin(costs)]
 
     def agent(self) -> GeneralAgent:
-        """The policy as it stands, in NumPy."""
+        """Return the policy as it stands, in NumPy."""
         names = self.task.shapes(self.settings["width"])
         weights = {name: self.weights[name].detach().numpy().copy() for name in names}
-        return GeneralAgent(
-            self.task, weights, self.pricing.levels.copy() if self.pricing else None
-        )
-
-    def _by_agent(self, observations: np.ndarray) -> np.ndarray:
-        """A row for each agent of each lane, if there are agents."""
-        return self.scenario.policy_view.split(observations)
+        prices = self.pricing.levels.copy() if self.pricing else None
+        return GeneralAgent(self.task, weights, prices)
 
     def _last_round(self) -> np.ndarray:
-        """All the observations that the policy acted on in the last round, one in each row."""
-        return self._by_agent(np.concatenate(self.met))
+        """Return all the observations that the policy acted on in the last round, one in each row."""
+        return self.scenario.policy_view.split(np.concatenate(self.met))
 
     def _seen(self) -> list[Any]:
-        """The inputs, hints and masks, each with a first axis for the lanes; or None."""
-        task, seen, lanes = self.task, self._by_agent(self.observations), len(self.observations)
+        """Return the inputs, hints and masks, each with a first axis for the lanes, or None."""
+        task, lanes = self.task, len(self.observations)
+        seen = self.scenario.policy_view.split(self.observations)
         parts = encode(task.segments, seen), task.hints(seen), task.masks(seen)
         return [
             None if p is None else torch.from_numpy(p.reshape(lanes, -1, *p.shape[1:]))
             for p in parts
         ]
 
-    def _judge(self, seen: list[Any]) -> tuple[Any, torch.Tensor]:
-        """The distribution of each lane's or each agent's action, and each lane's value."""
+    def _judge(self, seen: list[Any]) -> tuple[Any, Tensor]:
+        """Return the distribution of each lane's or each agent's action, and each lane's value."""
         task, weights, lanes = self.task, self.weights, len(seen[0])
         inputs, hints, masks = (None if part is None else part.flatten(0, 1) for part in seen)
         outputs, last = forward(weights, inputs, hints, torch)  # type: ignore[arg-type]
@@ -156,7 +153,7 @@ class Learner:
             return OneByOne(outputs, self.scenario.channels), values
         return Categories(outputs, task.actions.options), values
 
-    def _collect(self, imitates: bool = False) -> tuple[list[Any], list[torch.Tensor]]:
+    def _collect(self, imitates: bool = False) -> tuple[list[Any], list[Tensor]]:
         """Step the lanes. Returns what they saw and what came of it, with a first axis for time.
 
         If it ``imitates``, the actions that it returns are the teacher's.
@@ -180,48 +177,41 @@ class Learner:
                 self.observations = self.env.restart_ended()
             if self.pricing:
                 rows = self.scenario.tallies.in_rows(info, len(rewards))
-                rewards = rewards - self.pricing.charge(
-                    rows, info["duration"], terminated, truncated
-                )
+                charges = self.pricing.charge(rows, info["duration"], terminated, truncated)
+                rewards = rewards - charges
             by_lane = (
                 part.reshape(len(values), -1, *part.shape[1:])
                 for part in (drawn, distribution.log_prob(drawn))
             )
-            steps.append(
-                (*by_lane, values, *map(torch.from_numpy, (rewards, info["duration"], terminated)))
-            )
+            outcomes = map(torch.from_numpy, (rewards, info["duration"], terminated))
+            steps.append((*by_lane, values, *outcomes))
         if self.pricing:
             self.pricing.adapt()
         seen = [None if part[0] is None else torch.cat(part) for part in zip(*sights, strict=True)]
         return seen, [torch.stack(part) for part in zip(*steps, strict=True)]
 
-    def _for_long_run(self, rewards: torch.Tensor, durations: torch.Tensor) -> tuple[Any, Any]:
-        """Rewards that are centred on the cost per unit time, and discounts by time and not by steps."""
+    def _for_long_run(self, rewards: Tensor, durations: Tensor) -> tuple[Any, Any]:
+        """Return rewards that are centred on the cost per unit time, and discounts by time."""
         mean_duration = durations.mean().clamp(min=1e-300)
         rewards = rewards - rewards.mean() * durations / mean_duration
         self.scale = float(rewards.std()) or self.scale or 1.0
         kept = (1 - 1 / self.settings["foresight"]) ** (durations / mean_duration)
         return rewards / (5 * self.scale), kept
 
-    def _for_mission(self, rewards: torch.Tensor, ends: torch.Tensor) -> tuple[Any, Any]:
-        """Rewards that are only scaled, and no discount but at the end, so that the aim is the total."""
+    def _for_mission(self, rewards: Tensor, ends: Tensor) -> tuple[Any, Any]:
+        """Return scaled rewards, and no discount but at the end, so that the aim is the total."""
         size = float(rewards.abs().mean()) * self.scenario.episode_length.steps
         self.scale = 0.9 * (self.scale or size) + 0.1 * size or 1.0
         return MISSION_TOTAL * rewards / self.scale, ~ends
 
     def _advantages(
-        self,
-        values: torch.Tensor,
-        rewards: torch.Tensor,
-        durations: torch.Tensor,
-        ends: torch.Tensor,
-    ) -> torch.Tensor:
-        is_mission = self.scenario.is_mission
-        shaped = (
-            self._for_mission(rewards, ends)
-            if is_mission
-            else self._for_long_run(rewards, durations)
-        )
+        self, values: Tensor, rewards: Tensor, durations: Tensor, ends: Tensor
+    ) -> Tensor:
+        """Estimate the advantages by generalised advantage estimation (GAE)."""
+        if self.scenario.is_mission:
+            shaped = self._for_mission(rewards, ends)
+        else:
+            shaped = self._for_long_run(rewards, durations)
         rewards, kept = (part.float() for part in shaped)
         later, running, advantages = self._judge(self._seen())[1], 0, torch.empty_like(rewards)
         for step in reversed(range(len(rewards))):
@@ -230,7 +220,7 @@ class Learner:
             later = values[step]
         return advantages
 
-    def _restart_some(self, rewards: torch.Tensor) -> None:
+    def _restart_some(self, rewards: Tensor) -> None:
         """Restart a few lanes, so that starts stay familiar, and any whose cost has run away."""
         if self.scenario.is_mission:
             is_stuck = self.env.simulator.clocks > STUCK * self.scenario.episode_length.time
@@ -245,21 +235,20 @@ class Learner:
             self.are_new = self.are_new | chosen
 
     def _ppo_loss(
-        self,
-        distribution: Any,
-        drawn: torch.Tensor,
-        old: torch.Tensor,
-        gains: torch.Tensor,
-        bonus: float,
-    ) -> torch.Tensor:
+        self, distribution: Any, drawn: Tensor, old: Tensor, advantages: Tensor, bonus: float
+    ) -> Tensor:
+        """Return PPO's clipped surrogate loss, less a ``bonus`` times the entropy."""
         logs = distribution.log_prob(drawn.flatten(0, 1)).reshape(len(drawn), -1)
-        ratios, gains = (logs - old).exp(), (gains - gains.mean())[:, None]
+        ratios, advantages = (logs - old).exp(), (advantages - advantages.mean())[:, None]
         entropy = distribution.entropy()
         entropy = -(ratios * logs).mean() if entropy is None else entropy.mean()
-        return -bonus * entropy - torch.min(ratios * gains, ratios.clamp(0.8, 1.2) * gains).mean()
+        return (
+            -bonus * entropy
+            - torch.min(ratios * advantages, ratios.clamp(0.8, 1.2) * advantages).mean()
+        )
 
     def improve(self, done: float) -> None:
-        """One round of steps and updates, when the share ``done`` of the run is over."""
+        """Run one round of steps and updates, when the share ``done`` of the run is over."""
         settings, imitates = self.settings, done < self.settings.get("imitation", 0)
         with torch.no_grad():
             seen, (drawn, old, values, rewards, durations, ends) = self._collect(imitates)
@@ -269,9 +258,8 @@ class Learner:
         advantages = advantages / (advantages.std() + 1e-12)
         for _ in range(settings["epochs"]):
             for rows in torch.randperm(len(targets)).chunk(settings["batches"]):
-                distribution, values = self._judge(
-                    [p if p is None else p.index_select(0, rows) for p in seen]
-                )
+                batch = [part if part is None else part.index_select(0, rows) for part in seen]
+                distribution, values = self._judge(batch)
                 loss = (values - targets[rows]).square().mean()
                 if imitates:  # an action that the masks rule out is not insisted on
                     loss -= distribution.log_prob(drawn[rows].flatten(0, 1)).clamp(min=-1e3).mean()
@@ -285,3 +273,6 @@ class Learner:
                 nn.utils.clip_grad_norm_(self.weights.parameters(), 1, foreach=True)
                 self.optimizer.step(settings["learning_rate"] * (1 - done))
         self.steps += len(targets)
+        if self.period_search and not imitates:
+            cost, actions = -float(rewards.sum() / durations.sum()), drawn.flatten(0, 1).numpy()
+            self.period_search.after_round(done, cost, self._last_round(), actions)
