@@ -43,13 +43,13 @@ def fit(tmp_path):
 
 def test_a_clean_log(fit):
     found = fit(log())
-    cafe, entry_point = found.scenario.sources
-    assert (cafe.name, cafe.arrivals.samples, entry_point.arrivals.samples) == (
+    cafe, door = found.scenario.sources
+    assert (cafe.name, cafe.arrivals.samples, door.arrivals.samples) == (
         "café",
         (2.5, 0, 13.5),
         (11, 19.25),
     )
-    assert entry_point.service.samples == (0.02025, 0.05, 0.07)
+    assert door.service.samples == (0.02025, 0.05, 0.07)
     assert found.sources[1][1:] == pytest.approx((3, 15.125, (4.125 / 15.125) ** 2, 0.04675))
     assert found.load == pytest.approx(0.3453125 / (16 / 3) + 0.04675 / 15.125)
     assert sum("Guessed" in note for note in found.notes) == 4
@@ -162,11 +162,11 @@ def test_windows_and_outages(fit):
 
 
 def test_a_replay_keeps_the_timing_between_sources(fit):
-    cafe, entry_point = (source.arrivals for source in fit(log(), replay=True).scenario.sources)
-    assert (cafe.times, entry_point.times) == ((0, 2.5, 2.5, 16), (1, 12, 31.25))
+    cafe, door = (source.arrivals for source in fit(log(), replay=True).scenario.sources)
+    assert (cafe.times, door.times) == ((0, 2.5, 2.5, 16), (1, 12, 31.25))
     assert cafe.period == pytest.approx(31.25 * 7 / 6)
-    entry_point = fit(log(), replay=True, longest_gap=12).scenario.sources[1].arrivals
-    assert entry_point.times == pytest.approx((1, 12, 16 + 16 / 5))
+    door = fit(log(), replay=True, longest_gap=12).scenario.sources[1].arrivals
+    assert door.times == pytest.approx((1, 12, 16 + 16 / 5))
 
 
 @pytest.mark.parametrize(
