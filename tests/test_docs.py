@@ -7,6 +7,7 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from helpers import ROOT
@@ -16,7 +17,65 @@ import baselines
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PINNED = json.loads((ROOT / "tests/released/suite-3.json").read_text(encoding="utf-8"))
-BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```\n", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(± )?(\d+(?:\.\d+)?)(?=((?: to [\d.]+)?%)?)")
+
+
+class Block(NamedTuple):
+    language: str
+    code: str
+    shown: str | None = None  # what the page says that it prints
+
+
+def blocks_of(page):
+    """What a reader would run, in order.
+
+    A text block is the output of the block right before it, or of a command that is quoted just
+    before it and followed by a colon. Any other lists commands that are not for tests to run.
+    """
+    text, blocks, end = page.read_text(encoding="utf-8"), [], 0
+    for found in BLOCK.finditer(text):
+        prose, end, (language, code) = text[end : found.start()], found.end(), found.groups()
+        if file := re.match(r"\s*Save that as `(.+?)`", prose):
+            blocks.append(Block(f"file {file[1]}", blocks[-1].code))
+        if language != "text":
+            blocks.append(Block("file scenario.toml" if language == "toml" else language, code))
+        elif not prose.strip():
+            blocks[-1] = blocks[-1]._replace(shown=code)
+        elif command := re.search(r"`(aoi-gym [^`]+)`[^`\n]*:\s*$", prose):
+            blocks.append(Block("sh", command[1], code))
+        else:
+            programs = {line.split()[0] for line in code.splitlines()}
+            assert programs <= {"aoi-gym", "make", "pip"}, f"{page.name}: what prints {code!r}?"
+    return blocks
+
+
+def is_as_shown(printed, shown, share):
+    """Whether two lines have the same words, and numbers within a share of each other."""
+    if NUMBER.sub("#", printed).split() != NUMBER.sub("#", shown).split():
+        return False
+    for ours, theirs in zip(NUMBER.finditer(printed), NUMBER.finditer(shown), strict=True):
+        value, wanted = float(ours[2]), float(theirs[2])
+        if theirs[1]:  # an interval's width depends on when its run stopped
+            allowed = wanted / 2
+        elif theirs[3]:  # by how much one cost is above another
+            allowed = 2 * share * (100 + wanted)
+        else:
+            allowed = share * wanted
+        if abs(value - wanted) > allowed:
+            return False
+    return True
+
+
+def assert_as_shown(printed, block):
+    """Another processor may tune or train a policy a little differently, and so swap two rows."""
+    share = 0.015 if "train(" in block.code else 0.01
+    left = [line for line in printed.splitlines() if line.strip(" ─")]
+    for shown in (line for line in block.shown.splitlines() if line.strip(" ─")):
+        alike = [line for line in left if is_as_shown(line, shown, share)]
+        assert alike, f"the page shows {shown!r}, but this is printed:\n{printed}"
+        left.remove(alike[0])
+    assert not left, "the page does not show these lines"
 
 
 def run_script(monkeypatch, *arguments):
@@ -27,45 +86,52 @@ def run_script(monkeypatch, *arguments):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    [page for page in PAGES if re.search(r"(?m)^```(python|sh|toml)$", page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
-def test_the_code_in_a_page_runs_and_prints_what_it_shows(page, cli, monkeypatch, capsys):
+def test_the_code_in_a_page_runs_and_prints_what_it_shows(page, cli, monkeypatch, capsys, request):
     shutil.copytree(ROOT / "examples", "examples")
-    names = {}
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if language == "toml":
-            Path("scenario.toml").write_text(code, encoding="utf-8")
-        elif language == "python":
-            exec(compile(code, page, "exec"), names)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # the other cores have tests of their own
+    blocks, names = blocks_of(page), {}
+    if any(block.shown and block.language == "sh" for block in blocks):
+        request.getfixturevalue("full_work")
+
+    def run_command(program, *arguments, is_shown):
+        assert program in ("aoi-gym", "python")
+        if program == "python":
+            return run_script(monkeypatch, *arguments)
+        if is_shown and arguments[0] == "compare":  # whatever the machine's speed
+            arguments += "--max-seconds", 3600
+        print(cli(*arguments).stdout)
+
+    for block in blocks:
+        if block.language.startswith("file "):
+            Path(block.language.removeprefix("file ")).write_text(block.code, encoding="utf-8")
+        elif block.language == "python":
+            exec(compile(block.code, page, "exec"), names)
         else:
-            for program, *arguments in map(shlex.split, code.splitlines()):
-                assert program in ("aoi-gym", "python")
-                cli(*arguments) if program == "aoi-gym" else run_script(monkeypatch, *arguments)
-    if page.name == "tutorial.md":
-        shown = re.findall(
-            r"^```\n\n```text\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
-        )
-        printed, shown = (
-            re.findall(r"\d+\.\d+", text) for text in (capsys.readouterr().out, "".join(shown))
-        )
-        # Training differs a little between processors.
-        assert list(map(float, printed)) == pytest.approx(list(map(float, shown)), rel=0.015)
+            for line in block.code.splitlines():
+                run_command(*shlex.split(line), is_shown=bool(block.shown))
+        printed = capsys.readouterr().out
+        if block.shown:
+            assert_as_shown(printed, block)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("table", "scenario"), [(0, "rover.py:rover"), (1, "paper")])
-def test_compare_prints_the_readmes_tables(table, scenario, cli, full_work):
-    readme = PAGES[0].read_text(encoding="utf-8")
-    Path("rover.py").write_text(BLOCK.search(readme)[2], encoding="utf-8")
-    shown = re.findall(r"^```text\n(\w+: \d sources.*?)^```", readme, re.M | re.S)[table]
-    printed = cli("compare", scenario, "--jobs", 1, "--max-seconds", 3600).stdout
-    rows, wanted = (
-        dict(re.findall(r"(?m)^  (\S+) +([\d.]+) ±", text)) for text in (printed, shown)
-    )
-    assert len(wanted) > 5 and rows.keys() == wanted.keys()
-    for policy, cost in wanted.items():  # another processor may tune a policy a little differently
-        assert float(rows[policy]) == pytest.approx(float(cost), rel=0.01)
+def test_all_that_the_pages_show_has_code_that_prints_it():
+    shown = {page.name: [b.shown for b in blocks_of(page) if b.shown] for page in PAGES}
+    assert len(shown["tutorial.md"]) == 3
+    assert [table.count(" ± ") > 10 for table in shown["README.md"]] == [True, True]
+
+
+@pytest.mark.parametrize(
+    "printed",
+    ["th 27.1 ± 0.12", "sr 26.74 ± 0.12", "th 26.74 ± 0.3", "th 26.74 ± 0.12\nsr 3", ""],
+)
+def test_stale_output_is_noticed(printed):
+    block = Block("sh", "aoi-gym compare", "  th    26.74 ± 0.12\n")
+    assert_as_shown("th 26.8 ± 0.11", block)
+    with pytest.raises(AssertionError):
+        assert_as_shown(printed, block)
 
 
 def test_the_reference_is_what_the_code_says():
