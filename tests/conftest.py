@@ -14,12 +14,15 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
 import pytest
+import warming
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from aoi_gym._support.cache import Memo
 from aoi_gym._support.time_budget import solving
 from aoi_gym.oracle.groups import plan, singles
 from aoi_gym.planning import learning
+from aoi_gym.systems.runtime import crosscheck
 from baselines.cli import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -33,6 +36,10 @@ FULL_WORK = {
 }
 for (module, name), work in FULL_WORK.items():
     setattr(module, name, work / 30)
+# Each new system is also run as plain Python, and compared. See ``full_check``.
+FULL_CHECK = crosscheck.FULL_WORK
+crosscheck.FULL_WORK //= 10
+MANY_TESTS = 100
 
 
 @pytest.fixture
@@ -43,6 +50,29 @@ def full_work(monkeypatch, tmp_path):
         monkeypatch.setattr(module, name, work)
 
 
+@pytest.fixture
+def full_check(monkeypatch):
+    """A new system's compiled code is compared with its plain code on as many states as for a user."""
+    monkeypatch.setattr(crosscheck, "FULL_WORK", FULL_CHECK)
+
+
+@pytest.fixture
+def rough_training(monkeypatch):
+    """``train`` scores its agents and the baselines briefly. For tests that ask nothing of those scores."""
+    from baselines.learning.general.training import GeneralTrainee
+    from baselines.learning.run import best_baseline
+    from baselines.learning.shared.training import SharedTrainee
+
+    for learner in GeneralTrainee, SharedTrainee:
+
+        def scoring(scenario, usual=learner.scoring):
+            return usual(scenario) | {"lanes": 8, "max_steps": 400}
+
+        monkeypatch.setattr(learner, "scoring", staticmethod(scoring))
+    # No other test is to get a baseline that was chosen so.
+    monkeypatch.setattr(best_baseline, "Memo", lambda kind, *key: Memo(f"rough-{kind}", *key))
+
+
 @pytest.fixture(autouse=True)
 def patient():
     """So that no result depends on the machine's speed, the solvers get all the time they need."""
@@ -50,7 +80,18 @@ def patient():
         yield
 
 
-def pytest_collection_finish():
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.name == "test_released.py":  # which is never edited
+            item.fixturenames.append("rough_training")
+
+
+def pytest_collection_finish(session):
+    worker = getattr(session.config, "workerinput", None)
+    if worker and len(session.items) >= MANY_TESTS:
+        with solving(3600):
+            for part in warming.PARTS[int(worker["workerid"][2:]) :: worker["workercount"]]:
+                part()
     gc.freeze()  # so that the garbage collector does not keep visiting torch and the other imports
 
 

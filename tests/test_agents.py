@@ -127,6 +127,7 @@ def test_a_trial_moves_what_agents_do_at_a_frame_one_slot_sooner():
     assert outputs(1, 12, 24) != pytest.approx(before, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_example_trains_through_supersuit(monkeypatch, capsys):
     set_random_seed(0)

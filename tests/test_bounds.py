@@ -109,6 +109,7 @@ def test_nothing_is_claimed_where_its_assumptions_fail():
         oracle.causal_optimum("slotted")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["nonpreemptive", "preemptive", "slotted"])
 @pytest.mark.parametrize("seed", range(3))
 def test_no_policy_is_below_the_bound_and_none_beats_index(model, seed):

@@ -114,6 +114,7 @@ def test_a_false_claim_is_refused_with_two_states(lie, no_exact_solver, full_wor
         assert [*LIES.values()][lie] in str(refusal.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slump", [0, 0.3, -0.4])
 def test_an_age_that_acts_through_a_chance_leaves_the_bound_valid(slump):
     bounds = lower_bounds(Polled(slump=slump))
@@ -142,6 +143,7 @@ def test_the_designs_bounds_are_reached(full_work):
     assert 0.12 < lower_bounds("overlap-12")["groups"] < 0.1602
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system",
     [

@@ -201,6 +201,7 @@ def test_the_order_of_sources_does_not_matter_to_an_agent():
     assert_cost(scores[0], scores[1].cost, 0.01 * scores[1].cost)
 
 
+@pytest.mark.slow
 def test_the_shipped_agent_is_small_and_can_be_retrained(tmp_path):
     assert sum(file.stat().st_size for file in Learned.folder.iterdir()) < 2**20
     imitate(tmp_path, scenarios=2, rounds=2, updates=100, jobs=1)

@@ -220,6 +220,7 @@ def test_an_agent_mixes_two_thresholds_and_keeps_the_limit_when_loaded(tmp_path)
     assert json.loads((tmp_path / "agent.json").read_text())["format"] == 4
 
 
+@pytest.mark.slow
 def test_the_shared_learner_trains_and_resumes_under_a_rate(tmp_path):
     train(WAITING, tmp_path, steps=20_000)
     score = evaluate(train(WAITING, tmp_path, steps=100_000, resume=True), precision=0.01)
@@ -235,6 +236,7 @@ def test_the_best_agent_keeps_the_limits():
     )
 
 
+@pytest.mark.slow
 def test_slow_sources_get_a_bound_and_whittle():
     sensor = Source(
         count=4, arrival_probability=0.2, success_probability=0.6, battery=Battery(5, 0.01)
@@ -245,5 +247,5 @@ def test_slow_sources_get_a_bound_and_whittle():
 
 
 def test_compare_says_what_it_leaves_out(cli):
-    said = cli("compare", "channels", "--precision", 0.1, "--jobs", 1).stdout
+    said = cli("compare", "channels", "--precision", 0.1, "--max-steps", 100, "--jobs", 1).stdout
     assert "Left out: optimal, since this scenario is not solved exactly" in said

@@ -20,6 +20,7 @@ from aoi_gym.oracle.statespace import enumeration
 from aoi_gym.systems import Age, Count, Real
 from baselines.experiments.varying import varied
 
+pytestmark = pytest.mark.usefixtures("full_check")
 BOTH_WAYS = runpy.run_path(str(ROOT / "benchmarks/both_ways.py"))
 
 

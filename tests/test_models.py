@@ -20,6 +20,7 @@ from aoi_gym.scenario.system import MODELS
 from baselines.policies.heuristics import index
 
 
+@pytest.mark.slow
 def test_a_model_from_outside_runs_and_inherits_no_bound(tmp_path):
     """Each source is sent every 6, and its packet is 3 old on delivery: the mean age is 6."""
     script = shutil.copy(ROOT / "examples/setup_time.py", tmp_path)

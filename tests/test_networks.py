@@ -88,6 +88,7 @@ def test_small_systems_against_a_separate_solver(scenario, relaxed, optimum):
     assert aoi_gym.lower_bound(scenario).causal == scenario.is_network
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "relaxed", "whittle"),
     [
@@ -253,6 +254,7 @@ def test_networks_pass_the_checker_and_are_drawn(preset, cli):
     assert "not for offline ones" in text and "most often late" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, MaskablePPO])
 def test_stock_algorithms_learn_to_use_several_channels(algorithm):
     scenario = SMALL[1][0]
@@ -262,6 +264,7 @@ def test_stock_algorithms_learn_to_use_several_channels(algorithm):
     assert found.cost < score("random", scenario).ci95[0]
 
 
+@pytest.mark.slow
 def test_the_shared_agent_starts_as_whittle_and_is_saved_as_a_networks(tmp_path):
     scenario = dataclasses.replace(SMALL[2][0], sources=SMALL[2][0].sources * 2, channels=2)
     agent = train(scenario, tmp_path, steps=1)

@@ -46,6 +46,7 @@ def test_the_presets_against_a_separate_solver(preset, reference, its_error, bes
     )
 
 
+@pytest.mark.slow
 def test_prices_that_follow_the_pace_tighten_ten_equal_sources_and_stay_valid():
     assert 6.8 < aoi_gym.lower_bound("symmetric-10") < 7.56
     flooded = Scenario([Source(count=10, arrivals=Exponential(0.001), service=Exponential(1))])

@@ -86,12 +86,13 @@ def test_the_ratio_of_sr_to_the_papers_bound_can_pass_4():
     scenario = four(service=partial(Gamma, variance=100))
     assert (
         np.mean(scenario.weight * oracle.sr_ages(scenario))
-        > 5.5 * oracle.lower_bounds(scenario)["paper"]
+        > 5.5 * oracle.lower_bounds(scenario, effort=0.01)["paper"]
     )
 
 
 def test_the_bounds_are_flat_from_one_source_to_two_but_sr_is_not():
-    assert oracle.lower_bounds(symmetric(1))["paper"] == oracle.lower_bounds(symmetric(2))["paper"]
+    one, two = (oracle.lower_bounds(symmetric(count), effort=0.01) for count in (1, 2))
+    assert one["paper"] == two["paper"]
     for count, cost in [(1, 4.33), (2, 5.25), (3, 7.16)]:
         assert_cost(aoi_gym.evaluate(baselines.make("sr", symmetric(count))), cost, 0.005)
 

@@ -10,7 +10,7 @@ from helpers import assert_cost, error, single
 from aoi_gym import Mission, System, evaluate
 from aoi_gym.scenario import Deterministic, Discrete
 from aoi_gym.scoring.estimators.intervals import Moments, half_width
-from aoi_gym.systems import Age, Count, Tally
+from aoi_gym.systems import Age, Count, Tally, pilot_run
 
 FLIP, PICK, INTEGERS, DRAW, START = range(5)
 RARE, SLOTS, NEVER = 1e-7, 20, 10**6
@@ -131,7 +131,8 @@ def test_an_effect_is_followed_for_as_long_as_it_lasts():
     assert not score.converged and holds(score.ci95, 2 + RARE * 3000**2 / 2) and error(score) < 2
 
 
-def test_an_episode_that_a_rare_outcome_keeps_from_ending_is_named():
+def test_an_episode_that_a_rare_outcome_keeps_from_ending_is_named(monkeypatch):
+    monkeypatch.setattr(pilot_run, "PATIENT_STEPS", 50 * SLOTS)
     score, _, _ = score_of("mission", 8, repair=10**6)
     assert score.status == "rare-event" and "after a rare outcome" in score.note
 

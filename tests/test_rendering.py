@@ -88,9 +88,8 @@ def test_users_names_stay_text(cli):
     assert sorted(load_scenario("$s^$[b].toml").names) == sorted(NAMES)
     cli("watch", "$s^$[b].toml", "--policy", "th", "--out", "watch.svg")
     assert set(NAMES[:-1]) <= set(ElementTree.parse("watch.svg").getroot().itertext())
-    assert (
-        "$s^$[b]" in cli("compare", "$s^$[b].toml", "--policy", "th", "--plot", "costs.svg").stdout
-    )
+    options = "--policy", "th", "--effort", 0.01, "--plot", "costs.svg"
+    assert "$s^$[b]" in cli("compare", "$s^$[b].toml", *options).stdout
     assert "$s^$[b]" in ElementTree.parse("costs.svg").getroot().itertext()
 
 

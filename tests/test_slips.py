@@ -6,6 +6,7 @@ import pytest
 
 import aoi_gym
 from aoi_gym import InputError
+from baselines.policies.heuristics import cycles
 
 SYSTEM = """\
 import random
@@ -82,7 +83,8 @@ def test_a_step_that_cannot_compile_runs_after_one_notice_and_can_print(
     assert printed.out.count("State(age=[1 1], left=0)") == 2
 
 
-def test_a_command_reports_a_slip_in_one_line(cli, tmp_path):
+def test_a_command_reports_a_slip_in_one_line(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(cycles, "WORK", cycles.WORK / 100)  # that search may come before the slip
     result = cli(
         "compare", write(tmp_path / "mine.py", "state.age[action] = 1", compiled=False), status=2
     )

@@ -21,6 +21,7 @@ def test_the_simulated_optimum_is_the_solvers():
     assert_cost(evaluate(baselines.make("optimal", COURIER)), causal_optimum(COURIER).cost)
 
 
+@pytest.mark.slow
 def test_a_cap_that_makes_abandoning_cheap_gives_no_optimum():
     """Up to a cap of about 30, giving up the two far sensors looks best. The optimum is 22.786."""
     finding, last = solve_truncated(load_scenario("small-drone"), TimeBudget(), most_bytes=5e7)

@@ -22,6 +22,7 @@ def test_the_suite_is_the_one_that_its_version_names():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("place", "name"), list(enumerate(SUITE["scenarios"])))
 def test_its_numbers_are_those_of_its_version(place, name):
     assert aoi_gym.lower_bound(name) == pytest.approx(PINNED["bounds"][name], rel=1e-5)

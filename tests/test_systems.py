@@ -95,6 +95,7 @@ def test_policies_meet_the_same_luck_in_every_slot():
     assert np.array_equal(always[::2], by_turns[::2])
 
 
+@pytest.mark.slow
 def test_the_papers_slotted_pair_as_a_system_agrees_with_the_built_in_model():
     pair = SharedChannel([Sensor(0.5, 4, 4, 0.5), Sensor(0.9, 1, 4, 0.4)])
     ours, theirs = (
@@ -115,6 +116,7 @@ def test_the_mm11_queue_has_its_mean_and_peak_age():
     assert score.peak_age[0] == pytest.approx(2 + 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_continuous_action_is_scored_and_learned(tmp_path):
     def waiting(seen):  # Sun and others' example: wait up to the age 0.5
         return np.maximum(0, 0.5 - seen)
@@ -133,6 +135,7 @@ def test_a_rule_that_was_written_for_one_observation_is_asked_so():
     assert_cost(evaluate(baselines.make("every-third", WithRule(1.0)), lanes=8, precision=0.03), 2)
 
 
+@pytest.mark.slow
 def test_the_example_goes_through_every_command(cli):
     spec = f"{Path(shutil.copy(COURIER_FILE, '.')).name}:courier"
     report = json.loads(cli("train", spec, "--out", "agent", "--steps", 150_000, "--json").stdout)

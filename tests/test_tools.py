@@ -23,6 +23,7 @@ from baselines.learning.agent import Learned
 from baselines.loading import load_policy
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*set to None", "ignore::ResourceWarning")
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_minari_records_a_dataset_and_recovers_its_environment(tmp_path, monkeypatch):

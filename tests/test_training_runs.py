@@ -59,6 +59,7 @@ def test_from_scratch_it_keeps_its_network_and_says_that_it_is_worse(tmp_path, c
         train(Rationed(), tmp_path, resume=True, width=6)
 
 
+@pytest.mark.slow
 def test_from_scratch_it_learns_a_missions_total(tmp_path):
     assert (
         evaluate(train(Rationed(), tmp_path, steps=200_000, start_from="scratch")).ci95[0]
