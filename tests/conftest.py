@@ -50,10 +50,12 @@ def full_work(monkeypatch, tmp_path):
         monkeypatch.setattr(module, name, work)
 
 
-@pytest.fixture
-def full_check(monkeypatch):
+@pytest.fixture(scope="module")
+def full_check():
     """A new system's compiled code is compared with its plain code on as many states as for a user."""
-    monkeypatch.setattr(crosscheck, "FULL_WORK", FULL_CHECK)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(crosscheck, "FULL_WORK", FULL_CHECK)
+        yield
 
 
 @pytest.fixture

@@ -15,7 +15,6 @@ from aoi_gym.gallery import Cache, Drone, Harq, Interference, Overlap, Queue, Re
 from aoi_gym.oracle import causal_optimum, lower_bounds
 from aoi_gym.scenario import PRESETS, Deterministic, Empirical, Exponential
 from aoi_gym.scenario.files import SYSTEMS
-from aoi_gym.systems.runtime import crosscheck
 
 GAINS = [[1, 0.3], [0.5, 0.8]]
 SMALL = {
@@ -40,14 +39,6 @@ def test_the_simulated_optimum_is_the_solvers_and_no_bound_is_above_it(name):
     optimum = causal_optimum(SMALL[name]).cost
     assert_cost(score("optimal", SMALL[name], precision=0.01), optimum)
     assert all(0 < bound <= optimum for bound in lower_bounds(SMALL[name]).values())
-
-
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_a_preset_compiles_and_means_what_it_says_in_plain_python(name, full_check):
-    scenario = load_scenario(name)
-    assert scenario.is_compiled
-    both = crosscheck.TwoWays(next(iter(scenario.entry_points.values())))
-    assert not both.difference(both.varied_cases(crosscheck.FULL_WORK))
 
 
 def test_the_optima_of_the_design():

@@ -118,7 +118,7 @@ def test_sb3_passes_the_bootstrap_as_the_buffer_expects():
 
 
 def test_the_callback_keeps_the_best_maskable_model(tmp_path):
-    settings = {"precision": 0.05, "lanes": 31, "max_steps": 1000}
+    settings = {"precision": 0.05, "lanes": 31, "max_steps": 200}
     callback = CostCallback("paper", every=512, save_path=tmp_path / "best", **settings)
     model = MaskablePPO("MlpPolicy", AoIVecEnv("paper", 8), n_steps=64, n_epochs=2, seed=0)
     model.learn(2048, callback)

@@ -17,7 +17,9 @@ from aoi_gym._jit import compiler
 from aoi_gym._support.identity import digest
 from aoi_gym.oracle import causal_optimum
 from aoi_gym.oracle.statespace import enumeration
+from aoi_gym.scenario.files import SYSTEMS
 from aoi_gym.systems import Age, Count, Real
+from aoi_gym.systems.runtime import crosscheck
 from baselines.experiments.varying import varied
 
 pytestmark = pytest.mark.usefixtures("full_check")
@@ -191,6 +193,14 @@ def test_a_sample_of_the_grammar(number):
     _, compiled, plain = BOTH_WAYS["run"](number, steps=200)
     assert len(plain) == 200 and plain[:, 0].any()
     assert compiled == pytest.approx(plain, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_a_system_of_the_gallery_compiles_and_does_the_same_in_plain_python(name):
+    scenario = load_scenario(name)
+    assert scenario.is_compiled
+    both = crosscheck.TwoWays(next(iter(scenario.entry_points.values())))
+    assert not both.difference(both.varied_cases(crosscheck.FULL_WORK))
 
 
 def linear(age):

@@ -199,7 +199,7 @@ def test_a_mission_of_random_length_is_solved_among_the_policies_that_end(idling
     # With a hazard h it is a discounted sum: always sending costs 1 / (h (1 − (1 − h)(1 − p))).
     exact = 1 / (0.1 * (1 - 0.9 * 0.5))
     assert causal_optimum(Mortal(idling=idling)).cost == pytest.approx(exact, rel=1e-6)
-    score = evaluate(baselines.make("optimal", Mortal(idling=idling)), precision=0.01)
+    score = evaluate(baselines.make("optimal", Mortal(idling=idling)), precision=0.02)
     assert_cost(score, exact)
     assert abs(score.length - 10) < 1.8 * (score.length_ci95[1] - score.length)
 

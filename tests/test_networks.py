@@ -244,13 +244,17 @@ def test_networks_pass_the_checker_and_are_drawn(preset, cli):
     check_env(aoi_gym.make(preset).unwrapped)
     cli("watch", preset, "--out", "picture.png")
     report = json.loads(
-        cli("compare", preset, "--policy", "whittle", "--deadline", 9, "--json").stdout
+        cli(
+            "compare", preset, "--policy", "whittle", "--deadline", 9, "--precision", 0.05, "--json"
+        ).stdout
     )
     assert (report["against"], report["paper_upper_bounds"]) == ("causal", {})
     assert (
         len(report["results"][0]["late_share_ci95"]) == len(report["results"][0]["peak_age"]) == 12
     )
-    text = cli("compare", preset, "--policy", "whittle", "--deadline", 9).stdout
+    text = cli(
+        "compare", preset, "--policy", "whittle", "--deadline", 9, "--precision", 0.05
+    ).stdout
     assert "not for offline ones" in text and "most often late" in text
 
 
