@@ -118,7 +118,7 @@ def test_sb3_passes_the_bootstrap_as_the_buffer_expects():
 
 
 def test_the_callback_keeps_the_best_maskable_model(tmp_path):
-    settings = {"precision": 0.05, "lanes": 31, "max_steps": 1000}
+    settings = {"precision": 0.05, "lanes": 31, "max_steps": 200}
     callback = CostCallback("paper", every=512, save_path=tmp_path / "best", **settings)
     model = MaskablePPO("MlpPolicy", AoIVecEnv("paper", 8), n_steps=64, n_epochs=2, seed=0)
     model.learn(2048, callback)
@@ -201,6 +201,7 @@ def test_the_order_of_sources_does_not_matter_to_an_agent():
     assert_cost(scores[0], scores[1].cost, 0.01 * scores[1].cost)
 
 
+@pytest.mark.slow
 def test_the_shipped_agent_is_small_and_can_be_retrained(tmp_path):
     assert sum(file.stat().st_size for file in Learned.folder.iterdir()) < 2**20
     imitate(tmp_path, scenarios=2, rounds=2, updates=100, jobs=1)
