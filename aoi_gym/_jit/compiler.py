@@ -19,7 +19,6 @@ import numba
 from numba.core import caching, event
 from numba.extending import is_jitted
 
-from aoi_gym._jit.linking import only_entry_points
 from aoi_gym._support.cache import PACKAGE, code_digest
 from aoi_gym._support.identity import is_standard, names_in, outside_values, package_of
 
@@ -188,7 +187,6 @@ def _without_collecting() -> Iterator[None]:
 
 
 @_without_collecting()
-@only_entry_points()
 def _cached(build: Callable[[bool], Any], function: Function, may_cache: bool) -> Any:
     """Compile with the cache if there is a folder for it, and rebuild a cache that is damaged."""
     try:
