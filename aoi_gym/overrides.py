@@ -74,7 +74,7 @@ def report(kind: Override, flags: np.ndarray) -> None:
 class HeldToLimits:
     """A policy that can replace some of another's actions, so as to meet the scenario's constraints."""
 
-    def as_written(self, scored_on: Any) -> Any:
+    def unconstrained(self, scored_on: Any) -> Any:
         """Return the policy with none of its actions replaced."""
         raise NotImplementedError
 

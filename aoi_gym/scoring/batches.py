@@ -19,25 +19,25 @@ from aoi_gym.systems.runtime.accumulators import ANOMALIES, note_anomalies
 from aoi_gym.systems.runtime.forcing import KINDS, Forcing
 
 STRAGGLING = 4
-"""An episode may last so many times as long as the last one that ended."""
+"""An episode is abandoned once it has run this many times as long as the last one that ended."""
 _FIRST_FORCED = 2**32
 """Batches with forced outcomes are numbered from here, so that no other has their seeds."""
 
 
 class Unfinished(Exception):
-    """A batch was given up."""
+    """A batch was abandoned before all its episodes had ended."""
 
     def __init__(self, fault: Fault, limit: Limit) -> None:
         self.fault, self.limit = fault, limit
 
 
 class Batches:
-    """Runs one batch after another. Each has a seed of its own, which is the same for every policy.
+    """Runs one batch after another. Each has its own seed, which all policies share (common random numbers).
 
     Attributes:
         steps: how many each lane has taken in the batches that count.
-        largest_amounts: (Q,) the most that one of those added to each tally.
-        oddities: (N, ODDITIES) what they have shown of a ``System``'s ages.
+        largest_amounts: (Q,) the most that one of those steps added to each tally.
+        anomalies: (N, ANOMALIES) the ways in which a ``System``'s ages did not simply grow with time.
         percentiles: if set, the ages are counted there.
     """
 
@@ -63,7 +63,7 @@ class Batches:
         self.percentiles: AgePercentiles | None = None
 
     def _ageing(self, ages: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The area, and the time past the deadline, in so much (L, 1) time from (L, N) ages on."""
+        """Return the area under (L, N) ages, and their time past the deadline, over the next (L, 1) times."""
         rising = np.minimum(times, self.ceilings - ages)  # and then it is held
         areas = rising * (ages + (rising - self.slots) / 2) + (times - rising) * (ages + rising)
         if self.percentiles:
@@ -98,10 +98,9 @@ class Batches:
             costs -= shares * rewards
             tallies += amounts
             updates += after.get("sent", after["delivered"]) * (shares[:, None] > 1 - 1e-9)
-            for total, added in zip(
-                (areas, late), self._ageing(ages, counted[:, None]), strict=True
-            ):
-                total += added
+            added_areas, added_late = self._ageing(ages, counted[:, None])
+            areas += added_areas
+            late += added_late
             if is_real:
                 seen = (part[running].astype(float) for part in (ages, after["age"], durations))
                 note_anomalies(self.anomalies, *seen, self.slots, self.ceilings)
@@ -116,20 +115,20 @@ class Batches:
         return Sums(spans, times, costs, tallies, areas, updates, late, peaks)
 
     def _check_progress(self, step: int, last_end: int, running: np.ndarray, is_cut: bool) -> None:
+        """Raise ``Unfinished`` if the episodes have run for too many steps, or time is up."""
         if step >= max(self.most_steps, STRAGGLING * last_end) and not is_cut:
             words = f"{running.sum()} of {running.size} episodes had not ended after {step:,} steps"
             raise Unfinished(Fault(Status.UNENDING, words), Limit.STEPS)
         if time.monotonic() > self.estimator.stop_at:
-            raise Unfinished(
-                Fault(Status.TOO_SHORT, "before its episodes ended", True), Limit.SECONDS
-            )
+            fault = Fault(Status.TOO_SHORT, "before its episodes ended", True)
+            raise Unfinished(fault, Limit.SECONDS)
 
 
 class EpisodeStage:
-    """Tries events in further batches, each episode with one. See ``probing.Stage``."""
+    """Forces rare events in further batches, one in each episode. See ``probing.Stage``."""
 
     def __init__(self, batches: Batches, forcing: Forcing, first: Sums) -> None:
-        """``forcing`` has counted the opportunities of the ``first`` batch."""
+        """Take the events' rates from ``forcing``, which counted opportunities in the ``first`` batch."""
         self.batches, self.number = batches, _FIRST_FORCED
         self.rates = forcing.counts.sum(axis=0) / first.spans.sum()
         self.reach = forcing.counts.max(axis=0).astype(int)
@@ -138,7 +137,7 @@ class EpisodeStage:
         return [np.ones(KINDS, bool)]
 
     def follow(self, kinds: np.ndarray, are_streaks: bool) -> Followed:
-        """A streak could put off an episode's end for long, so it is cut off where the first batch ended."""
+        """Run a batch with forced events. A streak could delay the end for long, so its steps are limited."""
         batches, self.number = self.batches, self.number + 1
         try:
             sums = batches.run(self.number, batches.steps if are_streaks else math.inf)

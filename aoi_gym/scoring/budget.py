@@ -18,10 +18,12 @@ _TIERS = (
     (31, 250, math.inf),
     (11, math.inf, math.inf),
 )
-"""Lanes, and the most sources and packets per settling time for which so many are used."""
+"""Each tier: its lanes, and the most sources and packets per settling time for which it is used."""
 
 
 class Budget(NamedTuple):
+    """The size of an evaluation: its lanes (independent replications), and the most steps in each."""
+
     lanes: int
     steps: int
     warm_up: float  # the shortest, in simulated time
@@ -36,7 +38,7 @@ def plan(
     horizon: float | None = None,
     most_lanes: float = math.inf,
 ) -> Budget:
-    """Fill in what the caller left open. Refuses a scenario whose warm-up could not be afforded."""
+    """Return the budget, with defaults for what is None. Refuse a scenario whose warm-up is too long."""
     demands = estimator_for(scenario).demands()
     warm_up, size = 8 * demands.memory, max(len(scenario), scenario.agents)
     if lanes is None:

@@ -1,4 +1,7 @@
-"""The checks that a window of a run must pass before its cost is called converged."""
+"""Convergence diagnostics: the checks that a window of a run must pass to be called converged.
+
+Each ``check_`` function returns a ``Fault``, or None if the run passes.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,8 +15,11 @@ from aoi_gym.scoring.status import Fault, Status
 FEWEST_UPDATES = 6
 """The warm-up must hold about so many updates of every source."""
 SOON, LATE, NEVER = 3000, 40_000, np.inf
-"""After how many steps a run with some fault is given up. It is not at once, since a policy may have
-a long period of its own. It is late where a slow drain may yet bring the lanes together."""
+"""After how many steps a run with some fault is abandoned.
+
+It is not at once, since a policy may have a long period of its own. It is late where a slow transient may
+yet bring the lanes together.
+"""
 _EARLY_HALF, _LATE_HALF = slice(PARTS // 2), slice(PARTS // 2, None)
 
 
@@ -25,13 +31,14 @@ class Drift(NamedTuple):
 
 
 def drift_of(window: Window, values: np.ndarray) -> np.ndarray:
-    """How far the mean of (L, P, ...) values moved between the halves; 0 if noise explains it."""
+    """Return how far the mean of (L, P, ...) values moved between the halves; 0 if noise explains it."""
     moves = window.mean(values, _LATE_HALF) - window.mean(values, _EARLY_HALF)
     size = np.abs(moves.mean(axis=0))
     return size * (size > 1.5 * half_width(moves))  # three standard errors
 
 
 def measure_drift(window: Window) -> Drift:
+    """Compare the cost in the two halves of a window, as a test of stationarity."""
     early, late = window.mean(window.costs, _EARLY_HALF), window.mean(window.costs, _LATE_HALF)
     # This holds when a lane's two halves have a correlation above 0.6.
     lanes_persist = bool(np.var(late - early) < np.var(late + early) / 4)
@@ -39,14 +46,14 @@ def measure_drift(window: Window) -> Drift:
 
 
 class StartGap(NamedTuple):
-    """How far the lanes of some other start are from those of the system's own."""
+    """How far the cost from an overdispersed start is from the cost from the system's own start."""
 
     size: float = 0.0  # 0 if noise explains it
     clear_costs: tuple[float, float] | None = None  # of the two starts, if they are beyond doubt
 
 
 def _other_starts(window: Window, values: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
-    """For each: the mean of the values from the usual start, that from this one, and their noise."""
+    """Yield, for each overdispersed start, the mean from the usual start, its own mean, and their noise."""
     means = window.mean(values)
     own = means[window.starts == 0]
     for kind in range(1, window.starts.max() + 1):
@@ -56,7 +63,7 @@ def _other_starts(window: Window, values: np.ndarray) -> Iterator[tuple[Any, Any
 
 
 def start_gap_of(window: Window, values: np.ndarray) -> np.ndarray:
-    """The largest gap in (L, P, Q) values between two starts, where it is beyond doubt."""
+    """Return the largest gap in (L, P, Q) values between two starts, where it is beyond doubt."""
     gaps = np.zeros(values.shape[2:])
     for own, other, noise in _other_starts(window, values):
         gaps = np.maximum(gaps, np.abs(other - own) * (np.abs(other - own) > 2 * noise))
@@ -64,6 +71,7 @@ def start_gap_of(window: Window, values: np.ndarray) -> np.ndarray:
 
 
 def measure_start_gap(window: Window) -> StartGap:
+    """Compare the cost from each overdispersed start with that from the usual one, for the largest gap."""
     gap = StartGap()
     for own, other, noise in _other_starts(window, window.costs):
         # A gap a little beyond the noise widens the interval. One of twice the noise is named.
@@ -73,7 +81,7 @@ def measure_start_gap(window: Window) -> StartGap:
 
 
 class Neglect(NamedTuple):
-    """For each age that is watched."""
+    """The signs of starvation, with an entry for each age that is watched."""
 
     growing: np.ndarray  # whether it rises in all lanes together
     stalled: np.ndarray  # in how many lanes it had no update in all of the window's last part
@@ -83,10 +91,12 @@ class Neglect(NamedTuple):
         return self.growing | (self.stalled > 0)
 
     def only(self, chosen: np.ndarray) -> "Neglect":
+        """Return a copy that is cleared outside the ``chosen`` mask."""
         return Neglect(self.growing & chosen, self.stalled * chosen)
 
 
 def measure_neglect(window: Window, resolution: float) -> Neglect:
+    """Find the ages that grow from one half of the window to the next, or that stall in some lanes."""
     lags = window.watched
     # An age that is never updated more than doubles between the halves. A tenth is no growth.
     rise = window.mean(lags, _LATE_HALF) - 1.1 * window.mean(lags, _EARLY_HALF)
@@ -95,12 +105,14 @@ def measure_neglect(window: Window, resolution: float) -> Neglect:
 
 
 def check_warm_up(is_warm: bool) -> Fault | None:
+    """Fail if the window began before the end of the warm-up."""
     if is_warm:
         return None
     return Fault(Status.WARMING_UP, "during the warm-up, before the cost could settle", True)
 
 
 def check_start(gap: StartGap, tolerance: float) -> Fault | None:
+    """Fail if the cost clearly depends on the initial state, by more than the tolerance."""
     if not gap.clear_costs or gap.size <= tolerance:
         return None
     own, other = gap.clear_costs
@@ -113,7 +125,10 @@ def check_start(gap: StartGap, tolerance: float) -> Fault | None:
 def check_starvation(
     neglect: Neglect, names: list[str], lanes: int, is_hopeless: bool
 ) -> Fault | None:
-    """``is_hopeless`` says that neither bad luck nor a deadline that is yet to come can explain it."""
+    """Fail if an age keeps growing.
+
+    ``is_hopeless`` says that neither randomness nor a deadline that is yet to come can explain it.
+    """
     if neglect.growing.any():
         words = f"the age of {names[neglect.growing.argmax()]} keeps growing, and the cost with it"
     elif (stalled := neglect.stalled.max(initial=0)) > 0:
@@ -127,6 +142,7 @@ def check_starvation(
 
 
 def check_updates(periods: np.ndarray, warm_up: float, names: list[str]) -> Fault | None:
+    """Fail if the warm-up held too few updates of some source, given their times between updates."""
     if FEWEST_UPDATES * periods.max(initial=0) <= warm_up:
         return None
     words = f"before {names[periods.argmax()]} had been updated often enough"
@@ -134,6 +150,7 @@ def check_updates(periods: np.ndarray, warm_up: float, names: list[str]) -> Faul
 
 
 def check_drift(drift: Drift, cost: float, tolerance: float) -> Fault | None:
+    """Fail if the cost moved by more than the tolerance between the halves of the window."""
     if drift.size <= tolerance:
         return None
     is_runaway = drift.size > 0.2 * abs(cost)  # a cost that is settling moves by less
@@ -142,6 +159,7 @@ def check_drift(drift: Drift, cost: float, tolerance: float) -> Fault | None:
 
 
 def check_costly_events(costs: np.ndarray, is_certain: bool) -> Fault | None:
+    """Fail if every cost was 0, unless that is certain to stay so."""
     if costs.any() or is_certain:
         return None
     words = "no costly event was met, and yet one may be possible"
@@ -149,6 +167,7 @@ def check_costly_events(costs: np.ndarray, is_certain: bool) -> Fault | None:
 
 
 def check_precision(error: float, cost: float, tolerance: float, lacks_rare: bool) -> Fault | None:
+    """Fail if the half-width of the interval is above the tolerance."""
     if error <= tolerance:
         return None
     words = f"at a precision of {error / max(abs(cost), 1e-300):.2%}"

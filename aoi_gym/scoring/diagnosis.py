@@ -28,7 +28,7 @@ LOPSIDED = 3
 
 @dataclass(frozen=True)
 class Request:
-    """What a score is to be."""
+    """The settings of one evaluation."""
 
     estimator: Estimator
     budget: Budget
@@ -43,7 +43,7 @@ class ClearBreach(Exception):
 
 
 class Diagnosis:
-    """On one window.
+    """The estimate of the cost from one window, and the convergence checks on it.
 
     Attributes:
         cost: its estimate.
@@ -52,14 +52,17 @@ class Diagnosis:
     """
 
     def __init__(self, request: Request, window: Window, lanes_agree: bool) -> None:
-        """``lanes_agree`` says that all lanes of the usual start have been in the same states."""
+        """Estimate the cost and its error, and measure what the checks need.
+
+        ``lanes_agree`` says that all lanes of the usual start have been in the same states.
+        """
         self.request, self.window, estimator = request, window, request.estimator
         self.lanes_agree, self.lane_costs = lanes_agree, window.mean(window.costs)
         self.cost = float(self.lane_costs.mean())
         self.tolerance = request.precision * abs(self.cost)
         self.is_warm = bool(window.start >= request.budget.warm_up * (1 - 1e-9))
 
-        # The error that the lanes show, and that which they cannot.
+        # The sampling error, and margins for the errors that the spread of the lanes cannot show.
         self.sampled = float(sampling_error(window, window.costs))
         self.is_lopsided = rests_on_few_lanes(self.lane_costs)
         self.blind = estimator.blind_spots(window, self.sampled, mean_peaks(window))
@@ -76,14 +79,12 @@ class Diagnosis:
         spread = self.sampled * (LOPSIDED if self.is_lopsided else 1)
         self.error = 0.0 if self.is_certain else float(self.margin.widen(spread)) + self.bias
 
-        self.neglect = checks.measure_neglect(window, estimator.resolution).only(
-            np.array(self.is_warm)
-        )
+        neglect = checks.measure_neglect(window, estimator.resolution)
+        self.neglect = neglect.only(np.array(self.is_warm))
         self.age_limits = estimator.limits_of(self.neglect.found)
         self.doubts = estimator.doubts()
-        self.tallies = TallyEstimate.of_window(
-            estimator.scenario.tallies, window, self.blind, self.edges
-        )
+        tallies = estimator.scenario.tallies
+        self.tallies = TallyEstimate.of_window(tallies, window, self.blind, self.edges)
 
     def _check_starvation(self) -> Fault | None:
         window, limits = self.window, self.age_limits
@@ -96,16 +97,15 @@ class Diagnosis:
 
     @cached_property
     def faults(self) -> list[Fault]:
-        """Those that the note tells of: that the start matters, and otherwise only the gravest."""
+        """The failed checks that the score's note reports: that the start matters, and the gravest other."""
         if fault := checks.check_warm_up(self.is_warm):
             return [fault]
         if self.request.estimator.fault:
             return [self.request.estimator.fault]
         window, names = self.window, self.request.estimator.scenario.names
         of_start = checks.check_start(self.start_gap, self.tolerance)
-        of_ages = self._check_starvation() or checks.check_updates(
-            self.edges.periods, window.start, names
-        )
+        of_ages = self._check_starvation()
+        of_ages = of_ages or checks.check_updates(self.edges.periods, window.start, names)
         if of_start or of_ages:
             return [fault for fault in (of_start, of_ages) if fault]
         lacks_rare = self.is_lopsided or self.margin.unseen > max(self.sampled, self.tolerance)
@@ -119,7 +119,7 @@ class Diagnosis:
 
     @property
     def give_up_after(self) -> float:
-        """After so many steps the run is not worth going on with."""
+        """The number of steps after which a run with these faults is abandoned."""
         return self.faults[-1].give_up_after if self.faults else checks.NEVER
 
     @property
@@ -132,7 +132,7 @@ class Diagnosis:
         return bool(lacks_little and self.drift.lanes_persist and is_within_reach)
 
     def _statistics(self) -> dict[str, Any]:
-        """The fields of ``Score`` for each statistic. One that is in doubt has no number."""
+        """Return the fields of ``Score`` for each statistic. One that is in doubt has no number."""
         scenario = self.request.estimator.scenario
         given_up = self.neglect.found & np.isfinite(self.age_limits)
         evidence = Evidence(
@@ -148,17 +148,15 @@ class Diagnosis:
         return score_fields(estimates, self.doubts)
 
     def score(self, limit: Limit = Limit.STEPS) -> Score:
-        """``limit`` is what ended the run, if anything did. One that time ended never converges."""
+        """Return the score. ``limit`` is what ended the run; one that ran out of time never converges."""
         faults, cost, error = self.faults, self.cost, self.error
         if limit is Limit.SECONDS and not faults:
             faults = [Fault(Status.TOO_SHORT, "", needs_time=True)]
         by_lane = self.lane_costs.reshape(-1, self.request.budget.lanes).mean(axis=0)
+        low = cost - error if self.window.costs.min() < 0 else max(0.0, cost - error)
         score = Score(
             cost=cost,
-            ci95=(
-                cost - error if self.window.costs.min() < 0 else max(0.0, cost - error),
-                cost + error,
-            ),
+            ci95=(low, cost + error),
             converged=not faults,
             note="; ".join(fault.note(limit) for fault in faults),
             duration=self.window.duration,

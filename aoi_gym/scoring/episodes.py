@@ -36,7 +36,10 @@ _NO_PEAKS = "an episode's end cuts each source's last peak short"
 
 
 def _per_unit_time(totals: np.ndarray, times: np.ndarray, margin: Margin) -> Estimate:
-    """Of (L, N) totals. It is a ratio of two means, so its error is that of totals − ratio × times."""
+    """Estimate (L, N) totals per unit time.
+
+    By the delta method, the error is that of totals − ratio × times.
+    """
     time = max(times.mean(), 1e-300)
     values = totals.mean(axis=0) / time
     errors = margin.widen(half_width(totals - values * times[:, None]) / time)
@@ -44,12 +47,12 @@ def _per_unit_time(totals: np.ndarray, times: np.ndarray, margin: Margin) -> Est
 
 
 class EpisodeScorer:
-    """One policy's batches. ``horizon`` is None for a mission.
+    """Scores one policy on batches of episodes. ``horizon`` is None for a mission.
 
     Attributes:
         sums: each lane's, over all the batches so far.
-        costs: for each of those batches, its episodes'. ``lengths`` is alike.
-        amounts: those of the episodes' tallies, which may be too many to keep.
+        costs: for each of those batches, its episodes' costs. ``lengths`` has their lengths.
+        amounts: the moments of the episodes' tallies, which may be too many to keep.
     """
 
     def __init__(
@@ -60,12 +63,9 @@ class EpisodeScorer:
         most_steps: int,
         seconds: float,
     ) -> None:
-        """One episode may take ``most_steps``. After ``seconds`` no new batch is begun."""
-        self.request, self.estimator, self.scenario = (
-            request,
-            request.estimator,
-            request.estimator.scenario,
-        )
+        """Start the clock. One episode may take ``most_steps``, and no batch begins after ``seconds``."""
+        self.request, self.estimator = request, request.estimator
+        self.scenario = request.estimator.scenario
         self.horizon, self.seconds, self.began = horizon, seconds, time.monotonic()
         self.batches = Batches(driver, self.estimator, request.deadline, horizon, most_steps)
         self.estimator.stop_at = self.began + 2 * seconds + 1
@@ -74,9 +74,8 @@ class EpisodeScorer:
         self.sums, self.amounts = first, Moments(first.tallies / first.spans[:, None])
         self.costs, self.lengths = [first.costs / first.spans], [first.times]
         if forcing := self.batches.forcing:
-            self.estimator.probe(
-                EpisodeStage(self.batches, forcing, first), self.batches.driver.seed
-            )
+            stage = EpisodeStage(self.batches, forcing, first)
+            self.estimator.probe(stage, self.batches.driver.seed)
 
     def _add(self, batch: Sums) -> None:
         self.sums = self.sums.plus(batch)
@@ -85,7 +84,7 @@ class EpisodeScorer:
         self.lengths.append(batch.times)
 
     def run(self, percentiles: Sequence[float]) -> Score:
-        """Add batches until the score converges."""
+        """Add batches until the score converges or the budget ends, and return the score."""
         batches, lanes, due = self.batches, self.batches.simulator.lanes, FEWEST_BATCHES
         try:
             self._begin(batches.run(0))
@@ -131,7 +130,7 @@ class EpisodeScorer:
         return blind._replace(largest_amounts=largest)
 
     def _statistics(self, blind: Blind) -> dict[str, Any]:
-        """The fields of ``Score`` for each source."""
+        """Return the fields of ``Score`` that have a number for each source."""
         sums, nothing = self.sums, (None,) * len(self.scenario)
         missed = Margin(0, 3 / self.amounts.count)  # three episodes may have been late throughout
         late = _per_unit_time(sums.late, sums.times, blind.lateness.plus(missed))
@@ -146,16 +145,13 @@ class EpisodeScorer:
         return fields | {"peak_age": nothing, "peak_age_ci95": nothing}
 
     def _is_certain(self, costs: np.ndarray) -> bool:
-        """Whether the cost is 0 in every episode that there can be."""
-        are_mixed = not np.ptp(self.sums.areas, axis=0).any()
-        return not costs.any() and are_mixed and not self.estimator.has_used_chance()
+        """Return whether the cost is 0 in every episode that there can be."""
+        lanes_agree = not np.ptp(self.sums.areas, axis=0).any()
+        return not costs.any() and lanes_agree and not self.estimator.has_used_chance()
 
     def _score(self, limit: Limit) -> tuple[Score, Fault | None]:
-        costs, lengths, precision = (
-            np.hstack(self.costs),
-            np.hstack(self.lengths),
-            self.request.precision,
-        )
+        costs, lengths = np.hstack(self.costs), np.hstack(self.lengths)
+        precision = self.request.precision
         blind, is_certain = self._blind_spots(), self._is_certain(costs)
         missed = 3 / self.sums.spans.sum()
         tallies = TallyEstimate(
@@ -163,11 +159,8 @@ class EpisodeScorer:
         )
         if self.request.stops_at_breach and tallies.clear_breaches().any():
             raise ClearBreach
-        cost, sampled, is_lopsided = (
-            float(costs.mean()),
-            half_width(costs),
-            rests_on_few_lanes(costs),
-        )
+        cost, sampled = float(costs.mean()), half_width(costs)
+        is_lopsided = rests_on_few_lanes(costs)
         margin = Margin(0, 0) if is_certain else blind.cost
         bias, tolerance = RESOLUTION * abs(cost) + self.request.cost_error, precision * abs(cost)
         error = float(margin.widen(sampled * (LOPSIDED if is_lopsided else 1))) + bias
@@ -205,12 +198,11 @@ class EpisodeScorer:
         return score, fault
 
     def _with_percentiles(self, score: Score, percentiles: Sequence[float]) -> Score:
-        """The same episodes are run again, now that the sizes of the ages are known."""
+        """Add percentiles to a score by replaying its episodes, now that the sizes of the ages are known."""
         if not percentiles:
             return score
-        self.batches.percentiles = counts = AgePercentiles(
-            self.batches.simulator, sure_mean_ages(score)
-        )
+        counts = AgePercentiles(self.batches.simulator, sure_mean_ages(score))
+        self.batches.percentiles = counts
         self.estimator.stop_at = math.inf
         try:
             time = sum(self.batches.run(number).times.sum() for number in range(len(self.costs)))

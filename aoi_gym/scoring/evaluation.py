@@ -29,6 +29,7 @@ from aoi_gym.scoring.setting import Setting, setting_of
 
 
 def checked_deadline(deadline: Any, scenario: Problem) -> float | tuple[float, ...] | None:
+    """Check ``deadline``, and return it as None, one number, or a tuple with one for each source."""
     if not isinstance(deadline, list | tuple) and not np.ndim(deadline):
         return None if deadline is None else check_number("deadline", deadline, 0)
     if len(deadline) != len(scenario):
@@ -39,6 +40,7 @@ def checked_deadline(deadline: Any, scenario: Problem) -> float | tuple[float, .
 
 
 def checked_horizon(horizon: Any, scenario: Problem) -> float | None:
+    """Check that ``horizon`` is None or a time that the scenario can be scored over, and return it."""
     if horizon is None:
         return None
     if scenario.is_mission:
@@ -81,15 +83,15 @@ def evaluate(
             module that gives a logit or a Q-value for each action. Agents share one policy, or
             have one each: give a list, or a dict by their names.
         scenario: by default the policy's own, or that of its environment, or else ``paper``.
-        seed: policies scored under one seed meet the same arrivals.
+        seed: policies scored under one seed meet the same arrivals (common random numbers).
         precision: stop once half of the 95% interval is within this share of the cost.
         max_steps: the budget of steps in each lane: by default 200,000, and more for a
             slow system. A score that it cuts short is marked as not converged. One episode of
             a mission may take 10,000, or this many if that is more.
         max_seconds: also stop after so long. It never changes a score that converges.
-        lanes: how many copies of the system run side by side: 509, or fewer for a heavy system or policy.
+        lanes: how many replications run side by side: 509, or fewer for a heavy system or policy.
         marking: the environment's; by default the policy's, or that of its environment.
-        max_wait: likewise.
+        max_wait: the environment's, with the same default.
         wrappers: what stood between the environment and the policy in training: the wrapped
             environment itself, a function that wraps a single environment, a ``VecNormalize``
             or its file, or a list of these, innermost first. By default, the model's own.
@@ -126,9 +128,9 @@ def evaluate(
         def run() -> Score:
             if not (horizon or problem.is_mission):
                 return LongRunScorer(driver, request, began, seconds).run(percentiles)
-            most = (
-                budget.steps if horizon else max(problem.episode_length.most_steps, max_steps or 0)
-            )
+            most = budget.steps
+            if not horizon:
+                most = max(problem.episode_length.most_steps, max_steps or 0)
             left = max(0.0, seconds - (time.monotonic() - began))
             return EpisodeScorer(driver, request, horizon, most, left).run(percentiles)
 
@@ -142,10 +144,10 @@ def evaluate(
     if not isinstance(policy, HeldToLimits):
         score = score_of(policy, setting)
     else:
-        written = policy.as_written(problem)
-        own_setting = setting_of(written, problem, marking, max_wait, wrappers, made_for)
+        unconstrained = policy.unconstrained(problem)
+        own_setting = setting_of(unconstrained, problem, marking, max_wait, wrappers, made_for)
         try:
-            score = score_of(written, own_setting, stops_at_breach=enforce_limits)
+            score = score_of(unconstrained, own_setting, stops_at_breach=enforce_limits)
         except ClearBreach:
             score = score_of(policy.enforced(problem), setting)
     if percentiles and "age" in score.omitted:

@@ -1,4 +1,4 @@
-"""Which meter reads a problem's runs."""
+"""Chooses the estimator for each kind of problem."""
 
 from aoi_gym.scenario import load_built_in
 from aoi_gym.scenario.problem import Problem
@@ -9,6 +9,7 @@ from aoi_gym.systems.scenario import SystemScenario
 
 
 def estimator_for(scenario: Problem) -> Estimator:
+    """Make the estimator for a built-in model or for a user-defined system."""
     if isinstance(scenario, SystemScenario):
         return SystemEstimator(scenario)
     return BuiltInEstimator(load_built_in(scenario))

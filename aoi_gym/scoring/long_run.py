@@ -1,4 +1,7 @@
-"""Scoring the long run: lengthening one endless episode in each lane until its cost is known well enough."""
+"""Estimates the long-run average cost from independent replications, with sequential stopping.
+
+Each lane runs one endless episode, which is lengthened until the cost is known well enough.
+"""
 
 import time
 from collections.abc import Sequence
@@ -19,8 +22,8 @@ from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.status import UNBIASED, Limit
 from aoi_gym.systems.runtime.forcing import Forcing
 
-SETTLED_MARK = FIRST_WINDOW + 4
-"""The mark, at 16 warm-ups, from which a run may be given up or begun again with new lanes."""
+SETTLED_CHECKPOINT = FIRST_WINDOW + 4
+"""The checkpoint, at 16 warm-ups, from which a run may be abandoned or begun again with new lanes."""
 FEWEST_STEPS = 256
 """However fast its time passes, a policy is watched for so many steps before it is believed."""
 GROSS_BREACH = 0.25
@@ -28,7 +31,7 @@ GROSS_BREACH = 0.25
 
 
 class LongRunScorer:
-    """One policy's runs."""
+    """Runs one policy until its long-run score converges, or its budget ends."""
 
     def __init__(self, driver: Driver, request: Request, began: float, seconds: float) -> None:
         self.request, self.budget, self.precision = request, request.budget, request.precision
@@ -69,7 +72,7 @@ class LongRunScorer:
         return replace(score, **counts[0].fields(percentiles, counts[1], diagnosis.blind.tails))
 
     def _with_rare_events(self, diagnosis: Diagnosis, forcing: Forcing) -> Diagnosis:
-        """Force rare events in the lanes as they are, and judge the same window again."""
+        """Force rare events in the lanes as they are, and return a new diagnosis of the same window."""
         stop_at = time.monotonic() + self.seconds / 2 + 1  # it takes less, unless some effect lasts
         watched = ~diagnosis.neglect.found[: len(self.estimator.scenario)]
         stage = LongRunStage(self.driver, forcing, self.steps, self.step_time, stop_at, watched)
@@ -78,89 +81,90 @@ class LongRunScorer:
 
     def _begin(self, number: int) -> Accumulators:
         self.driver.overrides.lanes = None
-        seed = [self.seed, number]
-        accumulators = Accumulators(
-            self.estimator, self.driver, self.budget.warm_up, seed, self.request.deadline
-        )
+        warm_up, seed, deadline = self.budget.warm_up, [self.seed, number], self.request.deadline
+        accumulators = Accumulators(self.estimator, self.driver, warm_up, seed, deadline)
         self.driver.overrides.lanes = accumulators.starts == 0
         return accumulators
 
     def _share_spent(self, step: int, simulated: float) -> float:
-        """Of the budget of steps, or that of packets if more."""
+        """Return the share spent of the budget of steps, or of the budget of packets if that is more."""
         packets = simulated * self.budget.events
         return max(step, packets / PACKETS_PER_STEP) / self.budget.steps
 
     def _judge(self, window: Window, lanes_agree: bool) -> Diagnosis:
+        """Diagnose a window.
+
+        Raise ``ClearBreach`` if it clearly breaks a limit, and the request stops at that.
+        """
         self.last_diagnosis = diagnosis = Diagnosis(self.request, window, lanes_agree)
         # The first window that ends with the warm-up begins a quarter of the way through it.
         is_telling = self.request.stops_at_breach and window.start > 0.2 * self.budget.warm_up
-        if (
-            is_telling
-            and diagnosis.tallies.clear_breaches(GROSS_BREACH * (not diagnosis.is_warm)).any()
-        ):
+        share = GROSS_BREACH * (not diagnosis.is_warm)
+        if is_telling and diagnosis.tallies.clear_breaches(share).any():
             raise ClearBreach
         return diagnosis
 
     def _converge(self) -> tuple[Diagnosis, Limit | None]:
         """Lengthen a run until its score converges. Also return the limit that ended it, if one did.
 
-        Where each lane keeps a cost of its own, as nearly periodic sources keep their phases,
-        length does not help. Then further runs of the same length add their lanes to it.
+        If the lanes mix slowly, as when nearly periodic sources keep their phases, length does not help.
+        Then further runs of the same length add their lanes as more replications.
         """
         clocks = self.driver.simulator.clocks
         accumulators, runs, earlier_time = self._begin(0), 1, 0.0
         due = FIRST_WINDOW - PARTS * self.request.stops_at_breach
         earlier: Window | None = None
-        goal, diagnosis, late, are_mixed = 1.4 * accumulators.times[FIRST_WINDOW], None, False, True
+        goal = 1.4 * accumulators.times[FIRST_WINDOW]
+        diagnosis, late, lanes_agree = None, False, True
 
         for step in range(1, self.budget.steps + 1):
             self.estimator.step(self.driver)
             self.steps = step
             if step % 8:
                 continue
-            if are_mixed:
+            if lanes_agree:
                 seen = self.driver.lanes.plain.reshape(clocks.size, -1)[accumulators.starts == 0]
-                are_mixed = bool(np.all(seen == seen[0]))
+                lanes_agree = bool(np.all(seen == seen[0]))
             simulated = earlier_time + clocks.sum()
             self.step_time = simulated / clocks.size / step
             spent, elapsed = self._share_spent(step, simulated), time.monotonic() - self.began
-            late = elapsed > self.seconds and accumulators.last_mark() > 0
+            late = elapsed > self.seconds and accumulators.last_checkpoint() > 0
             if spent >= 1 or late:
                 break
             done = simulated / clocks.size / goal
             report_progress(min(1.0, max(done, spent, elapsed / max(self.seconds, 1e-9))))
-            while (
-                accumulators.last_mark() >= due
-            ):  # every mark in turn, however fast they are passed
+            while accumulators.last_checkpoint() >= due:  # each in turn, however fast they pass
                 window = accumulators.window(due)
                 if earlier is not None:
                     window = earlier.beside(window)
-                diagnosis = self._judge(window, are_mixed)
+                diagnosis = self._judge(window, lanes_agree)
                 if _is_final(diagnosis, step, due):
                     self.driver.overrides.lanes = None
                     return diagnosis, None
                 shortfall = diagnosis.error / max(diagnosis.tolerance, 1e-100)
                 if diagnosis.is_warm:
                     goal = simulated / clocks.size * max(1.4, shortfall**2)
-                if diagnosis.needs_lanes and due >= SETTLED_MARK and step >= FEWEST_STEPS:
+                if diagnosis.needs_lanes and due >= SETTLED_CHECKPOINT and step >= FEWEST_STEPS:
                     earlier, earlier_time = window, simulated
                     accumulators, runs = self._begin(runs), runs + 1
                 else:
                     earlier, due = None, due + 1
 
         self.driver.overrides.lanes = None
-        if diagnosis is None or (earlier is None and accumulators.last_mark() >= due):
-            if accumulators.last_mark() < 1:
+        if diagnosis is None or (earlier is None and accumulators.last_checkpoint() >= due):
+            if accumulators.last_checkpoint() < 1:
                 raise InputError(
                     f"almost no time passed in {step} steps; raise max_steps or max_wait"
                 )
-            diagnosis = self._judge(accumulators.window(accumulators.last_mark()), are_mixed)
+            diagnosis = self._judge(
+                accumulators.window(accumulators.last_checkpoint()), lanes_agree
+            )
         return diagnosis, Limit.SECONDS if late else Limit.STEPS
 
 
 def _is_final(diagnosis: Diagnosis, step: int, checkpoint: int) -> bool:
-    """Whether the score has converged, or has a fault that is not worth waiting out."""
+    """Return whether the score has converged, or has a fault that a longer run is unlikely to mend."""
     if not diagnosis.faults:
         return step >= FEWEST_STEPS
-    has_had_time = checkpoint >= SETTLED_MARK or diagnosis.give_up_after == checks.LATE
+    has_had_time = checkpoint >= SETTLED_CHECKPOINT or diagnosis.give_up_after == checks.LATE
     return step >= diagnosis.give_up_after and has_had_time

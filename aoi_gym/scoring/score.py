@@ -15,7 +15,7 @@ from aoi_gym.scoring.estimators.statistics import STATISTICS
 from aoi_gym.scoring.status import Limit, Status
 
 CONTRADICTION = 1.6
-"""In half-widths. A cost that equals its bound is this far below it by chance once in 1,000 scores."""
+"""The half-widths by which a cost that equals its bound falls below it once in 1,000 scores."""
 Interval = tuple[float, float]
 Plain = dict[str, Any]
 """A score as ``Score.as_dict`` gives it."""
@@ -102,7 +102,7 @@ class Score:
     unclear_limits: tuple[str, ...] = field(default=(), repr=False)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        """A score that an earlier version pickled lacks the later fields."""
+        """Restore a pickled score, with defaults for the fields that an earlier version lacked."""
         status = Status.CONVERGED if saved["converged"] else Status.IMPRECISE
         empty: dict[str, Any] = {name: {} for name in ("omitted", *_BY_KEY)}
         vars(self).update(empty | {"status": status} | saved)
@@ -124,9 +124,8 @@ class Score:
 
     def _ratio(self) -> tuple[float, Interval]:
         if self.horizon:
-            raise InputError(
-                f"there is no ratio, as {over_horizon(self.horizon)}; leave out horizon"
-            )
+            reason = over_horizon(self.horizon)
+            raise InputError(f"there is no ratio, as {reason}; leave out horizon")
         if not self.feasible:
             raise InputError(f"there is no ratio, as the policy {breach(self._plain())}")
         if not (best := _positive(self._bounds())):
@@ -142,12 +141,12 @@ class Score:
         return bounds
 
     def checked_against(self, bounds: Mapping[str, Bound]) -> "Score":
-        """The same score, but not converged if it lies below one of the bounds."""
+        """Return this score, marked as not converged if it lies below one of the lower bounds."""
         changes = _contradiction(self._plain(), bounds)
         return replace(self, **changes) if changes else self
 
     def out_of_time(self) -> "Score":
-        """This score as the result of a run that a time limit stopped, which never converges."""
+        """Return this score as the result of a run that a time limit stopped, which never converges."""
         status = Status.TOO_SHORT if self.converged else self.status
         note = "; ".join(filter(None, ["time ran out" * self.converged, self.note]))
         return replace(self, converged=False, note=note, status=status, stopped_by=Limit.SECONDS)
@@ -164,7 +163,7 @@ class Score:
         return max(0.0, self.cost - charges) if charges else self.cost
 
     def _repr_html_(self) -> str:
-        """For notebooks: the cost, and a row for each source."""
+        """Return a table for notebooks: the cost, and a row for each source."""
         if not self.warmed_up:
             return html_table(f"no cost on {self.scenario.name}: {self.note}", [])
         rows = [{"source": name} for name in self.scenario.names]
@@ -199,10 +198,8 @@ class Score:
         found |= {"feasible": self.feasible, "broken_limits": self.broken_limits}
         found |= {"unclear_limits": self.unclear_limits, "replaced_share": self.replaced_share}
         found |= {"converged": self.converged, "note": self.note, "status": str(self.status)}
-        found |= {
-            "stopped_by": self.stopped_by and str(self.stopped_by),
-            "omitted": dict(self.omitted),
-        }
+        found["stopped_by"] = self.stopped_by and str(self.stopped_by)
+        found["omitted"] = dict(self.omitted)
         if self.horizon or self.scenario.is_mission:
             found |= {name: getattr(self, name) for name in _OF_EPISODES}
         if self.made_for is not None:
@@ -210,7 +207,7 @@ class Score:
         return found if self.deadline is None else found | {"deadline": self.deadline}
 
     def as_dict(self, *, ratio: bool = True) -> Plain:
-        """The score as plain data for JSON. Its ``ratio`` needs the lower bound, which may be slow."""
+        """Return the score as plain data for JSON. Its ``ratio`` needs the lower bound, which may be slow."""
         if not ratio:
             return self._plain()
         bounds = self._bounds()
@@ -218,29 +215,30 @@ class Score:
 
 
 def is_feasible(score: Plain) -> bool:
-    """Scores that were stored before there were limits do not say."""
+    """Return whether a score keeps its limits. One that was stored before there were limits does."""
     return bool(score.get("feasible", True))
 
 
 def breach(score: Plain) -> str:
-    """The limits that a score breaks, as the end of a sentence about its policy."""
+    """Return the limits that a score breaks, as the end of a sentence about its policy."""
     broken = list(score["broken_limits"])
     return f"breaks {'the limit' if len(broken) == 1 else 'the limits'} {some_of_many(broken)}"
 
 
 def over_horizon(horizon: float) -> str:
+    """Return the reason why a score over a finite horizon has no ratio, for messages."""
     return (
         f"costs are over the first {horizon:g} units of time, and bounds hold only in the long run"
     )
 
 
 def _is_bounded(score: Plain) -> bool:
-    """Whether it has a cost for which the bounds hold."""
+    """Return whether a score has a cost for which the lower bounds hold."""
     return score["cost"] is not None and is_feasible(score) and not score.get("horizon")
 
 
 def _positive(bounds: Mapping[str, Bound]) -> Bound | None:
-    """The best bound, if a cost can be divided by it."""
+    """Return the best bound, if a cost can be divided by it."""
     best = best_of(bounds)
     return best if best is not None and best > 0 else None
 
@@ -252,16 +250,16 @@ def _ratio(cost: float, error: float, bound: Bound) -> tuple[float, Interval]:
 
 
 def _is_below(score: Plain, bound: Bound) -> bool:
-    """Whether by more than chance explains."""
+    """Return whether a score lies below a bound by more than its sampling error explains."""
     if not _is_bounded(score):
         return False
     cost = score["cost"]
-    chance = CONTRADICTION * math.hypot(score["ci95"][1] - cost, bound.error)
-    return bound - cost > chance + 1e-12 * abs(bound)
+    margin = CONTRADICTION * math.hypot(score["ci95"][1] - cost, bound.error)
+    return bound - cost > margin + 1e-12 * abs(bound)
 
 
 def _contradiction(score: Plain, bounds: Mapping[str, Bound]) -> Plain:
-    """What changes in a score that lies below a bound; nothing if it does not, or says so already."""
+    """Return the fields to change in a score that lies below a bound; none if it does not, or says so."""
     above = [bound for bound in bounds.values() if _is_below(score, bound)]
     if not above or score.get("status") == Status.BELOW_BOUND:
         return {}
@@ -274,7 +272,7 @@ def _contradiction(score: Plain, bounds: Mapping[str, Bound]) -> Plain:
 
 
 def standing(bounds: Mapping[str, Bound], scores: Iterable[Plain], name: str) -> dict[str, Bound]:
-    """The bounds, without the one that a system declares if a converged score lies below it."""
+    """Return the bounds, without the one that a system declares if a converged score lies below it."""
     proved = {key: bound for key, bound in bounds.items() if key != "own"}
     for score in scores if "own" in bounds else ():
         is_achieved = score.get("converged") and not _contradiction(score, proved)
@@ -286,7 +284,7 @@ def standing(bounds: Mapping[str, Bound], scores: Iterable[Plain], name: str) ->
 
 
 def against_bounds(score: Plain, bounds: Mapping[str, Bound]) -> Plain:
-    """``Score.as_dict`` with the ratio to the best bound and its interval; None without one.
+    """Return a plain score with its ratio to the best bound and that ratio's interval, or None for both.
 
     A score that breaks a limit has no ratio, and may well lie below the bounds.
 

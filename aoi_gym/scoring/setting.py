@@ -25,13 +25,8 @@ _HARMLESS = {
     *("Autoreset", "CenteredReward", "DictInfoToList", "HumanRendering", "Monitor"),
     *("NormalizeReward", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "TimeLimit", "VecCheckNan", "VecMonitor"),
-    *(
-        "VecVideoRecorder",
-        "VectorCenteredReward",
-        "PricedTallies",
-        "VectorPricedTallies",
-        "SB3VecEnvWrapper",
-    ),
+    *("VecVideoRecorder", "VectorCenteredReward", "PricedTallies", "VectorPricedTallies"),
+    "SB3VecEnvWrapper",
 }
 """The wrappers, besides those of rewards, that change neither observations nor actions."""
 _LIBRARIES = "aoi_gym", "gymnasium", "stable_baselines3", "rl_zoo3", "supersuit"
@@ -42,6 +37,8 @@ _HIDDEN = (
 
 
 class Setting(NamedTuple):
+    """The environment in which a policy is to be scored."""
+
     scenario: Problem
     marking: MarkingLike
     max_wait: float | None
@@ -50,7 +47,7 @@ class Setting(NamedTuple):
 
 
 def _is_harmless(kind: type) -> bool:
-    """Whether a class of wrapper surely changes neither observations nor actions nor masks."""
+    """Return whether a class of wrapper surely changes neither observations nor actions nor masks."""
     if kind.__name__ in _HARMLESS and package_of(kind) in _LIBRARIES:
         return True
     for of_rewards in (gym.RewardWrapper, gym.vector.VectorRewardWrapper):
@@ -66,7 +63,10 @@ def _subclasses(kind: type) -> list[type]:
 
 
 def _check_remote_wrappers(env: Any) -> None:
-    """Only their names can be had safely: an environment that will not pickle kills its process."""
+    """Refuse a ``SubprocVecEnv`` unless all its wrappers are harmless.
+
+    Only their names can be had safely: an environment that will not pickle kills its process.
+    """
     known = _subclasses(gym.Wrapper)
     for chain in set(env.env_method("__str__")):  # as in <Monitor<CenteredReward<AoIEnv...>>>
         for name in chain.partition("<AoIEnv")[0].split("<")[1:]:
@@ -76,7 +76,7 @@ def _check_remote_wrappers(env: Any) -> None:
 
 
 def _inner(env: Any) -> Any:
-    """The environment inside a wrapper, or the first of those inside a vector; else None."""
+    """Return the environment inside a wrapper, or the first of those inside a vector; else None."""
     inside = vars(env)
     if "remotes" in inside:  # SubprocVecEnv
         _check_remote_wrappers(env)
@@ -101,7 +101,7 @@ def _inner(env: Any) -> Any:
 
 
 def _unwrap(env: Any) -> tuple[Lanes | None, list[Any]]:
-    """Our environment at the core, if there is one, and the wrappers that matter around it."""
+    """Return our environment at the core, if there is one, and the wrappers that matter around it."""
     wrappers: list[Any] = []
     while env is not None and not isinstance(env, Lanes):
         wraps = isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in vars(env)
@@ -127,7 +127,7 @@ def _is_environment(thing: Any) -> bool:
 
 
 def saw_normalized(model: Any) -> bool | None:
-    """Whether a loaded model was given normalised observations, by its last ones; None if unsure.
+    """Infer from a loaded model's last observations whether they were normalised; None if unsure.
 
     Normalising puts about half of all numbers below 0, where ours never are.
     """
@@ -152,7 +152,7 @@ def _check_statistics(model: Any) -> None:
 
 
 def _made_for(policy: Any, home: Lanes | None, scenario: Problem, given: Any) -> Problem | None:
-    """Another system of the same shape, if the caller, the policy or its environment names one."""
+    """Return the other scenario, of the same shape, that the caller, the policy or its environment names."""
     if given is not None:
         check_same_shape(found := load_scenario(given), scenario)
     else:
@@ -172,7 +172,7 @@ def setting_of(
     wrappers: Any = None,
     made_for: ScenarioLike | None = None,
 ) -> Setting:
-    """What the caller gave; failing that, what the policy says, or the environment that it holds."""
+    """Resolve a policy's setting: from the arguments, or else the policy, or else its environment."""
     own_env = policy.get_env() if hasattr(policy, "get_env") else None
     wrappers = getattr(policy, "wrappers", None) if wrappers is None else wrappers
     given = [own_env] if wrappers is None else wrappers
@@ -190,13 +190,9 @@ def setting_of(
     scenario = load_scenario(scenario)
     if marking is None:
         marking = getattr(policy, "marking", None)
-    has_own_marking = (
-        home
-        and home.marking
-        and home.marking != resolve_marking(None, load_built_in(home.scenario))
-    )
-    if marking is None and home and has_own_marking:
-        marking = home.marking
+    if marking is None and home and home.marking:
+        is_usual = home.marking == resolve_marking(None, load_built_in(home.scenario))
+        marking = None if is_usual else home.marking
     if max_wait is None:
         max_wait = getattr(policy, "max_wait", None)
     if max_wait is None and home and home.max_wait:
@@ -228,7 +224,7 @@ def setting_of(
 
 
 def _core_of(env: Any) -> Lanes | None:
-    """Our environment at the core of a model's, whether or not its wrappers can be read."""
+    """Return our environment at the core of a model's, whether or not its wrappers can be read."""
     if env is None:
         return None
     while "venv" in vars(env):

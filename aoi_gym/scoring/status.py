@@ -26,7 +26,7 @@ UNBIASED = Status.CONVERGED, Status.IMPRECISE, Status.TOO_SHORT, Status.NO_COSTL
 
 
 class Limit(StrEnum):
-    """``Score.stopped_by``: what to raise, to let a run go on that more of it would help."""
+    """``Score.stopped_by``: the budget that ended a run which would gain from going on."""
 
     STEPS = "max_steps"
     SECONDS = "max_seconds"
@@ -41,7 +41,7 @@ class Fault(NamedTuple):
     Attributes:
         words: the note. If the fault ``needs_time``, they follow "the budget ended".
         needs_time: whether a longer run is likely to mend it.
-        give_up_after: after so many steps, a run that still has it is not worth going on with.
+        give_up_after: after so many steps, a run that still has it is abandoned.
     """
 
     status: Status
@@ -50,4 +50,5 @@ class Fault(NamedTuple):
     give_up_after: float = float("inf")
 
     def note(self, limit: Limit) -> str:
+        """Return the fault in words, given the budget that ended the run."""
         return f"{_ENDINGS[limit]} {self.words}".strip() if self.needs_time else self.words

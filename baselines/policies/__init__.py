@@ -1,1 +1,1 @@
-"""The written policies: short NumPy rules that see only what a learner sees."""
+"""The baselines that need no training run: heuristics, solved policies and lookahead."""

@@ -30,12 +30,18 @@ def _thread_pools() -> Any:
 
 
 def few_threads() -> Any:
-    """Small products gain nothing from threads, and wait for them on a busy machine."""
+    """Return a context in which BLAS uses one thread.
+
+    Small products gain nothing from threads, and wait for them on a busy machine.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def remembered(state: Any, episode_start: Any, last_state: Any, lanes: int) -> Any:
-    """The state for ``predict``. A caller that passes neither argument gets the last one, if it fits."""
+    """Return the state for ``predict``.
+
+    A caller that passes neither argument gets the last one, if it fits.
+    """
     if state is not None or episode_start is not None or last_state is None:
         return state
     rows = last_state[0] if isinstance(last_state, tuple) else last_state
@@ -43,10 +49,12 @@ def remembered(state: Any, episode_start: Any, last_state: Any, lanes: int) -> A
 
 
 class VirtualQueues(NamedTuple):
-    """What a policy under limits is told before it acts. See ``queues.py``."""
+    """What a policy under limits is told before it acts. See ``constraints/virtual_queues.py``."""
 
-    amounts: np.ndarray  # (L, K) in units of the most that one action adds
-    pressures: np.ndarray  # (L, levers) what each would add to the debts, weighted by their sizes
+    amounts: np.ndarray  # (L, K) the queues' lengths, in units of the most that one action adds
+    pressures: (
+        np.ndarray
+    )  # (L, levers) what each would add to the queues, weighted by their lengths
     held: np.ndarray | None  # (L, N) the sources that may not send now
     is_replaced: np.ndarray  # (L,) set where that changes the policy's action
 
@@ -65,11 +73,11 @@ class Policy:
     knows_model: ClassVar[bool] = True
     """Whether it is more than a network. A learner that makes one is on the model's track."""
     keeps_limits = False
-    """Whether it does so by itself, and needs no debts."""
+    """Whether it keeps the limits by itself, and needs no virtual queues."""
     credit: Any = 8.0
-    """How far a debt may fall below 0, so that what was saved can be spent in a burst."""
+    """How far a virtual queue may fall below 0, so that what was saved can be spent in a burst."""
     ceiling = 0.0
-    """The debt past which its actions are replaced."""
+    """The length of a virtual queue past which its actions are replaced."""
     queues: VirtualQueues | None = None
 
     def __init__(self, scenario: ScenarioLike) -> None:
@@ -82,33 +90,37 @@ class Policy:
 
     @classmethod
     def suits(cls, scenario: Problem) -> bool:
+        """Return whether the policy can run on the scenario."""
         return not cls.why_not(scenario)
 
     @classmethod
     def why_not(cls, scenario: Problem) -> str:
-        """What the scenario is, that this policy does not suit; or nothing."""
+        """Say why the policy does not suit a scenario, as words that follow "which is"; or return ""."""
         return cls.lacks(scenario) or cls.obstacle(scenario)
 
     @classmethod
     def lacks(cls, scenario: Problem) -> str:
-        """The same, as far as its ``needs`` and ``models`` tell."""
+        """Say what the scenario lacks of the policy's ``needs`` and ``models``, or return ""."""
         if missing := [need for need in cls.needs if need not in scenario.offers]:
             return f"{scenario.model}, without {missing[0]}"
         return "" if cls.models is None or scenario.model in cls.models else scenario.model
 
     @classmethod
     def obstacle(cls, scenario: Problem) -> str:
-        """The same, for a scenario that meets its needs."""
+        """Say why the policy cannot run on a scenario that meets its needs, or return "".
+
+        This may run a solver.
+        """
         return ""
 
     @classmethod
     def likely_obstacle(cls, scenario: Problem) -> str:
-        """The same, as far as can be told without solving."""
+        """Return ``obstacle``, as far as can be told without solving."""
         return cls.obstacle(scenario)
 
     @classmethod
     def slowness(cls, scenario: Problem) -> str:
-        """What the scenario is, if the policy is so slow there that it runs only when it is named."""
+        """Say what makes the policy so slow on a scenario that it runs only when named, or return ""."""
         return f"of over {cls.usual_sources} sources" if len(scenario) > cls.usual_sources else ""
 
     def reseed(self, seed: int) -> None:
@@ -116,7 +128,7 @@ class Policy:
         self.rng = np.random.default_rng([seed, 2])
 
     def act(self, seen: Any) -> np.ndarray:
-        """The (L,) actions for a batch of observations, whose per-source views are (L, N)."""
+        """Return the (L,) actions for a batch of observations, whose per-source views are (L, N)."""
         raise NotImplementedError
 
     def thin_dense_sources(self) -> None:
@@ -125,7 +137,7 @@ class Policy:
         self.marking = Marking(least_gap=cycle / 200 * (gaps < cycle / 1000))
 
     def best(self, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-        """The eligible source of the highest priority (the first, of equals), or else wait.
+        """Return the eligible source of the highest priority (the first, of equals), or else wait.
 
         With several channels it is (L, C): the next best go on the other channels.
         """
@@ -137,7 +149,7 @@ class Policy:
         return self
 
     def unheld(self) -> Any:
-        """Which sources their debts allow to send."""
+        """Return which sources their virtual queues allow to send: an (L, N) mask, or True for all."""
         return True if not self.queues or self.queues.held is None else ~self.queues.held
 
     def _among_unheld(
@@ -163,11 +175,11 @@ class Policy:
         return np.any(both[0] != both[1], axis=1)
 
     def ready(self, seen: Any) -> np.ndarray:
-        """Which sources have a packet to send, as far as can be seen, and the energy for it."""
+        """Return which sources have a packet to send, as far as can be seen, and the energy for it."""
         return self.scenario.policy_view.ready(seen)
 
     def draw(self, odds: np.ndarray) -> np.ndarray:
-        """A source in proportion to each row of ``odds``, or wait where a row is all 0."""
+        """Draw a source in proportion to each row of ``odds``, or wait where a row is all 0."""
         return in_proportion(odds, self.rng.random(len(odds)))
 
     def predict(
@@ -177,7 +189,7 @@ class Policy:
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """The action for one observation or a batch. A randomised policy stays randomised."""
+        """Return the action for one observation or a batch, and a state. A random policy stays random."""
         view = self.scenario.policy_view
         seen = view.read(np.atleast_2d(observation), aoi_gym.features)
         actions = view.as_actions(self.act(seen), seen, self.preempts)
@@ -186,7 +198,7 @@ class Policy:
     def make_env(
         self, num_envs: int | None = None, **kwargs: Any
     ) -> gym.Env | gym.vector.VectorEnv:
-        """The policy's environment, with its marking rule: a vector one if ``num_envs`` is given."""
+        """Make the policy's environment, with its marking rule: a vector one if ``num_envs`` is given."""
         kwargs = {"marking": self.marking, "max_wait": getattr(self, "max_wait", None)} | kwargs
         if num_envs is None:
             env: Any = aoi_gym.make(self.scenario, **kwargs)

@@ -48,20 +48,22 @@ class Catalog:
         self.forms = forms
 
     def with_form(self, name: str, form: type[Policy], after: str) -> "Catalog":
+        """Return a catalog with one more baseline, placed after the one named ``after``."""
         items = list(self.forms.items())
         items.insert(list(self.forms).index(after) + 1, (name, (form,)))
         return Catalog(dict(items))
 
     def form(self, name: str, scenario: Problem) -> type[Policy]:
-        return next(
-            (form for form in self.forms[name] if not form.lacks(scenario)), self.forms[name][0]
-        )
+        """Return the first class of this name whose needs the scenario meets, or else its first class."""
+        forms = self.forms[name]
+        return next((form for form in forms if not form.lacks(scenario)), forms[0])
 
     def is_baseline(self, name: str, scenario: Problem) -> bool:
+        """Return whether a name is that of a baseline, or of one of the scenario's own rules."""
         return name in self.forms or name in scenario.own_rules
 
     def _reasons(self, scenario: Problem) -> dict[str, str]:
-        """For each that is meant for this kind of scenario, why it is left out; or nothing."""
+        """Return, for each baseline that is meant for this kind of scenario, why it is left out, or ""."""
         found = {}
         for name in (name for name in self.forms if name not in scenario.own_rules):
             if not (form := self.form(name, scenario)).lacks(scenario):
@@ -71,17 +73,16 @@ class Catalog:
         return found
 
     def names(self, scenario: Problem) -> list[str]:
-        return [
-            *scenario.own_rules,
-            *(name for name, why in self._reasons(scenario).items() if not why),
-        ]
+        """List the scenario's own rules, and then the baselines that suit it and are not slow."""
+        suited = [name for name, why in self._reasons(scenario).items() if not why]
+        return [*scenario.own_rules, *suited]
 
     def left_out(self, scenario: Problem) -> dict[str, str]:
-        """Why ``names`` lacks each baseline that is meant for this kind of scenario."""
+        """Return why ``names`` lacks each baseline that is meant for this kind of scenario."""
         return {name: why for name, why in self._reasons(scenario).items() if why}
 
     def lookup(self, name: str, scenario: ScenarioLike) -> Callable[..., Policy]:
-        """What makes a baseline from the scenario, if it suits."""
+        """Return what makes a baseline from the scenario. Raise an ``InputError`` if it does not suit."""
         scenario = load_scenario(scenario)
         if name in scenario.own_rules:
             return partial(OwnRule, name=name)
@@ -95,6 +96,7 @@ class Catalog:
         return self.form(name, scenario)
 
     def make(self, name: str, scenario: Problem, effort: float = 1) -> Policy:
+        """Make a baseline for a scenario, with virtual queues if it needs them to keep the limits."""
         maker = self.lookup(name, scenario)
         note_use_of_model("a baseline")
         with aside():  # some are tuned by simulation

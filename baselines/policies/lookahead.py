@@ -19,30 +19,29 @@ from aoi_gym.scenario.problem import Problem, Trait
 from baselines.policies.base import Policy
 
 USUAL_WORK = 1e5
-"""With more for one decision, a score would not fit the time of ``compare``."""
+"""The most work for one decision at which a score still fits the time of ``compare``."""
 BATCH_WORK = 3e5
-"""For one decision in every lane of a score."""
+"""The work that one decision may take over all the lanes of a score."""
 MOST_NUMBERS = 5000
-"""In one state."""
+"""The most numbers that one state may have."""
 
 
 @lru_cache(maxsize=8)
 def _decision_work(scenario: Problem) -> float:
-    """It is kept, since one command lists the baselines several times."""
+    """Return the work of one decision. It is cached, since one command lists the baselines several times."""
     return Planner(scenario).decision_work
 
 
 def _values(scenario: Problem, effort: float, seed: int) -> tuple[Values, bool]:
-    """What ``learn`` gives. It is kept on disk."""
+    """Return the learned values, and whether they beat random actions. They are cached on disk."""
     memo = Memo("lookahead", [scenario.fingerprint, effort, seed])
     if (saved := memo.read()) and (arrays := memo.read_arrays()):
         return Values(entries=arrays["entries"], prices=arrays["prices"], **saved[0]), saved[1]
     values, is_sound = learn(scenario, effort, seed)
     arrays = {"entries": values.entries, "prices": values.prices}
     memo.write_arrays(arrays)
-    memo.write(
-        [{key: part for key, part in values._asdict().items() if key not in arrays}, is_sound]
-    )
+    others = {key: part for key, part in values._asdict().items() if key not in arrays}
+    memo.write([others, is_sound])
     return values, is_sound
 
 
@@ -50,7 +49,7 @@ class Lookahead(Policy):
     """Takes the action with the least cost plus learned value, by trying each on the system's own step."""
 
     needs = (Trait.STEPPING,)
-    # A debt of this credit doubles its limit's price.
+    # A virtual queue as long as this credit about doubles its limit's price.
     credit, ceiling = 16.0, 64.0
 
     def __init__(self, scenario: ScenarioLike, effort: float = 1, seed: int = 0) -> None:
@@ -70,12 +69,10 @@ class Lookahead(Policy):
 
     @property
     def most_lanes(self) -> float:
-        """Every lane of a score must warm up, which takes long where decisions are slow."""
-        return (
-            math.inf
-            if self.scenario.is_mission
-            else max(31, BATCH_WORK / self.planner.decision_work)
-        )
+        """The most lanes for a score. Each must warm up, which takes long where decisions are slow."""
+        if self.scenario.is_mission:
+            return math.inf
+        return max(31, BATCH_WORK / self.planner.decision_work)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: part for name, part in vars(self).items() if name != "planner"}
@@ -105,7 +102,7 @@ class Lookahead(Policy):
         return "of many actions and fields" if _decision_work(scenario) > USUAL_WORK else ""
 
     def _prices(self, lanes: int) -> np.ndarray:
-        """A debt raises its limit's price, and a saving lowers it."""
+        """Return each lane's Lagrange multipliers, which rise and fall with its virtual queues."""
         prices = self.values.prices
         if not self.queues:
             return np.tile(prices, (lanes, 1))

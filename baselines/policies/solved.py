@@ -15,7 +15,7 @@ from baselines.policies.base import Policy, remembered
 class Whittle(Policy):
     """Serves the sources whose attempt is worth most, if it is worth anything."""
 
-    # A debt of this credit raises its limit's price by the price's own scale.
+    # A virtual queue as long as this credit raises its limit's price by the price's own scale.
     credit, ceiling = 32.0, 128.0
 
     def __init__(self, scenario: ScenarioLike) -> None:
@@ -40,9 +40,8 @@ class Whittle(Policy):
         return sources.likely_obstacle() if sources else ""
 
     def act(self, seen: Any) -> np.ndarray:
-        advantages = self.advantages(
-            seen, self.queues.amounts / self.credit if self.queues else None
-        )
+        queues = self.queues.amounts / self.credit if self.queues else None
+        advantages = self.advantages(seen, queues)
         return self.best(advantages, self.ready(seen) & (advantages > 0))
 
 
@@ -84,15 +83,14 @@ class Optimal(Policy):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """It has a ``state`` only where it must tell apart states whose observations are equal."""
+        """Return the actions, with a state only where it must tell apart states of equal observations."""
         if not getattr(self.decide, "has_memory", False):
             return super().predict(observation)
         lanes = len(np.atleast_2d(observation))
         pairs = remembered(state, episode_start, self.last_state, lanes)
         pairs = np.full(lanes, AT_START) if pairs is None else pairs
-        self.decide.last_pairs = np.where(
-            False if episode_start is None else episode_start, AT_START, pairs
-        )
+        are_new = False if episode_start is None else episode_start
+        self.decide.last_pairs = np.where(are_new, AT_START, pairs)
         actions, _ = super().predict(observation)
         self.last_state = self.decide.last_pairs
         return actions, self.last_state

@@ -1,4 +1,4 @@
-"""Scoring agents, each of which is given only what it sees."""
+"""Adapters for multi-agent systems, in which each agent's policy gets only its own observation."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,10 @@ from aoi_gym.scenario.problem import Problem
 
 
 def seating(policy: Any, scenario: Problem, central: bool | None) -> tuple[list[Any], bool]:
-    """The policies, and whether they act for single agents. Then there is one for all, or one each."""
+    """Return the list of policies, and whether they act for single agents rather than centrally.
+
+    Policies for single agents are either one that all share, or one for each agent.
+    """
     if not scenario.agents:
         return [policy], False
     if isinstance(policy, Mapping):
@@ -40,19 +43,13 @@ class AgentsAsLanes:
         self.num_envs, self.masks_for = env.num_envs * env.scenario.agents, view.masks_in
 
     def reset(self, seed: int | None) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start a new episode in every lane, and return each agent's observation."""
         return self.scenario.policy_view.split(self.env.reset(seed=seed)[0]), {}
 
     def step(self, actions: Any) -> tuple:
-        """The endings and the tallies are given by lane, and not by agent."""
+        """Step every lane. Observations, rewards and durations are by agent; the rest stays by lane."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        rewards = np.repeat(rewards, self.scenario.agents)
-        durations = np.repeat(
-            of_steps(info, "duration", (self.env.num_envs,)), self.scenario.agents
-        )
-        return (
-            self.scenario.policy_view.split(observations),
-            rewards,
-            terminated,
-            truncated,
-            info | {"duration": durations},
-        )
+        agents = self.scenario.agents
+        durations = np.repeat(of_steps(info, "duration", (self.env.num_envs,)), agents)
+        seen, rewards = self.scenario.policy_view.split(observations), np.repeat(rewards, agents)
+        return seen, rewards, terminated, truncated, info | {"duration": durations}

@@ -9,6 +9,7 @@ from aoi_gym.scenario.problem import Problem
 
 
 def check_same_shape(made_for: Problem, scenario: Problem) -> None:
+    """Raise an ``InputError`` unless a policy that was made for one scenario can act in the other."""
     if made_for.outline != scenario.outline:
         raise InputError(
             f"this policy was made for scenario {made_for.name!r}, which has another shape than "
@@ -18,7 +19,9 @@ def check_same_shape(made_for: Problem, scenario: Problem) -> None:
 
 
 def in_units_of(made_for: Problem, env: AoIVectorEnv) -> Any:
-    """Let the environment show times in the unit of ``made_for``. Returns what a policy then takes it for.
+    """Make the environment show times in the unit of ``made_for``, and return a stand-in for it.
+
+    The stand-in has ``made_for`` as its scenario, and is for the policy's ``check_fit``.
 
     A ``System`` needs no change, since its observations are never scaled.
     """

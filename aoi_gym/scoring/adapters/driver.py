@@ -1,4 +1,4 @@
-"""Letting any kind of policy drive all the lanes of an environment."""
+"""Runs a policy of any form on all the lanes (sub-environments) of a vector environment."""
 
 import inspect
 import sys
@@ -23,14 +23,14 @@ Result = TypeVar("Result")
 
 
 def owner_of(policy: Any) -> Any:
-    """The model, if what was given is its method ``predict``."""
+    """Return the model if ``policy`` is its bound method ``predict``, and otherwise ``policy`` itself."""
     is_predict = inspect.ismethod(policy) and policy.__name__ == "predict"
     return policy.__self__ if is_predict else policy
 
 
 @contextmanager
 def _seeded_torch(seed: int) -> Iterator[None]:
-    """A model that draws its actions does so from torch's generator, which is then put back."""
+    """Seed torch's generator, from which a model samples its actions, and restore it after the block."""
     if torch := sys.modules.get("torch"):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
@@ -40,7 +40,7 @@ def _seeded_torch(seed: int) -> Iterator[None]:
 
 
 def _if_shown_plainly(learned: Any, space: Any) -> Actions | None:
-    """The actions of a space, if a policy learned them in another form, as ``AoIVecEnv`` shows it."""
+    """Return the ``Actions`` of a space if the policy learned its plain form, as ``AoIVecEnv`` shows it."""
     if learned is None or learned == space or isinstance(space, spaces.Box):
         return None
     with suppress(InputError):
@@ -49,7 +49,7 @@ def _if_shown_plainly(learned: Any, space: Any) -> Actions | None:
 
 
 class _Seat:
-    """Asks one policy for its actions in some ``rows`` of the lanes."""
+    """The adapter of one policy, whose ``act`` gives the actions for some ``rows`` of the observations."""
 
     def __init__(
         self,
@@ -70,10 +70,10 @@ class _Seat:
         )
         for name in ["observation_space"] + ([] if self.own_actions else ["action_space"]):
             space, wanted = getattr(policy, name, None), getattr(self.lanes, name)
+            if space is None:
+                continue
             # In a changed system a field may have another range.
-            if space is not None and (
-                space.shape != wanted.shape if is_changed else space != wanted
-            ):
+            if (space.shape != wanted.shape) if is_changed else (space != wanted):
                 raise InputError(
                     f"the policy's {name} is {space}, but scenario {env.scenario.name!r} has "
                     f"{wanted}; score it on a scenario with the model and number of sources that "
@@ -93,20 +93,19 @@ class _Seat:
             raise InputError(message)
 
     def _from_predict(self) -> Callable[[np.ndarray], Any]:
+        """Return a function from observations to actions that calls ``predict`` and keeps its state."""
         policy, space = self.policy, self.lanes.action_space
         masked = "action_masks" in inspect.signature(policy.predict).parameters
         masked &= space.dtype is not None and space.dtype.kind in "iu"
 
         def predict(observations: np.ndarray) -> Any:
             count = len(np.atleast_2d(observations))
-            starts = np.full(
-                count, self.starting if np.size(self.starting) in (1, count) else False
-            )
+            starts = self.starting if np.size(self.starting) in (1, count) else False
             masks = {"action_masks": self.lanes.action_masks()[self.rows]} if masked else {}
             answer = policy.predict(
                 observations,
                 state=self.state,
-                episode_start=starts,
+                episode_start=np.full(count, starts),
                 deterministic=self.deterministic,
                 **masks,
             )
@@ -133,7 +132,7 @@ class _Seat:
         return act
 
     def _from_module(self, torch: Any) -> Callable[[np.ndarray], Any]:
-        """The greedy policy of a network that gives a number for each action, or else the action."""
+        """Return a torch module's policy: greedy if it gives a number for each action, or else its output."""
         module, space = self.policy, self.lanes.action_space
         is_whole = isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
         actions = Actions(space) if is_whole else None
@@ -152,9 +151,7 @@ class _Seat:
             if actions is None or outputs.dtype.kind != "f":
                 return outputs
             if actions.size > 1 and outputs.shape[-2:] == (actions.size, actions.options.max()):
-                outputs = outputs.reshape(
-                    *outputs.shape[:-2], -1
-                )  # it had a row for each component
+                outputs = outputs.reshape(*outputs.shape[:-2], -1)  # a row for each component
             if outputs.shape[-1:] != (actions.mask_size,):
                 return outputs
             best = actions.best(outputs.reshape(-1, actions.mask_size))
@@ -164,7 +161,7 @@ class _Seat:
 
 
 class Driver:
-    """Shows a policy the lanes as its ``wrappers`` would, and takes the actions that it gives.
+    """Steps an environment under a policy, which sees the lanes through its ``wrappers``.
 
     Where a system has agents, each is shown as a lane of its own, unless the policy is ``central``.
     """
@@ -186,16 +183,15 @@ class Driver:
         policies, by_agent = seating(policy, env.scenario, central)
         is_endless = not (has_horizon or env.scenario.is_mission)
         self.lanes = WrappedLanes(AgentsAsLanes(env) if by_agent else env, wrappers, is_endless)
-        shown, count = in_units_of(made_for, env) if made_for else env, len(policies)
+        shown = in_units_of(made_for, env) if made_for else env
+        count, is_changed = len(policies), bool(made_for)
         self.seats = [
-            _Seat(
-                each, self.lanes, slice(number, None, count), shown, deterministic, bool(made_for)
-            )
+            _Seat(each, self.lanes, slice(number, None, count), shown, deterministic, is_changed)
             for number, each in enumerate(policies)
         ]
 
     def drive(self, run: Callable[[], Result]) -> Result:
-        """Call ``run``, and call it again if a policy turns out to need one lane at a time."""
+        """Seed the policies and return ``run()``, starting again if one turns out to mishandle batches."""
         while True:
             for number, seat in enumerate(self.seats):
                 if hasattr(seat.policy, "reseed"):  # each agent has draws of its own
@@ -208,25 +204,25 @@ class Driver:
                 continue
 
     def reset(self, seed: Any) -> None:
+        """Start a new episode in every lane, and clear the policies' recurrent states."""
         for seat in self.seats:
             seat.state, seat.starting = None, True
         self.observations = self.lanes.reset(seed)
         self.restarting = None
 
     def step(self) -> np.ndarray:
-        """Take one decision in each lane. Returns which lanes' episodes have ended."""
+        """Take one decision in each lane, and return which lanes' episodes have ended."""
         actions: Any = [seat.act(self.observations[seat.rows]) for seat in self.seats]
         if len(actions) > 1:
-            actions = [
-                np.stack([np.reshape(part, (self.simulator.lanes, -1)) for part in actions], axis=1)
-            ]
+            parts = [np.reshape(part, (self.simulator.lanes, -1)) for part in actions]
+            actions = [np.stack(parts, axis=1)]
         self.actions = actions[0]
         self.observations, ended = self.lanes.step(self.actions)
         self._note_starts(ended)
         return ended
 
     def answer(self, plain: np.ndarray, starting: Any) -> np.ndarray:
-        """A lone policy's actions for these observations, where something else steps the lanes."""
+        """Return a single policy's actions for unwrapped observations, without stepping the lanes."""
         (seat,), lanes = self.seats, self.lanes
         lanes.plain = observations = plain
         seat.starting, is_first = starting, bool(np.all(starting))
@@ -241,7 +237,7 @@ class Driver:
         return np.asarray(actions)
 
     def _note_starts(self, ended: np.ndarray) -> None:
-        """A lane that has ended restarts in the next step. Its policy begins anew before both."""
+        """Set each policy's ``episode_start``, which holds when a lane ends and once it has restarted."""
         restarted, self.restarting = self.restarting, ended if np.count_nonzero(ended) else None
         for seat in self.seats:
             seat.starting = False

@@ -1,7 +1,7 @@
-"""Asking a user's function for every lane's action, without changing the policy that it is.
+"""Calls a user's policy function for every lane, in batches only where that gives the same policy.
 
 A function that was written for one observation may accept a batch and answer it wrongly, and one
-with memory would share that memory among all the lanes. Both are found by asking it questions.
+with memory would share that memory among all the lanes. Both are found by test calls.
 """
 
 import math
@@ -16,7 +16,7 @@ from aoi_gym.errors import InputError
 from aoi_gym.scoring.adapters.memory import has_memory
 
 CHECKED_LANES, REPEATS = 64, 24
-"""How many lanes one check asks about, and how often if the answers are random."""
+"""How many lanes one check compares, and how many samples it takes if the actions are random."""
 MEMORY_CHECKS = 3
 
 
@@ -25,12 +25,12 @@ class WrongBatches(Exception):
 
 
 def as_array(answer: Any) -> np.ndarray:
-    """Numbers, arrays and torch tensors alike."""
+    """Convert a number, an array or a torch tensor to a NumPy array."""
     return np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
 
 
 def _classes(answers: np.ndarray) -> np.ndarray:
-    """A small whole number for each answer along the last axis. Continuous ones are binned."""
+    """Return a small whole number for each answer along the last axis. Continuous ones are binned."""
     rows = answers.reshape(-1, answers.shape[-1])
     if rows.dtype.kind == "f" and np.any(rows != rows.round()):
         rows = np.searchsorted(np.quantile(rows, np.arange(1, 8) / 8), rows)
@@ -42,7 +42,7 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 class CheckedFunction:
-    """Asks in batches for as long as they agree with the answers for single lanes."""
+    """Calls a function on whole batches for as long as that agrees with calling it lane by lane."""
 
     def __init__(self, function: Callable[..., Any], space: spaces.Space) -> None:
         self.function, self.size = function, math.prod(space.shape or ())
@@ -63,7 +63,7 @@ class CheckedFunction:
         return np.array([answer.ravel() for answer in answers])
 
     def _try_alone(self, observations: np.ndarray) -> np.ndarray | None:
-        """None for a function that takes nothing but whole batches."""
+        """Return the actions lane by lane, or None for a function that takes nothing but whole batches."""
         for self.takes_single in (True, False):
             try:
                 return self._alone(observations)
@@ -95,6 +95,10 @@ class CheckedFunction:
         return self.rng.permutation(len(actions))[:CHECKED_LANES]
 
     def _check(self, observations: np.ndarray, actions: np.ndarray, lanes: np.ndarray) -> None:
+        """Compare the batch's actions in some lanes with single calls.
+
+        Raise ``WrongBatches`` if they differ.
+        """
         some = observations[lanes]
         alone = self._try_alone(some) if self.batched else self._alone(some)
         if alone is None:
@@ -114,7 +118,7 @@ class CheckedFunction:
             self._refuse_memory(some, np.array([alone, actions[lanes]]))
 
     def _refuse_memory(self, observations: np.ndarray, repeated: np.ndarray) -> None:
-        """The answers vary. Allow that if it is by chance, and not by what was asked before."""
+        """Raise an ``InputError`` if the actions vary because of earlier calls, and not at random."""
         if self.steps < 4**self.memory_checks or self.memory_checks == MEMORY_CHECKS:
             return
         self.memory_checks += 1
@@ -131,7 +135,7 @@ class CheckedFunction:
     def _draws_the_same(
         self, observations: np.ndarray, lanes: np.ndarray, alone: np.ndarray
     ) -> bool:
-        """Whether random answers to a batch are independent, and as likely as those to its lanes.
+        """Test whether a batch's random actions are independent, and distributed as those of single calls.
 
         A false alarm only costs time, since asking lane by lane is always right.
         """

@@ -1,4 +1,4 @@
-"""Telling a function with memory from one that is merely random."""
+"""A permutation test that tells a function with memory from one that is merely random."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ QUESTIONS, SHUFFLES, REPEATS = 600, 200, 3
 
 
 def _patterns(asked: np.ndarray, answers: np.ndarray) -> np.ndarray:
-    """How well the previous call predicts an answer, and how far answers repeat at any distance."""
+    """Return two statistics: how well the last call predicts an answer, and the peak autocovariance."""
     count, choices = asked.max() + 1, answers.max() + 1
     context = (asked[:-1] * choices + answers[:-1]) * count + asked[1:]
     with_answer = np.unique(context * choices + answers[1:], return_counts=True)[1]
@@ -25,11 +25,11 @@ def _patterns(asked: np.ndarray, answers: np.ndarray) -> np.ndarray:
 def has_memory(
     ask: Callable[[np.ndarray], np.ndarray], count: int, rng: np.random.Generator
 ) -> bool:
-    """Whether the answers to a few questions depend on the order in which they are asked.
+    """Return whether the answers to a few questions depend on the order in which they are asked.
 
-    Without memory, the answers to one question can be shuffled among themselves and look no
-    different. Memory is declared if the true order shows more pattern than every shuffle, in
-    each of several trials. That wrongs a random function about once in a million.
+    Without memory, the answers to one question are exchangeable. Memory is declared if the true order
+    shows more pattern than every permutation, in each of several repetitions. For a random function, the
+    probability of a false alarm is about one in a million.
 
     Args:
         ask: from a sequence of questions, numbered below ``count``, to small whole numbers.

@@ -1,4 +1,4 @@
-"""Our lanes, seen through the wrappers that a policy was trained with.
+"""Applies the wrappers that a policy was trained with to the lanes on which it is scored.
 
 The user's own wrappers are never stepped or changed, and their statistics stay as they are.
 """
@@ -14,7 +14,7 @@ from aoi_gym.errors import InputError
 
 
 def _frozen_copy(wrapper: Any, inner: Any) -> Any:
-    """A copy of a Gymnasium wrapper around another environment, which learns no statistics."""
+    """Copy a Gymnasium wrapper around another environment, with its running statistics frozen."""
     twin = copy.copy(wrapper)
     twin.env = twin._cached_spec = None
     twin = copy.deepcopy(twin)
@@ -31,7 +31,7 @@ class _Stage:
         return self.step(observations, (np.zeros(0), np.zeros(0)))
 
     def step(self, observations: np.ndarray, outcome: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """``outcome`` is the step's rewards and durations."""
+        """Return the wrapped observations, given the step's rewards and durations as ``outcome``."""
         raise NotImplementedError
 
     def actions(self, actions: Any) -> Any:
@@ -75,12 +75,9 @@ class _EachLane(_Stage):
                 f"the wrapper {self.name} is an ActionWrapper with a step or reset of its own, which "
                 "cannot be scored; split it into one wrapper for actions and one for observations"
             )
-        shows_time_left = (
-            vars(wrapper).get("_test_mode") is False
-        )  # sb3-contrib's TimeFeatureWrapper
-        if is_endless and (
-            shows_time_left or isinstance(wrapper, gym.wrappers.TimeAwareObservation)
-        ):
+        shows_time_left = vars(wrapper).get("_test_mode") is False  # a TimeFeatureWrapper
+        shows_time_left |= isinstance(wrapper, gym.wrappers.TimeAwareObservation)
+        if is_endless and shows_time_left:
             raise InputError(
                 f"the wrapper {self.name} shows how much of the episode is left, and a score is of "
                 "an endless one. Give a horizon, train without it or, for TimeFeatureWrapper, pass "
@@ -195,6 +192,7 @@ class WrappedLanes:
                 self.action_space = actions
 
     def reset(self, seed: Any) -> np.ndarray:
+        """Start a new episode in every lane, and return the wrapped observations."""
         self.plain = observations = self.env.reset(seed=seed)[0]
         for stage in self.stages:
             observations = stage.reset(observations)
@@ -202,7 +200,7 @@ class WrappedLanes:
         return observations
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The next observations, and which lanes' episodes have ended.
+        """Step every lane. Return the wrapped observations, and which lanes' episodes have ended.
 
         Such a lane's next step only restarts it. No policy need have an action for an episode's
         last state, so the lane is shown its first one.
@@ -219,7 +217,7 @@ class WrappedLanes:
         return observations, ended
 
     def action_masks(self) -> np.ndarray:
-        """Those of the outermost wrapper that has masks of its own, or else the environment's."""
+        """Return the masks of the outermost wrapper that has its own, or else the environment's."""
         for stage in reversed(self.stages):
             if isinstance(stage, _EachLane) and hasattr(stage.twins[0], "action_masks"):
                 return np.array([twin.action_masks() for twin in stage.twins])

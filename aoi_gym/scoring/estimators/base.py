@@ -18,11 +18,11 @@ EARLY_FALL = (
 
 
 class Demands(NamedTuple):
-    """How heavy a system is to score."""
+    """The time scales of a system, which decide how much work a score takes."""
 
-    memory: float  # roughly how long it remembers its state
+    memory: float  # roughly its mixing time
     steps: float  # per unit time
-    events: float  # likewise, with the packets that need no step
+    events: float  # per unit time, with the packets that need no step
     most_lanes: float = np.inf
 
 
@@ -34,13 +34,15 @@ class Doubt(NamedTuple):
 
 
 class Doubts(NamedTuple):
+    """The ``Doubt`` about each group of figures."""
+
     updates: Doubt = Doubt()  # of the figures that count updates
     ages: Doubt = Doubt()  # of those that follow an age through a step
     falls: Doubt = Doubt()  # of those that need to know when in its step an age fell
 
 
 class Estimator:
-    """Serves the runs of one policy.
+    """Starts and reads the runs of one policy. Each kind of system has a subclass.
 
     Attributes:
         watched_names: a label for each age that is watched for starvation. The sources' come first.
@@ -63,20 +65,20 @@ class Estimator:
         self.scenario, self.watched_names = scenario, scenario.names
 
     def limits_of(self, neglected: np.ndarray) -> np.ndarray:
-        """``age_limits``, once those of the ages that a run neglects have been looked at again."""
+        """Return ``age_limits``, after checking again those of the ages that a run has ``neglected``."""
         return self.age_limits
 
     def longest_periods(self) -> np.ndarray:
-        """For each source, a time between updates that counts as long as any longer one."""
+        """Return, for each source, the value at which its estimated time between updates is clipped."""
         has_limit = self.age_limits[: len(self.scenario)] < np.inf
         return np.where(has_limit, self.scenario.cycle, np.inf)
 
     def doubts(self, anomalies: np.ndarray | None = None) -> Doubts:
-        """Return which figures are not certain, given what the steps showed; by default, the ledger's."""
+        """Return which figures are not certain, given the ages' anomalies (by default, the last run's)."""
         return Doubts()
 
     def attach(self, simulator: Any) -> Any:
-        """Begin to serve a simulator. Return its ``Forcing``, if rare events are found by forcing them."""
+        """Bind to a simulator. Return its ``Forcing``, if rare events are found by forcing them."""
         self.simulator = simulator
 
     def probe(self, stage: Any, seed: int) -> None:
@@ -87,6 +89,7 @@ class Estimator:
         """Raise an ``InputError`` if what the runs met shows that there can be no score."""
 
     def demands(self) -> Demands:
+        """Return the system's time scales, from which the budget is planned."""
         raise NotImplementedError
 
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
@@ -95,32 +98,36 @@ class Estimator:
     def begin(
         self, driver: Any, checkpoints: np.ndarray, deadline: Any, seed: list[int]
     ) -> np.ndarray:
-        """Start a run with a ledger. ``seed`` is the score's and the run's number.
+        """Start a run that records its totals at the checkpoints.
+
+        ``seed`` is the score's and the run's number.
 
         Returns a number for each lane's kind of start. 0 is the system's own.
         """
         raise NotImplementedError
 
     def scatter(self, driver: Any, rng: np.random.Generator) -> np.ndarray:
-        """Move some lanes of a new episode far from the usual start. Returns each lane's kind of start."""
+        """Give some lanes of a new episode overdispersed starts, and return each lane's kind of start."""
         raise NotImplementedError
 
     def step(self, driver: Any) -> None:
+        """Take one step in every lane, and note whatever ``blind_spots`` needs of it."""
         driver.step()
 
     def read(
         self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray
     ) -> tuple:
-        """A ``Window``'s fields from its costs on, given the ledger's means between some marks."""
+        """Return a ``Window``'s fields from ``costs`` on, given the mean of each total in each part."""
         raise NotImplementedError
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
+        """Return each statistic's error margin for the rare events that a window may have missed."""
         raise NotImplementedError
 
     def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
-        """The same for whole episodes, given the ``total`` of their sums."""
+        """Return the margins for rare events that episodes may have missed, given their total ``Sums``."""
         raise NotImplementedError
 
     def has_used_chance(self) -> bool:
-        """Whether the system's course could have been any other, given the actions."""
+        """Return whether the run was random: whether the same actions could have led elsewhere."""
         return True

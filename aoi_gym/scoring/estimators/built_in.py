@@ -1,4 +1,4 @@
-"""Scoring a built-in model, whose laws say which rare events a run may have missed."""
+"""The estimator for built-in models, whose distributions say which rare events a run may have missed."""
 
 from functools import partial
 from typing import Any
@@ -37,12 +37,11 @@ class BuiltInEstimator(Estimator):
         self.is_linear = np.array([source.penalty is None for source in scenario.sources])
 
     def demands(self) -> Demands:
-        # Long gaps need no warm-up, since the sources start as the long run would find them.
+        # Long gaps need no warm-up, since the sources start in their stationary distribution.
         scenario = self.scenario
         steps = scenario.event_rate / (1 if scenario.rules.at_will else max(1, scenario.load))
-        return Demands(
-            scenario.warming_time, 1 if scenario.rules.slots else steps, scenario.event_rate
-        )
+        steps = 1 if scenario.rules.slots else steps
+        return Demands(scenario.warming_time, steps, scenario.event_rate)
 
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
         self.hazards = Hazards(self.scenario)
@@ -50,7 +49,7 @@ class BuiltInEstimator(Estimator):
         self.sits_through = self._sits_through(driver, precision, seed)
 
     def _sits_through(self, driver: Any, precision: float, seed: int) -> bool:
-        """Whether the policy lets a very long service hold the channel, if that could matter.
+        """Return whether the policy lets a very long service hold the channel, if that could matter.
 
         A run may never meet one, so this makes the services under way endless, and watches.
         """
@@ -78,10 +77,8 @@ class BuiltInEstimator(Estimator):
         if number:
             self.earlier_time += simulator.clocks.sum()
         if scenario.sources[0].arrivals:  # otherwise they have no memory, or do not arrive
-            openings = long_run_openings(
-                scenario, simulator.lanes, self.warm_up, [first_seed, 5, number]
-            )
-            simulator.open_with(openings)
+            lanes, own_seed = simulator.lanes, [first_seed, 5, number]
+            simulator.open_with(long_run_openings(scenario, lanes, self.warm_up, own_seed))
         simulator.keep_accumulators(checkpoints, deadline)
         driver.reset(None if number else first_seed)
         return self.scatter(driver, np.random.default_rng(seed))
@@ -100,7 +97,7 @@ class BuiltInEstimator(Estimator):
     def read(
         self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray
     ) -> tuple:
-        # No policy affects the time since a source's last packet, and its mean is known.
+        # A control variate: no policy affects the time since a source's last packet, and its mean is known.
         # Using that mean in place of the measured one removes most of the noise of long gaps.
         scenario, lags = self.scenario, means[..., AGE_AREA] - means[..., WAIT_AREA]
         ages, rates = lags + scenario.covering_gap / 2, means[..., STARTS]
@@ -137,7 +134,10 @@ class BuiltInEstimator(Estimator):
         return cost.plus(hazards.of_penalties(time)).plus(Margin(0, late_slots))
 
     def blind_spots_of_episodes(self, run: Sums, horizon: float) -> Blind:
-        """As in the long run, but a source's age is measured through its long gaps, and not known."""
+        """Return the margins for episodes.
+
+        Here the age in a long gap is measured, with no control variate.
+        """
         scenario, hazards, time = self.scenario, Hazards(self.scenario, horizon), run.times.item()
         rates, slopes = run.updates[0] / time, scenario.weight * self.is_linear
         of_gaps, ages = partial(hazards.of_gaps, horizon, time), hazards.gaps / 2

@@ -1,4 +1,4 @@
-"""How wide a 95% interval must be: for the noise that a run shows, and for what it cannot show."""
+"""Confidence intervals at 95%, from independent replications, with margins for what those cannot show."""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ RESOLUTION = 1e-6
 
 
 def _student(count: int, variance: Any, skew: Any) -> Any:
-    """Student's half-width, widened by the first Cornish-Fisher term for skewed samples."""
+    """Return Student's t half-width, widened by the first Cornish-Fisher term for skewed samples."""
     quantile = stdtrit(count - 1, 0.975) + 1.45 * np.abs(skew) / np.sqrt(count)
     return quantile * np.sqrt(variance / count)
 
 
 def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
-    """Half of a 95% interval for the mean of independent samples, along the first axis."""
+    """Return half of a 95% interval for the mean of independent samples, along the first axis."""
     count, deviations = len(samples), samples - samples.mean(axis=0)
     variance = np.sum(deviations**2, axis=0) / (count - 1)
     skew = np.mean((deviations / np.sqrt(np.where(variance > 0, variance, 1))) ** 3, axis=0)
@@ -28,7 +28,7 @@ def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
 
 
 class Moments:
-    """Summarises (L, Q) samples that come in batches, without keeping them."""
+    """The running moments of (L, Q) samples that come in batches, and are not kept."""
 
     def __init__(self, samples: np.ndarray) -> None:
         # The powers are taken about the first mean, so that they lose no digits.
@@ -37,20 +37,21 @@ class Moments:
         self.add(samples)
 
     def add(self, samples: np.ndarray) -> None:
+        """Take in a further batch of samples."""
         first = samples - self.centre
         second = first * first
-        self.sums = self.sums + np.array(
-            [part.sum(axis=0) for part in (first, second, first * second)]
-        )
+        powers = first, second, first * second
+        self.sums = self.sums + np.array([power.sum(axis=0) for power in powers])
         self.count += len(samples)
         self.least = np.minimum(self.least, samples.min(axis=0))
         self.most = np.maximum(self.most, samples.max(axis=0))
 
     def mean(self) -> np.ndarray:
+        """Return the (Q,) mean of all the samples."""
         return np.clip(self.centre + self.sums[0] / self.count, self.least, self.most)
 
     def half_width(self) -> np.ndarray:
-        """Return what the function of this name would, for all the samples."""
+        """Return half of a 95% interval for the mean of all the samples."""
         first, second, third = self.sums / self.count
         variance = (second - first**2).clip(0) * self.count / (self.count - 1)
         third = third - 3 * first * second + 2 * first**3
@@ -58,10 +59,11 @@ class Moments:
 
 
 def sampling_error(window: Window, values: np.ndarray) -> Any:
-    """The half-width for the mean of (L, P, ...) values.
+    """Return half of a 95% interval for the mean of (L, P, ...) values, from the spread of the lanes.
 
-    A run stops once its interval is narrow, and so favours the moments when a few lanes happen
-    to agree. The spread within each part of the window is a second opinion that prevents this.
+    A run stops once its interval is narrow, and so favours the moments when a few lanes happen to agree.
+    To prevent this, with under 30 lanes the variance is at least what the spread within each part of the
+    window implies.
     """
     shares = window.lengths[0] / window.lengths[0].sum()
     by_parts = np.tensordot(shares**2, values.var(axis=0, ddof=1), 1)
@@ -69,7 +71,7 @@ def sampling_error(window: Window, values: np.ndarray) -> Any:
 
 
 def rests_on_few_lanes(samples: np.ndarray) -> bool:
-    """Whether the spread of the samples comes from a handful, as when costly events are rare.
+    """Return whether the spread of the samples comes from a handful, as when costly events are rare.
 
     The spread is then poorly known itself, and most likely too low.
     """
@@ -81,17 +83,16 @@ def rests_on_few_lanes(samples: np.ndarray) -> bool:
 
 
 def paired_difference(*scores: tuple[Sequence[float], float]) -> tuple[float, float]:
-    """The first of two costs under one seed less the second, and half of its 95% interval.
+    """Return the first of two costs less the second, and half of a paired 95% interval for that.
 
-    Each is given as its ``lane_costs`` and its ``unseen_error``. If they have different numbers of
-    lanes, they count as independent.
+    Each is given as its ``lane_costs`` and its ``unseen_error``, under common random numbers. If they
+    have different numbers of lanes, they count as independent.
     """
     (first, first_unseen), (second, second_unseen) = scores
     if len(first) != len(second):
         errors = (half_width(np.array(costs)) for costs in (first, second))
-        return float(np.mean(first) - np.mean(second)), math.hypot(
-            *errors, first_unseen, second_unseen
-        )
+        error = math.hypot(*errors, first_unseen, second_unseen)
+        return float(np.mean(first) - np.mean(second)), error
     differences = np.subtract(first, second)
     unseen = (first_unseen, second_unseen) if differences.any() else ()
     return float(differences.mean()), math.hypot(half_width(differences), *unseen)
@@ -104,14 +105,16 @@ class Margin(NamedTuple):
     unseen: Any  # what the run may have left out altogether
 
     def plus(self, other: "Margin", times: Any = 1) -> "Margin":
+        """Add a multiple of another margin: the noises in quadrature, and the unseen parts directly."""
         return Margin(np.hypot(self.noise, times * other.noise), self.unseen + times * other.unseen)
 
     def widen(self, sampled: Any) -> Any:
+        """Return the half-width of an interval, given its sampling error."""
         return np.hypot(np.maximum(sampled, self.noise), self.unseen)
 
 
 class Edges(NamedTuple):
-    """A periodic policy leaves an error at the two ends of a window, which cut its periods short."""
+    """The errors that a periodic policy leaves at the two ends of a window, which cut its periods short."""
 
     periods: np.ndarray  # each source's time between updates
     of_counts: np.ndarray  # the error in its count of updates per unit time
@@ -120,7 +123,10 @@ class Edges(NamedTuple):
 
 
 def measure_edges(window: Window, longest_periods: np.ndarray) -> Edges:
-    """Each error is the first harmonic of a saw-tooth, times what the marks' jitter leaves of one."""
+    """Estimate the errors at the ends of a window.
+
+    Each is the first harmonic of a saw-tooth, times the share of it that the checkpoints' jitter leaves.
+    """
     ages, lags, rates = map(window.overall, (window.ages, window.lags, window.rates))
     periods = np.maximum(lags, 1 / np.maximum(rates, 1 / window.lengths.sum()))
     periods = np.minimum(periods, longest_periods)

@@ -1,4 +1,4 @@
-"""A run's tallies, and whether it keeps the limits on them."""
+"""Estimates a run's tallies (auxiliary costs), and tests whether it keeps its limits (constraints)."""
 
 from typing import Any, Self
 
@@ -23,12 +23,12 @@ LEEWAY = 10
 
 
 def _nested(values: np.ndarray) -> Any:
-    """An array as a number, or as tuples of them."""
+    """Convert an array to a number, or to nested tuples of numbers."""
     return tuple(map(_nested, values)) if values.ndim else values.item()
 
 
 class TallyEstimate:
-    """Of Q entries with K limits.
+    """The estimates of Q entries of tallies, and the tests of the K limits on them.
 
     Attributes:
         amounts: (Q,) per unit time or, in a mission, per episode.
@@ -46,7 +46,7 @@ class TallyEstimate:
         missed: float,
         bias: Any,
     ) -> None:
-        """From independent samples, whose own errors are ``sampled``.
+        """Estimate from independent samples, whose sampling errors are ``sampled``.
 
         The run may have ``missed`` so many of the largest steps, per unit of span.
         """
@@ -70,6 +70,7 @@ class TallyEstimate:
 
     @classmethod
     def of_window(cls, tallies: Tallies, window: Window, blind: Blind, edges: Edges) -> Self:
+        """Estimate the tallies per unit time from a window of a long run."""
         values = window.tallies
         # The run may have missed three of the largest steps, and its ends cut periods short.
         missed = 3 / window.lengths.sum() + edges.of_counts.max(initial=0)
@@ -94,11 +95,11 @@ class TallyEstimate:
         doubt = self.single_errors[tallies.entries] + np.minimum(self.excess, 0)
         is_kept = ~self.is_broken & (doubt <= LEEWAY * precision * sizes)
         is_kept &= ~(self.is_strict & (self.excess > 1e-12 * largest))
-        return tuple(
-            tallies.limit_labels[k] for k in np.flatnonzero(~is_kept & ~self.clear_breaches())
-        )
+        unclear = np.flatnonzero(~is_kept & ~self.clear_breaches())
+        return tuple(tallies.limit_labels[k] for k in unclear)
 
     def check(self, precision: float) -> Fault | None:
+        """Return a fault if some limit is still ``unclear``, and otherwise None."""
         if not (unclear := self.unclear(precision)):
             return None
         words = f"before it was clear whether it keeps {unclear[0]}"
@@ -110,14 +111,13 @@ class TallyEstimate:
         return f"{self.tallies.limit_labels[limit]} ({evidence})"
 
     def fields(self, precision: float) -> dict[str, Any]:
-        """Those of ``Score``."""
+        """Return the fields of ``Score`` for the tallies and the limits."""
         tallies, lows = self.tallies, self.amounts - self.errors
         ends = np.array([np.where(self.is_signed, lows, lows.clip(0)), self.amounts + self.errors])
         worst_first = np.argsort(-self.excess / np.maximum(np.abs(tallies.values), 1e-30))
+        amounts = tallies.by_name(self.amounts)
         return {
-            "tallies": {
-                name: _nested(part) for name, part in tallies.by_name(self.amounts).items()
-            },
+            "tallies": {name: _nested(part) for name, part in amounts.items()},
             "tallies_ci95": {
                 name: _nested(np.moveaxis(part, 0, -1))
                 for name, part in tallies.by_name(ends).items()

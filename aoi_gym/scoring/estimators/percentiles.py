@@ -20,7 +20,10 @@ FEWEST_STEPS = 4000
 
 
 def checked_percentiles(percentiles: Any) -> list[float]:
-    """In rising order. Whole ones are integers, so that 95 and 95.0 have one name."""
+    """Check the percentiles and return them sorted.
+
+    Whole ones become integers, so 95 and 95.0 share a name.
+    """
     given = np.ravel(np.array(() if percentiles is None else percentiles, object)).tolist()
     if len(given) > MOST_PERCENTILES:
         raise InputError(f"give at most {MOST_PERCENTILES} percentiles")
@@ -29,7 +32,7 @@ def checked_percentiles(percentiles: Any) -> list[float]:
 
 
 def _levels(count: int, mean_ages: np.ndarray, is_whole: bool) -> np.ndarray:
-    """The ages at which shares are measured: even steps, and then even ratios."""
+    """Return the ages at which shares are measured: a geometric grid, after unit steps for whole ages."""
     highest = 1000 * mean_ages.max()
     if is_whole:
         dense = count // 2
@@ -71,19 +74,18 @@ class _AgeCounts:
         self.pending = []
 
     def shares(self) -> np.ndarray:
-        """(groups, sources, levels) the share of time below each level."""
+        """Return the (groups, sources, levels) share of time that an age was below each level."""
         if self.pending:
             self._count_pending()
         counts, sums = (
             each.reshape(self.shape).cumsum(axis=2) for each in (self.counts, self.sums)
         )
         below, time = self.levels * counts[..., :-1] - sums[..., :-1], -sums[..., -1:]
-        return below / time.mean(axis=0) + (1 - time / time.mean(axis=0)) * below.sum(0) / time.sum(
-            0
-        )
+        relative_time = time / time.mean(axis=0)
+        return below / time.mean(axis=0) + (1 - relative_time) * below.sum(0) / time.sum(0)
 
     def reaching(self, shares: np.ndarray, share: float) -> np.ndarray:
-        """For each source's (levels,) shares, the least age at which they reach one; else infinity.
+        """Find the least age at which each source's (levels,) ``shares`` reach ``share``; infinity if never.
 
         Returns (3, sources): that age by interpolation, and the two levels between which it lies.
         """
@@ -111,12 +113,11 @@ class AgePercentiles:
         self.counts = []
         for is_whole in (False, True):
             if (sources := np.flatnonzero(is_known & (simulator.whole_ages == is_whole))).size:
-                self.counts.append(
-                    (sources, _AgeCounts(simulator.lanes, self.mean_ages[sources], is_whole))
-                )
+                counts = _AgeCounts(simulator.lanes, self.mean_ages[sources], is_whole)
+                self.counts.append((sources, counts))
 
     def add(self, firsts: np.ndarray, lasts: np.ndarray) -> None:
-        """A stretch of time in each lane, in which its (L, N) ages rose from these to those."""
+        """Count a stretch of time in each lane, in which (L, N) ages rose from ``firsts`` to ``lasts``."""
         for sources, count in self.counts:
             count.add(firsts[:, sources], lasts[:, sources])
 
@@ -126,7 +127,10 @@ class AgePercentiles:
         time: float,
         tails: Callable[[np.ndarray, float], Margin],
     ) -> dict[str, Any]:
-        """Those of ``Score``, once so much time has been counted over all lanes. ``tails`` is ``Blind``'s."""
+        """Return the percentiles' fields of ``Score``, after ``time`` has been counted over all lanes.
+
+        ``tails`` is the function of that name in ``Blind``.
+        """
         found = np.full((len(percentiles), 3, len(self.scenario)), np.nan)
         for sources, count in self.counts if time else ():
             shares = count.shares()
@@ -156,13 +160,13 @@ class AgePercentiles:
 
 
 def sure_mean_ages(score: Score) -> np.ndarray:
-    """NaN for a source whose mean age is not given, or has no upper end."""
+    """Return each source's mean age, or NaN where it is not given or its interval has no upper end."""
     pairs = zip(score.age, score.age_ci95, strict=True)
     return np.array([age if ends and None not in ends else None for age, ends in pairs], float)
 
 
 def _run_on(driver: Driver, duration: float, most_steps: int, counts: AgePercentiles) -> bool:
-    """Run each lane for about so long from one moment to come. Returns whether all got that far."""
+    """Count each lane's ages for about ``duration`` more. Return whether all lanes got that far."""
     simulator, rng = driver.simulator, np.random.default_rng([driver.seed, 8])
     round_up = simulator.scenario.round_up
     begin, end = round_up(JITTER * duration * rng.beta(3, 3, (2, simulator.lanes)))
@@ -183,7 +187,6 @@ def count_ages(driver: Driver, score: Score, steps: int) -> tuple[AgePercentiles
     counts = AgePercentiles(driver.simulator, sure_mean_ages(score))
     duration = score.duration * max(1, FEWEST_STEPS / steps)
     most_steps = 10 * max(steps, FEWEST_STEPS)
-    has_run = (
-        bool(counts.counts) and score.warmed_up and _run_on(driver, duration, most_steps, counts)
-    )
+    is_countable = bool(counts.counts) and score.warmed_up
+    has_run = is_countable and _run_on(driver, duration, most_steps, counts)
     return counts, has_run * driver.simulator.lanes * duration

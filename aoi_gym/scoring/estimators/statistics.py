@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Of numbers from ``least`` to ``most``. A value is NaN if there is none."""
+    """An estimate for each source, of a quantity from ``least`` to ``most``. It is NaN if there is none."""
 
     values: np.ndarray
     errors: np.ndarray  # half of each 95% interval; infinite if it has no upper end
@@ -37,10 +37,11 @@ class Estimate(NamedTuple):
     most: float = np.inf
 
     def plain_values(self) -> tuple[float | None, ...]:
+        """Return the values as a tuple, with None for NaN."""
         return tuple(None if np.isnan(value) else value for value in self.values.tolist())
 
     def intervals(self) -> tuple[Any, ...]:
-        """Each as (low, high), with None for an end or a value that there is not."""
+        """Return each interval as (low, high), with None for a missing upper end or a missing value."""
         lows = np.maximum(self.values - self.errors, self.least).tolist()
         highs = np.minimum(self.values + self.errors, self.most).tolist()
         return tuple(
@@ -67,13 +68,13 @@ def _rate(evidence: Evidence) -> Estimate:
 
 
 def mean_peaks(window: Window) -> np.ndarray:
-    """A source's peaks add up to the time that passes, plus its packets' ages on delivery."""
+    """Return each source's mean peak age. Its peaks sum to the time plus its packets' ages on delivery."""
     rates = window.overall(window.means[..., DELIVERIES])
     return window.mean(1 + window.means[..., DELAYS]).mean(axis=0) / np.maximum(rates, 1e-100)
 
 
 def _peak_age(evidence: Evidence) -> Estimate:
-    """It is a ratio of two means, so its error is that of what is left of the upper one."""
+    """Estimate the mean peak age. It is a ratio of two means, so its error comes from the delta method."""
     window = evidence.window
     deliveries, totals = window.means[..., DELIVERIES], 1 + window.means[..., DELAYS]
     peaks, rates = mean_peaks(window), window.overall(deliveries)
@@ -97,6 +98,8 @@ def _late_share(evidence: Evidence) -> Estimate | None:
 
 
 class Statistic(NamedTuple):
+    """A figure that is given for each source, and how to estimate it."""
+
     label: str  # in tables and figures
     estimate: Callable[[Evidence], Estimate | None]  # None if it was not asked for
     needs: tuple[str, ...]  # the ``Doubts`` that leave it without a number
@@ -108,7 +111,7 @@ STATISTICS = {
     "peak_age": Statistic("mean peak age", _peak_age, ("updates", "falls")),
     "late_share": Statistic("share of time past the deadline", _late_share, ("ages", "falls")),
 }
-"""By its name in ``Score``, which also has its intervals as NAME_ci95."""
+"""Each statistic by its name in ``Score``, which also has its intervals as NAME_ci95."""
 
 
 def score_fields(estimates: dict[str, Estimate | None], doubts: Doubts) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Scoring a system that is written in Python, whose code may hold any trap."""
+"""The estimator for user-defined systems, whose traps and rare events must be found by simulation."""
 
 import time
 from typing import Any
@@ -28,8 +28,11 @@ from aoi_gym.systems.runtime.kernels import STEP
 from aoi_gym.systems.scenario import SystemScenario
 
 OWN, FEW_FLIPS, MANY_FLIPS, ONE_ACTION = range(4)
-"""The kinds of start. The last three follow a prelude: the policy meets flips that come up one time
-in ten, or nine times in ten, whatever their chances; or one action is taken over and over."""
+"""The kinds of start. The last three are overdispersed.
+
+In two the policy first runs under biased sampling: flips come up one time in ten, or nine times in ten,
+whatever their probabilities. In the last, one action is taken over and over.
+"""
 _STARTS = np.array([OWN, FEW_FLIPS, MANY_FLIPS, OWN, ONE_ACTION])
 _BIASES = np.array([0, 0.1, 0.9, 0])
 
@@ -46,7 +49,11 @@ class SystemEstimator(Estimator):
         self.age_limits = self._watched(pilot.age_limits)
 
     def _watched(self, limits: np.ndarray) -> np.ndarray:
-        """From the limits of ``all_ages``. A ``Count`` cannot grow for ever, and a clock is meant to."""
+        """Return the watched ages' limits, given those of ``all_ages``.
+
+        A limit of 0 excuses an age from the test of starvation: a ``Count`` cannot grow for ever, and a
+        clock is meant to.
+        """
         scenario, by_column = self.scenario, np.zeros(self.scenario.columns.size)
         by_column[scenario.all_ages] = limits
         limits = by_column[scenario.watched_ages]
@@ -55,7 +62,10 @@ class SystemEstimator(Estimator):
         return limits
 
     def limits_of(self, neglected: np.ndarray) -> np.ndarray:
-        """An age may matter only in states that the survey never met, such as those of a late mode."""
+        """Raise ``age_limits`` where the lanes' states show that an age matters, and return them.
+
+        An age may matter only in states that the pilot run never met, such as those of a late mode.
+        """
         is_excused = np.any(neglected & np.isfinite(self.age_limits))
         if is_excused and not self.scenario.is_shared:
             states = self.scenario.values(self.simulator.state.rows[:16])
@@ -83,12 +93,10 @@ class SystemEstimator(Estimator):
         return self.forcing
 
     def probe(self, stage: Stage, seed: int) -> None:
-        """Force the rare events, and restore what the ledger had noted of the ages and amounts before."""
+        """Force the rare events, then restore the accumulators' record of anomalies and largest amounts."""
         totals = self.simulator.totals
-        notes = [
-            (array, array.copy())
-            for array in ((totals.anomalies, totals.largest) if totals else ())
-        ]
+        arrays = (totals.anomalies, totals.largest) if totals else ()
+        notes = [(array, array.copy()) for array in arrays]
         self.findings = probe(stage, self.forcing, seed)
         self.fault, self.remark = self.findings.fault, self.findings.remark
         for array, before in notes:
@@ -99,7 +107,7 @@ class SystemEstimator(Estimator):
 
     def demands(self) -> Demands:
         rate = 1 / self.pilot.step_time
-        # A law with rare, long draws keeps a system in one state for as long as those last.
+        # A distribution with rare, long draws keeps a system in one state for as long as those last.
         laws = (law for member in self.scenario.distinct_members for law in member.laws)
         memory = max([self.pilot.pace, *(law.covering_mean for law in laws)])
         return Demands(memory, rate, rate, np.inf if self.scenario.is_compiled else 31)
@@ -127,7 +135,7 @@ class SystemEstimator(Estimator):
         starts = np.resize(_STARTS, simulator.lanes)
         try:
             self._overdisperse(driver, starts, rng)
-        except InputError:  # such luck can break what real luck never would
+        except InputError:  # biased sampling can reach errors that a real run never would
             starts[:] = OWN
             driver.reset(None)
         simulator.state.biases[:] = simulator.clocks[:] = 0
@@ -153,9 +161,8 @@ class SystemEstimator(Estimator):
         rows, actions = simulator.state.rows[lanes], scenario.actions.sample(rng, lanes.size)
         actions[::2] = scenario.actions.low.reshape(scenario.actions.shape)
         for _ in range(int(3 * turn)):
-            costs, _, faults, *_ = simulator.stepper.run(
-                STEP, rows, actions, int(rng.integers(2**62))
-            )
+            seed = int(rng.integers(2**62))
+            costs, _, faults, *_ = simulator.stepper.run(STEP, rows, actions, seed)
             if faults.any():
                 return
             if np.abs(costs).max() > too_dear:
@@ -163,7 +170,7 @@ class SystemEstimator(Estimator):
         simulator.state.rows[lanes] = rows
 
     def step(self, driver: Any) -> None:
-        """Now and then, also note the regret of the actions in the lanes that began as usual."""
+        """Step every lane and, now and then, note the regret of the actions in those that began as usual."""
         self.steps += 1
         # A look-up costs as much as several steps, so after the first 300 it is made in ever fewer.
         if self.regrets is None or self.rng.random() > max(0.15, 300 / self.steps):
@@ -188,7 +195,11 @@ class SystemEstimator(Estimator):
         return 3 * self.pilot.typical_cost * self.pilot.step_time / span
 
     def blind_spots(self, window: Window, sampled_error: float, peaks: np.ndarray) -> Blind:
-        """A second estimate of the cost knows of every rare event. Where it differs, one was missed."""
+        """Return the margins for rare events, from importance sampling and from the actions' regrets.
+
+        The optimal cost plus the mean regret is a second estimate of the cost, which allows for every
+        rare event. Where it differs from the first, the run has missed one.
+        """
         cost, missed = float(window.mean(window.costs).mean()), 0.0
         if self.regrets is not None and self.regret_sums[1].all():
             estimates = self.regrets.least + self.regret_sums[0] / self.regret_sums[1]

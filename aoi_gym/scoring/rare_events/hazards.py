@@ -1,4 +1,4 @@
-"""The rare events that a built-in model's laws allow, and how far a run may be off for lack of them."""
+"""The rare events that a built-in model's distributions allow, and the error margins for missing them."""
 
 from collections import Counter
 from functools import cache, cached_property
@@ -11,7 +11,10 @@ from aoi_gym.scoring.rare_events.margins import allow_for
 
 
 def _tail(law: Law) -> np.ndarray:
-    """A law as 64 sizes and their probabilities. Each bin holds half of what is left of the tail."""
+    """Summarise a distribution as 64 sizes and their probabilities.
+
+    Each bin has half of the remaining tail.
+    """
     values, probabilities = law.atoms
     beyond = np.cumsum(probabilities[::-1])[::-1]
     bins = np.clip(-np.log2(beyond), 0, 63).astype(int)
@@ -20,9 +23,9 @@ def _tail(law: Law) -> np.ndarray:
 
 
 def _stretches(source: Source, longest: float) -> tuple[np.ndarray, np.ndarray]:
-    """In slots, the stretches without an update that not even attempting in every slot avoids.
+    """Describe the stretches of slots without an update that not even attempting in every slot avoids.
 
-    For each of some lengths: what such a stretch costs, and how many begin in a slot.
+    Returns, for each of some lengths, what such a stretch costs and how many begin in a slot.
     """
     link, arrival = source.link_chain, source.arrival_probability or 1
     fails = (1 - np.array(link.success))[:, None] * link.moves
@@ -33,9 +36,7 @@ def _stretches(source: Source, longest: float) -> tuple[np.ndarray, np.ndarray]:
     probabilities = np.append(link.stationary, 0 * link.stationary)
     leaving, ages, reaching, stride = 1 - jump.sum(axis=1), [1.0], [], 1
     while len(ages) < 450 and probabilities.sum() > 1e-300 and ages[-1] <= longest:
-        reaching.append(
-            max(0.0, probabilities @ leaving)
-        )  # the share of slots with the age ages[-1]
+        reaching.append(max(0.0, probabilities @ leaving))  # the share of slots at age ages[-1]
         probabilities = probabilities @ jump
         ages.append(ages[-1] + stride)
         if ages[-1] >= 32 * stride:
@@ -49,15 +50,13 @@ class Hazards:
     """The long gaps, services and fades that a scenario allows, and the harm they do a score."""
 
     def __init__(self, scenario: Scenario, horizon: float = np.inf) -> None:
-        """None of them counts as longer than the ``horizon``."""
+        """Tabulate the events' lengths and rates. No length counts as more than the ``horizon``."""
         self.scenario, self.horizon, tail = scenario, horizon, cache(_tail)
-        self.gaps, gap_probabilities = np.swapaxes(
-            [tail(s.gap_law) for s in scenario.sources], 0, 1
-        )
+        tails = [tail(source.gap_law) for source in scenario.sources]
+        self.gaps, gap_probabilities = np.swapaxes(tails, 0, 1)
         self.gap_rates = gap_probabilities / np.maximum(scenario.mean_gap, 1e-300)[:, None]
-        self.services, self.service_probabilities = np.swapaxes(
-            [tail(source.service_law) for source in scenario.sources], 0, 1
-        )
+        tails = [tail(source.service_law) for source in scenario.sources]
+        self.services, self.service_probabilities = np.swapaxes(tails, 0, 1)
 
         links = [source.link for source in scenario.sources if source.link]
         leaving = np.concatenate([np.zeros(0), *(1 - np.diag(link.moves) for link in links)])
@@ -72,32 +71,33 @@ class Hazards:
     def _penalised(self) -> list[tuple[np.ndarray, np.ndarray]]:
         kinds = Counter(source for source in self.scenario.sources if source.penalty)
         found = (_stretches(source, self.horizon) for source in kinds)
-        return [
-            (costs, rates * count)
-            for (costs, rates), count in zip(found, kinds.values(), strict=True)
-        ]
+        pairs = zip(found, kinds.values(), strict=True)
+        return [(costs, rates * count) for (costs, rates), count in pairs]
 
     def of_penalties(self, time: float) -> Margin:
-        """For the cost, where a penalty can make a rare stretch without an update very dear."""
+        """Return the cost's margin for rare stretches without an update, which penalties make costly."""
         if not self._penalised:
             return Margin(0, 0)
         costs, rates = map(np.concatenate, zip(*self._penalised, strict=True))
         return allow_for(costs / len(self.scenario) / time, rates * time)
 
     def longest_service(self, draws: np.ndarray) -> float:
-        """The longest service time that has a chance in 1,000 among each source's ``draws``."""
+        """Return the longest plausible stall: a service that ``draws`` meet once in 1,000, or a long fade."""
         possible = self.services[self.service_probabilities * draws[:, None] > 1e-3]
         return float(max(possible.max(initial=0), 10 * self.fades.max(initial=0)))
 
     def _stalls(self, draw_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The lengths of the services and fades that hold up every source, and their rates."""
+        """Return the lengths of the services and fades that hold up every source, and their rates."""
         rates = np.append(self.service_probabilities * draw_rates[:, None], self.fade_rates)
         return np.append(self.services, self.fades), rates
 
     def of_stalls(
         self, start: float, time: float, draw_rates: np.ndarray, power: int = 2
     ) -> Margin:
-        """For any source. A stall of length D adds D²/2 to the area of its age, and D to its lateness."""
+        """Return any source's margin for stalls, in a window that begins at ``start`` and covers ``time``.
+
+        A stall of length D adds D²/2 to the area under an age (``power`` 2), and D to its lateness (1).
+        """
         lengths, rates = self._stalls(draw_rates)
         cut_short = 1 - (start / np.maximum(lengths, max(start, 1e-300))) ** power
         return allow_for(lengths**power / power / time, time * rates, cut_short)
@@ -105,7 +105,7 @@ class Hazards:
     def of_gaps(
         self, start: float, time: float, stakes: np.ndarray, pooled: bool = False
     ) -> Margin:
-        """For (N,) quantities that stop during a source's long gap, or if ``pooled`` for their sum.
+        """Return the margin of (N,) quantities that stop in a long gap or, if ``pooled``, of their sum.
 
         The other sources then have more of the channel, which is taken as half as much again. The
         ``stakes`` may also have a column for each length of gap.
@@ -116,7 +116,10 @@ class Hazards:
         return allow_for(*(array.ravel() if pooled else array for array in arrays))
 
     def of_tails(self, draw_rates: np.ndarray, ages: np.ndarray, time: float) -> Margin:
-        """For the share of time above (N,) ages, to which a gap or stall adds its part beyond them."""
+        """Return the margin of the share of time above (N,) ages.
+
+        A gap or stall adds its part beyond them.
+        """
         stalls, ages = self._stalls(draw_rates), np.nan_to_num(ages, nan=np.inf)[:, None]
         of_stalls = allow_for((stalls[0] - ages.min()).clip(0) / time, stalls[1] * time)
         return allow_for((self.gaps - ages).clip(0) / time, self.gap_rates * time).plus(of_stalls)

@@ -21,7 +21,7 @@ NOTHING = Margin(0.0, 0.0)
 
 
 def allow_for(effects: np.ndarray, counts: np.ndarray, cut_short: Any = 0.0) -> Margin:
-    """Return the allowance for kinds of events, which lie along the last axis.
+    """Return the error margin for kinds of events, which lie along the last axis.
 
     Args:
         effects: how much one event of each kind adds to the estimate.
@@ -42,7 +42,7 @@ def allow_for(effects: np.ndarray, counts: np.ndarray, cut_short: Any = 0.0) -> 
 
 
 class Blind(NamedTuple):
-    """The allowance of each statistic for what a run may have missed."""
+    """Each statistic's error margin for what a run may have missed."""
 
     cost: Margin = NOTHING
     ages: Margin = NOTHING
@@ -51,11 +51,13 @@ class Blind(NamedTuple):
     lateness: Margin = NOTHING
     tallies: Margin = NOTHING
     length: Margin = NOTHING
-    # That of the share of time above (N,) ages, when it is measured over so much time.
+    # The margin of the share of time above (N,) ages, given the time over which it is measured.
     tails: Callable[[np.ndarray, float], Margin] = lambda ages, time: NOTHING
     largest_amounts: Any = 0.0  # the most that one step is known to add to each tally
     amount_signs: Any = 0  # for each tally, the one sign of all that rare events add to it, or 0
-    longest_stall: float = 0.0  # for which chance alone could have held up all updates
+    longest_stall: float = (
+        0.0  # the longest time for which randomness alone could hold up all updates
+    )
 
 
 class Sums(NamedTuple):
@@ -75,6 +77,7 @@ class Sums(NamedTuple):
         return Sums(*(own + (times * part.T).T for own, part in zip(self, other, strict=True)))
 
     def only(self, chosen: Any) -> "Sums":
+        """Return the sums of the ``chosen`` stretches."""
         return Sums(*(part[chosen] for part in self))
 
     def total(self) -> "Sums":
@@ -95,12 +98,13 @@ class Events(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Events"]) -> "Events":
+        """Concatenate several samples of events."""
         sums, rates, shares = zip(*parts, strict=True)
         fields = map(np.concatenate, zip(*sums, strict=True))
         return cls(Sums(*fields), np.concatenate(rates), np.concatenate(shares))
 
     def _allow(self, effects: np.ndarray, spans: float, time: float) -> Margin:
-        """From their (..., E) effects on an estimate whose run had so much span and time."""
+        """Return an estimate's margin, from the events' (..., E) effects and its run's span and time."""
         # A lane that stands for a common event may meet a rare one by chance. So that it cannot make
         # that effect seem common, no lane counts for more than one event.
         noise, unseen = allow_for(effects, np.minimum(MARGIN * self.rates * spans, 1))
@@ -108,11 +112,11 @@ class Events(NamedTuple):
         return Margin(noise, unseen + MARGIN * lasting)
 
     def blind_spots(self, run: Sums) -> Blind:
-        """Return the allowances of a run, given the ``total`` of its sums."""
+        """Return the error margins of a run, given the ``total`` of its sums."""
         spans, time = run.spans.item(), run.times.item()
 
         def extra(above: str, below: str) -> np.ndarray:
-            """What each event adds to one sum, beyond that sum's usual ratio to another."""
+            """Return what each event adds to one sum, beyond that sum's usual ratio to another."""
             ratio = getattr(run, above).T / getattr(run, below).T.clip(1e-300)
             return np.abs(getattr(self.sums, above).T - ratio * getattr(self.sums, below).T)
 
@@ -129,9 +133,7 @@ class Events(NamedTuple):
         amounts = self.sums.tallies
         is_large = np.abs(amounts) > RESOLUTION * np.abs(amounts).max(axis=0, initial=0)
         rises, falls = (np.any(is_large & (sign * amounts > 0), axis=0) for sign in (1, -1))
-        with np.errstate(
-            over="ignore", invalid="ignore"
-        ):  # a source that has no update has no peak
+        with np.errstate(over="ignore", invalid="ignore"):  # without updates there are no peaks
             peaks = of_ratio("peaks", "updates")
         return Blind(
             cost=of_ratio("costs", "spans"),

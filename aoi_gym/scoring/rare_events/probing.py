@@ -1,8 +1,8 @@
-"""Finding a system's rare events by importance sampling, for the long run and for episodes alike.
+"""Finding a system's rare events by importance sampling, for the long run and for episodes.
 
 Each lane is made to meet one event, whose probability is known, and its sums show the event's effect.
 The events are single rare outcomes of a draw, and then *streaks*: one outcome many times in a row, as when
-every attempt fails. ``systems/forcing.py`` makes them happen.
+every attempt fails. ``systems/runtime/forcing.py`` makes them happen.
 
 The events only widen a score's intervals. They never move its estimates.
 """
@@ -72,6 +72,7 @@ class Findings(NamedTuple):
     remark: str = ""  # if streaks could not
 
     def blind_spots(self, run: Sums) -> Blind:
+        """Return a run's error margins for the events that were found, given the ``total`` of its sums."""
         return self.events.blind_spots(run) if self.events else Blind()
 
 
@@ -116,14 +117,16 @@ def _sample(
         rates = stage.rates[kinds] * weights
         shares = np.minimum(rates.clip(1e-300) * lasting, 1)
         events.append(Events(sums, rates / hits[kinds], 0 * shares))
-        events.append(
-            Events(ends.only(lasting > 0), *np.outer([0, 1], shares / hits[kinds])[:, lasting > 0])
-        )
+        lasts = lasting > 0
+        events.append(Events(ends.only(lasts), *np.outer([0, 1], shares / hits[kinds])[:, lasts]))
     return events
 
 
 def probe(stage: Stage, forcing: Forcing, seed: int) -> Findings:
-    """Try each kind of rare outcome that the stage has met, and then streaks of every kind."""
+    """Force each kind of rare outcome that the stage has met, then streaks of every kind.
+
+    Return the findings.
+    """
     rng, events, fault, remark = np.random.default_rng([seed, 11]), [], None, ""
     is_met, groups = stage.rates > 0, stage.groups()
     rounds = [(group & is_met & IS_RARE, False) for group in groups]
@@ -138,10 +141,8 @@ def probe(stage: Stage, forcing: Forcing, seed: int) -> Findings:
             fault = stop.fault
         except Exception as error:  # the system's or the policy's
             if are_streaks:
-                remark = (
-                    "it makes no allowance for unlikely streaks of one outcome, since one leads to "
-                )
-                remark += f"an error ({describe_failure(error)})"
+                remark = "it makes no allowance for unlikely streaks of one outcome, since one "
+                remark += f"leads to an error ({describe_failure(error)})"
             else:
                 words = f"a rare outcome leads to an error ({describe_failure(error)})"
                 fault = Fault(Status.RARE_EVENT, words, give_up_after=0)
@@ -152,7 +153,7 @@ def probe(stage: Stage, forcing: Forcing, seed: int) -> Findings:
 
 
 def sums_of(times: np.ndarray, costs: np.ndarray, tallies: np.ndarray, entries: np.ndarray) -> Sums:
-    """Return the sums of a long run's lanes, given the (L, N, ENTRY) totals of its ledger."""
+    """Return the sums of a long run's lanes, given the (L, N, ENTRY) totals of its accumulators."""
     areas, updates, late = (entries[..., entry] for entry in (AGE_AREA, DELIVERIES, LATE))
     peaks = times[:, None] + entries[..., DELAYS]
     return Sums(times, times, costs, tallies, areas, updates, late, peaks)
@@ -174,7 +175,10 @@ class LongRunStage:
         stop_at: float,
         watched: np.ndarray,
     ) -> None:
-        """The run took ``steps``, of ``step_time`` each. Only ``watched`` ages need come back to normal."""
+        """Take over a run of ``steps`` steps, each of which lasted ``step_time`` on average.
+
+        Only the ``watched`` ages must come back to normal after an event.
+        """
         self.driver, self.forcing, self.watched = driver, forcing, watched
         self.steps, self.step_time = max(24, steps // 16), step_time
         self.stop_at, self.ordinary = stop_at, np.zeros(0)
@@ -187,21 +191,19 @@ class LongRunStage:
         return [~IS_OF_START, IS_OF_START]
 
     def _segment(self) -> Sums:
+        """Run one segment, and return each lane's sums over it."""
         simulator: Any = self.driver.simulator
-        sums = simulator.totals
+        totals = simulator.totals
+        began = totals.running[:, 0].copy()
         # After a huge effect, a difference of totals would be all rounding.
-        began, sums.running[:, 1], sums.tallied[:], sums.totals[:] = (
-            sums.running[:, 0].copy(),
-            0,
-            0,
-            0,
-        )
+        totals.running[:, 1] = totals.tallied[:] = totals.totals[:] = 0
         for _ in range(self.steps):
             if time.monotonic() > self.stop_at:
                 raise GivenUp(OUT_OF_TIME)
             self.driver.step()
-        (now, costs), entries = (sums.running.T.copy(), sums.totals[:, : len(simulator.scenario)])
-        return sums_of(now - began, costs, sums.tallied.copy(), entries.copy())
+        now, costs = totals.running.T.copy()
+        entries = totals.totals[:, : len(simulator.scenario)].copy()
+        return sums_of(now - began, costs, totals.tallied.copy(), entries)
 
     def _outline(self, sums: Sums) -> np.ndarray:
         """Return (4, L) numbers by which a segment is judged."""

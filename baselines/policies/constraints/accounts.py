@@ -16,14 +16,16 @@ SEED = 2**42
 MARGIN = 1e-3
 """Policies aim so far inside each limit, as a share of it."""
 _PILOT_WORK = 3e7
-"""Numbers of the state that measuring the effects may write."""
+"""How many numbers of state may be written in measuring the levers' effects."""
 
 
 class Account(Protocol):
-    """An action has *levers*: its sources, or else the options or continuous components that it sets.
+    """Estimates what actions add to the virtual queues.
+
+    An action has *levers*: its sources, or else the options or continuous components that it sets.
 
     Attributes:
-        units: (K,) the most that one lever changes each limit's excess. Debts are in these units.
+        units: (K,) the most that one lever changes each limit's excess. Queues are in these units.
         by_source: whether the levers are sources, which send or do not.
     """
 
@@ -31,17 +33,20 @@ class Account(Protocol):
     by_source: bool
 
     def by_lever(self, queues: np.ndarray) -> np.ndarray:
-        """(L, levers) how much using each would add to (L, K) debts, with the larger counting more."""
+        """Return (L, levers) what using each would add to (L, K) queues, weighted by their lengths."""
 
     def lag(self, observations: np.ndarray) -> Any:
-        """(L, K) the excess that has come about since each limit was last charged."""
+        """Return the (L, K) excess that has come about since each limit was last charged."""
 
     def charge(self, observations: np.ndarray, actions: np.ndarray, rng: Any) -> tuple[Any, Any]:
-        """(L, K) the excess of a step, and whether it brings each limit up to date."""
+        """Return the (L, K) excess of a step, and whether it brings each limit up to date."""
 
 
 class RateAccount:
-    """For ``max_rate``. A source is charged when it begins to send, for the time since it last began."""
+    """The account for ``max_rate``.
+
+    A source is charged when it begins to send, for the time since it last began.
+    """
 
     by_source = True
 
@@ -66,20 +71,19 @@ class RateAccount:
             return 1.0, True
         is_named = np.zeros((len(actions), scenario.actions.options[0]), bool)
         is_named[np.arange(len(actions))[:, None], actions] = True
-        starts = is_named[:, : len(scenario)] & scenario.policy_view.ready(
-            scenario.read(observations)
-        )
-        return 1.0, starts[:, self.sources]
+        ready = scenario.policy_view.ready(scenario.read(observations))
+        return 1.0, (is_named[:, : len(scenario)] & ready)[:, self.sources]
 
 
 def _effects_of(system: SystemScenario) -> np.ndarray:
-    """(levers, K) from steps that differ in one component alone, in the survey's states."""
+    """Estimate each lever's (levers, K) effect on the excesses, in the pilot run's states.
+
+    It compares steps that differ in one component of the action alone, under common random numbers.
+    """
     actions, stepper, tallies = system.actions, system.stepping(), system.tallies
     if actions.options is None:
-        components, values = (
-            np.arange(actions.size).repeat(2),
-            np.ravel([actions.low, actions.high], "F"),
-        )
+        components = np.arange(actions.size).repeat(2)
+        values = np.ravel([actions.low, actions.high], "F")
     else:
         components = np.arange(actions.size).repeat(actions.options)
         values = np.arange(components.size) + (actions.low - actions.mask_starts)[components]
@@ -91,9 +95,8 @@ def _effects_of(system: SystemScenario) -> np.ndarray:
         changed = usual.copy()
         changed[:, component] = value
         steps = stepper.step(rows.copy(), changed, SEED)
-        means.append(
-            tallies.excess(steps.tallies, steps.durations * (not system.is_mission)).mean(axis=0)
-        )
+        durations = steps.durations * (not system.is_mission)
+        means.append(tallies.excess(steps.tallies, durations).mean(axis=0))
     effects = np.array(means)
     if actions.options is None:
         return effects[1::2] - effects[::2]
@@ -101,7 +104,9 @@ def _effects_of(system: SystemScenario) -> np.ndarray:
 
 
 class TallyAccount:
-    """For a ``System``. Each step is run once more, on the policy's own luck, to see what it adds.
+    """The account for a ``System``.
+
+    It replays each step on the policy's own random stream, to see what it adds.
 
     That is right on average. Hidden fields are given the values that they have at some start.
     """
@@ -109,11 +114,8 @@ class TallyAccount:
     def __init__(self, scenario: SystemScenario, tallies: Tallies) -> None:
         from scipy import sparse
 
-        self.scenario, self.stepper, self.by_source = (
-            scenario,
-            scenario.stepping(),
-            scenario.is_shared,
-        )
+        self.scenario, self.stepper = scenario, scenario.stepping()
+        self.by_source = scenario.is_shared
         self.start = scenario.values(self.stepper.starts(1, SEED))
         self.shown = np.unique(scenario.layout.columns)
         if scenario.is_shared:
@@ -139,6 +141,7 @@ class TallyAccount:
         return 0.0
 
     def replayed(self, observations: np.ndarray, actions: np.ndarray, rng: Any) -> Steps:
+        """Simulate one step from the states that the observations show, and return it."""
         scenario, values = self.scenario, self.start.repeat(len(observations), axis=0)
         values[:, self.shown] = scenario.layout.values(observations)
         rows = scenario.rows(values)
@@ -153,7 +156,7 @@ class TallyAccount:
 
 
 def account_for(scenario: Problem, tallies: Tallies) -> Account:
-    """Return that of a scenario, with the values that its limits have in ``tallies``."""
+    """Make the account for a scenario, with the values that its limits have in ``tallies``."""
     # A test of kind: a built-in model's observations show its rates, and a System's steps are replayed.
     if isinstance(scenario, SystemScenario):
         return TallyAccount(scenario, tallies)

@@ -1,10 +1,11 @@
-"""How baselines and agents keep to limits: a virtual queue, or *debt*, for each limit in each lane.
+"""Keeps baselines and agents to limits (constraints), by a virtual queue for each limit in each lane.
 
-A debt grows by each step's excess. While it is past a ceiling, the actions that would add to it are
-replaced. A policy that weighs its options is also told its debts, and leans against them well before.
+A queue grows by each step's excess over its limit. While it is past a ceiling, the actions that would add
+to it are replaced. A policy that weighs its options is also told the queues' lengths, and penalises such
+actions well before, in the manner of Lyapunov drift-plus-penalty.
 
-An action is made of *levers* (see ``accounts``). A lever's *strain* is what it would add to the debts
-that are past their ceilings, weighted by how far past they are. It is negative if it would pay them off.
+An action is made of *levers* (see ``accounts``). A lever's *strain* is what it would add to the queues
+that are past their ceilings, weighted by how far past they are. It is negative if it would drain them.
 """
 
 from typing import Any
@@ -20,14 +21,16 @@ from baselines.policies.base import Policy, VirtualQueues, remembered
 from baselines.policies.constraints.accounts import account_for
 
 URGENT = 16.0
-"""A debt of an "at least" limit is acted on with a chance that rises to 1 at this size. To act on it at
-every step would starve all else for long spells."""
+"""The queue of an "at least" limit is acted on with a probability that rises to 1 at this length.
+
+To act on it at every step would starve all else for long spells.
+"""
 
 
 class ConstrainedPolicy(Policy, HeldToLimits):
     """A ``policy`` that is kept to its scenario's limits. Its other attributes are that policy's.
 
-    Each lane's *books* hold what it has been charged so far.
+    Each lane's *totals* hold what it has been charged so far.
     """
 
     replaces = True  # for one that an earlier version pickled
@@ -35,7 +38,7 @@ class ConstrainedPolicy(Policy, HeldToLimits):
     def __init__(
         self, policy: Policy, replaces: bool = True, tallies: Tallies | None = None
     ) -> None:
-        """Unless it ``replaces`` actions, it only tells the policy the lengths of its virtual queues.
+        """Wrap a policy. Unless it ``replaces`` actions, it only tells the policy the queues' lengths.
 
         ``tallies`` gives other values to the scenario's limits.
         """
@@ -55,13 +58,13 @@ class ConstrainedPolicy(Policy, HeldToLimits):
         return getattr(self.policy, name)
 
     def _for(self, scenario: Problem, replaces: bool) -> "ConstrainedPolicy":
-        """Return one that goes by a scenario's limits, if they are on the same amounts as its own."""
+        """Return a copy that goes by a scenario's limits, if they are on the same amounts as its own."""
         own, new = self.scenario.tallies, scenario.tallies
         is_same = np.array_equal([own.entries, own.signs], [new.entries, new.signs])
         return type(self)(self.policy, replaces, new if is_same else own)
 
-    def as_written(self, scenario: Problem) -> Any:
-        """One that leans on its virtual queues still has them, since they are a part of its method."""
+    def unconstrained(self, scenario: Problem) -> Any:
+        """Return the policy with no action replaced. One that weighs its virtual queues still has them."""
         return self._for(scenario, False) if self.policy.ceiling else self.policy._without_queues()
 
     def enforced(self, scenario: Problem) -> Policy:
@@ -82,25 +85,21 @@ class ConstrainedPolicy(Policy, HeldToLimits):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """The debts are in the ``state``. For a caller that passes none back, it is kept here."""
+        """Return the actions, and a state that holds the queues. If none is passed back, it is kept here."""
         batch, policy, account = np.atleast_2d(observation), self.policy, self.account
-        totals, own_state = remembered(state, episode_start, self.last_state, len(batch)) or (
-            None,
-            None,
-        )
+        state = remembered(state, episode_start, self.last_state, len(batch))
+        totals, own_state = state or (None, None)
         if totals is None:
             totals = self._new_totals(len(batch))
         elif episode_start is not None and np.any(episode_start):
-            totals = np.where(
-                np.reshape(episode_start, (-1, 1)), self._new_totals(len(batch)), totals
-            )
+            are_new = np.reshape(episode_start, (-1, 1))
+            totals = np.where(are_new, self._new_totals(len(batch)), totals)
         queues, overdue = self._queues(totals, batch)
         overdue *= self.replaces
         strain, is_replaced = account.by_lever(overdue), np.zeros(len(batch), bool)
         pressures = account.by_lever(queues) if policy.ceiling else strain
-        policy.queues = VirtualQueues(
-            queues, pressures, strain > 0 if account.by_source else None, is_replaced
-        )
+        held = strain > 0 if account.by_source else None
+        policy.queues = VirtualQueues(queues, pressures, held, is_replaced)
         try:
             actions, own_state = policy.predict(batch, own_state, episode_start, deterministic)
         finally:
@@ -119,7 +118,7 @@ class ConstrainedPolicy(Policy, HeldToLimits):
         return np.zeros((lanes, self.account.units.size))
 
     def _queues(self, totals: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(L, K) the debts, and the parts of them that must be acted on now."""
+        """Return the (L, K) virtual queues, and the parts of them that must be acted on now."""
         queues = np.maximum(totals + self.account.lag(batch), -np.asarray(self.policy.credit))
         overdue = np.maximum(queues - self.policy.ceiling, 0)
         if (is_least := self.scenario.tallies.signs < 0).any():
@@ -129,22 +128,24 @@ class ConstrainedPolicy(Policy, HeldToLimits):
     def _charged(
         self, totals: np.ndarray, queues: np.ndarray, batch: np.ndarray, actions: np.ndarray
     ) -> np.ndarray:
-        """The books after a step."""
+        """Return the totals after a step with these actions."""
         excess, is_charged = self.account.charge(batch, actions, self.rng)
         return np.where(is_charged, queues + excess, totals)
 
     def _longer_waits(
         self, actions: np.ndarray, queues: np.ndarray, overdue: np.ndarray
     ) -> tuple[Any, Any]:
-        """In update-or-wait. Also the debts once the waits are over."""
+        """Lengthen the waits of update-or-wait, to drain what is overdue.
+
+        Also return the queues after them.
+        """
         per_action = self.max_wait / 2 * self.account.rates
         actions = np.maximum(actions, np.minimum(overdue / per_action - 1, 1)).astype(np.float32)
-        return actions, np.maximum(
-            queues - (actions + 1) * per_action, -np.asarray(self.policy.credit)
-        )
+        floor = -np.asarray(self.policy.credit)
+        return actions, np.maximum(queues - (actions + 1) * per_action, floor)
 
     def _relieving(self, batch: np.ndarray, actions: np.ndarray, strain: np.ndarray) -> np.ndarray:
-        """The actions, with each part that has a ``strain`` changed to what eases it most."""
+        """Return the actions, with each part that has a ``strain`` changed to what eases it most."""
         scenario, space = self.scenario, self.scenario.actions
         parts = actions.reshape(len(batch), -1)
         if self.account.by_source:
@@ -163,7 +164,7 @@ class ConstrainedPolicy(Policy, HeldToLimits):
     def _relieving_sources(
         self, batch: np.ndarray, parts: np.ndarray, strain: np.ndarray
     ) -> np.ndarray:
-        """A source that strains its debts does not send, and one that would ease them goes first."""
+        """Hold back each source that strains the queues, and send first any that would ease them."""
         scenario, lanes, count = self.scenario, np.arange(len(batch))[:, None], self.wait
         if strain.min() >= 0:  # other actions than sending, such as resuming, stay as they are
             is_held = (parts < count) & (strain[lanes, np.minimum(parts, count - 1)] > 0)
@@ -171,15 +172,14 @@ class ConstrainedPolicy(Policy, HeldToLimits):
         is_named = np.zeros((len(batch), count + 1), bool)
         is_named[lanes, parts] = True
         eases = (strain < 0) & scenario.policy_view.ready(scenario.read(batch))
-        return scenario.policy_view.serving(
-            highest(-strain, eases | (is_named[:, :-1] & (strain <= 0)), scenario.channels)
-        )
+        eligible = eases | (is_named[:, :-1] & (strain <= 0))
+        return scenario.policy_view.serving(highest(-strain, eligible, scenario.channels))
 
 
 class ConstrainedMissionPolicy(ConstrainedPolicy):
     """Spreads each limit evenly over an episode of the usual length.
 
-    A lane's books hold its amounts so far, and then its time. They open at a random share of one
+    A lane's totals hold its amounts so far, and then its time. They start at a random share of one
     action's amount, so that a limit of 1.5 packets sends one or two.
     """
 
@@ -201,9 +201,8 @@ class ConstrainedMissionPolicy(ConstrainedPolicy):
         self, totals: np.ndarray, queues: np.ndarray, batch: np.ndarray, actions: np.ndarray
     ) -> np.ndarray:
         steps = self.account.replayed(batch, actions, self.rng)
-        return totals + np.column_stack(
-            [steps.tallies[:, self.scenario.tallies.entries], steps.durations]
-        )
+        amounts = steps.tallies[:, self.scenario.tallies.entries]
+        return totals + np.column_stack([amounts, steps.durations])
 
 
 def needs_holding(policy: Any) -> bool:
@@ -213,15 +212,13 @@ def needs_holding(policy: Any) -> bool:
     """
     if not isinstance(policy, Policy) or isinstance(policy, ConstrainedPolicy):
         return False
-    return bool(
-        policy.scenario.tallies.limits and not (policy.keeps_limits or policy.scenario.agents)
-    )
+    scenario = policy.scenario
+    return bool(scenario.tallies.limits and not (policy.keeps_limits or scenario.agents))
 
 
 def within_limits(policy: Any, replaces: bool = True) -> Any:
     """Wrap the policy in a ``ConstrainedPolicy`` if it ``needs_holding``; otherwise return it as it is."""
     if not needs_holding(policy):
         return policy
-    return (ConstrainedMissionPolicy if policy.scenario.is_mission else ConstrainedPolicy)(
-        policy, replaces
-    )
+    kind = ConstrainedMissionPolicy if policy.scenario.is_mission else ConstrainedPolicy
+    return kind(policy, replaces)

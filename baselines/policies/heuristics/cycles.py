@@ -23,7 +23,7 @@ Plan = tuple[tuple[int, ...], bool]
 
 
 def _were_served(scenario: Problem, observations: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Whether each lane's source has the lowest age that it can have. If that is unseen, it has."""
+    """Return whether each lane's source has the lowest age that it can have; true if ages are hidden."""
     if (entries := scenario.policy_view.fresh_ages) is None:
         return np.ones(len(sources), bool)
     return observations[np.arange(len(sources)), entries[0][sources]] <= entries[1][sources]
@@ -46,7 +46,7 @@ class InTurn(Policy):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """Each lane's place is its ``state``. For a caller that passes none back, it is kept here."""
+        """Return the actions, and as state each lane's place. If none is passed back, it is kept here."""
         batch, scenario, pattern = np.atleast_2d(observation), self.scenario, self.pattern
         state = remembered(state, episode_start, self.last_places, len(batch))
         places = np.zeros(len(batch), int)
@@ -58,9 +58,8 @@ class InTurn(Policy):
         if episode_start is not None:
             places = np.where(episode_start, 0, places)
         self.last_places = places
-        actions = scenario.policy_view.serving(
-            pattern[(places[:, None] + np.arange(scenario.channels)) % pattern.size]
-        )
+        turns = (places[:, None] + np.arange(scenario.channels)) % pattern.size
+        actions = scenario.policy_view.serving(pattern[turns])
         return actions if np.ndim(observation) > 1 else actions[0, ...], places
 
 
@@ -70,10 +69,8 @@ class _SideBySide:
     def __init__(self, scenario: Problem, plans: list[Plan], repeats: int) -> None:
         self.scenario, self.sources = scenario, np.concatenate([pattern for pattern, _ in plans])
         lengths = np.array([len(pattern) for pattern, _ in plans])
-        self.lengths, self.firsts = (
-            lengths.repeat(repeats),
-            (lengths.cumsum() - lengths).repeat(repeats),
-        )
+        self.lengths = lengths.repeat(repeats)
+        self.firsts = (lengths.cumsum() - lengths).repeat(repeats)
         self.retries = np.repeat([retries for _, retries in plans], repeats)
         self.first_places = np.tile(np.arange(repeats), len(plans)) % self.lengths
         self.first_places *= not scenario.is_mission  # there the start matters
@@ -83,27 +80,25 @@ class _SideBySide:
         if state is not None:
             served = _were_served(self.scenario, observations, self.sources[self.firsts + state])
             places = (state + (served | ~self.retries)) % self.lengths
-        return self.scenario.policy_view.serving(
-            self.sources[self.firsts + places][:, None]
-        ), places
+        sources = self.sources[self.firsts + places]
+        return self.scenario.policy_view.serving(sources[:, None]), places
 
 
 def _costs(scenario: Problem, plans: list[Plan], repeats: int, steps: int, seed: int) -> np.ndarray:
     if scenario.is_mission:  # as much work, in whole episodes
-        repeats = int(
-            np.clip(repeats * steps / scenario.episode_length.steps, repeats, 8 * repeats)
-        )
+        episodes = repeats * steps / scenario.episode_length.steps
+        repeats = int(np.clip(episodes, repeats, 8 * repeats))
     seeds = [seed * repeats + k for k in range(repeats)]
     policy = within_limits(_SideBySide(scenario, plans, repeats))
     return run_pilot(policy, scenario, seeds, len(plans), steps).costs
 
 
 def _changed(plan: Plan, sources: int, rng: np.random.Generator) -> Plan:
-    """With one small change, and perhaps more."""
+    """Return the plan with one random mutation, and perhaps more."""
     pattern, retries = list(plan[0]), plan[1]
     first, second, kind, which, more = rng.random(5).tolist()
     i, j = sorted(int(share * (len(pattern) + 1)) for share in (first, second))
-    # There are eight moves. The last, which shifts one entry, gets twice the chance and more.
+    # There are eight moves. The last, which shifts one entry, is at least twice as likely as another.
     move, source = int(9 * kind), int(sources * which)
     if move == 0 and len(pattern) < 8 * sources:
         pattern.insert(i, source)
@@ -126,7 +121,7 @@ def _changed(plan: Plan, sources: int, rng: np.random.Generator) -> Plan:
 
 
 def _annealed(scenario: Scenario, rng: np.random.Generator) -> list[Plan]:
-    """Good first guesses for a slotted scenario, by a formula that is far quicker than a run.
+    """Find first guesses for a slotted scenario by simulated annealing, on a formula in place of runs.
 
     With repeats, k places of a pattern take k slots and a negative binomial number more.
     """
@@ -162,15 +157,15 @@ def _annealed(scenario: Scenario, rng: np.random.Generator) -> list[Plan]:
 
 
 def _search(scenario: Problem, first_guesses: list[Plan]) -> Plan:
-    """Evolution: the best plans of each generation are kept, and changed, for the next."""
+    """Return the best plan of an evolutionary search, which keeps and mutates each generation's best."""
     rng, count = np.random.default_rng(SEED), scenario.senders
     work = WORK if scenario.is_compiled else WORK / 100
-    steps = 36 * max(count, 4)  # a trial then measures some thirty rounds of the sources
+    steps = 36 * max(count, 4)  # a pilot run then measures some thirty rounds of the sources
     steps = max(steps, round(scenario.episode_length.steps)) if scenario.is_mission else steps
     repeats = 4 if scenario.is_compiled else 1
     generations = int(np.clip(work / (POPULATION * repeats * steps * (count + 4)), 1, 4 * count))
-    parents: list[Plan] = [(tuple(range(count)), retries) for retries in (False, True)]
-    parents = [*first_guesses, *parents]
+    in_order: list[Plan] = [(tuple(range(count)), retries) for retries in (False, True)]
+    parents = [*first_guesses, *in_order]
     for generation in range(generations // 3 if first_guesses else generations):
         children = (
             _changed(parents[int(len(parents) * rng.random() ** 2)], count, rng)
@@ -178,16 +173,11 @@ def _search(scenario: Problem, first_guesses: list[Plan]) -> Plan:
         )
         plans = list(dict.fromkeys([*parents, *children]))
         for kept, more in ((2 * PARENTS, 1), (PARENTS, 4)):  # the promising ones run for longer
-            costs = _costs(
-                scenario, plans, more * repeats, steps, SEED + 2 * generation + (more > 1)
-            )
+            seed = SEED + 2 * generation + (more > 1)
+            costs = _costs(scenario, plans, more * repeats, steps, seed)
             plans = [plans[k] for k in np.argsort(costs, kind="stable")[:kept]]
         parents = plans
-    finalists = [
-        *parents,
-        *first_guesses,
-        *((tuple(range(count)), retries) for retries in (False, True)),
-    ]
+    finalists = [*parents, *first_guesses, *in_order]
     return finalists[_costs(scenario, finalists, 16 * repeats, 3 * steps, SEED - 1).argmin()]
 
 
@@ -204,7 +194,7 @@ class Cycle(InTurn):
         self.pattern = np.array(pattern)
 
     def first_guesses(self) -> list[Plan]:
-        """Only the slotted model has a formula for them."""
+        """Return plans to start the search from. Only the slotted model has a formula for them."""
         slotted = self.scenario.built_in
         return _annealed(slotted, np.random.default_rng(SEED)) if slotted else []
 

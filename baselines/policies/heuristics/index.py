@@ -1,4 +1,4 @@
-"""``index``: sends the packet that is worth most per unit of channel time, if it is worth enough."""
+"""``index``: sends the packet that saves most per unit of channel time, if it saves enough."""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,13 +17,15 @@ from baselines.policies.tuning.cross_entropy import search
 class Knobs(NamedTuple):
     """The rule's parameters: numbers, or columns that give each lane its own."""
 
-    ahead: Any = 1.0  # how much the wait for a later packet adds to a packet's worth
+    ahead: Any = 1.0  # how much the wait for a later packet adds to a packet's saving
     overdue: Any = 0.5  # how much it matters that this wait is now longer or shorter than usual
     stale: Any = -0.1  # how much the packet's own age does
-    slow: Any = 0.0  # and its service time
+    slow: Any = 0.0  # how much its service time does
     thrift: Any = 1.0  # the share of c that a packet must repay
-    price: Any = 0.3  # the share of the convex program's price of the channel that it must
-    blocking: Any = 0.25  # the share of the delay that it inflicts on later packets that it must
+    price: Any = 0.3  # the share of the convex program's price of the channel that it must repay
+    blocking: Any = (
+        0.25  # the share of the delay that it inflicts on later packets that it must repay
+    )
     courtesy: Any = 0.0  # the share of that delay that lowers its rank
     tilt: Any = 0.0  # an extra power of γ in the rank
     loyalty: Any = 0.0  # the log of the bonus for a transmission that has begun
@@ -42,7 +44,7 @@ class Index(PlainPolicy):
     def __init__(self, scenario: Scenario, knobs: Knobs | None = None) -> None:
         super().__init__(scenario)
         self.thin_dense_sources()
-        # Times are in the observation's unit, and worth in that unit squared times the mean ρ.
+        # Times are in the observation's unit, and savings in that unit squared times the mean ρ.
         scale, weight = scenario.time_scale, scenario.weight / scenario.weight.mean()
         per_saving = 1 / (scenario.weight.mean() * scale**2)
         rate, price = optimal_rates(scenario, 0.5)
@@ -65,6 +67,7 @@ class Index(PlainPolicy):
         self.set_knobs(_tuned(scenario) if knobs is None else knobs)
 
     def set_knobs(self, knobs: Knobs) -> None:
+        """Adopt these parameters, and work out the terms of the index that depend only on them."""
         self.knobs = knobs
         weight, overshoot, service, cost, rent, delay = self.columns
         usual = knobs.ahead * overshoot + knobs.slow * service - knobs.overdue * self.gap_left.means
@@ -104,7 +107,7 @@ class Index(PlainPolicy):
 
 
 def _tuned(scenario: Scenario) -> Knobs:
-    """The search takes seconds, so its result is kept on disk."""
+    """Return the tuned parameters. The search takes seconds, so its result is cached on disk."""
     return Knobs(*Memo("index", scenario.fingerprint, CODE).answer(lambda: _search(scenario)))
 
 
@@ -121,7 +124,6 @@ def _search(scenario: Scenario) -> list[float]:
     if len(scenario) > 100:  # a price gains nothing here, and each wait would take many steps
         challengers = [challenger for challenger in challengers if not challenger.price]
     if scenario.rules.preempts:
-        challengers += [
-            challenger._replace(loyalty=20) for challenger in challengers
-        ]  # these never preempt
+        # With so much loyalty they never preempt.
+        challengers += [challenger._replace(loyalty=20) for challenger in challengers]
     return search(scenario, configure, np.array(challengers), np.array(_SPREAD)).tolist()

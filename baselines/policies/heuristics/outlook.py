@@ -1,4 +1,4 @@
-"""What a law says about the time still to come."""
+"""Mean residual lives: what a distribution says about the time still to come."""
 
 from functools import cache
 
@@ -10,7 +10,7 @@ _POINTS = 256
 
 
 class TimeLeft:
-    """E[X − t | X > t] for each source's law, looked up by the time t that has passed.
+    """E[X − t | X > t] for each source's distribution, looked up by the time t that has passed.
 
     Times are in units of ``scale``. The table is even in t/(t + mean), to cover all of [0, ∞).
     """
@@ -40,12 +40,12 @@ def _mean_residuals(law: Law) -> np.ndarray:
     passed = law.mean * share / (1 - share)
     survival = law.excess(passed, 0)
     residuals = law.excess(passed, 1) / np.maximum(survival, 1e-300)
-    # Past the end of the law, keep the last value that it gave.
+    # Past the end of the distribution, keep the last value that it gave.
     return residuals[np.maximum.accumulate(np.where(survival > 1e-12, np.arange(passed.size), 0))]
 
 
 def mean_overshoot(law: Law, reach: float) -> float:
-    """How far the next packet lies beyond an instant chosen evenly within ``reach`` of a packet."""
+    """Return the mean time to the next packet, from a uniform instant within ``reach`` of a packet."""
     if law.is_exponential or law.variance == 0 or reach > 200 * law.covering_mean:
         return law.covering_mean / 2
     rng = np.random.default_rng(0)

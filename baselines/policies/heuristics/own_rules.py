@@ -65,7 +65,7 @@ class OwnRule(Policy):
         return on_lists if is_old else on_arrays
 
     def _keeps_rows_apart(self, batch: np.ndarray) -> bool:
-        """Whether, on the same draws, half of a batch keeps its answers when the rest is changed."""
+        """Return whether, on the same draws, half of a batch keeps its answers when the rest is changed."""
         half, answers = len(batch) // 2, []
         totals = batch.sum(axis=1)
         for others in (batch[half:], batch[totals.argmin()], batch[totals.argmax()]):
@@ -76,7 +76,7 @@ class OwnRule(Policy):
         return all(np.allclose(answer, answers[0]) for answer in answers[1:])
 
     def _takes_batches(self) -> bool:
-        """A rule that was written for one observation may accept a batch, and answer it wrongly."""
+        """Test whether the rule answers batches rightly: one written for a single observation may not."""
         observations = self._some_observations()
         checked = CheckedFunction(self._ask, self.actions.space)
         try:

@@ -71,5 +71,5 @@ class AlwaysPreempt(BuiltInPolicy):
     preempts = True
 
     def act(self, seen: Features) -> np.ndarray:
-        tie = self.scenario.resolution / self.scenario.time_scale
-        return self.best(seen.since_start, (seen.since_packet <= tie) & (seen.gain > 0))
+        instant = self.scenario.resolution / self.scenario.time_scale
+        return self.best(seen.since_start, (seen.since_packet <= instant) & (seen.gain > 0))

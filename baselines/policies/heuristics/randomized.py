@@ -27,7 +27,7 @@ class StationaryRandomized(PlainPolicy):
         self.cost_error = self._shortcut_error() if not scenario.rules.slots else 0.0
 
     def _shortcut_error(self) -> float:
-        """On a very fast channel, one wait stands for all the idle spells while nothing is fresh.
+        """Decide whether, on a very fast channel, one wait stands for all idling while nothing is fresh.
 
         That omits the rest of the spell in which a packet arrives. Returns a bound on the effect,
         which ``evaluate`` adds to its interval; or 0, for no shortcut, unless it is needed and
@@ -76,27 +76,24 @@ class RandomizedSlots(PlainPolicy):
 
     def act(self, seen: Features) -> np.ndarray:
         odds = np.sqrt(self.scenario.weight * self.scenario.mean_service)
-        return self._among_unheld(
-            lambda free: self.draw(odds * free), np.ones(seen.age.shape, bool)
-        )
+        everyone = np.ones(seen.age.shape, bool)
+        return self._among_unheld(lambda free: self.draw(odds * free), everyone)
 
 
 class Random(Policy):
     """A floor: every useful action is equally likely."""
 
     def act(self, seen: Any) -> np.ndarray:
-        scenario = self.scenario
-        if Trait.PACKETS in scenario.offers:
+        view = self.scenario.policy_view
+        if Trait.PACKETS in self.scenario.offers:
             return self._among_unheld(self._sources_in_turn, self.ready(seen))
-        if scenario.policy_view.actions.options is None:
-            return scenario.policy_view.actions.sample(
-                self.rng, scenario.policy_view.lanes_in(seen)
-            )
-        masks, actions = scenario.policy_view.masks(seen), scenario.policy_view.actions
-        return actions.sample(self.rng, len(masks), masks)
+        if view.actions.options is None:
+            return view.actions.sample(self.rng, view.lanes_in(seen))
+        masks = view.masks(seen)
+        return view.actions.sample(self.rng, len(masks), masks)
 
     def _sources_in_turn(self, ready: np.ndarray) -> np.ndarray:
-        """For each channel, a wait or a ready source that no earlier channel took."""
+        """Draw, for each channel, a wait or a ready source that no earlier channel took."""
         odds, chosen = np.column_stack([ready, np.ones(len(ready))]), []
         for _ in range(self.scenario.channels):
             chosen.append(self.draw(odds))

@@ -29,6 +29,7 @@ class ZeroWait(BuiltInPolicy):
         return "without service time, so that it would send for ever at one instant"
 
     def choose_threshold(self) -> float:
+        """Return the age at which the policy sends."""
         return 0.0
 
     def act(self, seen: Features) -> np.ndarray:
@@ -36,7 +37,7 @@ class ZeroWait(BuiltInPolicy):
         return (2 * wait / self.max_wait - 1).astype(np.float32)
 
     def check_fit(self, env: Any) -> None:
-        """Also adopt the environment's ``max_wait``, which gives an action its meaning."""
+        """Check the environment, and adopt its ``max_wait``, which gives an action its meaning."""
         super().check_fit(env)
         if env.max_wait < self.threshold:
             raise InputError(f"this policy waits up to {self.threshold:g}; raise max_wait to that")

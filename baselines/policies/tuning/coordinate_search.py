@@ -1,4 +1,4 @@
-"""Choosing a rule's numbers from lists of candidates, by short runs on luck that is kept for that."""
+"""Tunes a rule's numbers by grid or coordinate search, on pilot runs with seeds of their own."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ Candidates = dict[str, list[Any]]
 
 
 def rough_pilot(policy: Any, length: float = 1) -> PilotScore:
-    """Try one policy. Its cost is high if it hangs after some starts."""
+    """Return the score of one policy's pilot run. Its cost is high if it hangs after some starts."""
     budget = plan(policy.scenario, None, 1)
     # A little over half of the steps of a first score, and at most 80 of its lanes.
     steps = int(length * np.clip(0.6 * budget.needed, 400, 10_000))
@@ -33,7 +33,7 @@ def rough_pilot(policy: Any, length: float = 1) -> PilotScore:
 
 
 def pilot_cost(policy: Any, length: float = 1) -> float:
-    """Return a rough cost of the policy as a score would run it: as written, unless it breaks a limit."""
+    """Return a rough cost of the policy, run as in a score: unconstrained, unless it breaks a limit."""
     pilot = rough_pilot(policy, length)
     if pilot.breaks_limit and needs_holding(policy):
         pilot = rough_pilot(within_limits(policy), length)
@@ -45,14 +45,17 @@ def _numbers(candidates: Candidates, places: Any) -> dict[str, Any]:
 
 
 def _beside(values: list[Any], place: int) -> list[int]:
-    """A place, and those of the next lower and higher value. Values that are no numbers keep their order."""
+    """Return a place, and those of the next lower and higher value.
+
+    Other values than numbers keep their order.
+    """
     is_numbers = all(isinstance(value, Real) for value in values)
     order = sorted(range(len(values)), key=values.__getitem__ if is_numbers else None)
     return order[max(0, order.index(place) - 1) : order.index(place) + 2]
 
 
 def _search(policy: Any, candidates: Candidates) -> list[int]:
-    """The place of the best candidate for each number."""
+    """Return the place of the best candidate for each number."""
     sizes, costs = [len(values) for values in candidates.values()], {}
 
     def cost(places: tuple[int, ...], length: float = 1) -> float:
@@ -82,7 +85,7 @@ def _search(policy: Any, candidates: Candidates) -> list[int]:
 
 
 def tuned(policy: Any, name: str, candidates: Candidates) -> dict[str, Any]:
-    """The best ``numbers`` for a policy. The search takes seconds, so its result is kept on disk."""
+    """Return the best ``numbers`` for a policy. The search takes seconds, so its result is cached on disk."""
     if math.prod(map(len, candidates.values())) == 1:
         return _numbers(candidates, [0] * len(candidates))
     memo = Memo("rules", [policy.scenario.fingerprint, name], CODE)

@@ -24,7 +24,7 @@ def search(
     guesses: np.ndarray,
     spread: np.ndarray,
 ) -> np.ndarray:
-    """The best parameters found, or the first rival where even a short search would be slow.
+    """Return the best parameters found, or the first guess where even a short search would be slow.
 
     Args:
         configure: from (L, P) parameters, a policy that uses a row in each lane.
@@ -44,7 +44,7 @@ def search(
     lanes = POPULATION * int(np.clip(round(cycles / length), 1, 128))
 
     def costs(candidates: np.ndarray, stretch: float = 1) -> np.ndarray:
-        """Each candidate's cost, all on the same arrivals."""
+        """Return each candidate's cost, under common random numbers."""
         repeats = lanes // len(candidates)
         policy = configure(np.repeat(candidates, repeats, axis=0))
         horizon = stretch * length * cycle
@@ -60,7 +60,7 @@ def search(
         noise = rng.standard_normal((POPULATION // 2, spread.size))
         candidates = mean + spread * np.vstack([noise, -noise])
         elite = candidates[np.argsort(costs(candidates))[:ELITE]]
-        # Half of the old spread is kept, so that a lucky generation does not end the search.
+        # Half of the old spread is kept, so that one generation's noise does not end the search.
         mean, spread = elite.mean(axis=0), 0.5 * spread + 0.45 * elite.std(axis=0)
         finalists += [mean, elite[0]] if generation >= GENERATIONS - 2 else []
     best = np.array(finalists)[np.argsort(costs(np.array(finalists)))[:4]]

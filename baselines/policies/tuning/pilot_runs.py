@@ -1,6 +1,6 @@
-"""The one evaluator behind the tuners: short runs that rank candidates, all on the same luck.
+"""Pilot runs for the tuners: short simulations that rank candidates under common random numbers.
 
-It is far quicker than ``evaluate`` and gives no interval, so its costs are never reported.
+They are far quicker than ``evaluate`` and give no interval, so their costs are never reported.
 """
 
 from collections.abc import Sequence
@@ -16,11 +16,13 @@ from aoi_gym.scoring.kinds import estimator_for
 
 
 def _weight(step: int, steps: int) -> float:
-    """It is 0 for the first sixth, and then rises and falls, so that no part of a period counts for much."""
+    """Return a step's weight: 0 for the first sixth, then a taper, so that no part of a period dominates."""
     return max(0.0, min(step - steps / 6, steps / 6, steps - step))
 
 
 class PilotScore(NamedTuple):
+    """What a pilot run found."""
+
     costs: np.ndarray  # each candidate's per unit time or, in a mission, its mean total
     breaks_limit: bool  # whether the candidates together clearly do
 
@@ -42,7 +44,7 @@ def run_pilot(
         steps: how many each lane takes at most. A mission always runs one episode to its end.
         horizon: if given, the cost is that of a whole episode so long, and is infinite for a
             candidate that does not finish. If not, it is that of the later steps.
-        far_starts: begin some lanes as a score would, after bad luck, to expose a policy that hangs.
+        far_starts: give some lanes overdispersed starts, as a score would, to expose a policy that hangs.
     """
     if scenario.is_mission:
         length = scenario.episode_length
