@@ -1,4 +1,4 @@
-"""Learned schedulers. ``agent`` and ``network`` need only NumPy; the rest needs the train extra."""
+"""Learned schedulers. Running a saved agent needs only NumPy; training needs the train extra."""
 
 from importlib import import_module
 from typing import Any
@@ -19,6 +19,7 @@ _HOMES = {
     "load_model": "baselines.learning.saved_models",
     "algorithms": "baselines.learning.algorithms",
 }
+_OF_EXTRA = "torch", "stable_baselines3", "sb3_contrib", "filelock"
 __all__ = [name for name in _HOMES if name not in ("load_model", "algorithms")]
 
 
@@ -33,12 +34,7 @@ def __getattr__(name: str) -> Any:
         module = import_module(_HOMES[name])
         return module if name == "algorithms" else getattr(module, name)
     except ModuleNotFoundError as error:
-        if str(error.name).partition(".")[0] not in (
-            "torch",
-            "stable_baselines3",
-            "sb3_contrib",
-            "filelock",
-        ):
+        if str(error.name).partition(".")[0] not in _OF_EXTRA:
             raise
         raise MissingExtra(
             f"training needs {error.name}. Install aoi-gym[train]: "

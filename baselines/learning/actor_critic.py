@@ -17,13 +17,14 @@ from baselines.learning.shared.network import forward, initial_weights, preferen
 
 
 def parameters(model: str, width: int, network: bool = False) -> nn.ParameterDict:
-    """A new network, drawn from torch's generator."""
+    """Return the weights of a new network, drawn from torch's generator."""
     rng = np.random.default_rng(int(torch.randint(2**62, ())))
     weights = initial_weights(model, width, rng, network)
     return nn.ParameterDict({name: torch.from_numpy(array) for name, array in weights.items()})
 
 
 def to_numpy(weights: nn.ParameterDict) -> dict[str, np.ndarray]:
+    """Copy a network's weights to NumPy arrays, by name."""
     return {name: tensor.detach().cpu().numpy().copy() for name, tensor in weights.items()}
 
 
@@ -66,11 +67,9 @@ class SharedPolicy(ActorCriticPolicy):
         super().__init__(*args, **kwargs)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        """What ``save`` keeps for ``load``."""
-        return super()._get_constructor_parameters() | {
-            "scenario": self.scenario.to_table(),
-            "width": self.width,
-        }
+        """Return what ``save`` keeps for ``load``."""
+        own = {"scenario": self.scenario.to_table(), "width": self.width}
+        return super()._get_constructor_parameters() | own
 
     def _build(self, lr_schedule: Any) -> None:
         self.mlp_extractor = _Networks(self.scenario, self.width)  # type: ignore[assignment]
@@ -93,12 +92,11 @@ class SharedPolicy(ActorCriticPolicy):
         for name, array in agent.weights.items():
             is_last = name.startswith(("source", "channel"))
             is_ranking = not (self.scenario.rules.at_will or self.scenario.is_network)
-            networks.actor[name].data.copy_(
-                torch.from_numpy(array) * (0.1 if is_last and is_ranking else 1)
-            )
+            scale = 0.1 if is_last and is_ranking else 1
+            networks.actor[name].data.copy_(torch.from_numpy(array) * scale)
             if not is_last:
                 networks.critic[name].data.copy_(torch.from_numpy(array))
 
     def agent(self) -> Agent:
-        """The greedy policy as it stands, in NumPy."""
+        """Return the greedy policy as it stands, in NumPy."""
         return Agent(self.scenario, to_numpy(self.mlp_extractor.actor))  # type: ignore[arg-type]

@@ -36,15 +36,17 @@ from baselines.policies.forms import UNTRAINED
 from baselines.versions import versions
 
 FORMAT = 4
-"""2 added the key ``network``, 3 the general learner, and 4 limits, missions and the key
-``baseline``. Each has the least that it needs."""
+"""The newest format version of a record. Each is written with the oldest version that can hold it.
+
+2 added the key ``network``, 3 the general learner, and 4 limits, missions and the key ``baseline``.
+"""
 RECORD, WEIGHTS, CHECKPOINT = "agent.json", "agent.npz", "checkpoint.npz"
 START = "start.npz"
 """The weights that a run began from, if it began from an agent."""
 NO_COST = 1e300
-"""In a checkpoint's history, for an agent that never ends its mission. Files hold only finite numbers."""
+"""The cost in a history for an agent that never ends its mission. Files hold only finite numbers."""
 MAX_BYTES = 64 * 2**20
-"""Of the arrays in one file, once unpacked."""
+"""The most that the arrays in one file may take, once unpacked."""
 
 
 class Agent(BuiltInPolicy):
@@ -64,24 +66,20 @@ class Agent(BuiltInPolicy):
         return super().lacks(scenario) if scenario.built_in else scenario.model
 
     def arrays(self) -> Mapping[str, np.ndarray]:
-        """What its file holds."""
+        """Return the arrays that its file holds."""
         return self.weights
 
     def act(self, seen: Features) -> np.ndarray:
         with few_threads():
             outputs = preferences(self.weights, self.inputs(seen), self.scenario.model)
         if self.scenario.rules.at_will:  # a higher output is a longer wait
-            return (
-                (outputs + (BOX_LEANING * self.queues.pressures.clip(0) if self.queues else 0))
-                .clip(-1, 1)
-                .astype(np.float32)
-            )
-        if self.queues:  # only a debt counts, since a budget may be more than is worth using
+            pressures = self.queues.pressures.clip(0) if self.queues else 0
+            return (outputs + BOX_LEANING * pressures).clip(-1, 1).astype(np.float32)
+        if self.queues:  # only a positive queue counts, since a limit may be slack at the optimum
             outputs[:, : self.wait] -= LEANING * self.queues.pressures.clip(0)
         if self.scenario.channels > 1:
-            return self.best(
-                outputs[:, :-1], self.ready(seen) & (outputs[:, :-1] > outputs[:, -1:])
-            )
+            sends, wait = outputs[:, :-1], outputs[:, -1:]
+            return self.best(sends, self.ready(seen) & (sends > wait))
         outputs = np.where(self.scenario.rules.useful_actions(seen), outputs, -np.inf)
 
         def choose(free: Any) -> np.ndarray:
@@ -111,19 +109,19 @@ class Learned(Agent):
 
 
 def is_general(record: Mapping[str, Any]) -> bool:
-    """Whether the general learner made the agent. It then fits only the spaces in its outline."""
+    """Return whether the general learner made the agent. It then fits only the spaces in its outline."""
     return "outline" in record
 
 
 def is_for(record: Mapping[str, Any], scenario: Problem) -> bool:
-    """Whether the agent can act in the scenario."""
+    """Return whether the agent can act in the scenario."""
     is_same_model = record["model"] == scenario.model
     is_same = is_same_model and record.get("network", False) == (Trait.NETWORK in scenario.offers)
     return is_same and (not is_general(record) or record["outline"] == outline_of(scenario))
 
 
 def is_run_on(record: Mapping[str, Any], scenario: Problem) -> bool:
-    """Whether the agent was trained on just this scenario."""
+    """Return whether the agent was trained on just this scenario."""
     table = record["scenario"]
     if "fingerprint" not in table:
         return bool(from_table(table, "") == scenario)
@@ -135,7 +133,7 @@ def is_run_on(record: Mapping[str, Any], scenario: Problem) -> bool:
 
 
 def _home(folder: Path, record: Mapping[str, Any]) -> Problem:
-    """The scenario that an agent was trained on. The record is only data, and names no code."""
+    """Return the scenario that an agent was trained on. The record is only data, and names no code."""
     try:
         return from_table(record["scenario"], "custom") if "scenario" in record else load_scenario()
     except InputError as error:
@@ -159,7 +157,7 @@ def _general_agent(path: Path, scenario: Problem) -> GeneralAgent:
 def load_agent(
     folder: str | os.PathLike[str], scenario: ScenarioLike | None = None, file: str | None = None
 ) -> Any:
-    """A saved agent, for the scenario that it was trained on or any other of the same model.
+    """Load a saved agent, for the scenario that it was trained on or any other of the same model.
 
     An agent for a system of your own needs that system, which its folder only describes.
     If its network did worse than the baseline that it began from, the agent is that baseline. Then
@@ -196,6 +194,7 @@ def load_agent(
 
 
 def write_record(folder: Path, model: str, network: bool = False, **details: Any) -> None:
+    """Write agent.json, with the oldest format version that can hold these details."""
     record: dict[str, Any] = {"format": 2, "network": True} if network else {"format": 1}
     if is_general(details):
         record["format"] = 3
@@ -206,6 +205,7 @@ def write_record(folder: Path, model: str, network: bool = False, **details: Any
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    """Read a folder's agent.json, refusing one that is missing, damaged or of a later format."""
     path = folder / RECORD
     if not path.is_file():
         raise InputError(f"{folder} has no {RECORD}; give a folder that aoi-gym train wrote")
@@ -222,12 +222,13 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write arrays to an .npz file atomically."""
     with replacing(path) as scratch:
         np.savez(scratch, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """The finite numeric arrays of an .npz file. Nothing is ever unpickled."""
+    """Read the finite numeric arrays of an .npz file. Nothing is ever unpickled."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:

@@ -9,6 +9,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
+from aoi_gym._support.progress import silent
 from aoi_gym._support.step_budget import aside, note_use_of_model
 from aoi_gym.actions import Actions
 from aoi_gym.scenario.problem import Problem
@@ -24,7 +25,7 @@ from baselines.learning.vec_env import AoIVecEnv
 
 Report = Callable[[Any], None]
 FIRST_LANES = 8
-"""Those of the stock learners in challenge 1."""
+"""The lanes of the stock learners in challenge 1."""
 SHORT_RUN_ROUNDS = 4
 """Where the steps would not fill one round of the shared learner, it takes so many with fewer lanes."""
 
@@ -37,7 +38,7 @@ def _trained(
     teacher: str | None = None,
     **settings: Any,
 ) -> Any:
-    """What ``train`` does, but for its own scores, which would be further steps."""
+    """Train as ``train`` does and return the agent, but without scores, which would be further steps."""
     kind: type[Trainee] = GeneralTrainee if is_for_general_learner(scenario) else SharedTrainee
     if kind is SharedTrainee:
         note_use_of_model("the sources' parameters")
@@ -57,20 +58,19 @@ def _trained(
 
 
 def ours(scenario: Problem, steps: int, seed: int, report: Report) -> Any:
-    """With no teacher, no hints from ``whittle``, and no prices from the solver."""
+    """Train our learner from steps alone: without a teacher, ``whittle``'s hints or the solver's prices."""
     return _trained(scenario, steps, seed, report, steps_alone=True)
 
 
 def ours_with_model(scenario: Problem, steps: int, seed: int, report: Report) -> Any:
-    """It begins by imitating the best baseline."""
+    """Train our learner with all that the model gives. It begins by imitating the best baseline."""
     with aside():
-        teacher = best_baseline(
-            scenario, GeneralTrainee.scoring(scenario), math.inf, lambda label, share: None
-        )
+        teacher = best_baseline(scenario, GeneralTrainee.scoring(scenario), math.inf, silent)
     return _trained(scenario, steps, seed, report, teacher)
 
 
 def ours_1(scenario: Problem, steps: int, seed: int, report: Report) -> Any:
+    """Train our learner as in challenge 1: with no teacher, but with hints and the solver's prices."""
     return _trained(scenario, steps, seed, report)
 
 
@@ -98,7 +98,10 @@ class _AgentLanes(AoIVecEnv):
 def _by_recipe(
     algorithm: Any, recipe: dict[str, Any], scenario: Problem, steps: int, seed: int
 ) -> Any:
-    """Stable-Baselines3 counts each agent's step. So with N agents its counts are N times as large."""
+    """Train a stock algorithm by a recipe, and return the model.
+
+    Stable-Baselines3 counts each agent's step. So with N agents its counts are N times as large.
+    """
     agents = max(1, scenario.agents)
     counts = "batch_size", "buffer_size", "learning_starts", "target_update_interval"
     recipe = recipe | {name: agents * recipe[name] for name in counts if name in recipe}
@@ -108,14 +111,17 @@ def _by_recipe(
 
 
 def ppo(scenario: Problem, steps: int, seed: int) -> Any:
+    """Train Stable-Baselines3's PPO by ``PPO_RECIPE``."""
     return _by_recipe(PPO, PPO_RECIPE, scenario, steps, seed)
 
 
 def masked_ppo(scenario: Problem, steps: int, seed: int) -> Any:
+    """Train sb3-contrib's MaskablePPO by ``PPO_RECIPE``."""
     return _by_recipe(MaskablePPO, PPO_RECIPE, scenario, steps, seed)
 
 
 def dqn(scenario: Problem, steps: int, seed: int) -> Any:
+    """Train Stable-Baselines3's DQN by ``DQN_RECIPE``."""
     return _by_recipe(DQN, DQN_RECIPE, scenario, steps, seed)
 
 
@@ -126,8 +132,10 @@ def _as_it_comes(algorithm: Any, scenario: Problem, steps: int, seed: int) -> An
 
 
 def ppo_1(scenario: Problem, steps: int, seed: int) -> Any:
+    """Train PPO with its default settings, as in challenge 1."""
     return _as_it_comes(PPO, scenario, steps, seed)
 
 
 def dqn_1(scenario: Problem, steps: int, seed: int) -> Any:
+    """Train DQN with its default settings, as in challenge 1."""
     return _as_it_comes(DQN, scenario, steps, seed)

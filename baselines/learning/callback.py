@@ -84,11 +84,11 @@ class CostCallback(BaseCallback):
             self.keep()
 
     def candidate(self) -> Any:
-        """The policy to score."""
+        """Return the policy to score."""
         return self.model
 
     def keep(self) -> None:
-        """Called when the model is the best so far."""
+        """Keep the model, and save it if there is a path. It is called when the model is the best so far."""
         self.best_parameters = copy.deepcopy(self.model.get_parameters())
         statistics = self.model.get_vec_normalize_env()
         self.best_statistics = copy.deepcopy(statistics)

@@ -1,4 +1,4 @@
-"""Discounting by a step's duration, inside Stable-Baselines3's own training loop."""
+"""Semi-Markov discounting and GAE: by a step's duration, inside Stable-Baselines3's own training loop."""
 
 from typing import Any
 
@@ -41,11 +41,11 @@ class DurationBuffer(RolloutBuffer):
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
         next_values = np.vstack([self.values[1:], last_values.cpu().numpy().ravel()])
         discounts = self.gamma**self.lengths * (1 - np.vstack([self.episode_starts[1:], dones]))
-        errors = self.rewards + discounts * next_values - self.values
-        traces = discounts * self.gae_lambda**self.lengths
+        td_errors = self.rewards + discounts * next_values - self.values
+        decays = discounts * self.gae_lambda**self.lengths
         advantage = 0.0
         for step in reversed(range(self.buffer_size)):
-            self.advantages[step] = advantage = errors[step] + traces[step] * advantage
+            self.advantages[step] = advantage = td_errors[step] + decays[step] * advantage
         self.returns = self.advantages + self.values
 
 

@@ -1,4 +1,4 @@
-"""How a network's outputs become chances of actions. Their methods are Stable-Baselines3's."""
+"""Distributions of actions, given a network's outputs. Their methods are Stable-Baselines3's."""
 
 from typing import Any
 
@@ -8,16 +8,17 @@ from torch import nn
 
 
 def masked(logits: torch.Tensor, masks: Any) -> torch.Tensor:
+    """Return the logits, with those of the actions that are ruled out made very low."""
     return torch.where(torch.as_tensor(masks, device=logits.device), logits, -1e4)
 
 
 def _gumbel(like: torch.Tensor) -> torch.Tensor:
-    """Noise that makes the highest logit a draw."""
+    """Draw Gumbel noise, with which the highest logit is a sample from the softmax."""
     return -torch.empty_like(like).exponential_().log()
 
 
 class Categories:
-    """Independent choices, each among its own number of ``options``."""
+    """Independent categorical distributions, each over its own number of ``options``."""
 
     def __init__(self, logits: torch.Tensor, options: np.ndarray) -> None:
         if np.ptp(options):  # give them all as many, with the spare ones ruled out
@@ -31,9 +32,8 @@ class Categories:
 
     def get_actions(self) -> torch.Tensor:
         probabilities = self.logs.exp().cumsum(0)
-        return (probabilities[:-1] <= torch.rand(probabilities.shape[1:]) * probabilities[-1]).sum(
-            0
-        )
+        uniforms = torch.rand(probabilities.shape[1:])
+        return (probabilities[:-1] <= uniforms * probabilities[-1]).sum(0)
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
         return self.logs.gather(0, actions[None])[0].sum(1)
@@ -43,7 +43,7 @@ class Categories:
 
 
 class Bell:
-    """Independent normal numbers."""
+    """A diagonal Gaussian distribution."""
 
     def __init__(self, means: torch.Tensor, log_spreads: torch.Tensor) -> None:
         self.means, self.log_spreads = means, log_spreads.clamp(-5, 0)
@@ -52,7 +52,7 @@ class Bell:
         return self.means + self.log_spreads.exp() * torch.randn_like(self.means)
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
-        """Up to a constant."""
+        """Return the log density of each row of actions, up to a constant."""
         deviations = (actions - self.means) / self.log_spreads.exp()
         return (-deviations.square() / 2 - self.log_spreads).sum(1)
 
@@ -61,7 +61,7 @@ class Bell:
 
 
 class OneByOne:
-    """Fills the channels in turn, each from the sources not yet chosen, or with the last action: none."""
+    """Samples a source for each channel in turn, without replacement. The last action, none, may repeat."""
 
     def __init__(self, logits: torch.Tensor, channels: int) -> None:
         self.logits, self.channels = logits, channels
@@ -87,4 +87,4 @@ class OneByOne:
         return torch.cat(parts, dim=1).sum(dim=1)
 
     def entropy(self) -> None:
-        """It has no closed form, so PPO estimates it."""
+        """Return None: the entropy has no closed form, so PPO estimates it."""

@@ -36,7 +36,7 @@ def held(folder: Path) -> Iterator[None]:
 def resumed(
     scenario: Problem, folder: Path, seed: int | None, resume: bool
 ) -> dict[str, Any] | None:
-    """The record of the run that is to go on, if any."""
+    """Return the record of the run that is to go on, or None for an empty folder. Refuse any other folder."""
     if all(path.name == LOCK for path in folder.iterdir()):
         return None
     if not resume:

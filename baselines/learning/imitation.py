@@ -27,14 +27,14 @@ from baselines.systems import random_scenario
 
 MODEL = "nonpreemptive"
 FIRST_SEED = 100_000
-"""Of the training scenarios. Tests and benchmarks draw theirs from lower seeds."""
+"""The first seed of the training scenarios. Tests and benchmarks draw theirs from lower seeds."""
 Demonstration = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _demonstration(
     seed: int, turn: int, knobs: Knobs | None, weights: dict[str, np.ndarray] | None
 ) -> tuple[Knobs, Demonstration]:
-    """The teacher's parameters, and inputs, masks and its actions in the states that were met."""
+    """Run one scenario. Return the teacher's parameters, and the inputs, masks and teacher's actions met."""
     scenario = random_scenario(seed, MODEL, 1, 60)
     teacher = Index(scenario, knobs)
     driver = teacher if weights is None else Agent(scenario, weights)
@@ -57,6 +57,7 @@ def _demonstration(
 def _study(
     network: torch.nn.ParameterDict, demonstrations: list[Demonstration], updates: int
 ) -> None:
+    """Fit the network to the demonstrations by behaviour cloning, for so many updates."""
     by_size = defaultdict(list)
     for demonstration in demonstrations:
         by_size[demonstration[1].shape[1]].append(demonstration)
@@ -73,10 +74,8 @@ def _study(
             rows = rng.integers(sizes[group], size=96)
             inputs, masks, actions = (part[rows] for part in groups[group])
             logits = preferences(dict(network), torch.from_numpy(inputs).float(), MODEL, torch)
-            loss = torch.nn.functional.cross_entropy(
-                masked(logits, masks), torch.from_numpy(actions)
-            )
-            loss.backward()
+            targets = torch.from_numpy(actions)
+            torch.nn.functional.cross_entropy(masked(logits, masks), targets).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 2)
         optimizer.step()
         schedule.step()

@@ -1,4 +1,4 @@
-"""The prices under which both learners train where there are limits."""
+"""The prices (Lagrange multipliers) under which both learners train where there are limits."""
 
 import numpy as np
 

@@ -38,4 +38,4 @@ DQN_RECIPE: dict[str, Any] = {
     "exploration_fraction": 0.3,
     "exploration_final_eps": 0.01,
 }
-"""Arguments for ``DQN``, likewise."""
+"""Arguments for ``DQN``, on 64 lanes under ``VecNormalize``."""

@@ -69,31 +69,27 @@ class _Reader(pickle.Unpickler):
 
 
 def _made_last_observation(file: Path, model: Any) -> bool:
-    """Whether a file holds statistics that turn their last observation into the model's."""
+    """Return whether a file holds statistics that turn their last observation into the model's."""
     try:
         with file.open("rb") as stream:
             saved = _Reader(stream).load().state
         moments = saved["obs_rms"].state
         seen = (saved["old_obs"] - moments["mean"]) / np.sqrt(moments["var"] + saved["epsilon"])
-        return np.allclose(
-            seen.clip(-saved["clip_obs"], saved["clip_obs"]), model._last_obs, atol=1e-4
-        )
+        clipped = seen.clip(-saved["clip_obs"], saved["clip_obs"])
+        return np.allclose(clipped, model._last_obs, atol=1e-4)
     except Exception:  # a file of any other kind
         return False
 
 
 def _statistics(path: Path, model: Any) -> Path | list[Any]:
-    """The ``VecNormalize`` file that a model used, or an empty list if it needs none."""
+    """Find the ``VecNormalize`` file that a model used, or an empty list if it needs none."""
     if (saw := saw_normalized(model)) is False:
         return []
     # These are named after the model: CostCallback's, a checkpoint's, and RL Zoo's.
     checkpoint = re.sub(r"_(\d+_steps)\.zip$", r"_vecnormalize_\1.pkl", path.name)
     zoos = [config.with_name("vecnormalize.pkl") for config in path.parent.glob("*/config.yml")]
-    named = [
-        path.with_suffix(STATISTICS),
-        path.with_name(checkpoint),
-        *(zoos if len(zoos) == 1 else []),
-    ]
+    named = [path.with_suffix(STATISTICS), path.with_name(checkpoint)]
+    named += zoos if len(zoos) == 1 else []
     others = sorted(path.parent.glob("*.pkl"))
     for file in (*named, *(file for file in others if _made_last_observation(file, model))):
         if file != path and file.is_file():
@@ -114,9 +110,8 @@ def _statistics(path: Path, model: Any) -> Path | list[Any]:
 def _check_zoo_settings(path: Path) -> None:
     """Refuse a run of RL Zoo whose environment was changed in a way that its zip does not hold."""
     for file in (*path.parent.glob("*/config.yml"), *path.parent.glob("*/args.yml")):
-        text = re.sub(
-            r"env_wrapper\s+- aoi_gym\.CenteredReward\n", "", file.read_text(errors="replace")
-        )
+        text = file.read_text(errors="replace")
+        text = re.sub(r"env_wrapper\s+- aoi_gym\.CenteredReward\n", "", text)
         keys = r"\b(marking|max_wait|frame_stack|env_wrapper|vec_env_wrapper)\b"
         if found := re.search(keys, text):
             raise InputError(
@@ -126,7 +121,7 @@ def _check_zoo_settings(path: Path) -> None:
 
 
 def load_model(path: Path) -> Any:
-    """The model, with the statistics that it was trained under as its attribute ``wrappers``."""
+    """Load a model, with the statistics that it was trained under as its attribute ``wrappers``."""
     if not path.is_file():
         raise InputError(f"there is no model file {path}; check the path")
     algorithm = _algorithm(path)

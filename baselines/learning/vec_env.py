@@ -16,7 +16,7 @@ from aoi_gym.scenario import ScenarioLike
 
 
 def _by_lane(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
-    """Gymnasium's vector info as a dict for each lane."""
+    """Split Gymnasium's vector info into a dict for each lane."""
     infos: list[dict[str, Any]] = [{} for _ in range(count)]
     for key in (key for key in info if not key.startswith(("_", "final_"))):
         values = info[key].tolist() if info[key].ndim == 1 else info[key]
@@ -60,9 +60,8 @@ class AoIVecEnv(VecEnv):
         if any(options != self._options[0] for options in self._options):
             raise InputError("the lanes share one scenario; give them all the same options")
         # SB3 gives lane i the seed s + i, which would make runs s and s + 1 share lanes.
-        observations, info = self._rewarded.reset(
-            seed=self._seeds[0], options=self._options[0] or None
-        )
+        seed, options = self._seeds[0], self._options[0] or None
+        observations, info = self._rewarded.reset(seed=seed, options=options)
         self.reset_infos = _by_lane(info, self.num_envs)
         self._reset_seeds()
         self._reset_options()
@@ -88,12 +87,10 @@ class AoIVecEnv(VecEnv):
         return self.env.action_masks()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        lanes = list(self._get_indices(indices))
         if isinstance(self.env, VaryingVectorEnv):
-            return [
-                self.env.envs[lane].get_wrapper_attr(attr_name)
-                for lane in self._get_indices(indices)
-            ]
-        return [getattr(self.env, attr_name)] * len(list(self._get_indices(indices)))
+            return [self.env.envs[lane].get_wrapper_attr(attr_name) for lane in lanes]
+        return [getattr(self.env, attr_name)] * len(lanes)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if attr_name == "np_random":

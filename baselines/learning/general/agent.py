@@ -17,13 +17,16 @@ TABLE_GAIN = 20
 """Agents take turns by acting at one age and not at the next, which a table learns sooner than a
 network does. Its entries move so many times as fast."""
 SEGMENTS, PRICES = "ramps", "prices"
-"""Their names among the arrays of an agent and of a checkpoint."""
+"""The names of the segments and the prices among the arrays of an agent and of a checkpoint."""
 LEANING, BOX_LEANING = 0.25, 0.02
-"""Under limits, by how much a unit of debt lowers the logit of an action that adds to it, or moves
-an output from −1 to 1. So a greedy agent mixes neighbouring policies, as the optimum must."""
+"""Under limits, by how much a unit of virtual queue lowers the logit of an action that adds to it.
+
+The second moves an output that runs from −1 to 1. So a greedy agent mixes neighbouring policies, as the
+optimum must.
+"""
 LEANING_CREDIT, LEANING_CEILING = 24.0, 48.0
 UNFAMILIAR = 1e-3
-"""A ramp (see ``coding``) counts as untrained if it is at one end in all but this share of observations."""
+"""A segment (see ``encoding``) is untrained if it is at one end in all but this share of observations."""
 
 
 class Task:
@@ -38,28 +41,27 @@ class Task:
         else:
             self.actions = scenario.policy_view.actions
         self.outputs = self.actions.mask_size or self.actions.size
-        self.advantages = (
-            Whittle(scenario).advantages if hinted and Whittle.suits(scenario) else None
-        )
+        has_hints = hinted and Whittle.suits(scenario)
+        self.advantages = Whittle(scenario).advantages if has_hints else None
 
     def hints(self, observations: np.ndarray) -> np.ndarray | None:
-        """(L, N) what ``whittle`` thinks each attempt is worth, on a gentle scale."""
+        """Return the (L, N) advantages of attempts by ``whittle``, on a signed log scale, or None."""
         if self.advantages is None:
             return None
         small = 0.05 * max(self.advantages.price, 0.1 * self.scenario.typical_cost)
         advantages = self.advantages(self.scenario.read(observations)) / small
-        return (np.sign(advantages) * np.log1p(np.minimum(np.abs(advantages), 1e9))).astype(
-            np.float32
-        )
+        logs = np.sign(advantages) * np.log1p(np.minimum(np.abs(advantages), 1e9))
+        return logs.astype(np.float32)
 
     def masks(self, observations: np.ndarray) -> np.ndarray | None:
-        """(L, outputs), unless every action is always allowed."""
+        """Return the (L, outputs) masks of actions, or None if every action is always allowed."""
         scenario = self.scenario
         if not scenario.has_masks:
             return None
         return scenario.policy_view.masks(scenario.read(observations))[:, : self.outputs]
 
     def shapes(self, width: int) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each of the network's weights, by name."""
         by_source = self.tokens > 1
         shapes = {
             "first": (self.segments.shape[2], width),
@@ -79,7 +81,7 @@ class Task:
 
 
 def forward(weights: Weights, inputs: Any, hints: Any, xp: Any = np) -> tuple[Any, Any]:
-    """The (L, outputs) logits or means, and the (L, T, width) last layer. ``xp`` is numpy or torch."""
+    """Return the (L, outputs) logits or means, and the (L, T, width) last layer. ``xp`` is numpy or torch."""
 
     def times(x: Any, name: str) -> Any:
         return (x.reshape(-1, x.shape[-1]) @ weights[name]).reshape(*x.shape[:-1], -1)
@@ -98,7 +100,7 @@ def forward(weights: Weights, inputs: Any, hints: Any, xp: Any = np) -> tuple[An
     outputs = times(last, "last").reshape(len(last), -1)
     if outputs.shape[1] < len(weights["last_bias"]):  # the last output is to serve no source
         outputs = xp.concatenate([outputs, 0 * outputs[:, :1]], axis=1)
-    if "table" in weights:  # two neighbouring ramps differ at one value alone, which gets an entry
+    if "table" in weights:  # neighbouring segments differ at one value alone, which gets an entry
         outputs = outputs + TABLE_GAIN * times(inputs[..., :-1] - inputs[..., 1:], "table")[:, 0]
     if hints is not None:  # so the outputs correct whittle's ranking
         outputs = outputs + xp.concatenate([weights["trust"] * hints, 0 * hints[:, :1]], axis=1)
@@ -106,32 +108,34 @@ def forward(weights: Weights, inputs: Any, hints: Any, xp: Any = np) -> tuple[An
 
 
 class GeneralAgent(Policy):
-    """A general network's greedy policy. Agents, who must not all act alike, draw their actions."""
+    """A general network's greedy policy. Agents, who must not all act the same, sample their actions."""
 
     knows_model = False
     ceiling = LEANING_CEILING
 
     def __init__(self, task: Task, weights: Weights, prices: np.ndarray | None = None) -> None:
-        """``prices`` are those that it was trained at. A limit with none is not worth using up."""
+        """Make the policy of these weights, which were trained at the Lagrange multipliers ``prices``.
+
+        A limit whose price is 0 earns no credit.
+        """
         super().__init__(task.scenario)
         self.task, self.weights, self.prices = task, weights, prices
-        # An episode is too short for debts to lean on it, so it draws its actions as in training.
+        # An episode is too short for virtual queues to steer it, so it samples actions as in training.
         self.keeps_limits = task.scenario.is_mission and task.scenario.tallies.limits > 0
         is_priced = prices is not None and prices.shape == (task.scenario.tallies.limits,)
         self.credit = LEANING_CREDIT * np.greater(prices, 0) if is_priced else 0.0  # type: ignore[arg-type]
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """What its file holds."""
-        return {**self.weights, SEGMENTS: self.task.segments} | (
-            {} if self.prices is None else {PRICES: self.prices}
-        )
+        """Return the arrays that its file holds."""
+        prices = {} if self.prices is None else {PRICES: self.prices}
+        return {**self.weights, SEGMENTS: self.task.segments} | prices
 
     def confined_to(self, observations: np.ndarray) -> "GeneralAgent":
-        """A copy that treats a number beyond the range of these observations as that range's edge.
+        """Return a copy that acts as if its observations were clipped to the range of these ones.
 
-        A ramp that stays at one end during training has arbitrary weights. When a long queue moves
-        it at last, the network may do anything, and never recover. So the copy holds it at that end:
-        what the ramp adds there goes into the bias, and its weights become 0.
+        A segment that stays at one end during training has arbitrary weights. When a long queue moves it
+        at last, the network may do anything, and never recover. So the copy holds it at that end: what
+        the segment adds there goes into the bias, and its weights become 0.
         """
         inputs = encode(self.task.segments, observations)
         first, bias = self.weights["first"].copy(), self.weights["first_bias"].copy()
@@ -162,29 +166,22 @@ class GeneralAgent(Policy):
             chosen = self.best(outputs[:, :-1], outputs[:, :-1] > outputs[:, -1:])
         elif actions.options is None:
             chosen = from_unit_box(actions, outputs)
-        else:  # Gumbel noise makes the highest output a draw
-            noise = (
-                self.rng.gumbel(size=outputs.shape)
-                if self.scenario.agents or self.keeps_limits
-                else 0
-            )
+        else:  # Gumbel noise makes the highest output a sample from the softmax
+            samples = self.scenario.agents or self.keeps_limits
+            noise = self.rng.gumbel(size=outputs.shape) if samples else 0
             chosen = actions.best(outputs + noise)
         return chosen if np.ndim(observation) > 1 else chosen[0, ...], None
 
 
 def outline_of(problem: Problem) -> object:
-    """What two scenarios must share for one general agent to serve both, as plain data."""
+    """Return what two scenarios must share for one general agent to serve both, as plain data."""
     if not (scenario := problem.built_in):
         return problem.outline
-    return [
-        len(scenario),
-        [*scenario.layout.source_fields],
-        scenario.channels,
-        round(scenario.time_scale, 9),
-    ]
+    fields = [*scenario.layout.source_fields]
+    return [len(scenario), fields, scenario.channels, round(scenario.time_scale, 9)]
 
 
 def from_unit_box(actions: Any, outputs: np.ndarray) -> np.ndarray:
-    """The actions of a ``Box`` for outputs from −1 to 1."""
+    """Return the actions of a ``Box`` for outputs from −1 to 1."""
     chosen = actions.low + (outputs.clip(-1, 1) + 1) / 2 * (actions.high - actions.low)
     return chosen.reshape(len(outputs), *actions.shape).astype(actions.space.dtype)

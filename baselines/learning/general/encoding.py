@@ -1,6 +1,6 @@
-"""How the general learner's network is shown an observation. Saved agents hold the result.
+"""The piecewise-linear encoding of observations for the general learner. Saved agents hold their own.
 
-Each number becomes a row of *ramps*. A ramp rises from −½ to ½ between two neighbouring *knots*, so
+Each number becomes a row of *segments*. A segment rises from −½ to ½ between two neighbouring *knots*, so
 a network can tell the age 6 from 7 as easily as it can tell 6 from 60.
 """
 
@@ -17,13 +17,13 @@ from aoi_gym.systems.separate import SHARED, places_by_source
 MOST_JOINT = 16
 """With more sources, of which an action names one, each is shown alone to weights that they share."""
 MOST_JOINT_ROWS = 8
-"""Likewise where an action has a row for each source."""
+"""Where an action has a row for each source, the most sources that are shown together."""
 MOST_INPUTS = 1200
-"""Beyond so many ramps, each number gets fewer."""
+"""Beyond so many segments, each number gets fewer."""
 
 
 def _whole_knots(low: float, high: float, usual: float, dense: int = 12) -> np.ndarray:
-    """Every value up to ``dense``, then sparser ones up to three times the usual, then a few far ones."""
+    """Return whole knots: all up to ``dense``, sparser ones to three times the usual, a few beyond."""
     far = max(dense + 1, 3 * usual)
     knots = np.r_[low : dense + 1, np.geomspace(dense, far, 10).round(), 2 * far, 4 * far, 16 * far]
     if high <= 25:
@@ -32,7 +32,7 @@ def _whole_knots(low: float, high: float, usual: float, dense: int = 12) -> np.n
 
 
 def _knots(scenario: SystemScenario, layout: StateLayout) -> dict[int, np.ndarray]:
-    """For each entry of an observation."""
+    """Return the knots for each entry of a ``System``'s observation."""
     pilot, found = scenario.pilot, {}
     dense = int(np.clip(3 * pilot.pace, 12, 64)) if scenario.agents else 12
     limits = dict(zip(scenario.all_ages.tolist(), pilot.age_limits, strict=True))
@@ -57,7 +57,7 @@ def _knots(scenario: SystemScenario, layout: StateLayout) -> dict[int, np.ndarra
 
 
 def _slotted_knots(scenario: Scenario) -> dict[int, np.ndarray]:
-    """The same for the slotted model, whose observations count time in units of its own."""
+    """Return the knots for each entry of a slotted scenario's observation, in its own unit of time."""
     entries, found = scenario.layout.read(np.arange(scenario.layout.size)), {}
     for index, source in enumerate(scenario.sources):
         after = source.age_penalty.after
@@ -73,7 +73,7 @@ def _slotted_knots(scenario: Scenario) -> dict[int, np.ndarray]:
 
 
 def _segments(knots: dict[int, np.ndarray]) -> np.ndarray:
-    """(3, D) for each ramp: its entry, where it begins, and its slope."""
+    """Return (3, D) for each segment its entry, where it begins, and its slope."""
     each, segments = max(3, MOST_INPUTS // max(len(knots), 1)), [np.zeros((3, 0))]
     for entry, own in knots.items():
         kept = np.linspace(0, own.size - 1, min(own.size, each + 1))
@@ -83,7 +83,7 @@ def _segments(knots: dict[int, np.ndarray]) -> np.ndarray:
 
 
 def _is_shown_by_source(scenario: SystemScenario) -> bool:
-    """Whether a lone system has many sources, each with a row of the state and a part of the action."""
+    """Return whether a lone system has many sources, each with a row of state and a part of the action."""
     count, actions = int(scenario.likely_sources.max()) + 1, scenario.actions
     if (
         scenario.agents
@@ -103,7 +103,7 @@ def _is_shown_by_source(scenario: SystemScenario) -> bool:
 def _by_source(
     scenario: SystemScenario, knots: dict[int, np.ndarray]
 ) -> list[dict[int, np.ndarray]]:
-    """Each source's entries, and then the shared ones. All get the same knots, since they share weights."""
+    """Return the knots of each source's entries and of the shared ones. Sources share knots, as weights."""
     owners = scenario.likely_sources[scenario.layout.columns]
     rows = places_by_source(owners)
     common = []
@@ -138,7 +138,7 @@ def segments_for(scenario: Problem) -> np.ndarray:
 
 
 def encode(segments: np.ndarray, observations: np.ndarray) -> np.ndarray:
-    """(L, T, D) inputs from (L, F) observations."""
+    """Encode (L, F) observations as the network's (L, T, D) inputs."""
     inputs = observations.take(segments[0].astype(np.intp), axis=1).astype(np.float32, copy=False)
     inputs -= segments[1]
     inputs *= segments[2]

@@ -15,7 +15,7 @@ MOMENTUM = 0.9
 
 
 def _orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
-    """The same matrix with every singular value near 1, by five Newton-Schulz steps."""
+    """Return the matrix with every singular value moved near 1, by five Newton-Schulz steps."""
     if matrix.shape[0] > matrix.shape[1]:  # the other way round, the products are smaller
         return _orthogonalised(matrix.T).T
     matrix = matrix / (matrix.norm() + 1e-12)
@@ -27,7 +27,7 @@ def _orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
 
 
 class Optimizer:
-    """``state`` has each weight's averages, as in torch's optimisers."""
+    """Muon and Adam together. ``state`` has each weight's averages, as in torch's optimisers."""
 
     def __init__(self, weights: nn.ParameterDict, with_muon: bool) -> None:
         names = HIDDEN if with_muon else ()
@@ -38,6 +38,7 @@ class Optimizer:
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
+        """Update all the weights from their gradients, at this learning rate."""
         self.adam.param_groups[0]["lr"] = rate
         self.adam.step()
         for weight in self.hidden:

@@ -22,7 +22,7 @@ OPTIMAL_SPEED = 15
 
 
 def _imitating(teacher: str, task: Task, entropy: float) -> dict[str, Any]:
-    """The settings of a run with a teacher. One that has been taught needs to explore less."""
+    """Return the settings of a run with a teacher. One that has been taught needs to explore less."""
     # A new network already acts at random or, if it has hints, as whittle does.
     if teacher == "random" or (teacher == "whittle" and task.advantages is not None):
         return {}
@@ -32,6 +32,8 @@ def _imitating(teacher: str, task: Task, entropy: float) -> dict[str, Any]:
 
 
 class GeneralTrainee(Learner):
+    """The general learner as a ``Trainee``."""
+
     shortest_gap = 17_000
 
     def __init__(
@@ -58,14 +60,12 @@ class GeneralTrainee(Learner):
         steps: int | None = None,
         teacher: str | None = None,
     ) -> dict[str, Any]:
-        """The steps and settings of a new run: about the same computation for any system."""
+        """Return the steps and settings of a new run: about the same computation for any system."""
         task = start.task if start else Task(scenario, segments_for(scenario))
         settings = settings_for(task)
         if start:
-            settings |= {
-                "width": start.weights["second_bias"].size,
-                "entropy": settings["entropy"] / 4,
-            }
+            settings["width"] = start.weights["second_bias"].size
+            settings["entropy"] /= 4
         if teacher:
             settings |= {"teacher": teacher, **_imitating(teacher, task, settings["entropy"])}
         width, tokens = settings["width"], scenario.agents or task.tokens
@@ -77,9 +77,8 @@ class GeneralTrainee(Learner):
             steps //= (1 if scenario.is_compiled else 2) * (2 if scenario.agents else 1)
             steps //= OPTIMAL_SPEED if settings.get("imitation") == 1 else 1
         # A short run needs its updates more than it needs large batches.
-        settings["lanes"] = int(
-            np.clip(steps // (FEWEST_ROUNDS * settings["horizon"]), 16, settings["lanes"])
-        )
+        lanes = steps // (FEWEST_ROUNDS * settings["horizon"])
+        settings["lanes"] = int(np.clip(lanes, 16, settings["lanes"]))
         return {"steps": steps, "settings": settings}
 
     @staticmethod
@@ -95,7 +94,7 @@ class GeneralTrainee(Learner):
         return {"seed": 2**32, "lanes": min(251, usual.lanes), "max_steps": steps}
 
     def head_start(self) -> GeneralAgent | None:
-        """With no output of its own, a network that has hints is ``whittle``."""
+        """Return the network with its last layer at 0, which is ``whittle`` if it has hints; or else None."""
         if self.task.advantages is None:
             return None
         agent = self.agent()
@@ -108,6 +107,5 @@ class GeneralTrainee(Learner):
         return self.agent().confined_to(self._last_round())
 
     def extras(self) -> dict[str, Any]:
-        return {SEGMENTS: self.task.segments} | (
-            {PRICES: self.pricing.levels} if self.pricing else {}
-        )
+        prices = {PRICES: self.pricing.levels} if self.pricing else {}
+        return {SEGMENTS: self.task.segments} | prices

@@ -21,30 +21,25 @@ SEARCHED = "index", "cycle", "lookahead"
 SEARCH_SECONDS = 10
 SOLVING_SECONDS = 30
 FRESH_SEED = 2**32 + 1
-"""Neither training nor the choice of the best agent has met its luck."""
+"""A held-out seed: neither training nor the choice of the best agent has used it."""
 say = logging.getLogger(__name__).warning
 
 
 def _for(policy: Any, scoring: dict[str, Any]) -> dict[str, Any]:
-    """A slow policy runs in fewer lanes, and for up to twice the steps."""
+    """Return the scoring settings for a policy. A slow one gets fewer lanes, and up to twice the steps."""
     lanes = int(min(scoring["lanes"], getattr(policy, "most_lanes", math.inf)))
     if lanes == scoring["lanes"]:
         return scoring
-    return scoring | {
-        "lanes": lanes,
-        "max_steps": scoring["max_steps"] * min(2, scoring["lanes"] // lanes),
-    }
+    steps = scoring["max_steps"] * min(2, scoring["lanes"] // lanes)
+    return scoring | {"lanes": lanes, "max_steps": steps}
 
 
 def best_baseline(
-    scenario: Problem,
-    scoring: dict[str, Any],
-    seconds: float,
-    progress: Progress,
+    scenario: Problem, scoring: dict[str, Any], seconds: float, progress: Progress
 ) -> str:
-    """By rough scores. With few ``seconds`` it leaves out the slow ones, and says so.
+    """Return the name of the best baseline, by rough scores.
 
-    With no limit it is kept on disk.
+    With few ``seconds`` it leaves out the slow ones, and says so. With no limit the answer is cached.
     """
     memo = Memo("best-baseline", scenario.fingerprint, Path(__file__).parents[2])
     ends = time.monotonic() + seconds
@@ -56,11 +51,8 @@ def best_baseline(
     scores: dict[str, Score] = {}
     skipped = []
     with solving(min(SOLVING_SECONDS, seconds / 2)):
-        names = [
-            n
-            for n in names
-            if n in scenario.own_rules or not UNTRAINED.form(n, scenario).obstacle(scenario)
-        ]
+        own = scenario.own_rules
+        names = [n for n in names if n in own or not UNTRAINED.form(n, scenario).obstacle(scenario)]
         for name in ["optimal"] if "optimal" in names else sorted(names, key=SEARCHED.__contains__):
             left = ends - time.monotonic()
             if scores and left < SEARCH_SECONDS * (name in SEARCHED):
@@ -81,18 +73,19 @@ def best_baseline(
 
 
 class Match(NamedTuple):
-    """Two policies' scores on the same fresh luck."""
+    """Two policies' scores under common random numbers, on a held-out seed."""
 
     new: Score
     old: Score
 
     @classmethod
     def of(cls, new: Any, old: Any, scenario: Problem, scoring: dict[str, Any]) -> "Match":
+        """Score both policies on the held-out seed."""
         settings: dict[str, Any] = _for(old, scoring) | {"seed": FRESH_SEED}
         return cls(evaluate(new, scenario, **settings), evaluate(old, scenario, **settings))
 
     def excess(self) -> tuple[float, float]:
-        """By how much the new one costs more, and half of the 95% interval of that."""
+        """Return by how much the new one costs more, and half of the 95% interval of that."""
         if self.new.feasible != self.old.feasible:
             return (-math.inf if self.new.feasible else math.inf), 0.0
         if math.inf in (self.new.cost, self.old.cost):  # a mission's episodes did not end
@@ -102,19 +95,20 @@ class Match(NamedTuple):
         return paired_difference((self.new.lane_costs, 0), (self.old.lane_costs, 0))
 
     def is_better(self) -> bool:
+        """Return whether the new one costs less, by about a standard error or more."""
         difference, error = self.excess()
         # There is doubt when, say, the new one may be neglecting a source.
         doubt = max(0.0, self.new.unseen_error - self.old.unseen_error)
         return difference + error / 2 + doubt < 0
 
     def is_worse(self) -> bool:
+        """Return whether the new one costs more, beyond both the paired error and the old one's own."""
         difference, error = self.excess()
-        return difference > max(
-            error, self.old.ci95[1] - self.old.cost if self.old.converged else 0
-        )
+        own_error = self.old.ci95[1] - self.old.cost if self.old.converged else 0
+        return difference > max(error, own_error)
 
     def in_words(self, name: str) -> str:
-        """Why the new one, an agent, is worse than the baseline of this name."""
+        """Say why the new one, an agent, is worse than the baseline of this name."""
         if self.old.feasible and not self.new.feasible:
             return f"The trained network breaks a limit that the baseline {name} keeps"
         if self.new.cost == math.inf:

@@ -11,9 +11,9 @@ from baselines.learning.agent import CHECKPOINT, NO_COST, START, WEIGHTS, read_a
 from baselines.learning.general.agent import PRICES
 
 SECONDS = 3
-"""Between two checkpoints."""
+"""The time between two checkpoints."""
 SAME = 3e-4
-"""Evaluations share their luck, so two that differ by less than this share are of much the same policy."""
+"""Under common random numbers, two costs that differ by less than this share are of much the same policy."""
 
 
 class Evaluation(NamedTuple):
@@ -27,30 +27,28 @@ class Evaluation(NamedTuple):
 
 
 def fresh_seed(seed: int, steps: int) -> int:
-    """For luck of the run's own: not that of scores, nor, when resumed, that which it began with."""
+    """Derive a training seed that differs from those of scores and, on resuming, from the run's first."""
     return int(np.random.SeedSequence([seed, steps, 4]).generate_state(1)[0])
 
 
 def keep_start(folder: Path, arrays: Any) -> None:
-    """Until training has something better, the agent is the one that it starts from."""
+    """Save the weights that a run starts from, which are also its agent until training finds a better one."""
     for name in (START, WEIGHTS):
         write_arrays(folder / name, arrays)
 
 
 def read(folder: Path) -> dict[str, np.ndarray]:
-    """Nothing, if there is no checkpoint yet."""
+    """Return the arrays of the folder's checkpoint, or none if there is no checkpoint yet."""
     return read_arrays(folder / CHECKPOINT) if (folder / CHECKPOINT).exists() else {}
 
 
 def save(
     folder: Path, network: Any, optimizer: Any, steps: int, history: list, **more: Any
 ) -> None:
+    """Write the weights, the optimiser's state, the steps, the history and any ``more`` arrays."""
     has_limits = PRICES in more  # others keep the four columns of earlier formats
-    arrays = {
-        "steps": steps,
-        "history": np.reshape(history, (-1, len(Evaluation._fields)))[:, : 5 if has_limits else 4],
-        **more,
-    }
+    table = np.reshape(history, (-1, len(Evaluation._fields)))
+    arrays = {"steps": steps, "history": table[:, : 5 if has_limits else 4], **more}
     for name, parameter in network.named_parameters():
         tensors = {"value": parameter} | optimizer.state.get(parameter, {})
         arrays |= {f"{name}/{key}": tensor.detach().numpy() for key, tensor in tensors.items()}
@@ -58,7 +56,7 @@ def save(
 
 
 def restore(folder: Path, network: Any, optimizer: Any) -> tuple[int, list]:
-    """Put both back as they were saved. Returns the steps so far, and the history of evaluations."""
+    """Restore the network and optimiser. Return the steps so far, and the history of evaluations."""
     arrays = read(folder)
     try:
         for name, parameter in network.named_parameters():
@@ -76,7 +74,7 @@ def restore(folder: Path, network: Any, optimizer: Any) -> tuple[int, list]:
 
 
 def is_finished(history: list, bound: float) -> bool:
-    """Whether the last cost is within a standard error of a bound, or the last three agree with the best."""
+    """Return whether the last cost is within a standard error of a bound, or the last 3 match the best."""
     history = [entry for entry in history if Evaluation(*entry).feasible and entry[1] < NO_COST]
     if not history:
         return False

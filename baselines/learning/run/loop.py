@@ -19,7 +19,7 @@ from baselines.learning.run.checkpoint import Evaluation
 from baselines.policies.constraints.virtual_queues import within_limits
 
 EVALUATIONS = 6
-"""In a run, at even distances, with the last at its end."""
+"""The scores in a run, which are evenly spaced, with the last at its end."""
 Plan = dict[str, Any]
 """A run's ``steps``, ``seed`` and ``settings``."""
 AnyAgent = Agent | GeneralAgent
@@ -31,7 +31,7 @@ class Trainee(Protocol):
     Attributes:
         steps: how many it has taken.
         round_steps: how many it takes in each round.
-        shortest_gap: between two scores. A score costs as much time as that many steps or so.
+        shortest_gap: the fewest steps between two scores, which take about as long as one score.
         network: has ``named_parameters``, for checkpoints.
     """
 
@@ -46,42 +46,45 @@ class Trainee(Protocol):
     def optimizer(self) -> Any: ...
 
     def __init__(self, scenario: Problem, plan: Plan, start: Any, saved: dict[str, np.ndarray]):
-        """From the agent ``start``, if there is one, unless a checkpoint is to be restored."""
+        """Start from the agent ``start``, if there is one, unless a checkpoint is to be restored."""
 
     @staticmethod
     def usual_plan(
         scenario: Problem, start: Any, steps: int | None = None, teacher: str | None = None
     ) -> Plan:
-        """The steps and settings of a new run. A learner that can, begins by imitating the ``teacher``."""
+        """Return the steps and settings of a new run. A learner that can, first imitates the ``teacher``."""
 
     @staticmethod
     def looking_ahead(scenario: Problem, horizon: float) -> dict[str, Any]:
-        """The settings under which it looks so far ahead in time."""
+        """Return the settings under which it looks so far ahead in time."""
 
     @staticmethod
     def scoring(scenario: Problem) -> dict[str, Any]:
-        """The arguments of ``evaluate``. Scores in training are rough, and have luck of their own."""
+        """Return the arguments of ``evaluate``.
+
+        Scores in training are rough, and have a seed of their own.
+        """
 
     def head_start(self) -> AnyAgent | None:
-        """A good agent that the untrained network holds already, if there is one."""
+        """Return a good agent that the untrained network holds already, if there is one."""
 
     def begin(self, seed: int) -> None:
         """Start its lanes."""
 
     def improve(self, done: float) -> None:
-        """One round of steps and updates, when the share ``done`` of the run is over."""
+        """Take one round of steps and updates, when the share ``done`` of the run is over."""
 
     def agent(self) -> AnyAgent:
-        """The policy as it stands, in NumPy."""
+        """Return the policy as it stands, in NumPy."""
 
     def clipped_agent(self) -> AnyAgent | None:
-        """A copy of ``agent`` that acts in an unfamiliar state as in the nearest familiar one.
+        """Return a copy of ``agent`` whose observations are clipped to the training range.
 
         None, if this learner cannot make one.
         """
 
     def extras(self) -> dict[str, Any]:
-        """What a checkpoint must hold beside the network and the optimiser."""
+        """Return what a checkpoint must hold beside the network and the optimiser."""
 
 
 def best_evaluation(history: list[Evaluation]) -> Evaluation:
@@ -107,9 +110,8 @@ class Run:
         self.learner = learner = kind(scenario, plan, start, saved)
         self.history: list[Evaluation] = []
         if saved:
-            learner.steps, self.history = checkpoint.restore(
-                folder, learner.network, learner.optimizer
-            )
+            restored = checkpoint.restore(folder, learner.network, learner.optimizer)
+            learner.steps, self.history = restored
         elif start := start or learner.head_start():
             checkpoint.keep_start(folder, start.arrays())
         learner.begin(checkpoint.fresh_seed(plan["seed"], learner.steps))
@@ -130,8 +132,8 @@ class Run:
     def _score(self) -> None:
         """Score the agent, and save it if it is the best so far.
 
-        An agent is *lost* if it starves a source, or if its cost depends on the state that it starts
-        in. Its cautious copy is then scored too, and takes its place if that does better.
+        If the agent starves a source, or its cost depends on the initial state, a copy with observations
+        clipped to the training range is scored too. That takes its place if it does better.
         """
         agent = self.learner.agent()
         entry, status = self._evaluate(agent)

@@ -40,9 +40,9 @@ from baselines.learning.shared.training import SharedTrainee
 from baselines.policies.forms import UNTRAINED
 
 BASELINE_SHARE, SOLVING_SHARE, SCORE_SHARE = 0.25, 0.03, 0.04
-"""Of a run's seconds: for finding the best baseline, for each solver, and for each score."""
+"""The shares of a run's seconds for finding the best baseline, for each solver, and for each score."""
 CLOSING_SCORES = 6
-"""After training: of the last agent, of its cautious copy, and for the two matches."""
+"""The scores after training: of the last agent, of its clipped copy, and two for each of two matches."""
 FAR_SHORT = 0.5
 """A run that ends before this share of its steps says so."""
 
@@ -56,11 +56,8 @@ def is_for_general_learner(scenario: Problem) -> bool:
     """
     if not scenario.built_in:
         return True
-    return (
-        scenario.has_slots
-        and len(scenario) <= MOST_JOINT
-        and scenario.policy_view.deadlines is not None
-    )
+    is_small = scenario.has_slots and len(scenario) <= MOST_JOINT
+    return is_small and scenario.policy_view.deadlines is not None
 
 
 class _Training:
@@ -84,22 +81,15 @@ class _Training:
             self.scoring["max_seconds"] = SCORE_SHARE * seconds
 
     def baseline(self) -> str:
-        return best_baseline(
-            self.scenario, self.scoring, BASELINE_SHARE * self.seconds, self.progress
-        )
+        """Return the name of the best baseline, found within its share of the time."""
+        seconds = BASELINE_SHARE * self.seconds
+        return best_baseline(self.scenario, self.scoring, seconds, self.progress)
 
     def _record(self, plan: Plan, **more: Any) -> None:
         scenario = self.scenario
         outline = {"outline": outline_of(scenario)} if self.learner is GeneralTrainee else {}
-        write_record(
-            self.folder,
-            scenario.model,
-            Trait.NETWORK in scenario.offers,
-            **outline,
-            **plan,
-            **more,
-            scenario=scenario.to_table(),
-        )
+        details = outline | plan | more | {"scenario": scenario.to_table()}
+        write_record(self.folder, scenario.model, Trait.NETWORK in scenario.offers, **details)
 
     def _network(self, file: str = WEIGHTS) -> Any:
         return load_agent(self.folder, self.scenario, file)
@@ -114,37 +104,28 @@ class _Training:
             with solving(min(10, SOLVING_SHARE * self.seconds), for_groups=0):
                 bounds = known.bounds(0.2) if self.seconds > 30 else known.known_bounds()
             run = Run(self.learner, self.scenario, self.folder, plan, start, self.scoring)
-            left = self.seconds * (1 - CLOSING_SCORES * SCORE_SHARE) - (
-                time.monotonic() - self.began
-            )
-            is_cut = run.finish(
-                max(left, 1e-3),
-                max((bound.value for bound in bounds), default=-math.inf),
-                self.progress,
-            )
+            elapsed = time.monotonic() - self.began
+            left = self.seconds * (1 - CLOSING_SCORES * SCORE_SHARE) - elapsed
+            bound = max((bound.value for bound in bounds), default=-math.inf)
+            is_cut = run.finish(max(left, 1e-3), bound, self.progress)
         finally:
             torch.set_num_threads(threads)
         if is_cut and run.learner.steps < FAR_SHORT * plan["steps"]:
             say(
                 f"Time ran out after {run.learner.steps:,} of {plan['steps']:,} steps, far short of the plan."
             )
-        # The best of several noisy scores may be luck, so it must win again on fresh luck.
-        has_start = (self.folder / START).exists()
-        if (
-            has_start
-            and not Match.of(
-                self._network(), self._network(START), self.scenario, self.scoring
-            ).is_better()
-        ):
-            write_arrays(self.folder / WEIGHTS, read_arrays(self.folder / START))
-            return False
+        # The best of several noisy scores is biased low, so it must win again on a held-out seed.
+        if (self.folder / START).exists():
+            match = Match.of(self._network(), self._network(START), self.scenario, self.scoring)
+            if not match.is_better():
+                write_arrays(self.folder / WEIGHTS, read_arrays(self.folder / START))
+                return False
         return True
 
     def close(self, plan: Plan, baseline: str) -> None:
         """Say so if the network is worse than the best baseline. One that began from it gives way to it."""
-        match = Match.of(
-            self._network(), UNTRAINED.make(baseline, self.scenario), self.scenario, self.scoring
-        )
+        network, other = self._network(), UNTRAINED.make(baseline, self.scenario)
+        match = Match.of(network, other, self.scenario, self.scoring)
         if not match.is_worse():
             return
         if plan["settings"].get("teacher"):
@@ -159,22 +140,21 @@ class _Training:
 def _start_of(start_from: Any, scenario: Problem) -> Any:
     if start_from in (None, "scratch"):
         return None
-    start = load_agent(
-        Learned.folder if start_from == "learned" else str(start_from), scenario, WEIGHTS
-    )
+    folder = Learned.folder if start_from == "learned" else str(start_from)
+    start = load_agent(folder, scenario, WEIGHTS)
     return getattr(start, "policy", start)  # under limits, the agent itself
 
 
 def _checked_options(width: Any, horizon: Any, learning_rate: Any) -> dict[str, Any]:
-    """Those that were given."""
-    options = {
-        "width": None if width is None else check_integer("width", width, 1, 1024),
-        "horizon": None if horizon is None else check_number("horizon", horizon, 1e-30, 1e30),
-        "learning_rate": None
-        if learning_rate is None
-        else check_number("learning_rate", learning_rate, 1e-9, 1),
-    }
-    return {name: value for name, value in options.items() if value is not None}
+    """Check the options that were given, and return them by name."""
+    options: dict[str, Any] = {}
+    if width is not None:
+        options["width"] = check_integer("width", width, 1, 1024)
+    if horizon is not None:
+        options["horizon"] = check_number("horizon", horizon, 1e-30, 1e30)
+    if learning_rate is not None:
+        options["learning_rate"] = check_number("learning_rate", learning_rate, 1e-9, 1)
+    return options
 
 
 def _with_options(
@@ -218,7 +198,7 @@ def train(
             from. If a run with no limit of yours gains nothing on "learned", it begins again from scratch.
         width: of the network's hidden layers.
         horizon: how far ahead the learner looks, in simulated time. A mission is never discounted.
-        learning_rate: the first; it falls to 0.
+        learning_rate: the initial one; it falls to 0.
     """
     began, scenario, folder = time.monotonic(), load_scenario(scenario), Path(out).expanduser()
     seconds = math.inf if seconds is None else check_number("seconds", seconds, 0.01)
@@ -239,9 +219,8 @@ def train(
         learner: type[Trainee] = GeneralTrainee if general else SharedTrainee
         training = _Training(scenario, folder, learner, seconds, began, progress)
         baseline = (record and record["settings"].get("teacher")) or training.baseline()
-        plan = record or learner.usual_plan(
-            scenario, start, steps, baseline if is_default else None
-        )
+        teacher = baseline if is_default else None
+        plan = record or learner.usual_plan(scenario, start, steps, teacher)
         plan = {
             "steps": steps or plan["steps"],
             "seed": seed or plan.get("seed", 0),
@@ -253,9 +232,8 @@ def train(
         may_begin_again = is_default and start and steps is None and seconds == math.inf
         if not training.run(plan, start) and may_begin_again:
             (folder / CHECKPOINT).unlink()
-            plan = _with_options(
-                plan | learner.usual_plan(scenario, None), options, training, has_network=False
-            )
+            plan = plan | learner.usual_plan(scenario, None)
+            plan = _with_options(plan, options, training, has_network=False)
             training.run(plan, None)
         training.close(plan, baseline)
     return load_agent(folder, scenario)

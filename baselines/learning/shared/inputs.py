@@ -19,15 +19,14 @@ def _soft(ratio: np.ndarray) -> np.ndarray:
 
 
 class _NetworkInputs:
-    """What a network adds. The first is the worth of an attempt, as ``whittle`` reckons it."""
+    """The further inputs in a network of sources. The first is an attempt's advantage, by ``whittle``."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.advantages, sources = Advantages(scenario), scenario.sources
         self.small_advantage = 0.05 * max(relax(scenario).price, 0.1 * scenario.typical_cost)
         self.usual_success = 1 / scenario.mean_service
         self.capacities = np.array([s.battery.capacity if s.battery else 1 for s in sources])
-        afters = np.array([s.age_penalty.after or 0 for s in sources]) / scenario.time_scale
-        self.afters = afters
+        self.afters = np.array([s.age_penalty.after or 0 for s in sources]) / scenario.time_scale
         self.has_deadline = np.array([s.age_penalty.after is not None for s in sources])
         self.crowding = _log(np.array(scenario.channels / len(scenario)))
 
@@ -108,13 +107,14 @@ class Inputs:
 
 
 def input_size(model: str, network: bool = False) -> int:
+    """Return how many inputs each source has."""
     if network:
         return NETWORK_SIZE
     return 28 if MODELS[model].preempts else 17
 
 
 ADVANTAGE, NETWORK_SIZE = 17, 23
-"""In a network of sources, the input that is an attempt's worth, and how many inputs there are."""
+"""In a network of sources, the input that is an attempt's advantage, and how many inputs there are."""
 SENDING, FUTILE_START, FUTILE_RESUME = 7, 13, 14
 """Under preemption, the inputs that are 1 for the source on the channel, and where a fresh start
 or a resumption would replace a packet by one that is no fresher and no nearer to done."""

@@ -1,4 +1,4 @@
-"""A network that shares its weights across sources, written once for NumPy and for torch.
+"""A permutation-equivariant network (Deep Sets) over the sources, written once for NumPy and for torch.
 
 Each source is encoded alone, the codes are pooled into a context, and each source is scored from
 its own code and that context. It therefore serves any number of sources, in any order.
@@ -21,6 +21,7 @@ from baselines.learning.shared.inputs import (
 
 
 def shapes(model: str, width: int, network: bool = False) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each of the network's weights, by name."""
     layers = {
         "encode": (input_size(model, network), width),
         "pool": (2 * width, width),
@@ -35,7 +36,7 @@ def shapes(model: str, width: int, network: bool = False) -> dict[str, tuple[int
 def initial_weights(
     model: str, width: int, rng: np.random.Generator, network: bool = False
 ) -> dict[str, np.ndarray]:
-    """He's initialisation, with outputs near 0."""
+    """Draw new weights by He's initialisation, with outputs near 0."""
     weights = {}
     for name, shape in shapes(model, width, network).items():
         size = 0 if name.endswith("bias") else 0.02 if name in ("source", "channel") else 1
@@ -44,7 +45,7 @@ def initial_weights(
 
 
 def forward(weights: Mapping[str, Any], inputs: Any, xp: Any = np) -> tuple[Any, Any]:
-    """(L, N, 3) outputs for the sources and (L, 2) for the channel. ``xp`` is numpy or torch."""
+    """Return (L, N, 3) outputs for the sources and (L, 2) for the channel. ``xp`` is numpy or torch."""
 
     # Units come first and lanes last, so that every operation runs along long rows of memory.
     def layer(name: str, x: Any) -> Any:
@@ -59,16 +60,15 @@ def forward(weights: Mapping[str, Any], inputs: Any, xp: Any = np) -> tuple[Any,
         return np.maximum(rows, np.zeros_like(rows[0]), out=rows).reshape(x.shape)
 
     codes = relu(layer("encode", inputs.swapaxes(0, 2)))
-    context = relu(
-        layer("pool", xp.concatenate([codes.sum(1) / codes.shape[1], xp.amax(codes, 1)]))
-    )
+    pooled = xp.concatenate([codes.sum(1) / codes.shape[1], xp.amax(codes, 1)])
+    context = relu(layer("pool", pooled))
     hidden = layer("mix", codes)
     hidden += layer("share", context)[:, None]
     return layer("source", relu(hidden)).swapaxes(0, 2), layer("channel", context).T
 
 
 def preferences(weights: Mapping[str, Any], inputs: Any, model: str, xp: Any = np) -> Any:
-    """One logit for each action, before masking; in update-or-wait, the action itself."""
+    """Return one logit for each action, before masking; in update-or-wait, the action itself."""
     sources, channel = forward(weights, inputs, xp)
     if MODELS[model].at_will:
         return sources[..., 0] - 0.5

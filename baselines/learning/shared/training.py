@@ -25,7 +25,7 @@ SETTINGS: dict[str, Any] = {
     "n_epochs": 3,
     "learning_rate": 3e-3,  # falls to 0
     "gamma": 0.85,  # per time scale
-    "gae_lambda": 0.3,  # likewise
+    "gae_lambda": 0.3,  # per time scale
     "width": 32,
 }
 FINE_TUNING = {"learning_rate": 8e-3}
@@ -35,11 +35,12 @@ FINE_TUNING_SHARE = 0.36
 
 
 def default_steps(scenario: Scenario) -> int:
-    """About the same computation for any number of sources."""
+    """Return the steps of a default run: about the same computation for any number of sources."""
     return round(1.8e7 / max(len(scenario) + 2, 6)) // (4 if scenario.rules.at_will else 1)
 
 
 def make_model(scenario: Scenario, seed: int, settings: dict[str, Any]) -> PPO:
+    """Build Stable-Baselines3's PPO with the shared network, discounting by duration."""
     settings = dict(settings)
     horizon = scenario.round_up(1000 * float(scenario.cycle.max()))
     rate = settings.pop("learning_rate")
@@ -59,6 +60,8 @@ def make_model(scenario: Scenario, seed: int, settings: dict[str, Any]) -> PPO:
 
 
 class SharedTrainee:
+    """The shared learner as a ``Trainee``."""
+
     def __init__(
         self, scenario: Problem, plan: dict[str, Any], start: Any, saved: dict[str, np.ndarray]
     ) -> None:
@@ -73,9 +76,8 @@ class SharedTrainee:
         self.centering = self.model.env.centering
         self.priced = self.model.env.priced
         if self.priced:
-            self.priced.pricing = prices_for(
-                scenario, plan["steps"], saved.get(PRICES), asks_solver
-            )
+            prices = saved.get(PRICES)
+            self.priced.pricing = prices_for(scenario, plan["steps"], prices, asks_solver)
         if saved:
             self.centering.cost, self.centering.time = saved.get("centering", (0.0, 0.0))
         elif start:
@@ -85,7 +87,7 @@ class SharedTrainee:
     def usual_plan(
         scenario: Problem, start: Agent | None, steps: int | None = None, teacher: str | None = None
     ) -> dict[str, Any]:
-        """The steps and settings of a new run."""
+        """Return the steps and settings of a new run."""
         scenario = load_built_in(scenario)
         lanes = max(8, SETTINGS["lanes"] // math.ceil(len(scenario) / 16))  # bounds the memory
         settings = SETTINGS | {"lanes": lanes, "batch_size": 8 * lanes}
@@ -105,10 +107,10 @@ class SharedTrainee:
         return {"seed": 2**32, "lanes": min(251, 2 * usual.lanes), "max_steps": steps}
 
     def clipped_agent(self) -> None:
-        """None: such a copy is made by holding ramps still, and this network has no ramps."""
+        """Return None: clipping needs the piecewise-linear encoding, which this network does not use."""
 
     def head_start(self) -> Agent | None:
-        """On a network of sources, a network with no output of its own is ``whittle``."""
+        """Return the network with its last layers at 0, which on a network of sources is ``whittle``."""
         if not self.scenario.is_network:
             return None
         agent = self.agent()
@@ -129,6 +131,5 @@ class SharedTrainee:
         return self.network.agent()
 
     def extras(self) -> dict[str, Any]:
-        return {"centering": [self.centering.cost, self.centering.time]} | (
-            {PRICES: self.priced.pricing.levels} if self.priced else {}
-        )
+        prices = {PRICES: self.priced.pricing.levels} if self.priced else {}
+        return {"centering": [self.centering.cost, self.centering.time]} | prices
