@@ -27,16 +27,12 @@ def _name(result: Report) -> str:
 
 
 def _names(report: Report) -> list[str]:
-    return [
-        result[key]
-        for result in report["results"]
-        for key in ("policy", "scenario")
-        if key in result
-    ]
+    keys = "policy", "scenario"
+    return [result[key] for result in report["results"] for key in keys if key in result]
 
 
 def plot_comparison(report: Report, path: Path) -> None:
-    """Each policy's cost, split into age and transmissions, against the lower bound."""
+    """Plot each policy's cost, split into age and transmissions, against the lower bound."""
     results = sorted((r for r in report["results"] if r["cost"] is not None), key=rank)
     cost = np.array([result["cost"] for result in results])
     age = np.array([r["cost"] if r["age_cost"] is None else r["age_cost"] for r in results])
@@ -63,12 +59,9 @@ def plot_comparison(report: Report, path: Path) -> None:
 
 
 def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
-    """The cost during training, against the three best baselines and the optimum or a bound."""
-    baselines = [
-        r
-        for r in report["results"][1:]
-        if r["cost"] is not None and r["policy"] != "optimal" and is_feasible(r)
-    ]
+    """Plot the cost during training, against the three best baselines and the optimum or a bound."""
+    scored = (r for r in report["results"][1:] if r["cost"] is not None)
+    baselines = [r for r in scored if r["policy"] != "optimal" and is_feasible(r)]
     baselines = sorted(baselines, key=rank)[:3]
     optimum = report.get("causal_optimum")
     floor, floor_name = (optimum, "optimum") if optimum else (report["lower_bound"], "lower bound")
@@ -85,11 +78,7 @@ def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
             axes.axhline(floor, color="black", linestyle="--", label=floor_name)
         axes.set(xlabel="training steps", ylabel="cost", title=label(report["scenario"]))
         axes.set_xlim(left=0)
-        levels = [
-            *np.sort(cost)[:1],
-            *([floor] if floor else []),
-            *(baseline["cost"] for baseline in baselines),
-        ]
+        levels = [*np.sort(cost)[:1], *([floor] if floor else []), *(b["cost"] for b in baselines)]
         if min(levels, default=0) > 0:
             axes.set_ylim(0.95 * min(levels), min(axes.get_ylim()[1], 2 * max(levels)))
         figure.legend(loc="outside lower center", ncols=5)
@@ -97,7 +86,7 @@ def plot_learning(report: Report, history: np.ndarray, path: Path) -> None:
 
 
 def plot_benchmark(report: Report, path: Path) -> None:
-    """Each policy's ratio to the lower bound, in one panel for each scenario."""
+    """Plot each policy's ratio to the lower bound, in one panel for each scenario."""
     names = list(report["scenarios"])
     columns = min(3, len(names))
     with style(_names(report)):
@@ -118,11 +107,10 @@ def plot_benchmark(report: Report, path: Path) -> None:
                 xerr=[result[interval][1] - result[key] for result in results],
                 color=[COLOURS[0 if result["baseline"] else 1] for result in results],
             )
-            axes.bar_label(
-                bars, [f"{result[key]:.3f}" for result in results], padding=2, fontsize=8
-            )
+            labels = [f"{result[key]:.3f}" for result in results]
+            axes.bar_label(bars, labels, padding=2, fontsize=8)
             axes.set_yticks(range(len(results)), map(_name, results))
-            if between := report["scenarios"][name].get("optimum_between"):
+            if between := about.get("optimum_between"):
                 band = axes.axvspan(1, between[1] / between[0], **_OPTIMUM)
                 figure.legends = []
                 figure.legend(handles=[band], loc="outside upper right")

@@ -38,7 +38,7 @@ SECONDS_OF_GROUPS = 25
 SECONDS, SECONDS_OF_BOUNDS = 55, 25
 """How long a comparison may take, unless it is given a budget. Slow bounds count only up to the second."""
 OWN_CORE_SHARE = 0.9
-"""Of the time, for a policy with a core to itself. A score runs on a little past its limit."""
+"""The share of the time for a policy with a core to itself. A score runs on a little past its limit."""
 
 
 def _about_bounds(bounds: dict[str, oracle.Bound]) -> dict[str, Any]:
@@ -55,14 +55,14 @@ def _about_bounds(bounds: dict[str, oracle.Bound]) -> dict[str, Any]:
 
 
 def in_view_of(about: dict[str, Any], scores: Iterable[dict[str, Any]]) -> dict[str, Any]:
-    """A ``bound_report`` without a declared bound that one of these scores disproves."""
+    """Return a ``bound_report`` without a declared bound that one of these scores disproves."""
     return about | _about_bounds(standing(bounds_in(about), scores, about["scenario"]))
 
 
 def bound_report(
     scenario: Problem, effort: float = 1, horizon: float | None = None
 ) -> dict[str, Any]:
-    """All that the oracle knows of a scenario. What does not hold for it, or over a horizon, is left out."""
+    """Return all that the oracle knows of a scenario, without what fails to hold for it or over a horizon."""
     report = {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -88,28 +88,27 @@ def bound_report(
     if known.exact and known.exact.is_worth_trying:
         finding = known.exact.finding()
         if finding.why_not:
-            report |= {
-                "no_optimum": finding.why_not,
-                "optimum_bracket": [finding.low, finding.high],
-            }
+            report["no_optimum"] = finding.why_not
+            report["optimum_bracket"] = [finding.low, finding.high]
         else:
             report["causal_optimum"] = finding.cost
     return report
 
 
 def sure_names(scenario: Problem) -> list[str]:
-    """The baselines that suit, for certain: it runs the solver of each that only seems to suit."""
+    """List the baselines that suit for certain, by running the solver of each that only seems to suit."""
     for name in {"whittle", "optimal"} & set(catalog.names(scenario)) - set(scenario.own_rules):
         catalog.POLICIES[name].obstacle(scenario)
     return catalog.names(scenario)
 
 
 def solver_seconds(effort: float) -> float:
+    """Check ``effort``, and return the time budget that it gives each solver."""
     return SOLVING_SECONDS * max(1, check_number("effort", effort, *EFFORTS))
 
 
 def bounds_in(about: dict[str, Any]) -> dict[str, oracle.Bound]:
-    """Those of a ``bound_report``."""
+    """Return the lower bounds of a ``bound_report`` as ``Bound`` objects, by name."""
     errors = about["bound_errors"]
     return {
         name: oracle.Bound(value, name, errors[name]) for name, value in about["bounds"].items()
@@ -117,7 +116,7 @@ def bounds_in(about: dict[str, Any]) -> dict[str, oracle.Bound]:
 
 
 def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
-    """Where the optimum lies: between the bound and the lowest top of a comparable score's interval.
+    """Return bounds on the optimal cost: the lower bound, and the lowest top of a comparable interval.
 
     Where the bound is the exact optimum, both ends are that. A policy's true ratio to the optimum
     is between its ``least_ratio``, which this adds to each comparable result, and its ``ratio``.
@@ -136,7 +135,7 @@ def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, A
 
 
 def _is_nearly_idle(scenario: Scenario | None, results: list[dict[str, Any]]) -> bool:
-    """Whether sending each packet at once is almost optimal, as the channel is free and cheap."""
+    """Return whether sending each packet at once is almost optimal, as the channel is free and cheap."""
     if not scenario or scenario.is_network or scenario.load > 0.2:
         return False
     is_cheap = np.all(scenario.thrift <= scenario.mean_gap / 2)
@@ -153,7 +152,7 @@ def _score(
     effort: float,
     **settings: Any,
 ) -> dict[str, Any]:
-    """One policy's score, in a ``share`` of the time that is left once it is made.
+    """Return one policy's score, found in a ``share`` of the time that is left once it is made.
 
     It has ``least`` seconds, however long the others took, and however long it takes to make.
     """
@@ -166,7 +165,7 @@ def _score(
 
 
 def _shares(specs: list[str], cores: int) -> dict[str, float]:
-    """For policies in their order, the share that each may take of the time left when it starts.
+    """Return, for policies in their order, the share that each may take of the time left when it starts.
 
     That is twice as much as is left for each one that must follow it on its core.
     ``lookahead`` decides far more slowly than the others, so it keeps a core if there are several.
@@ -178,7 +177,7 @@ def _shares(specs: list[str], cores: int) -> dict[str, float]:
 
 
 def _prepared(scenario: Problem, specs: Sequence[str]) -> dict[str, Any]:
-    """Users' policies, and None for each baseline. So a mistake in the last is not found late."""
+    """Load users' policies and check baselines' names, which map to None, so that mistakes show early."""
     policies: dict[str, Any] = dict.fromkeys(specs)
     for spec in policies:
         if catalog.is_baseline(spec, scenario):
@@ -207,7 +206,7 @@ def compare(
     jobs: int | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
-    """The bounds, and the score of each policy (by default, every baseline that suits).
+    """Return a report of the bounds, and of each policy's score (by default, every baseline that suits).
 
     With ``made_for`` the policies are made for that scenario, and scored on this one.
     """
@@ -236,21 +235,11 @@ def compare(
     settings |= {"deadline": deadline, "percentiles": percentiles, "horizon": horizon}
     settings["enforce_limits"] = enforce_limits
     # A baseline's converged score depends on nothing else, so it is kept on disk.
-    memos = {
-        name: Memo(
-            "scores",
-            [
-                name,
-                scenario.fingerprint,
-                home.fingerprint,
-                settings,
-                effort * (name == "lookahead"),
-            ],
-            Path(__file__).parents[1],
-        )
-        for name in policies
-        if catalog.is_baseline(name, home)
-    }
+    code, memos = Path(__file__).parents[1], {}
+    for name in (name for name in policies if catalog.is_baseline(name, home)):
+        own_effort = effort * (name == "lookahead")
+        key = [name, scenario.fingerprint, home.fingerprint, settings, own_effort]
+        memos[name] = Memo("scores", key, code)
     settings["made_for"] = None if made_for is None else home
     scores = {name: score for name, memo in memos.items() if (score := memo.read())}
     wanted = sorted(

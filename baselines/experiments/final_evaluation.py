@@ -1,4 +1,4 @@
-"""What follows training: a comparison on fresh seeds, and the learning curve."""
+"""What follows training: a comparison on held-out seeds, and the learning curve."""
 
 import json
 from pathlib import Path
@@ -19,7 +19,10 @@ FEWEST_SECONDS = 20
 def final_evaluation(
     folder: Path, scenario: Problem, progress: Progress, seconds: float | None = None
 ) -> dict[str, Any]:
-    """Write comparison.json and learning_curve.png beside a trained agent."""
+    """Compare a trained agent with the baselines, and return the report.
+
+    It also writes comparison.json and learning_curve.png into the agent's folder.
+    """
     spec = f"./{folder}" if catalog.is_baseline(str(folder), scenario) else str(folder)
     if seconds is None or seconds > FEWEST_SECONDS:
         names = sure_names(scenario)
@@ -27,7 +30,6 @@ def final_evaluation(
         names = [name for name in catalog.names(scenario) if name not in SLOW]
     report = compare(scenario, [spec, *names], seed=0, max_seconds=seconds, progress=progress)
     write_text(folder / "comparison.json", json.dumps(report, indent=1) + "\n")
-    plot_learning(
-        report, read_arrays(folder / CHECKPOINT)["history"], folder / "learning_curve.png"
-    )
+    history = read_arrays(folder / CHECKPOINT)["history"]
+    plot_learning(report, history, folder / "learning_curve.png")
     return report

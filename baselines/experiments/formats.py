@@ -1,4 +1,4 @@
-"""Results in order, and tables of them as CSV, Markdown and LaTeX. Users' text stays text."""
+"""Formats results as text, and tables of them as CSV, Markdown and LaTeX. Users' text stays text."""
 
 import csv
 import html
@@ -26,37 +26,38 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 
 
 def shown(value: float | None, interval: Any) -> str:
-    """A number with its error, or a dash where there is none."""
+    """Format a number with its error, or None as a dash."""
     return "-" if value is None else with_error(value, interval[1] - value)
 
 
 def policy_label(result: dict[str, Any]) -> str:
     """Return a policy's name, with what a reader must know of its numbers."""
-    marks = []
+    remarks = []
     if (share := result.get("replaced_share")) is not None:
-        marks.append(f"{share:.1%} of actions replaced")
+        remarks.append(f"{share:.1%} of actions replaced")
     if not is_feasible(result):
-        marks.append("breaks a limit")
+        remarks.append("breaks a limit")
     elif result.get("status") == Status.UNENDING:
-        marks.append("does not end")
+        remarks.append("does not end")
     elif not result.get("converged", True):
-        marks.append("not converged")
-    return f"{result['policy']} ({', '.join(marks)})" if marks else result["policy"]
+        remarks.append("not converged")
+    return f"{result['policy']} ({', '.join(remarks)})" if remarks else result["policy"]
 
 
 def cost_label(about: dict[str, Any]) -> str:
-    """What the costs of a report are."""
+    """Return the axis label that says what the costs of a report are."""
     if about.get("horizon"):
         return f"cost per unit time, over the first {exact(about['horizon'])} units"
     return "total cost of an episode" if about.get("mission") else "weighted sum cost"
 
 
 def tally_unit(is_mission: bool) -> str:
+    """Return the words for what a tally is counted per."""
     return "per episode" if is_mission else "per unit time"
 
 
 def is_against_optimum(about: dict[str, Any]) -> bool:
-    """Whether a report's lower bound is the exact optimum that it measures against."""
+    """Return whether a report's lower bound is the exact optimum that it measures against."""
     if about.get("lower_bound_name") == "optimum":
         return True
     if about.get("against") != "causal" or "causal_optimum" not in about:
@@ -65,7 +66,7 @@ def is_against_optimum(about: dict[str, Any]) -> bool:
 
 
 def above_optimum(result: dict[str, Any]) -> str:
-    """How far a policy's cost can be above the optimum, as a range unless it is known."""
+    """Format how far a policy's cost can be above the optimum: as a range, unless it is known."""
     if "least_ratio" not in result:
         return "-"
     most = result["ratio"] if result["converged"] else result["ratio_ci95"][1]
@@ -76,7 +77,7 @@ def above_optimum(result: dict[str, Any]) -> str:
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -88,15 +89,17 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def as_markdown_text(text: str) -> str:
+    """Escape text for Markdown."""
     return html.escape(re.sub(r"([\\`*_\[\]|$~])", r"\\\1", printable(text)), quote=False)
 
 
 def as_latex_text(text: str) -> str:
+    """Escape text for LaTeX."""
     return printable(text).translate(str.maketrans(_LATEX))
 
 
 def as_markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
-    """A table whose first ``left`` columns are words, and the rest numbers."""
+    """Return a Markdown table whose first ``left`` columns are words, and the rest numbers."""
 
     def line(cells: Iterable[str]) -> str:
         return "| " + " | ".join(map(as_markdown_text, cells)) + " |\n"
@@ -106,7 +109,7 @@ def as_markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int 
 
 
 def as_latex(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
-    """A ``tabular`` that needs no package."""
+    """Return a LaTeX ``tabular`` that needs no package. Its first ``left`` columns are words."""
 
     def line(cells: Iterable[str]) -> str:
         return " & ".join(map(as_latex_text, cells)) + " \\\\\n"

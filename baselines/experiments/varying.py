@@ -28,7 +28,7 @@ MOST_VALUES = 200
 
 
 def parse_values(option: str) -> tuple[str, list[float]]:
-    """From ``KEY=V1,V2,...``, ``KEY=FIRST:LAST:COUNT`` or ``KEY=FIRST:LAST:COUNT:log``."""
+    """Parse ``KEY=V1,V2,...`` or ``KEY=FIRST:LAST:COUNT``, perhaps with ``:log``, into a key and values."""
     key, _, text = (part.strip() for part in option.partition("="))
     parts = [part.strip() for part in text.split(":")]
     try:
@@ -51,7 +51,7 @@ def parse_values(option: str) -> tuple[str, list[float]]:
 
 
 def _members(thing: Any) -> dict[str, Any]:
-    """The named parts of a dataclass or a dict."""
+    """Return the named parts of a dataclass or a dict."""
     if dataclasses.is_dataclass(thing):
         return {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.init}
     return dict(thing) if isinstance(thing, Mapping) else {}
@@ -68,7 +68,7 @@ def _is_numbers(thing: Any) -> bool:
 
 
 def _keys(thing: Any) -> Iterator[tuple[str, ...]]:
-    """The paths to its numbers, without those that pick an item by its place."""
+    """Yield the paths to a thing's numbers, without those that pick an item by its place."""
     if _is_numbers(thing):
         yield ()
     elif _is_records(thing):
@@ -81,7 +81,10 @@ def _keys(thing: Any) -> Iterator[tuple[str, ...]]:
 
 
 def _with_records(items: Sequence[Any], path: list[str], value: float) -> list[Any]:
-    """The path may begin with an item's name or place. ``count`` is that of each run of equal items."""
+    """Return a copy of a list of records with the value at the path.
+
+    The path may begin with an item's name or place. ``count`` is that of each run of equal items.
+    """
     if isinstance(items[0], Source):
         items = [one for item in items for one in [dataclasses.replace(item, count=1)] * item.count]
     chosen = [path[0] in (str(k), _members(item).get("name")) for k, item in enumerate(items)]
@@ -103,12 +106,12 @@ def _with_records(items: Sequence[Any], path: list[str], value: float) -> list[A
 
 
 def _like(old: Any, value: float) -> Any:
-    """The value, as a whole number if it is one and stands in for one."""
+    """Return the value, as a whole number if it is one and stands in for one."""
     return int(value) if np.asarray(old).dtype.kind in "iu" and value == int(value) else value
 
 
 def _with(thing: Any, path: list[str], value: float) -> Any:
-    """A copy with the value at the path. A path that ends at an array fills it."""
+    """Return a copy with the value at the path. A path that ends at an array fills it."""
     if _is_numbers(thing) and all(step.isdecimal() for step in path):
         numbers = np.array(thing, np.result_type(np.asarray(thing), _like(thing, value)))
         try:
@@ -137,13 +140,13 @@ def _with(thing: Any, path: list[str], value: float) -> Any:
 
 
 def _made(like: Any, arguments: dict[str, Any]) -> Any:
-    """A new one of the same class. It gets copies, since it may change its arguments in place."""
+    """Make a new instance of the same class, from copies of the arguments if it may change them in place."""
     may_change = package_of(type(like)) != "aoi_gym"
     return type(like)(**(copy_with_arguments(arguments) if may_change else arguments))
 
 
 def _recipes(thing: Any, name: str) -> Iterator[dict[str, Any]]:
-    """The arguments that make a dataclass again just as it is. The field ``name`` is to be changed.
+    """Yield sets of arguments that rebuild a dataclass just as it is. The field ``name`` is to be changed.
 
     Its fields will not do if its ``__post_init__`` has converted them.
     """
@@ -172,7 +175,7 @@ def _recipes(thing: Any, name: str) -> Iterator[dict[str, Any]]:
 
 
 def varied(scenario: Problem, key: str, value: float) -> Problem:
-    """The scenario with one key's numbers changed."""
+    """Return a copy of the scenario in which the numbers that ``key`` names are set to ``value``."""
     subject, path = getattr(scenario, "system", scenario), re.findall(r"[^.\[\]]+", key)
     if not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{key} must be given finite numbers, not {value!r}")
@@ -184,13 +187,11 @@ def varied(scenario: Problem, key: str, value: float) -> Problem:
             return load_scenario(changed)
         return as_problem(changed, scenario.name)
     except KeyError:
-        known = sorted(
-            {".".join(each) for each in _keys(subject)}
-            | ({"load"} if subject is scenario else set())
-        )
+        keys = {".".join(each) for each in _keys(subject)}
+        known = sorted(keys | {"load"} if subject is scenario else keys)
         ending = [each for each in known if each.endswith(f".{key}")]
-        alike = difflib.get_close_matches(key, known, 4, 0.5)
-        nearest = list(dict.fromkeys([*ending, *alike]))[:4] or known[:12]
+        similar = difflib.get_close_matches(key, known, 4, 0.5)
+        nearest = list(dict.fromkeys([*ending, *similar]))[:4] or known[:12]
         raise InputError(
             f"{scenario.name!r} has no number {key!r}. The nearest keys: {', '.join(nearest)}"
         ) from None

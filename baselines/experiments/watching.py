@@ -27,11 +27,11 @@ from baselines.loading import blamed_on, load_policy
 _FRAMES = 60
 _WARM_UP_STEPS = 20_000
 _LANES = 7
-"""A few, so that a function of one observation can be told from a function of many."""
+"""A few lanes, so that a function of one observation can be told from a function of many."""
 
 
 def _typical_gap(law: Law) -> float:
-    """The mean gap or, if outages make up most of that, the mean of the others."""
+    """Return the mean gap or, if outages make up most of that, the mean of the others."""
     values, probabilities = law.atoms
     usual = (values > 0) & (np.cumsum(probabilities) - probabilities < 0.8)
     typical = np.average(values[usual], weights=probabilities[usual]) if usual.any() else law.mean
@@ -39,7 +39,7 @@ def _typical_gap(law: Law) -> float:
 
 
 def _window(scenario: Problem, duration: float | None, seed: int) -> tuple[float, int, int]:
-    """How long a stretch to draw, and which of how many lanes shows typical reports in it."""
+    """Return how long a stretch to draw, a lane that shows typical reports in it, and the number of lanes."""
     if scenario.is_mission:  # to its end
         return duration or scenario.round_up(10 * scenario.episode_length.time), 0, _LANES
     if not scenario.built_in:
@@ -66,7 +66,7 @@ def _window(scenario: Problem, duration: float | None, seed: int) -> tuple[float
 
 
 def _warm_up(scenario: Problem) -> float:
-    """The time before a picture begins, where the start may be unusual, as with full batteries."""
+    """Return the time before a picture begins, where the start may be unusual, as with full batteries."""
     if scenario.is_mission or (scenario.built_in and not scenario.built_in.is_network):
         return 0
     demands = estimator_for(scenario).demands()
@@ -77,16 +77,10 @@ def _warm_up(scenario: Problem) -> float:
 def _timeline(
     policy: Any, scenario: Problem, start: float, end: float, lane: int, lanes: int, seed: int
 ) -> tuple[Any, float]:
-    """The steps between two times, and what had been spent before them."""
+    """Run a policy, and return one lane's timeline between two times and its cost before them."""
     _, marking, max_wait, wrappers, _ = setting_of(policy, scenario)
-    env = AoIVectorEnv(
-        lanes,
-        scenario,
-        horizon=end,
-        marking=marking,
-        max_wait=max_wait,
-        random_start=lanes > _LANES,
-    )
+    options: dict[str, Any] = {"marking": marking, "max_wait": max_wait}
+    env = AoIVectorEnv(lanes, scenario, horizon=end, random_start=lanes > _LANES, **options)
     env.recorder = recorder = recorder_for(env.simulator, memory=2**28)
     driver = Driver(policy, env, wrappers, seed)
 
@@ -113,7 +107,7 @@ def _cost_in_words(timeline: Any, spent: float, scenario: Problem, duration: flo
 
 
 def usual_policies(scenario: Problem) -> list[str]:
-    """A plain baseline and a good one."""
+    """Return the names of a plain baseline and a good one, to draw by default."""
     suited = catalog.names(scenario)
     plain = "sr", "zero-wait", "round-robin", "random"
     good = "index", "optimal-wait", *scenario.own_rules, "whittle", "optimal", "max-weight"

@@ -1,4 +1,4 @@
-"""From the runs of learners to a few numbers, after Agarwal and others (2021), whose library is rliable.
+"""Aggregate scores of learners with bootstrap intervals, after Agarwal and others (2021) and rliable.
 
 Scores are an array with a row for each task and a column for each seed. Their bootstrap is too narrow
 with few seeds, so the intervals here are wider in two ways. See ``_weights``.
@@ -13,17 +13,17 @@ BEST = 2.0
 FEWEST_SEEDS = 5
 """With fewer there are no intervals."""
 LEVELS = np.linspace(0, BEST, 201)
-"""The scores at which a profile is given."""
+"""The scores at which a performance profile is given."""
 _DRAWS = 4000
 _TAIL = 0.02
 """The share of the draws that is left out at each end."""
 Interval = tuple[float, float]
 Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Of (R,) scores and (D, R) weights, each row of which adds up to 1."""
+"""A function of (R,) scores and (D, R) weights, each row of which adds up to 1, that gives (D,) values."""
 
 
 def score_of(cost: float, baseline: float) -> float:
-    """1 for the baseline's cost, ½ for twice that, 1.1 for a tenth less, and 0 for an infinite one."""
+    """Normalise a cost: 1 for the baseline's, ½ for twice that, 1.1 for a tenth less, and 0 for infinity."""
     if baseline == 0:
         return 1.0 - float(np.sign(cost))
     excess = (cost - baseline) / abs(baseline)
@@ -31,18 +31,19 @@ def score_of(cost: float, baseline: float) -> float:
 
 
 def mean(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of the scores, for each row of weights."""
     return weights @ scores
 
 
 def interquartile_mean(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mean of the middle half."""
+    """Return the weighted mean of the middle half of the scores, for each row of weights."""
     order = np.argsort(scores)
     reached = np.cumsum(weights[:, order], axis=1).clip(0.25, 0.75)
     return 2 * np.diff(reached, axis=1, prepend=0.25) @ scores[order]
 
 
 def _weights(tasks: int, seeds: int, rng: np.random.Generator) -> np.ndarray:
-    """(D, tasks, seeds + 1) random shares of each task's runs, as in the Bayesian bootstrap.
+    """Draw (D, tasks, seeds + 1) random weights for each task's runs, as in the Bayesian bootstrap.
 
     The last share is that of a run that was not seen, to be put at the worst or at the best score. All the
     tasks together have one such run. With one task, that is Gaffke's interval for a bounded mean.
@@ -56,7 +57,7 @@ def _with_unseen(scores: np.ndarray, unseen: float) -> np.ndarray:
 
 
 def _ends(value: float, lows: np.ndarray, highs: np.ndarray, seeds: int, most: float) -> Interval:
-    """The factor makes up for the bootstrap's variance, which is too small by its square."""
+    """Return an interval from bootstrap draws, widened because their variance is too small for few seeds."""
     factor = np.sqrt((seeds + 1) / (seeds - 1))
     low, high = np.quantile(lows, _TAIL), np.quantile(highs, 1 - _TAIL)
     return (
@@ -66,7 +67,7 @@ def _ends(value: float, lows: np.ndarray, highs: np.ndarray, seeds: int, most: f
 
 
 def estimate(statistic: Statistic, scores: np.ndarray) -> tuple[float, Interval | None]:
-    """Its value over all runs; and a 95% interval for its value over endless seeds, on the same tasks."""
+    """Return a statistic over all runs, and a 95% interval for its limit over many seeds on these tasks."""
     tasks, seeds = scores.shape
     value = float(statistic(scores.ravel(), np.full((1, scores.size), 1 / scores.size))[0])
     if seeds < FEWEST_SEEDS:
@@ -77,7 +78,11 @@ def estimate(statistic: Statistic, scores: np.ndarray) -> tuple[float, Interval 
 
 
 def chance_of_beating(first: np.ndarray, second: np.ndarray) -> tuple[float, Interval | None]:
-    """That a run of the first scores higher than one of the second, on a random task. A tie counts half."""
+    """Return the probability of improvement, and its 95% interval.
+
+    It is the probability that a run of the first scores higher than one of the second, on a random task.
+    A tie counts half.
+    """
 
     def wins(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return (1 + np.sign(one[:, :, None] - other[:, None, :])) / 2
@@ -94,5 +99,5 @@ def chance_of_beating(first: np.ndarray, second: np.ndarray) -> tuple[float, Int
 
 
 def profile(scores: np.ndarray) -> np.ndarray:
-    """The share of the runs that score above each of ``LEVELS``."""
+    """Return the performance profile: the share of the runs that score above each of ``LEVELS``."""
     return (scores.ravel() > LEVELS[:, None]).mean(axis=1)

@@ -32,7 +32,7 @@ _OF_RUNS = "seed", "track", "score", "status", "steps", "steps_aside", "seconds"
 
 
 def summary_table(report: dict[str, Any]) -> Table:
-    """Each model's policies, ranked. Only those that ran on the same scenarios can be compared."""
+    """Tabulate each model's policies, ranked. Only those that ran on the same scenarios can be compared."""
     models = list(dict.fromkeys(row["model"] for row in report["results"]))
     entries = [entry for entry in report["summary"] if entry["model"] != "all"]
     entries.sort(
@@ -43,15 +43,10 @@ def summary_table(report: dict[str, Any]) -> Table:
             entry["geometric_mean_ratio"] if entry["converged"] else entry["ci95"][1],
         )
     )
-    rows = [
-        [
-            e["model"],
-            policy_label(e),
-            str(e["scenarios"]),
-            shown(e["geometric_mean_ratio"], e["ci95"]),
-        ]
-        for e in entries
-    ]
+    rows = []
+    for entry in entries:
+        ratio = shown(entry["geometric_mean_ratio"], entry["ci95"])
+        rows.append([entry["model"], policy_label(entry), str(entry["scenarios"]), ratio])
     return ["model", "policy", "scenarios", "geometric mean ratio"], rows
 
 
@@ -62,16 +57,10 @@ def _results_table(report: dict[str, Any]) -> Table:
         if "error" in row:
             numbers = [f"failed: {row['error']}", "", "", ""]
         else:
+            numbers = [shown(row["cost"], row["ci95"]), shown(row["ratio"], row["ratio_ci95"])]
             is_best = row["policy"] == row["best_baseline"]
-            difference = (
-                "best baseline" if is_best else shown(row["difference"], row["difference_ci95"])
-            )
-            numbers = [
-                shown(row["cost"], row["ci95"]),
-                shown(row["ratio"], row["ratio_ci95"]),
-                above_optimum(row),
-                difference,
-            ]
+            difference = shown(row["difference"], row["difference_ci95"])
+            numbers += [above_optimum(row), "best baseline" if is_best else difference]
         if is_challenge:
             numbers += [learner_tables.percent(row.get(key)) for key in ("gain", "gap_closed")]
         rows.append([row["scenario"], policy_label(row), *numbers])
@@ -80,15 +69,12 @@ def _results_table(report: dict[str, Any]) -> Table:
 
 
 def _tally_cells(row: dict[str, Any]) -> dict[str, float]:
-    """Each tally's mean over its entries, and the ends of an interval for that."""
+    """Return each tally's mean over its entries, and the ends of an interval for that."""
     cells: dict[str, float] = {}
     for name, amounts in row.get("tallies", {}).items():
         low, high = np.reshape(row["tallies_ci95"][name], (-1, 2)).mean(axis=0).tolist()
-        cells |= {
-            f"tally_{name}": float(np.mean(amounts)),
-            f"tally_{name}_low": low,
-            f"tally_{name}_high": high,
-        }
+        cells[f"tally_{name}"] = float(np.mean(amounts))
+        cells[f"tally_{name}_low"], cells[f"tally_{name}_high"] = low, high
     return cells
 
 
@@ -102,11 +88,9 @@ def _csv(report: dict[str, Any]) -> str:
     tallies = [_tally_cells(row) for row in results]
     header += ["feasible", *dict.fromkeys(key for cells in tallies for key in cells)]
     header += ["departures", *(_OF_RUNS if report["learners"] else ()), "replaced_share"]
-    rows = []
+    rows, of_suite = [], {"suite": report["suite"], "departures": "; ".join(report["departures"])}
     for row, cells in zip(results, tallies, strict=True):
-        flat = (
-            row | cells | {"suite": report["suite"], "departures": "; ".join(report["departures"])}
-        )
+        flat = row | cells | of_suite
         for interval in filter(row.get, intervals):
             flat[f"{interval}_low"], flat[f"{interval}_high"] = row[interval]
         rows.append([flat.get(column) for column in header])
@@ -114,7 +98,7 @@ def _csv(report: dict[str, Any]) -> str:
 
 
 def _latex(summary: Table, results: Table) -> str:
-    """A table for each scenario, since LaTeX does not break one across pages."""
+    """Return LaTeX with a table for each scenario, since LaTeX does not break one across pages."""
     header, rows = results
     tables = [as_latex(*summary, left=2)] + [
         as_latex([scenario, *header[2:]], [row[1:] for row in group])
@@ -124,24 +108,19 @@ def _latex(summary: Table, results: Table) -> str:
 
 
 def _causal_note(report: dict[str, Any]) -> str:
-    names = [
-        printable(name)
-        for name, about in report["scenarios"].items()
-        if about["against"] == "causal"
-    ]
-    return (
-        f"For {', '.join(names)} both are of causal policies, not offline ones. " if names else ""
-    )
+    causal = [name for name, about in report["scenarios"].items() if about["against"] == "causal"]
+    names = ", ".join(map(printable, causal))
+    return f"For {names} both are of causal policies, not offline ones. " if causal else ""
 
 
 def write(report: dict[str, Any], out: Path) -> None:
+    """Write the report into a folder as JSON, CSV, Markdown, LaTeX and pictures."""
     settings = report["settings"]
     caption = (
         f"aoi-gym benchmark, {learner_tables.suite_label(report)}, seed {settings['seed']}, precision "
         f"{settings['precision']:.2%}. Intervals are 95%; a ratio is cost over the lower bound. "
         "The optimum lies between that bound and the top of the best cost's interval, which gives "
-        "the range by which "
-        "each policy is above it. "
+        "the range by which each policy is above it. "
         + _causal_note(report)
         + ", ".join(f"{package} {version}" for package, version in report["versions"].items())
     )

@@ -16,12 +16,12 @@ _BASELINE: dict[str, Any] = {"color": "#999999", "linewidth": 1, "zorder": 1}
 
 
 def _look(number: int) -> dict[str, Any]:
-    """Later markers are smaller, so that lines which coincide all show."""
+    """Return a line's style. Later markers are smaller, so that lines which coincide all show."""
     return line_look(number) | {"markersize": max(3, 7 - 1.2 * number), "linewidth": 1.2}
 
 
 def _draw_curves(axes: Any, row: Report, baseline: float, number: int) -> None:
-    """A faint line for each seed, and their mean."""
+    """Draw a faint learning curve for each seed, and their mean."""
     lines = []
     for curve, run in zip(row["curves"], row["runs"], strict=True):
         rough = [(steps, score_of(cost, baseline)) for steps, cost in curve if steps < run["steps"]]
@@ -43,7 +43,7 @@ def _draw_profiles(axes: Any, report: Report, learners: list[str], top: float) -
 
 
 def plot_learners(report: Report, path: Path) -> None:
-    """A panel of score against steps for each scenario, and one for the profiles."""
+    """Save a figure with learning curves for each scenario, and a panel of performance profiles."""
     rows = [row for row in report["learners"] if "error" not in row and row["score"] is not None]
     tracks = {entry["learner"]: entry["track"] for entry in report["learner_summary"]}
     names, learners = list(report["scenarios"]), list(tracks)

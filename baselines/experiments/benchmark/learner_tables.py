@@ -11,10 +11,12 @@ Table = tuple[list[str], list[list[str]]]
 
 
 def percent(share: float | None) -> str:
+    """Format a share as a signed percentage, or None as a dash."""
     return "-" if share is None else f"{share:+.1%}"
 
 
 def rounded(value: float | None, digits: int) -> str:
+    """Format a value to so many significant digits, or None as a dash."""
     if value is None:
         return "-"
     return np.format_float_positional(value, digits, fractional=False, trim="-")
@@ -25,12 +27,11 @@ def _with_range(value: float, interval: Any) -> str:
 
 
 def suite_label(report: Report) -> str:
-    """The suite's name, and how this run departs from it."""
+    """Return the suite's name, and how this run departs from it."""
     name = str(report["suite"])
     name = name if name.startswith("challenge") else f"suite {name}"
-    return (
-        f"not the full {name}: {'; '.join(report['departures'])}" if report["departures"] else name
-    )
+    departures = "; ".join(report["departures"])
+    return f"not the full {name}: {departures}" if departures else name
 
 
 def _overall(report: Report) -> Table:
@@ -72,12 +73,12 @@ def _by_scenario(report: Report) -> Table:
 
 
 def tables(report: Report) -> list[Table]:
-    """The learners over all scenarios, against one another, and on each scenario."""
+    """Return the tables of the learners over all scenarios, against one another, and on each scenario."""
     return [table for make in (_overall, _contests, _by_scenario) if (table := make(report))[1]]
 
 
 def notes(report: Report) -> list[str]:
-    """What must be said beside the tables."""
+    """Return the sentences that must stand beside the tables."""
     found = [f"This is {suite_label(report)}.", "A score of 1 is the best baseline's cost."]
     if report["seeds"] < FEWEST_SEEDS:
         found.append(
@@ -102,7 +103,7 @@ def notes(report: Report) -> list[str]:
 
 
 def csv_rows(report: Report) -> list[Report]:
-    """A row for each run, with the columns of a policy's row where they mean the same."""
+    """Return a row for each run, with the columns of a policy's row where they mean the same."""
     return [
         {
             "scenario": row["scenario"],

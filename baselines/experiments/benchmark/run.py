@@ -1,4 +1,4 @@
-"""The benchmark suite: every baseline and the user's policies, on the presets."""
+"""Runs a benchmark suite: the baselines, the user's policies and any learners, on each scenario."""
 
 import itertools
 from collections.abc import Sequence
@@ -29,12 +29,12 @@ FORMAT = 1
 
 
 def _suits(spec: str, scenario: Problem) -> bool:
-    """An agent runs only on the scenarios of its kind."""
+    """Return whether a policy can run on a scenario. A saved agent runs only on those of its kind."""
     return not Path(spec).is_dir() or is_for(read_record(Path(spec)), scenario)
 
 
 def _entries(specs: Sequence[str], scenarios: list[Problem]) -> dict[str, str]:
-    """The user's own policies, each in a form that any worker can find."""
+    """Return the user's own policies, each in a form that any worker can find."""
     known = {*catalog.POLICIES, *(name for each in scenarios for name in each.own_rules)}
     entries = {spec: cells.checked_spec(spec, scenarios) for spec in specs if spec not in known}
     for spec, full in entries.items():
@@ -44,14 +44,13 @@ def _entries(specs: Sequence[str], scenarios: list[Problem]) -> dict[str, str]:
 
 
 def _left_out(learners: list[str], systems: dict[str, Problem]) -> dict[str, dict[str, str]]:
-    """By learner and scenario, what the learner needs and would not find."""
+    """Return, by learner and scenario, what the learner needs and would not find."""
     found: dict[str, dict[str, str]] = {}
     for learner in learners:
         needs = {name: need for name, each in systems.items() if (need := misfit(learner, each))}
         if len(needs) == len(systems):
-            raise InputError(
-                f"{learner} needs a scenario with {next(iter(needs.values()))}; add one"
-            )
+            need = next(iter(needs.values()))
+            raise InputError(f"{learner} needs a scenario with {need}; add one")
         found |= {learner: needs} if needs else {}
     return found
 
@@ -67,7 +66,7 @@ def benchmark(
     seeds: int | None = None,
     steps: int | None = None,
 ) -> dict[str, Any]:
-    """Run the cells that ``out`` does not hold yet, and write the report there.
+    """Run the cells that ``out`` does not hold yet, write the report there, and return it.
 
     By default ``seeds`` and ``steps`` are the suite's.
     """
@@ -85,11 +84,10 @@ def benchmark(
     store = cells.store_in(out, leaderboard.FILES, "a benchmark's")
     points = Points(systems, runner, wants_names=True)
     plan: dict[tuple, cells.Cell] = {}
-    for (name, scenario), learner, seed in itertools.product(
-        systems.items(), learners, range(seeds)
-    ):
+    runs = itertools.product(systems.items(), learners, range(seeds))
+    for (name, scenario), learner, seed in runs:
         if name not in left_out.get(learner, ()):
-            # A poor agent's score may never converge, so it is given less patience.
+            # A poor agent's score may never converge, so it gets a smaller step budget.
             most = max(30_000, round(10 * budget.plan(scenario, None, 1).needed))
             spec = cells.in_full(chosen["learners"].get(learner, learner))
             limited, home = settings | {"max_steps": most}, trained_on(scenario)
@@ -97,11 +95,8 @@ def benchmark(
                 spec, scenario, limited, home, seed=seed, steps=steps
             )
     for name, scenario in systems.items():
-        suited = {
-            policy: policy
-            for policy in points.suited[name]
-            if scenarios or policy not in chosen["without"]
-        }
+        without = () if scenarios else chosen["without"]
+        suited = {policy: policy for policy in points.suited[name] if policy not in without}
         suited |= {spec: full for spec, full in entries.items() if _suits(full, scenario)}
         for policy, full in suited.items():
             plan[name, policy] = cells.Cell(full, scenario, settings)
@@ -114,11 +109,8 @@ def benchmark(
         about[name] |= bracket(about[name], rows) | {"definition": scenario.to_table()}
         about[name] |= standings.best_of_baselines(rows)
         for row in rows:
-            results.append(
-                row | standings.merit(row["cost"], about[name])
-                if "cost" in row and is_feasible(row)
-                else row
-            )
+            has_merit = "cost" in row and is_feasible(row)
+            results.append(row | standings.merit(row["cost"], about[name]) if has_merit else row)
         learned += [
             standings.standing(about[name], each, [done[name, each, seed] for seed in range(seeds)])
             for each in learners
@@ -146,12 +138,9 @@ def benchmark(
 def _rows(
     scenario: Problem, about: dict[str, Any], found: dict[str, dict[str, Any]]
 ) -> list[dict[str, Any]]:
-    """One scenario's results, each paired lane by lane with those of the best baseline."""
-    baselines = [
-        policy
-        for policy in found
-        if catalog.is_baseline(policy, scenario) and "score" in found[policy]
-    ]
+    """Return one scenario's results, each paired lane by lane with those of the best baseline."""
+    scored = (policy for policy in found if "score" in found[policy])
+    baselines = [policy for policy in scored if catalog.is_baseline(policy, scenario)]
     best = min(baselines, key=lambda policy: rank(found[policy]["score"]), default=None)
     rows = []
     for policy, cell in found.items():
@@ -169,7 +158,7 @@ def _rows(
 
 
 def _summary(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Geometric mean ratios, by model and over all, where a policy has no cell that failed or broke a limit.
+    """Return geometric mean ratios, by model and over all, of the policies that never fail or break a limit.
 
     A scenario without a lower bound has no ratio, and is left out.
     Scenarios share a seed, so the interval takes their errors to be fully correlated.

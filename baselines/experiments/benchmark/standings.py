@@ -9,17 +9,17 @@ from aoi_gym.scoring.ranking import counted_cost, is_comparable, rank
 from aoi_gym.scoring.score import is_feasible
 from baselines.experiments.benchmark import aggregates
 
-NOT_WRITTEN = "optimal", "learned", "lookahead"
-"""These baselines come from a solver or from training."""
+NOT_HEURISTICS = "optimal", "learned", "lookahead"
+"""The baselines that are not heuristics: they come from a solver or from training."""
 Report = dict[str, Any]
 
 
 def best_of_baselines(rows: list[Report]) -> Report:
-    """The names and costs of one scenario's best baseline, and of its best written one."""
+    """Return the names and costs of one scenario's best baseline, and of its best heuristic."""
     found: Report = {}
     scored = [row for row in rows if row["baseline"] and "error" not in row and is_feasible(row)]
-    written = [row for row in scored if row["policy"] not in NOT_WRITTEN]
-    for key, among in (("best_baseline", scored), ("best_written", written)):
+    heuristics = [row for row in scored if row["policy"] not in NOT_HEURISTICS]
+    for key, among in (("best_baseline", scored), ("best_written", heuristics)):
         if best := min(among, key=rank, default=None):
             cost = counted_cost(best) if is_comparable(best) else best["cost"]
             found |= {key: best["policy"], f"{key}_cost": cost}
@@ -27,17 +27,20 @@ def best_of_baselines(rows: list[Report]) -> Report:
 
 
 def merit(cost: float | None, about: Report) -> dict[str, float | None]:
-    """The share by which a cost is below the best written policy's, and that of the gap to the optimum."""
-    written, optimum = about.get("best_written_cost"), about.get("causal_optimum")
-    if not written or cost is None:
+    """Return the share by which a cost is below the best heuristic's, and the share of the gap closed.
+
+    That gap runs from the best heuristic's cost to the optimum.
+    """
+    heuristic, optimum = about.get("best_written_cost"), about.get("causal_optimum")
+    if not heuristic or cost is None:
         return {"gain": None, "gap_closed": None}
-    has_gap = optimum is not None and written - optimum > 0.01 * abs(written)
-    closed = (written - cost) / (written - optimum) if has_gap else None
-    return {"gain": (written - cost) / abs(written), "gap_closed": closed}
+    has_gap = optimum is not None and heuristic - optimum > 0.01 * abs(heuristic)
+    closed = (heuristic - cost) / (heuristic - optimum) if has_gap else None
+    return {"gain": (heuristic - cost) / abs(heuristic), "gap_closed": closed}
 
 
 def _run(about: Report, seed: int, cell: Report) -> Report:
-    """One run's result. One that failed has the worst score."""
+    """Return one run's result. One that failed has the worst score."""
     if "error" in cell:
         return {"seed": seed, "score": 0.0, "error": cell["error"]}
     score, baseline = cell["score"], about.get("best_baseline_cost")
@@ -49,7 +52,7 @@ def _run(about: Report, seed: int, cell: Report) -> Report:
 
 
 def standing(about: Report, learner: str, cells: list[Report]) -> Report:
-    """One learner's results on one scenario, from a cell for each seed."""
+    """Return one learner's results on one scenario, from a cell for each seed."""
     runs = [_run(about, seed, cell) for seed, cell in enumerate(cells)]
     scores, uses = [run["score"] for run in runs], [run.get("model_uses", []) for run in runs]
     row: Report = {"scenario": about["scenario"], "learner": learner, "runs": runs}
@@ -72,7 +75,7 @@ def standing(about: Report, learner: str, cells: list[Report]) -> Report:
 
 
 def _scores(rows: list[Report]) -> dict[str, dict[str, list[float]]]:
-    """By learner and scenario. A scenario on which no baseline ran has none."""
+    """Return the runs' scores by learner and scenario. A scenario on which no baseline ran has none."""
     found: dict[str, dict[str, list[float]]] = {}
     for row in (row for row in rows if row["score"] is not None):
         scores = [run["score"] for run in row["runs"]]
@@ -81,7 +84,7 @@ def _scores(rows: list[Report]) -> dict[str, dict[str, list[float]]]:
 
 
 def _gain(rows: list[Report]) -> float | None:
-    """The figure of challenge 1: the mean of the middle half of all gains. No interval for it would hold."""
+    """Return challenge 1's figure: the interquartile mean of all gains. No interval for it would hold."""
     from scipy.stats import trim_mean  # it takes a second to load
 
     gains = [gain for row in rows for gain in row.get("gains", [None])]
@@ -89,7 +92,7 @@ def _gain(rows: list[Report]) -> float | None:
 
 
 def summaries(rows: list[Report]) -> list[Report]:
-    """Each learner over all the scenarios that it ran on."""
+    """Summarise each learner over all the scenarios that it ran on."""
     found = []
     for learner, by_task in _scores(rows).items():
         own, scores = [r for r in rows if r["learner"] == learner], np.array([*by_task.values()])
@@ -106,14 +109,12 @@ def summaries(rows: list[Report]) -> list[Report]:
 
 
 def contests(rows: list[Report]) -> list[Report]:
-    """For each two learners, the chance that the first beats the second, on the scenarios of both."""
+    """Return, for each pair of learners, the probability that the first beats the second where both ran."""
     found = []
     for (first, own), (second, theirs) in itertools.combinations(_scores(rows).items(), 2):
         if shared := [name for name in own if name in theirs]:
-            chance, interval = aggregates.chance_of_beating(
-                np.array([own[name] for name in shared]),
-                np.array([theirs[name] for name in shared]),
-            )
+            scores = (np.array([each[name] for name in shared]) for each in (own, theirs))
+            probability, interval = aggregates.chance_of_beating(*scores)
             entry = {"learner": first, "other": second, "scenarios": len(shared)}
-            found.append(entry | {"chance": chance, "ci95": interval})
+            found.append(entry | {"chance": probability, "ci95": interval})
     return found

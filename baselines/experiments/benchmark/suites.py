@@ -9,7 +9,7 @@ from aoi_gym.systems.scenario import SystemScenario
 from baselines.experiments.benchmark import tasks
 
 Suite = dict[str, Any]
-"""Its keys are these.
+"""A suite is a dict with these keys.
 
 version, scenarios: its name in a report, and its tasks.
 settings: those of ``evaluate``.
@@ -62,6 +62,7 @@ def _task(name: str) -> Problem:
 
 
 def scenarios_named(given: Sequence[str]) -> dict[str, Problem]:
+    """Load scenarios or tasks, and return them by name. Two different ones may not share a name."""
     found: dict[str, Problem] = {}
     for scenario in map(_task, given):
         if found.setdefault(scenario.name, scenario) != scenario:
@@ -70,7 +71,7 @@ def scenarios_named(given: Sequence[str]) -> dict[str, Problem]:
 
 
 def trained_on(scenario: Problem) -> Problem | None:
-    """The scenario that a learner is given, where it is not the one that it is scored on."""
+    """Return the scenario that a learner trains on, or None if it is the one that it is scored on."""
     if scenario.name == "new-maps" and scenario == _task("new-maps"):
         return SystemScenario(tasks.known_maps(), "known-maps")
     return None
@@ -79,7 +80,7 @@ def trained_on(scenario: Problem) -> Problem | None:
 def departures(
     suite: Suite, scenarios: dict[str, Problem], seeds: int | None, steps: int | None
 ) -> list[str]:
-    """In words, how a run differs from the suite. Without learners it has no seeds and no steps."""
+    """List in words how a run differs from the suite. Without learners it has no seeds and no steps."""
     names = suite["scenarios"]
     own = [name for name in scenarios if name in names and scenarios[name] == _task(name)]
     found = [f"{len(own)} of its {len(names)} scenarios"] if len(own) < len(names) else []

@@ -1,4 +1,4 @@
-"""The challenge's two systems that are no presets."""
+"""The challenge's systems that are not presets."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ class Tour(Mission):
     """The gallery's drone, for 100 slots on one of several maps. It starts at sensor 0.
 
     The observation shows the map, so one policy can serve maps that it has never met. For each sensor
-    it has the age, weight, chance of success and place, and the slots that a visit would take now.
+    it has the age, weight, success probability and place, and the slots that a visit would take now.
     Each parameter has a row for each map.
     """
 
@@ -75,21 +75,22 @@ class Tour(Mission):
 
 
 def _sensors(seed: int, shape: tuple[int, ...], side: int) -> tuple[np.ndarray, ...]:
-    """Random weights, chances of success, and places on a grid."""
+    """Draw random weights, success probabilities, and places on a grid."""
     rng = np.random.RandomState(seed)  # NumPy promises never to change this one's numbers
     weights = rng.choice([1.0, 1.0, 2.0, 4.0, 8.0, 16.0], shape)
     return weights, rng.randint(5, 10, shape) / 10, rng.randint(side, size=(*shape, 2)) * 1.0
 
 
 def known_maps() -> Tour:
-    """Those on which a learner trains."""
+    """Return the mission on the 32 maps on which a learner trains."""
     return Tour(*_sensors(1, (32, SENSORS), 5))
 
 
 def new_maps() -> Tour:
-    """Those on which it is scored."""
+    """Return the mission on the 256 held-out maps on which a learner is scored."""
     return Tour(*_sensors(2, (256, SENSORS), 5))
 
 
 def drone_50() -> Drone:
+    """Return the gallery's drone with 50 random sensors."""
     return Drone(*_sensors(3, (50,), 10))

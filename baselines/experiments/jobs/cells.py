@@ -1,4 +1,4 @@
-"""One policy on one scenario: running it, saving it, and reusing it while nothing has changed."""
+"""A *cell* is one policy on one scenario. This runs cells, saves them, and reuses them while valid."""
 
 import dataclasses
 import hashlib
@@ -25,19 +25,19 @@ from baselines.versions import versions
 
 
 def package_of(spec: Any) -> str:
-    """The top package in ``module:name``."""
+    """Return the top package in ``module:name``."""
     return spec.partition(":")[0].partition(".")[0] if isinstance(spec, str) else ""
 
 
 def in_full(spec: str) -> str:
-    """``file.py:name`` with the whole path, so that a worker finds it."""
+    """Return ``file.py:name`` with an absolute path, so that a worker finds it."""
     place, _, name = spec.rpartition(":")
     return f"{Path(place).expanduser().resolve()}:{name}" if place.endswith(".py") else spec
 
 
 @contextmanager
 def trying(spec: str) -> Iterator[None]:
-    """Look at a user's code, and forget it again. Only a mistake in naming it is raised here."""
+    """Try loading a user's code in the block, and unload it again. Only an ``InputError`` gets through."""
     try:
         with files_read(package_of(spec)):
             yield
@@ -48,7 +48,7 @@ def trying(spec: str) -> Iterator[None]:
 
 
 def checked_spec(spec: Any, scenarios: Sequence[Problem]) -> Any:
-    """A policy as a cell needs it. A name that stands for none is refused, before any work."""
+    """Return a policy in the form that a cell needs. A name that stands for none is refused at once."""
     if not isinstance(spec, str) or any(catalog.is_baseline(spec, each) for each in scenarios):
         return spec
     if (path := Path(spec).expanduser()).is_dir() or spec.endswith(".zip"):
@@ -61,7 +61,10 @@ def checked_spec(spec: Any, scenarios: Sequence[Problem]) -> Any:
 
 @dataclass(frozen=True)
 class Cell:
-    """``spec`` is what ``checked_spec`` gives, and ``home`` is where its modules are looked for."""
+    """The job of scoring one policy on one scenario.
+
+    ``spec`` is what ``checked_spec`` gives, and ``home`` is where its modules are looked for.
+    """
 
     spec: Any
     scenario: Problem
@@ -75,6 +78,7 @@ class Cell:
         return isinstance(self.spec, str) and catalog.is_baseline(self.spec, self.scenario)
 
     def path(self, folder: Path, used: dict[str, str]) -> Path:
+        """Return the file for this cell's result, named by a hash of the cell and the ``used`` versions."""
         identity = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
         identity |= {
             "scenario": self.scenario.fingerprint,
@@ -87,7 +91,7 @@ class Cell:
 
     @not_counting()
     def run(self) -> dict[str, Any]:
-        """The score and the files that it depends on, or else an ``error``."""
+        """Return the score and the files that it depends on, or else an ``error``."""
         if library_digest() != self.library:
             return {"error": "a worker has another version of aoi-gym; install the same one on all"}
         try:
@@ -104,6 +108,7 @@ class Cell:
         return self.scored(load(self.spec, self.made_for or self.scenario))
 
     def scored(self, policy: Any, is_cost_needed: bool = True, **settings: Any) -> dict[str, Any]:
+        """Evaluate a policy with the cell's settings, and return the result as plain data."""
         settings = self.settings | settings | {"made_for": self.made_for}
         score = evaluate(policy, self.scenario, **settings, progress=report_progress)
         if is_cost_needed and not score.warmed_up:
@@ -116,7 +121,7 @@ class Cell:
 
 
 def _reusable(path: Path) -> dict[str, Any] | None:
-    """The saved result, unless it is missing, damaged or out of date."""
+    """Return the saved result, unless it is missing, damaged or out of date."""
     try:
         result = json.loads(path.read_bytes())
         whole = result.keys() >= {"score", "lane_costs", "unseen", "files"}
@@ -126,14 +131,14 @@ def _reusable(path: Path) -> dict[str, Any] | None:
 
 
 def store_in(out: Path, files: Sequence[str], whose: str) -> Path:
-    """The folder for cells. If there is none yet, files of these names in ``out`` are not ours."""
+    """Return the folder for cells, refusing an ``out`` in which another kind of run wrote ``files``."""
     if not (out / "cells").is_dir() and any((out / name).exists() for name in files):
         raise InputError(f"{out} holds results that are not {whose}; choose another --out")
     return out / "cells"
 
 
 def run_all(cells: Mapping[Any, Cell], store: Path, runner: Runner) -> tuple[dict[Any, Any], int]:
-    """Each cell's result, and how many of them the store held already. Each is saved as it ends."""
+    """Run the cells that the store lacks, saving each. Return all results, and how many were reused."""
     store.mkdir(parents=True, exist_ok=True)
     used = versions()
     paths = {key: cell.path(store, used) for key, cell in cells.items()}

@@ -30,12 +30,12 @@ def _about(
 
 
 class Points:
-    """Some scenarios, each under a key.
+    """Some scenarios, each under a key, with their bounds.
 
     Attributes:
         about: each one's ``bound_report``.
         suited: with ``wants_names``, the baselines that suit each.
-        left_out: and why each other one that is meant for them does not suit some.
+        left_out: why each other baseline of their kind does not suit some of them.
         reused: how many of the last cells that were scored came from the store.
     """
 
@@ -59,7 +59,7 @@ class Points:
         self.left_out = {name: why for at in scenarios for name, why in found[at][2].items()}
 
     def score(self, wanted: Mapping[tuple, cells.Cell], store: Path) -> dict[tuple, Report]:
-        """Run cells whose keys begin with their points' keys. Scores at a known point get a ratio."""
+        """Run cells whose keys begin with their points' keys, and return the results with their ratios."""
         done, self.reused = cells.run_all(wanted, store, self.runner)
         for at, about in self.about.items():
             scored = [cell for key, cell in done.items() if key[0] == at and "score" in cell]
@@ -70,7 +70,7 @@ class Points:
 
 
 class Dot(NamedTuple):
-    """Of a curve."""
+    """One point of a plotted curve."""
 
     x: float
     y: float
@@ -79,7 +79,7 @@ class Dot(NamedTuple):
 
 
 def draw_curve(axes: Any, dots: Sequence[Dot], **look: Any) -> Any:
-    """With error bars. A dot that has not converged gets a cross in their place."""
+    """Draw a curve with error bars, or crosses where not converged. Return its handle for the legend."""
     xs, ys, errors, converged = np.array(dots, float).reshape(-1, len(Dot._fields)).T
     axes.plot(xs[converged == 0], ys[converged == 0], "kx", markersize=7, zorder=4)
     return axes.errorbar(xs, ys, errors * converged if errors.any() else None, **look)

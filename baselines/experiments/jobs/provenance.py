@@ -23,6 +23,7 @@ _lock = threading.Lock()
 
 
 def file_digest(path: Path) -> str:
+    """Return a file's SHA-256, or "missing" if it cannot be read."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -31,11 +32,12 @@ def file_digest(path: Path) -> str:
 
 
 def unchanged(digests: Mapping[str, str]) -> bool:
+    """Return whether each file still has its recorded digest."""
     return all(file_digest(Path(path)) == digest for path, digest in digests.items())
 
 
 def library_digest() -> str:
-    """Of aoi-gym's own code and its shipped agent."""
+    """Return a digest of aoi-gym's own code and its shipped agent."""
     return code_digest(*_OURS)
 
 

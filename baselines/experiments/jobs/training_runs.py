@@ -28,14 +28,14 @@ KNOWN = "ours", "ours-with-model", "ppo", "masked-ppo", "dqn"
 """The learners that need no file."""
 _OF_CHALLENGE_1 = "ours-1", "ppo-1", "dqn-1"
 POINTS = 6
-"""Of a learning curve, with the final score."""
+"""The points of a learning curve, counting the final score."""
 _ARGUMENTS = "env", "scenario", "steps", "seed", "report"
 _FIRST_SEED = 1_000_000
 """A learner's seeds lie far from that of the scores, which it must not meet."""
 
 
 def find_learner(spec: str) -> Any:
-    """The function that ``--learner`` names, if it asks only for what it can be given."""
+    """Return the function that ``--learner`` names, after checking its arguments and its track."""
     if spec in (*KNOWN, *_OF_CHALLENGE_1):
         return getattr(learning.algorithms, spec.replace("-", "_"))
     if not names_code(spec):
@@ -51,7 +51,7 @@ def find_learner(spec: str) -> Any:
 
 
 def _masks_matter(scenario: Problem) -> bool:
-    """Whether they rule any action out in a short run of random actions."""
+    """Return whether the masks rule any action out in a short run of random actions."""
     if not scenario.has_masks or scenario.actions.options is None or scenario.agents:
         return False
     env, rng = AoIVectorEnv(16, scenario), np.random.default_rng(0)
@@ -64,19 +64,16 @@ def _masks_matter(scenario: Problem) -> bool:
 
 
 def misfit(spec: str, scenario: Problem) -> str:
-    """What the scenario lacks that a learner of ours needs; or nothing."""
+    """Return what the scenario lacks that a learner of ours needs, or "" if it lacks nothing."""
     actions = scenario.policy_view.actions
     if spec.startswith("dqn") and spec in (*KNOWN, *_OF_CHALLENGE_1):
         return "one choice as its action" if actions.options is None or actions.shape else ""
-    return (
-        "masks that rule actions out"
-        if spec == "masked-ppo" and not _masks_matter(scenario)
-        else ""
-    )
+    lacks_masks = spec == "masked-ppo" and not _masks_matter(scenario)
+    return "masks that rule actions out" if lacks_masks else ""
 
 
 def _model_in(frames: Iterable[FrameType]) -> Any:
-    """The Stable-Baselines3 model whose method is running in one of the frames, if any."""
+    """Return the Stable-Baselines3 model whose method is running in one of the frames, if any."""
     owners = (frame.f_locals.get("self") for frame in frames)
     return next((owner for owner in owners if hasattr(type(owner), "collect_rollouts")), None)
 
@@ -88,7 +85,7 @@ def _callers() -> Iterable[FrameType]:
         frame = frame.f_back
 
 
-class _Course:
+class _LearningCurve:
     """Follows a learner: the last policy that it reported, and rough scores along the way."""
 
     def __init__(self, cell: "TrainingRun") -> None:
@@ -117,7 +114,10 @@ class _Course:
 
 @dataclass(frozen=True)
 class TrainingRun(Cell):
-    """``spec`` names a learner. Without ``steps`` it is ours, run as ``aoi-gym train`` runs it."""
+    """A cell in which ``spec`` names a learner.
+
+    Without ``steps`` it is ours, as ``aoi-gym train`` runs it.
+    """
 
     seed: int = 0
     steps: int | None = None
@@ -127,16 +127,19 @@ class TrainingRun(Cell):
         return self.spec in (*KNOWN, *_OF_CHALLENGE_1)
 
     def how(self, seed: int) -> dict[str, Any]:
-        """Agents that share a policy draw their actions, or they would all act alike."""
+        """Return further arguments for ``evaluate``.
+
+        Agents that share a policy sample their actions, or they would all act the same.
+        """
         return {"seed": seed, "deterministic": not self.scenario.agents}
 
-    def _learn(self, course: _Course) -> Any:
+    def _learn(self, tracker: _LearningCurve) -> Any:
         scenario, learner = self.made_for or self.scenario, find_learner(self.spec)
         given: dict[str, Any] = {
             "scenario": scenario,
             "steps": self.steps,
             "seed": _FIRST_SEED + self.seed,
-            "report": course.report,
+            "report": tracker.report,
         }
         wanted = inspect.signature(learner).parameters
         if "env" in wanted and scenario.agents:
@@ -149,7 +152,7 @@ class TrainingRun(Cell):
             return learner(**{name: value for name, value in given.items() if name in wanted})
         except OutOfSteps as stop:
             frames = (frame for frame, *_ in inspect.getinnerframes(stop.__traceback__, 0))  # type: ignore[arg-type]
-            if (policy := course.policy or _model_in(frames)) is None:
+            if (policy := tracker.policy or _model_in(frames)) is None:
                 raise InputError(
                     f"it asked for more than its {self.steps:,} steps; stop in time, or hand over "
                     "each policy with report(policy)"
@@ -166,20 +169,20 @@ class TrainingRun(Cell):
                     progress=lambda _, share: report_progress(share),
                 )
             return self.scored(agent)
-        course = _Course(self)
-        budget = StepBudget(self.steps, course.watch)
+        tracker = _LearningCurve(self)
+        budget = StepBudget(self.steps, tracker.watch)
         learner = find_learner(self.spec)  # its imports are not a part of its time
         began = time.process_time()
         np.random.seed(self.seed)  # noqa: NPY002
         with counting(budget):
-            policy = self._learn(course)
-        seconds = time.process_time() - began - course.pause
+            policy = self._learn(tracker)
+        seconds = time.process_time() - began - tracker.pause
         uses = _uses_of_model(learner, budget)
         if not (budget.used or uses):
             raise InputError(
                 "it took no step that could be counted; make its environments in this process"
             )
-        policy = regulated(course.policy if policy is None else policy, self.scenario)
+        policy = regulated(tracker.policy if policy is None else policy, self.scenario)
         result = self.scored(policy, is_cost_needed=False, **self.how(self.settings["seed"]))
         cost = result["score"]["cost"]
         training = {
@@ -187,16 +190,15 @@ class TrainingRun(Cell):
             "steps_aside": budget.set_aside,
             "model_uses": uses,
             "seconds": seconds,
-            "curve": course.curve + ([] if cost is None else [(budget.used, cost)]),
+            "curve": tracker.curve + ([] if cost is None else [(budget.used, cost)]),
         }
         return result | {"training": training}
 
 
 def _uses_of_model(learner: Any, budget: StepBudget) -> list[str]:
-    """Why a run is on the model's track. Scores can teach, so they too must fit into the budget."""
+    """List why a run is on the model's track. A learner can learn from scores, so their steps count too."""
     uses = list(budget.model_uses)
     if not uses and budget.used + budget.set_aside > budget.steps:
         uses.append("evaluate or CostCallback, for steps past its budget")
-    return uses or (
-        ["the model, as it declares"] if getattr(learner, "track", "") == "model" else []
-    )
+    is_declared = getattr(learner, "track", "") == "model"
+    return uses or (["the model, as it declares"] if is_declared else [])

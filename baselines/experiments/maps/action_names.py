@@ -7,11 +7,11 @@ from aoi_gym._support import drawing
 from aoi_gym.scenario.problem import Problem, Trait
 
 MOST_NAMES = 9
-"""A map has colours for so many."""
+"""The most actions that a map has colours for."""
 
 
 class ActionNames:
-    """Call it with an action, as a tuple. ``drawn`` are the sources whose fields are on the axes.
+    """Names actions: call ``of`` with one, as a tuple. ``drawn`` are the sources that are on the axes.
 
     Where there are too many actions to tell apart, a name says only which of those sources are served.
     """
@@ -28,13 +28,12 @@ class ActionNames:
 
     def _source(self, number: int) -> str:
         names = self.scenario.names
-        return drawing.label(
-            names[number] if len(names) == self.scenario.senders else f"source {number}"
-        )
+        is_named = len(names) == self.scenario.senders
+        return drawing.label(names[number] if is_named else f"source {number}")
 
     def _of(self, action: tuple[float, ...]) -> str:
         if not self.serves:
-            return self._of_written(action)
+            return self._of_user_system(action)
         count, first = self.scenario.senders, int(action[0])
         if first > count:  # under preemption
             resumed = first - count - 1
@@ -48,8 +47,8 @@ class ActionNames:
         shown = [self._source(k) for k in served if not self.is_short or k in self.drawn]
         return f"send {' and '.join(shown)}" if shown else "send others"
 
-    def _of_written(self, action: tuple[float, ...]) -> str:
-        """Only its author knows what a ``System``'s actions mean, so they keep their numbers."""
+    def _of_user_system(self, action: tuple[float, ...]) -> str:
+        """Name a ``System``'s action by its numbers, since only the author knows what they mean."""
         if self.is_short and len(action) > 1:
             return ", ".join(f"action[{k}] = {action[k]:g}" for k in sorted(self.drawn))
         if self.is_short and action[0] - self.scenario.actions.low[0] not in self.drawn:

@@ -46,13 +46,11 @@ class _Palette:
             self.handles.append(Patch(color=colour, alpha=_VISITED, label=label))
 
     def codes(self, actions: np.ndarray) -> np.ndarray:
-        """Where on the palette each row's action is."""
+        """Return each row's place on the palette, or NaN if its action is unknown."""
         if self.names is None:
             return actions[:, 0]
-        places, codes = (
-            {name: k for k, name in enumerate(self.common)},
-            np.full(len(actions), np.nan),
-        )
+        places = {name: k for k, name in enumerate(self.common)}
+        codes = np.full(len(actions), np.nan)
         for row in np.flatnonzero(~np.isnan(actions[:, 0])):
             codes[row] = places.get(self.names.of(tuple(actions[row].tolist())), len(places))
         return codes
@@ -83,7 +81,7 @@ def draw_map(
     names: list[str],
     actions_named: ActionNames | None,
 ) -> Figure:
-    """The panels side by side. ``names`` are the axes' fields: one or two."""
+    """Draw the panels side by side, and return the figure. ``names`` are the axes' one or two fields."""
     across = min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     figure = Figure((3.4 if across == 1 else 7, (2.6 if len(y) > 1 else 1.0) * down + 0.7))

@@ -31,7 +31,7 @@ from baselines.experiments.watching import usual_policies
 from baselines.loading import blamed_on, load_policy
 
 MOST_CELLS, SAMPLES = 40, 100_000
-"""Along one axis; and the decisions that are watched."""
+"""The most cells along one axis, and the number of decisions that are watched."""
 ASKINGS = 15
 """How often a policy, which may be random, is asked about a cell that it never visited."""
 _TIMES = "age", "gain", "since", "sending_gain", "suspended", "elapsed"
@@ -80,7 +80,7 @@ class _Axis:
         observations[:, self.entries] = is_option if self.is_choice else values / self.unit
 
     def cells(self, observations: np.ndarray) -> np.ndarray:
-        """Values that cover nearly all that were seen: each whole one, if those are few."""
+        """Return the cells' values, which cover nearly all that were seen: each integer, if those are few."""
         values = self.read(observations)
         if self.is_choice:
             return np.arange(np.size(self.entries))
@@ -92,7 +92,7 @@ class _Axis:
 
 
 def _watched(policy: Any, scenario: Problem, seed: int) -> tuple[Driver, np.ndarray, np.ndarray]:
-    """The policy's driver, and what it saw and did after a warm-up."""
+    """Run a policy, and return its driver and its observations and actions after a warm-up."""
     setting, budget = setting_of(policy, scenario), plan(scenario, None, 1)
     horizon = estimator_for(scenario).horizon
     env = AoIVectorEnv(
@@ -122,7 +122,7 @@ def _watched(policy: Any, scenario: Problem, seed: int) -> tuple[Driver, np.ndar
 
 
 def _nearest(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each value's cell, or −1 beyond them all."""
+    """Return each value's cell, or −1 beyond them all."""
     places = np.searchsorted((cells[1:] + cells[:-1]) / 2, values)
     reach = np.diff(cells).max(initial=1e-3) / 2 + 1e-6
     return np.where(np.abs(values - cells[places]) <= reach, places, -1)
@@ -131,7 +131,7 @@ def _nearest(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _ask(
     driver: Driver, axes: list[_Axis], observations: np.ndarray, values: list[np.ndarray]
 ) -> np.ndarray:
-    """What a policy does in observations whose two numbers are changed; NaN in impossible ones."""
+    """Return a policy's actions for observations whose axes are set to ``values``; NaN where impossible."""
     scenario, before, seat = driver.simulator.scenario, observations.copy(), driver.seats[0]
     for axis, own in zip(axes, values, strict=True):
         axis.write(observations, own)
@@ -153,7 +153,7 @@ def _ask(
 
 
 def _usual(actions: np.ndarray, names: ActionNames | None) -> Any:
-    """The commonest row of those with the commonest name; or, of real actions, the mean."""
+    """Return the commonest row of those with the commonest name; or, of real actions, the mean."""
     if names is None or np.isnan(actions).any():
         return actions.mean(axis=0)
     counts, by_name = Counter(map(tuple, actions.tolist())), Counter[str]()
@@ -263,9 +263,8 @@ def index_map(
                 fields = [name for name, values in table.states.items() if values.ndim == 1]
                 raise unknown("field", x, fields)
             values, rows = np.unique(table.states[x], return_index=True)  # the table is in order
-            axes.plot(
-                values, table.indices[rows], label=f"source {source}", **drawing.line_look(number)
-            )
+            look = drawing.line_look(number)
+            axes.plot(values, table.indices[rows], label=f"source {source}", **look)
         axes.set(xlabel=drawing.label(x), ylabel="Whittle index")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(handlelength=3)

@@ -31,6 +31,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class Sweep:
+    """One figure: its curves, the values of x at which they are found, and its axes."""
+
     x_label: str
     xs: Sequence[float]
     curves: Sequence[Curve]
@@ -46,25 +48,20 @@ def run_sweeps(
     quick: bool = False,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write each sweep as PNG, PDF and CSV. ``quick`` takes three rough points for each curve."""
+    """Write each sweep as PNG, PDF and CSV, and return the files. ``quick`` takes three rough points."""
     files = [out / f"{name}.{suffix}" for name in sweeps for suffix in ("png", "pdf", "csv")]
     for file in files:
         check_free(file, overwrite)
-    places = {
-        (name, curve.name, x): (curve, seed)
-        for name, sweep in sweeps.items()
-        for curve in sweep.curves
-        for seed, x in enumerate(
-            [sweep.xs[k] for k in (0, len(sweep.xs) // 2, -1)] if quick else sweep.xs
-        )
-    }
+    places: dict[tuple[str, str, float], tuple[Curve, int]] = {}
+    for name, sweep in sweeps.items():
+        xs = [sweep.xs[k] for k in (0, len(sweep.xs) // 2, -1)] if quick else sweep.xs
+        for curve in sweep.curves:
+            places |= {(name, curve.name, x): (curve, seed) for seed, x in enumerate(xs)}
     bounded = {
         at: curve.scenario(at[2]) for at, (curve, _) in places.items() if curve.value == BEST_BOUND
     }
-    points, precision = (
-        Points(bounded, runner, effort=0.05 if quick else 1),
-        0.05 if quick else 0.004,
-    )
+    points = Points(bounded, runner, effort=0.05 if quick else 1)
+    precision = 0.05 if quick else 0.004
     wanted = {
         (at,): cells.Cell(
             curve.value, curve.scenario(at[2]), {"seed": seed, "precision": precision}

@@ -30,6 +30,7 @@ _VALUES: dict[str, tuple[str, str | Callable]] = {
 
 
 def curves(system: System, names: str, case: str = "") -> list[Curve]:
+    """Make a curve on the system for each of the space-separated ``names``, labelled with the ``case``."""
     suffix = f"; {case}" if case else ""
     return [
         Curve(name + suffix, _VALUES[name][0] + suffix, system, _VALUES[name][1])
@@ -125,10 +126,9 @@ FIGURES = {
 def reproduce(
     names: Sequence[str], out: Path, runner: Runner, quick: bool = False, overwrite: bool = False
 ) -> list[Path]:
-    """Redraw some figures, or by default all. Returns the files written."""
+    """Redraw some figures, or by default all, and return the files written."""
     for name in names:
         if name not in FIGURES:
             raise unknown("figure", name, FIGURES)
-    return run_sweeps(
-        {name: FIGURES[name] for name in names or FIGURES}, out, runner, quick, overwrite
-    )
+    chosen = {name: FIGURES[name] for name in names or FIGURES}
+    return run_sweeps(chosen, out, runner, quick, overwrite)
