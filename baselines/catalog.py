@@ -16,7 +16,7 @@ is_baseline, left_out, lookup = _ALL.is_baseline, _ALL.left_out, _ALL.lookup
 
 
 def models_of(name: str) -> list[str]:
-    """The models whose usual scenario meets a baseline's needs, and "System" if some systems do."""
+    """List the models whose usual scenario meets a baseline's needs, and "System" if some systems do."""
     presets = {
         model: load_scenario(rules.preset) for model, rules in MODELS.items() if rules.preset
     }
@@ -26,7 +26,7 @@ def models_of(name: str) -> list[str]:
 
 
 def names(scenario: ScenarioLike = "paper") -> list[str]:
-    """The baselines that suit a scenario, without any that would be very slow on it.
+    """List the baselines that suit a scenario, without any that would be very slow on it.
 
     Nothing large is solved for this. So until a solver has tried, it goes by the scenario's size.
     """
@@ -39,7 +39,7 @@ def make(
     *,
     effort: float = 1,
 ) -> Policy:
-    """A baseline for a scenario, or for an environment that has the baseline's marking rule.
+    """Make a baseline for a scenario, or for an environment that has the baseline's marking rule.
 
     ``effort`` is how many times the usual work ``lookahead`` spends on learning.
     """

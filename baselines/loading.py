@@ -16,7 +16,7 @@ from baselines.learning.agent import load_agent
 
 
 def load_policy(spec: str, scenario: Problem, effort: float = 1) -> Any:
-    """The policy for a baseline's name, ``file.py:name``, ``module:name``, a folder or a zip."""
+    """Load the policy for a baseline's name, ``file.py:name``, ``module:name``, a folder or a zip."""
     if catalog.is_baseline(spec, scenario):
         return catalog.make(spec, scenario, effort=effort)
     if Path(spec).expanduser().is_dir():
@@ -27,7 +27,7 @@ def load_policy(spec: str, scenario: Problem, effort: float = 1) -> Any:
 
 
 def find(spec: str, own_rules: Iterable[str] = ()) -> Any:
-    """The object that ``file.py:name`` or ``module:name`` names."""
+    """Import the object that ``file.py:name`` or ``module:name`` names."""
     if spec.endswith(".py"):
         raise InputError(f"say which object in {spec} is the policy, as in {spec}:policy")
     if not importing.names_code(spec):
@@ -39,7 +39,7 @@ def find(spec: str, own_rules: Iterable[str] = ()) -> Any:
 
 
 def instantiate(thing: Any, scenario: Problem) -> Any:
-    """A policy from a policy, a function of the observation, a class or a factory."""
+    """Make a policy from a policy, a function of the observation, a class or a factory."""
     if isinstance(thing, list | tuple):  # one for each agent
         return [instantiate(each, scenario) for each in thing]
     if isinstance(thing, dict):

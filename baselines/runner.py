@@ -45,9 +45,8 @@ def _perform(number: int, task: Callable[[], Any], send: Callable | None = None)
 
 def _start_worker(reports: Any, parent: int) -> None:
     def leave_with_parent() -> None:
-        if (
-            sys.platform == "win32"
-        ):  # there a process keeps its parent's number, but can wait for its end
+        # On Windows a process keeps its parent's number, but can wait for its end.
+        if sys.platform == "win32":
             multiprocessing.parent_process().join()
         else:
             while os.getppid() == parent:
@@ -123,7 +122,7 @@ class Runner:
         return check_integer("jobs", self.jobs, 1, 4096)
 
     def run(self, tasks: Mapping[Any, Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
-        """Each task's key and result, as it finishes. Tasks begin in their order."""
+        """Yield each task's key and result, as it finishes. Tasks begin in their order."""
         keys, workers = list(tasks), min(self.workers, len(tasks))
         shares: dict[int, float] = {}  # of the tasks that have begun
 

@@ -10,12 +10,12 @@ from aoi_gym.scenario.system import MODELS
 def _between(
     rng: np.random.Generator, low: float, high: float, size: int | None = None
 ) -> np.ndarray:
-    """Even on a logarithmic scale."""
+    """Draw from the log-uniform distribution between two numbers."""
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def random_law(rng: np.random.Generator, mean: float) -> laws.Law:
-    """A law of any family with the given mean."""
+    """Draw a distribution of any family with the given mean."""
     variance, share = mean**2 * float(_between(rng, 0.05, 5)), rng.uniform(0.1, 0.9)
     samples = rng.gamma(2, size=20)
     makers = [
@@ -35,7 +35,7 @@ def random_law(rng: np.random.Generator, mean: float) -> laws.Law:
 def random_scenario(
     seed: int, model: str = "nonpreemptive", fewest: int = 1, most: int = 20
 ) -> Scenario:
-    """A scenario of mixed families, with a load from 0.1 to 20 and costs from 0 to 1,000."""
+    """Draw a scenario of mixed families, with a load from 0.1 to 20 and costs from 0 to 1,000."""
     rng = np.random.default_rng([seed, 3])
     count = 1 if MODELS[model].at_will else int(_between(rng, fewest, most + 1))
     variety = rng.uniform(1, 3)  # how far the sources differ, as a factor either way
@@ -67,7 +67,7 @@ def _random_link(rng: np.random.Generator) -> laws.Link:
 
 
 def random_network(seed: int, most: int = 6) -> Scenario:
-    """A slotted scenario in which each feature of networks is present with even odds."""
+    """Draw a slotted scenario in which each feature of networks is present with even odds."""
     rng = np.random.default_rng([seed, 4])
     count = int(rng.integers(1, most + 1))
     has_link, has_penalty, has_battery, has_no_buffer, polled, several = rng.random(6) < 0.5

@@ -8,6 +8,7 @@ _PACKAGES = "aoi-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of Python and of those packages that are installed, by name."""
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):

@@ -19,9 +19,8 @@ class _Turns:
     def __init__(self) -> None:
         self.changed = threading.Condition()
         self.run, self.tasks = "", 0
-        self.own_runs: set[str] = (
-            set()
-        )  # a worker may be a thread of its client, whose modules stay
+        # A worker may be a thread of its client, whose modules stay.
+        self.own_runs: set[str] = set()
 
     @contextmanager
     def serving(self, run: str) -> Iterator[None]:

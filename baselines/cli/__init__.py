@@ -51,13 +51,14 @@ for command in (
     gallery.copy,
     experiments.watch,
     experiments.benchmark,
+    figures.sweep,
 ):
     app.command(cls=Command)(command)
-app.command(cls=Command)(figures.sweep)
 app.command("map", cls=Command)(figures.draw_map)
 
 
 def main() -> None:
+    """Run the command line."""
     # The matrices here are small: threads would only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Numba's import makes many lasting objects, which the collector need not keep visiting.

@@ -76,6 +76,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist."
 
 
 def parse_deadline(text: str | None) -> float | list[float] | None:
+    """Parse ``--deadline`` into None, one number, or a list with one for each source."""
     from aoi_gym import InputError
 
     try:
@@ -88,13 +89,14 @@ def parse_deadline(text: str | None) -> float | list[float] | None:
 
 
 def say(message: str) -> None:
-    """Tell the user something, apart from the result."""
+    """Print a message to stderr, apart from the result."""
     from aoi_gym._support.text import printable
 
     print(printable(message), file=sys.stderr)
 
 
 def print_json(report: Any) -> None:
+    """Print a report to stdout as strict JSON, which has no NaN or infinity."""
     print(json.dumps(report, allow_nan=False))
 
 

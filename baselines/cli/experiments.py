@@ -140,12 +140,6 @@ def watch(
         from aoi_gym.scenario.system import at_load
         from baselines.experiments.watching import watch
 
-        watch(
-            at_load(load_scenario(scenario), load),
-            policy or (),
-            out,
-            duration=duration,
-            seed=seed,
-            overwrite=force,
-        )
+        system = at_load(load_scenario(scenario), load)
+        watch(system, policy or (), out, duration=duration, seed=seed, overwrite=force)
     print(out)

@@ -90,9 +90,8 @@ def sweep(
         ).rows
     print(*(out / name for name in sweeping.FILES), sep="\n")
     for row in (row for row in rows if row["note"] or row["error"]):
-        where = ", ".join(
-            f"{key}={exact(value)}" for key, value in list(row.items())[: len(values)]
-        )
+        point = list(row.items())[: len(values)]
+        where = ", ".join(f"{key}={exact(value)}" for key, value in point)
         state = "failed" if row["error"] else "has not converged" if row["feasible"] else "is out"
         state = "" if row["converged"] and row["feasible"] else f" {state}"
         say(f"{row['policy']} at {where}{state}: {row['error'] or row['note']}")

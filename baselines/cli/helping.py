@@ -9,7 +9,7 @@ _BY_TYPE = {"int": "N", "float": "X", "path": "FILE"}
 
 
 def _plain(option: Any, shown: str) -> str:
-    """An option's flags and a word for its value. ``shown`` is Typer's text, which has its type."""
+    """Return an option's flags and a word for its value. ``shown`` is Typer's text, which has its type."""
     flags = ", ".join([*option.opts, *option.secondary_opts])
     if option.is_flag:
         return flags

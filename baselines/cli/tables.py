@@ -1,4 +1,4 @@
-"""Tables for people. Markup is off, so users' names stay text."""
+"""Prints reports as tables in the terminal. Markup is off, so users' names stay text."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,7 @@ SHOWN_ENTRIES = 6
 
 
 def show(*parts: Any) -> None:
+    """Print tables and lines of text to stdout."""
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 160
@@ -35,7 +36,7 @@ def show(*parts: Any) -> None:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> Table:
-    """A table whose first ``left`` columns are words, and the rest numbers."""
+    """Make a table whose first ``left`` columns are words, and the rest numbers."""
     result = Table(box=box.SIMPLE_HEAD)
     for index, header in enumerate(headers):
         result.add_column(header, justify="left" if index < left else "right", overflow="fold")
@@ -66,11 +67,10 @@ def _optimum(report: dict[str, Any]) -> list[str]:
         return []
     line, (low, high) = f"No exact optimum, as {report['no_optimum']}.", report["optimum_bracket"]
     if low is not None:
-        line += (
-            f" It is at least {low:.5g}."
-            if high is None
-            else f" It lies between {low:.5g} and {high:.5g}."
-        )
+        if high is None:
+            line += f" It is at least {low:.5g}."
+        else:
+            line += f" It lies between {low:.5g} and {high:.5g}."
     return [line]
 
 
@@ -85,36 +85,29 @@ def _groups(report: dict[str, Any]) -> list[str]:
 
 
 def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:
-    """If a deadline was given, the source that misses it most under each policy."""
+    """Tabulate the source that is most often late under each policy, if a deadline was given."""
     rows = []
     for result in results:
         if not (shares := result.get("late_share")) or None in shares:
             continue
         worst = shares.index(max(shares))
         share = with_error(shares[worst], result["late_share_ci95"][worst][1] - shares[worst])
-        rows.append(
-            (
-                policy_label(result),
-                report["sources"][worst],
-                exact(np.broadcast_to(report["deadline"], len(shares))[worst]),
-                share,
-                f"{sum(shares) / len(shares):.4f}",
-            )
-        )
+        source = report["sources"][worst]
+        deadline = exact(np.broadcast_to(report["deadline"], len(shares))[worst])
+        mean = f"{sum(shares) / len(shares):.4f}"
+        rows.append((policy_label(result), source, deadline, share, mean))
     headers = "policy", "most often late", "its deadline", "its share of time late", "mean share"
     return [table(headers, rows, left=2)] if rows else []
 
 
 def _tallies(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:
-    """A tally with a few entries shows each, and any other their mean and range."""
+    """Tabulate the tallies: each entry of one that has few, and the mean and range of any other."""
 
     def cell(result: dict[str, Any], name: str) -> str:
         if name not in result["tallies"]:
             return "-"
-        amounts, ends = (
-            np.ravel(result["tallies"][name]),
-            np.reshape(result["tallies_ci95"][name], (-1, 2)),
-        )
+        amounts = np.ravel(result["tallies"][name])
+        ends = np.reshape(result["tallies_ci95"][name], (-1, 2))
         if amounts.size <= SHOWN_ENTRIES:
             return ", ".join(map(shown, amounts.tolist(), ends.tolist()))
         return f"mean {amounts.mean():.4g}, from {amounts.min():.4g} to {amounts.max():.4g}"
@@ -126,7 +119,7 @@ def _tallies(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Tabl
 
 
 def _percentiles(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:
-    """Each source's or, of many, the highest."""
+    """Tabulate the percentiles of each source's age or, of many sources, the highest."""
 
     def cell(ages: Sequence[float | None] | None) -> str:
         if not ages:
@@ -141,15 +134,12 @@ def _percentiles(report: dict[str, Any], results: list[dict[str, Any]]) -> list[
     rows = [
         [policy_label(r), *(cell(r["age_percentiles"].get(key)) for key in keys)] for r in results
     ]
-    return (
-        [table(["policy", *(f"percentile {key} of each age" for key in keys)], rows)]
-        if keys
-        else []
-    )
+    headers = ["policy", *(f"percentile {key} of each age" for key in keys)]
+    return [table(headers, rows)] if keys else []
 
 
 def _prices(report: dict[str, Any], most: int) -> list[Any]:
-    """Those of the ``most`` dearest limits."""
+    """Return a table of the ``most`` highest prices (Lagrange multipliers), and a line that explains it."""
     if not (prices := report.get("prices")):
         return []
     dearest = sorted(prices, key=lambda limit: -prices[limit])[:most]
@@ -158,13 +148,8 @@ def _prices(report: dict[str, Any], most: int) -> list[Any]:
     line += "optimum." if is_exact else "bound."
     if len(prices) > most:
         line += f" These are the {most} highest of {len(prices)}; aoi-gym bound shows all."
-    return [
-        table(
-            ("limit", "price"),
-            [(limit, f"{prices[limit]:.4g}") for limit in prices if limit in dearest],
-        ),
-        line,
-    ]
+    rows = [(limit, f"{prices[limit]:.4g}") for limit in prices if limit in dearest]
+    return [table(("limit", "price"), rows), line]
 
 
 def _left_out(report: dict[str, Any]) -> list[str]:
@@ -178,21 +163,16 @@ def _left_out(report: dict[str, Any]) -> list[str]:
 
 
 def show_comparison(report: dict[str, Any]) -> None:
+    """Print the report of ``compare``: the ranked policies, the bounds, and any notes."""
     results = sorted(report["results"], key=rank)
     has_charges, rows = any(r["age_cost"] not in (None, r["cost"]) for r in results), []
     for result in results:
         is_telling = result["converged"] or (result["ratio"] or 0) >= 1
         ratio = shown(result["ratio"], result["ratio_ci95"]) if is_telling else "-"
-        row = [
-            policy_label(result),
-            shown(result["cost"], result["ci95"]),
-            ratio,
-            above_optimum(result),
-        ]
+        cost = result["cost"]
+        row = [policy_label(result), shown(cost, result["ci95"]), ratio, above_optimum(result)]
         if has_charges:
-            row.append(
-                "-" if result["cost"] is None else f"{result['cost'] - result['age_cost']:.4g}"
-            )
+            row.append("-" if cost is None else f"{cost - result['age_cost']:.4g}")
         if report.get("mission"):
             row.append(shown(result["length"], result["length_ci95"]))
         rows.append(row)
@@ -249,6 +229,7 @@ def show_comparison(report: dict[str, Any]) -> None:
 
 
 def show_bounds(report: dict[str, Any]) -> None:
+    """Print the report of ``bound``: the lower bounds, the prices, and the paper's guarantees."""
     rows = []
     for name in report["bounds"]:
         title = f"{name} (best)" if name == report["lower_bound_name"] else name
@@ -269,15 +250,12 @@ def show_bounds(report: dict[str, Any]) -> None:
         lines.append(
             f"Theorem {theorem} states a competitive ratio of at most {value:.4g} for {name}."
         )
-    show(
-        _heading(report),
-        table(("lower bound", "value"), rows),
-        *_prices(report, len(report.get("prices", ()))),
-        *lines,
-    )
+    prices = _prices(report, len(report.get("prices", ())))
+    show(_heading(report), table(("lower bound", "value"), rows), *prices, *lines)
 
 
 def show_indices(report: list[dict[str, Any]]) -> None:
+    """Print a table of Whittle indices for each group of equal sources."""
     for entry in report:
         sources = ", ".join(map(str, entry["sources"]))
         if not entry["indexable"]:
@@ -294,13 +272,12 @@ def show_indices(report: list[dict[str, Any]]) -> None:
 
 
 def show_fit(found: "Fit") -> None:
+    """Print what ``fit`` found for each source of a log, and the channel's load."""
     unit = f" ({found.unit})" if found.unit else ""
     rows = [
         (name, f"{rows:,}", *(f"{x:.6g}" for x in numbers))
         for name, rows, *numbers in found.sources
     ]
     headers = "source", "rows", f"mean gap{unit}", "σ²/μ²", f"mean delay{unit}"
-    show(
-        table(headers, rows),
-        f"Channel load {found.load:.4g} (at 1, sending every packet fills it).",
-    )
+    load = f"Channel load {found.load:.4g} (at 1, sending every packet fills it)."
+    show(table(headers, rows), load)

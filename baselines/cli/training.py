@@ -7,7 +7,7 @@ import typer
 from baselines.cli.common import AsJson, OutFolder, ScenarioArgument, print_json, say, working
 
 CLOSING_SHARE = 0.25
-"""Of the seconds, for the comparison at the end."""
+"""The share of ``--seconds`` that is kept for the comparison at the end."""
 
 
 def train(
