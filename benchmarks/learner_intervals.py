@@ -37,7 +37,7 @@ def coverage(shape, tasks, seeds, trials):
         found = (
             aggregates.estimate(aggregates.mean, one),
             aggregates.estimate(aggregates.interquartile_mean, one),
-            aggregates.chance_of_beating(one, other),
+            aggregates.probability_of_improvement(one, other),
         )
         pairs = zip(found, (first.mean(), middle, wins), strict=True)
         held.append([low - 1e-9 <= truth <= high + 1e-9 for (_, (low, high)), truth in pairs])

@@ -17,7 +17,7 @@ from aoi_gym import Mission, SharedChannel, evaluate
 from aoi_gym.scoring.ranking import counted_cost, rank
 from aoi_gym.systems import Age, Count, Rule, Tally
 from baselines.experiments.benchmark.standings import best_of_baselines
-from baselines.experiments.comparison import bracket
+from baselines.experiments.comparison import optimum_bounds
 from baselines.experiments.formats import above_optimum
 from baselines.experiments.jobs.regulating import regulated
 from baselines.policies.base import Policy
@@ -176,7 +176,7 @@ def test_an_imprecise_score_counts_by_its_interval_and_a_biased_one_does_not():
     ]
     order = [each["policy"] for each in sorted(rows, key=rank)]
     assert order == ["noisy", "steady", "vague", "drifting", "borderline", "cheat"]
-    found = bracket({"lower_bound": 0.9}, rows)
+    found = optimum_bounds({"lower_bound": 0.9}, rows)
     assert found == {"optimum_between": (0.9, 1.02), "best_policy": "noisy"}
     assert (above_optimum(steady), above_optimum(noisy)) == ("96 to 122%", "0.0 to 13.3%")
     best = best_of_baselines(rows)

@@ -12,7 +12,7 @@ from aoi_gym import Scenario, Source, evaluate
 from aoi_gym.oracle import Bound, causal_optimum, lower_bounds
 from aoi_gym.scenario import Battery, Deterministic, Link, Penalty
 from aoi_gym.scoring.score import against_bounds
-from baselines.experiments.comparison import bracket
+from baselines.experiments.comparison import optimum_bounds
 from baselines.experiments.formats import above_optimum
 
 slotted, always_send = EXTREMES["slotted"], EXTREMES["always_send"]
@@ -104,10 +104,13 @@ def test_optima_of_slow_links_and_blind_batteries():
 def test_a_known_optimum_leaves_no_range():
     about = {"lower_bound": 2.0, "against": "causal", "causal_optimum": 2.0}
     poor = {"policy": "mine", "cost": 3.0, "ci95": (2.99, 3.01), "ratio": 1.5, "converged": True}
-    assert bracket(about, [poor])["optimum_between"] == (2, 2) and above_optimum(poor) == "50.0%"
-    assert bracket(about | {"against": "offline"}, [poor])["optimum_between"] == (2, 3.01)
+    assert (
+        optimum_bounds(about, [poor])["optimum_between"] == (2, 2)
+        and above_optimum(poor) == "50.0%"
+    )
+    assert optimum_bounds(about | {"against": "offline"}, [poor])["optimum_between"] == (2, 3.01)
     assert above_optimum(poor) == "0.0 to 50.0%"
-    assert bracket(about | {"causal_optimum": 2.5}, [poor])["optimum_between"] == (2, 3.01)
+    assert optimum_bounds(about | {"causal_optimum": 2.5}, [poor])["optimum_between"] == (2, 3.01)
 
 
 def test_a_cost_below_a_bound_is_a_contradiction_and_never_a_bracket():
@@ -116,8 +119,8 @@ def test_a_cost_below_a_bound_is_a_contradiction_and_never_a_bracket():
         against_bounds(found, {"relaxed": Bound(value, "relaxed")}) for value in (1.012, 1.1)
     )
     assert near["converged"] and not far["converged"] and "below the lower bound 1.1" in far["note"]
-    assert bracket({"lower_bound": 1.012}, [near])["optimum_between"] == (1.012, 1.012)
-    assert bracket({"lower_bound": 1.1}, [far]) == {}
+    assert optimum_bounds({"lower_bound": 1.012}, [near])["optimum_between"] == (1.012, 1.012)
+    assert optimum_bounds({"lower_bound": 1.1}, [far]) == {}
 
 
 def test_a_score_that_is_cut_off_in_its_warm_up_shows_no_number(cli):

@@ -115,7 +115,7 @@ def bounds_in(about: dict[str, Any]) -> dict[str, oracle.Bound]:
     }
 
 
-def bracket(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
+def optimum_bounds(about: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
     """Return bounds on the optimal cost: the lower bound, and the lowest top of a comparable interval.
 
     Where the bound is the exact optimum, both ends are that. A policy's true ratio to the optimum
@@ -268,6 +268,6 @@ def compare(
     results = [
         {"policy": spec} | against_bounds(scores[spec], bounds_in(about)) for spec in policies
     ]
-    about |= bracket(about, results)
+    about |= optimum_bounds(about, results)
     about["nearly_idle"] = _is_nearly_idle(scenario.built_in, results)
     return about | {"seed": seed, "precision": precision, "results": results}

@@ -42,7 +42,7 @@ class Categories:
         return -(self.logs.exp() * self.logs).sum(0).mean(1)
 
 
-class Bell:
+class DiagonalGaussian:
     """A diagonal Gaussian distribution."""
 
     def __init__(self, means: torch.Tensor, log_spreads: torch.Tensor) -> None:

@@ -77,7 +77,9 @@ def estimate(statistic: Statistic, scores: np.ndarray) -> tuple[float, Interval 
     return value, _ends(value, lows, highs, seeds, BEST)
 
 
-def chance_of_beating(first: np.ndarray, second: np.ndarray) -> tuple[float, Interval | None]:
+def probability_of_improvement(
+    first: np.ndarray, second: np.ndarray
+) -> tuple[float, Interval | None]:
     """Return the probability of improvement, and its 95% interval.
 
     It is the probability that a run of the first scores higher than one of the second, on a random task.

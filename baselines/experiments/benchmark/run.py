@@ -17,7 +17,7 @@ from aoi_gym.scoring.score import is_feasible
 from baselines import catalog
 from baselines.experiments.benchmark import leaderboard, standings
 from baselines.experiments.benchmark.suites import SUITES, departures, scenarios_named, trained_on
-from baselines.experiments.comparison import bracket
+from baselines.experiments.comparison import optimum_bounds
 from baselines.experiments.jobs import cells
 from baselines.experiments.jobs.points import Points
 from baselines.experiments.jobs.training_runs import TrainingRun, find_learner, misfit
@@ -106,7 +106,7 @@ def benchmark(
     for name, scenario in systems.items():
         by_policy = {key[1]: done[key] for key in plan if len(key) == 2 and key[0] == name}
         rows = _rows(scenario, about[name], by_policy)
-        about[name] |= bracket(about[name], rows) | {"definition": scenario.to_table()}
+        about[name] |= optimum_bounds(about[name], rows) | {"definition": scenario.to_table()}
         about[name] |= standings.best_of_baselines(rows)
         for row in rows:
             has_merit = "cost" in row and is_feasible(row)

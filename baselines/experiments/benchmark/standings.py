@@ -114,7 +114,7 @@ def contests(rows: list[Report]) -> list[Report]:
     for (first, own), (second, theirs) in itertools.combinations(_scores(rows).items(), 2):
         if shared := [name for name in own if name in theirs]:
             scores = (np.array([each[name] for name in shared]) for each in (own, theirs))
-            probability, interval = aggregates.chance_of_beating(*scores)
+            probability, interval = aggregates.probability_of_improvement(*scores)
             entry = {"learner": first, "other": second, "scenarios": len(shared)}
             found.append(entry | {"chance": probability, "ci95": interval})
     return found

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.envs.vector import AoIVectorEnv
-from baselines.learning.distributions import Bell, Categories, OneByOne, masked
+from baselines.learning.distributions import Categories, DiagonalGaussian, OneByOne, masked
 from baselines.learning.general.agent import GeneralAgent, Task, forward, from_unit_box
 from baselines.learning.general.encoding import encode
 from baselines.learning.general.optimizer import Optimizer
@@ -148,7 +148,7 @@ class Learner:
         values = (summary @ weights["value"])[:, 0] + weights["value_bias"]
         outputs = outputs if masks is None else masked(outputs, masks)
         if task.actions.options is None:
-            return Bell(outputs, weights["spread"]), values
+            return DiagonalGaussian(outputs, weights["spread"]), values
         if self.scenario.channels > 1:
             return OneByOne(outputs, self.scenario.channels), values
         return Categories(outputs, task.actions.options), values
