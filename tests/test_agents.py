@@ -63,6 +63,7 @@ def test_changing_what_is_hidden_from_an_agent_changes_nothing_that_it_sees(hear
     assert not np.array_equal(first["source_1"], second["source_1"])
 
 
+@pytest.mark.slow
 def test_the_designs_table():
     scores = {
         name: evaluate(baselines.make(name, PRESET), precision=0.01) for name in PRESET.own_rules
@@ -91,6 +92,7 @@ def test_each_agent_may_have_its_own_policy_and_a_starved_one_is_named():
         evaluate([coin(1)], LINKS)
 
 
+@pytest.mark.slow
 def test_threshold_aloha_with_two_stable_states_is_flagged():
     system, rng = load_scenario(RandomAccess(100)), np.random.default_rng(0)
 

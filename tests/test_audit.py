@@ -91,6 +91,7 @@ def test_the_audit_fails_on_low_coverage_or_a_wide_miss(truths, passes):
     assert audit.report([result])[1] == passes
 
 
+@pytest.mark.slow
 def test_the_audit_finds_a_bound_that_is_too_high(monkeypatch, capsys):
     monkeypatch.setattr(audit, "draw_features", lambda rng: PLAIN)
     monkeypatch.setattr(audit, "check_score", lambda *_: None)
@@ -100,6 +101,7 @@ def test_the_audit_finds_a_bound_that_is_too_high(monkeypatch, capsys):
     assert audit.main(["1"]) == 1 and "bound: own is" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "fields", "ages", "span", "seeds"),
     [  # few classes and shapes, since compiling one takes longer than auditing it

@@ -39,6 +39,7 @@ def run(cli, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_report_adds_up_and_a_failure_stays_in_its_cell(run):
     report, messages = run(*SMALL, "--policy", "mine.py:broken", status=1)
     rows = {(row["scenario"], row["policy"]): row for row in report["results"]}
@@ -66,6 +67,7 @@ def test_the_report_adds_up_and_a_failure_stays_in_its_cell(run):
     assert report["versions"]["numpy"] == np.__version__
 
 
+@pytest.mark.slow
 def test_a_cell_is_reused_until_anything_that_it_depends_on_changes(run):
     save_scenario("slotted-pair", "mine.toml")
     arguments = "--scenario", "mine.toml", "--policy", "mine.py:factory"

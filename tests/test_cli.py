@@ -134,6 +134,7 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
     assert "aoi-gym[train]" in result.stderr
 
 
+@pytest.mark.slow
 def test_it_runs_and_says_so_where_no_cache_can_be_written(tmp_path):
     for package in ("aoi_gym", "baselines"):
         shutil.copytree(

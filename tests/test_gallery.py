@@ -34,6 +34,7 @@ def score(name, system, **settings):
     return evaluate(baselines.make(name, system), **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_the_simulated_optimum_is_the_solvers_and_no_bound_is_above_it(name):
     optimum = causal_optimum(SMALL[name]).cost

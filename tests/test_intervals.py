@@ -87,6 +87,7 @@ def test_a_paired_difference_keeps_what_the_lanes_cannot_show():
     assert abs(mean - (oracle.sr_ages(scenario)[0] - 201.02)) < half
 
 
+@pytest.mark.slow
 def test_few_lanes_hold_the_cost_95_times_in_100():
     policy = baselines.make("max-weight", single(Exponential(1), Exponential(1)))
     scores = [evaluate(policy, seed=seed, lanes=11, precision=0.04) for seed in range(150)]

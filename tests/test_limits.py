@@ -123,6 +123,7 @@ def test_whittle_keeps_budgets_and_promises_on_a_shared_channel():
         aoi_gym.lower_bound(SharedChannel([Promised(0.8, None)] * 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system",
     [

@@ -115,8 +115,8 @@ class Road(Mission):
     ("road", "is_same"),
     [(Road(), True), (Road(weight=(1.0, 1.0, 1.1)), False), (Road(success=(0.8, 0.7, 0.8)), False)],
 )
-def test_only_alike_sources_share_their_tables(road, is_alike):
-    assert has_exchangeable_sources(aoi_gym.load_scenario(road)) == is_alike
+def test_only_exchangeable_sources_share_their_tables(road, is_same):
+    assert has_exchangeable_sources(aoi_gym.load_scenario(road)) == is_same
 
 
 def test_two_steps_are_traced_by_hand():

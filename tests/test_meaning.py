@@ -188,6 +188,7 @@ def test_an_array_that_is_changed_after_it_was_assigned_is_refused():
         env.step(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [0, 13, 19])
 def test_a_sample_of_the_grammar(number):
     _, compiled, plain = BOTH_WAYS["run"](number, steps=200)
@@ -195,6 +196,7 @@ def test_a_sample_of_the_grammar(number):
     assert compiled == pytest.approx(plain, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_system_of_the_gallery_compiles_and_does_the_same_in_plain_python(name):
     scenario = load_scenario(name)

@@ -242,6 +242,7 @@ def test_an_age_may_serve_as_a_long_clock():
     assert causal_optimum(Timed()).cost == 500
 
 
+@pytest.mark.slow
 def test_a_small_patrol_is_solved_and_no_rule_beats_that():
     small = Patrol(2, size=3, slots=12, battery=18, reach=0, sites=[(2, 0), (1, 2)])
     least = causal_optimum(small).cost
@@ -365,6 +366,7 @@ def test_whole_arrays_are_drawn_alike_compiled_and_plain():
 # Commands and training
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_mission(cli):
     shown = cli("compare", RATIONED, "--plot", "costs.png", "--jobs", 1).stdout
     assert all(

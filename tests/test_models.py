@@ -59,6 +59,7 @@ def test_index_is_tuned_once(monkeypatch):
     assert baselines.make("index", "slotted-pair").knobs == first.knobs
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_a_damaged_cache_is_rebuilt(tmp_path):
     code = """if 1:
         from aoi_gym.engine.sampling import sample

@@ -106,6 +106,7 @@ def test_the_presets_against_a_separate_solver(preset, relaxed, whittle):
     assert relaxed < score("whittle", preset).cost < 1.01 * whittle
 
 
+@pytest.mark.slow
 def test_preempting_systems_against_published_values():
     # Akar, arXiv 1911.07274, Table 1; and Yates and others, arXiv 2007.08564, eq. 33.
     erlang = score("always-preempt", single(Exponential(2), Gamma(1, 0.5), "preemptive"))

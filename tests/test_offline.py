@@ -26,6 +26,7 @@ def offline(scenario, **settings):
     return oracle.lower_bounds(scenario, **settings)["offline"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "reference", "its_error", "best_cost"),
     [

@@ -42,6 +42,7 @@ def test_index_keeps_a_crowded_channel_busy():
     )
 
 
+@pytest.mark.slow
 def test_learned_is_close_to_index_on_unseen_systems_without_calling_it(monkeypatch):
     scenarios = [random_scenario(seed, fewest=2, most=12) for seed in range(20, 25)]
     index = [aoi_gym.evaluate(baselines.make("index", scenario)).cost for scenario in scenarios]

@@ -132,7 +132,7 @@ def test_an_effect_is_followed_for_as_long_as_it_lasts():
 
 
 def test_an_episode_that_a_rare_outcome_keeps_from_ending_is_named(monkeypatch):
-    monkeypatch.setattr(pilot_run, "PATIENT_STEPS", 50 * SLOTS)
+    monkeypatch.setattr(pilot_run, "ALLOWED_STEPS", 50 * SLOTS)
     score, _, _ = score_of("mission", 8, repair=10**6)
     assert score.status == "rare-event" and "after a rare outcome" in score.note
 

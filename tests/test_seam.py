@@ -103,6 +103,7 @@ def test_earliest_deadline_finds_the_deadlines_of_a_system_that_has_no_rule_for_
     assert evaluate(baselines.make("earliest-deadline", channel), max_steps=500).cost == 0
 
 
+@pytest.mark.slow
 def test_the_shared_learner_learns_from_scratch(tmp_path):
     agent = train("paper", tmp_path, steps=100_000, start_from="scratch")
     assert not (tmp_path / "start.npz").exists()
@@ -134,6 +135,7 @@ def test_the_best_agent_is_the_one_whose_interval_ends_lowest():
     assert best_evaluation(history).steps == 3
 
 
+@pytest.mark.slow
 def test_a_sweep_trains_an_agent_at_each_point(cli):
     aoi_gym.save_scenario(SharedChannel([Harq(0.5, 1)]), "one.toml")
     options = (

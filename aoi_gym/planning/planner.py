@@ -84,7 +84,7 @@ class Planner:
         outlook["samples"] = min(samples, stepping.most_samples) if is_listed else samples
         outlook["is_interchangeable"] = stepping.has_channels
         self.step_work, self.decision_work = step, tried * step * outcomes * samples
-        # Two steps would chase lucky samples, so they need every action and every outcome listed.
+        # Two steps would chase favourable samples, so they need every action and every outcome listed.
         is_exact = len(listed) and is_listed and not has_other_draws
         self.affords_two_steps = bool(
             is_exact and self.decision_work * tried * outcomes <= effort * TWO_STEP_WORK

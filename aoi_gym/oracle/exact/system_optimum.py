@@ -30,7 +30,7 @@ SAMPLED_STARTS = 3000
 """So many show whether there are over a million."""
 HIGHEST_LEVEL = 1e6
 LARGEST_VALUE = 1e20
-"""Caps are not raised without need once a value is so large, as rounding then drowns the others."""
+"""Levels are not raised without need once a value is so large, as rounding then drowns the others."""
 GLANCE_BYTES = 2e6
 """For a search that only tells whether ``optimal`` is likely to suit."""
 _SEES_MORE = "the solver's scheduler would see what no policy sees"

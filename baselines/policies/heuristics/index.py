@@ -27,7 +27,7 @@ class Knobs(NamedTuple):
         0.25  # the share of the delay that it inflicts on later packets that it must repay
     )
     courtesy: Any = 0.0  # the share of that delay that lowers its rank
-    tilt: Any = 0.0  # an extra power of γ in the rank
+    service_power: Any = 0.0  # an extra power of γ in the rank
     loyalty: Any = 0.0  # the log of the bonus for a transmission that has begun
 
 
@@ -73,13 +73,15 @@ class Index(PlainPolicy):
         usual = knobs.ahead * overshoot + knobs.slow * service - knobs.overdue * self.gap_left.means
         charge = np.maximum(knobs.thrift, 0) * cost
         floor = np.maximum(0, knobs.price * rent + knobs.blocking * delay) / service
-        tilt = (service / service.max()) ** -knobs.tilt
+        emphasis = (service / service.max()) ** -knobs.service_power
         terms = [weight, usual, knobs.overdue, knobs.stale, charge, floor, service]
-        terms += [knobs.courtesy * delay / service, tilt, np.exp(knobs.loyalty)]
+        terms += [knobs.courtesy * delay / service, emphasis, np.exp(knobs.loyalty)]
         self.terms = [np.asfortranarray(term, np.float32) for term in terms]
 
     def act(self, seen: Features) -> np.ndarray:
-        weight, usual, overdue, stale, charge, floor, service, penalty, tilt, loyalty = self.terms
+        weight, usual, overdue, stale, charge, floor, service, penalty, emphasis, loyalty = (
+            self.terms
+        )
         ahead = usual + overdue * self.gap_left(seen.since_packet) + stale * seen.since_packet
         ahead = np.maximum(ahead, 0)
 
@@ -88,7 +90,7 @@ class Index(PlainPolicy):
 
         index = (saving(seen.gain) - charge) / service
         if seen.busy is None:
-            return self.best((index - penalty) * tilt, (seen.gain > 0) & (index >= floor))
+            return self.best((index - penalty) * emphasis, (seen.gain > 0) & (index >= floor))
 
         def begun(gain: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
             return loyalty * saving(gain) / (self.service_left(elapsed) + self.instant)
@@ -98,9 +100,9 @@ class Index(PlainPolicy):
         held = begun(seen.suspended_gain, seen.suspended_elapsed)
         resumes = (seen.suspended_gain > 0) & (held >= index)
         index = np.where(resumes, held, index)
-        current = (begun(seen.sending_gain, seen.elapsed[:, None]) - penalty) * tilt
+        current = (begun(seen.sending_gain, seen.elapsed[:, None]) - penalty) * emphasis
         current = np.where(seen.sending_gain > 0, current, -np.inf).max(axis=1, keepdims=True)
-        rank = (index - penalty) * tilt
+        rank = (index - penalty) * emphasis
         choice = self.best(rank, (seen.gain > 0) & (index >= floor) & (rank > current))
         resumed = (resumes & (np.arange(self.wait) == choice[:, None])).any(axis=1)
         return choice + resumed * (self.wait + 1)
