@@ -82,9 +82,11 @@ def patient():
         yield
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.path.name == "test_released.py":  # which is never edited
+    for item in items:  # test_released.py is never edited, so its test that trains is marked here
+        if item.originalname == "test_a_run_of_each_format_resumes_from_its_weights":
+            item.add_marker(pytest.mark.slow)
             item.fixturenames.append("rough_training")
 
 

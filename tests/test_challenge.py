@@ -57,6 +57,7 @@ declared.track = "model"
 NAMES = "plain", "threaded", "scoring", "copying", "starving", "declared"
 
 
+@pytest.mark.slow
 def test_a_report_says_what_each_learner_used_and_how_it_departs_from_the_suite(cli):
     source = {"weight": 1, "cost": 0, "arrival_probability": 1, "success_probability": 1}
     save_scenario(load_scenario({"model": "slotted", "sources": [source] * 2}), "two.toml")

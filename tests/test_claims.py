@@ -45,6 +45,7 @@ class Source(System):
         return cost, 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [0, 2, 4, 11])
 def test_a_sample_of_the_study(number):
     found = CLAIMS["study"](number)

@@ -105,6 +105,7 @@ def broken(env):
 """
 
 
+@pytest.mark.slow
 def test_learners_are_held_to_their_steps_and_fail_alone(cli):
     save_scenario(alone(success_probability=0.5), "one.toml")
     Path("mine.py").write_text(LEARNERS)

@@ -167,9 +167,7 @@ def test_it_is_seeded_and_survives_pickling():
 
 def test_learning_that_diverges_is_done_again(monkeypatch):
     monkeypatch.setattr(learning, "LONG_RUN", learning.LONG_RUN._replace(first=2.0))
-    values, is_sound = learning.learn(
-        aoi_gym.load_scenario("small-drone"), 0.03, 0, lambda share: None
-    )
+    values, is_sound = learning.learn(aoi_gym.load_scenario("small-drone"), 0.03, 0)
     assert is_sound and values.cost < 1.2 * 22.786
 
 

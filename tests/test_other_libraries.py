@@ -86,6 +86,7 @@ def test_further_pickles_of_a_seeded_environment_meet_other_luck():
     assert runs[0] == rewards(twin) == rewards(env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "recipe"), [("PPO", PPO_RECIPE), ("DQN", DQN_RECIPE)])
 def test_a_model_of_the_recipe_is_saved_and_scored_from_its_file(algorithm, recipe, tmp_path):
     system = aoi_gym.load_scenario(pair(ODD_SPACES["from 1"]))
@@ -104,6 +105,7 @@ def test_the_first_logit_is_that_of_the_first_action():
     assert_cost(aoi_gym.evaluate(torch.nn.Identity(), pair(ODD_SPACES["from 1"])), 1.875)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize], ids=["bare", "normalised"])
 @pytest.mark.parametrize("name", ODD_SPACES)
 def test_stable_baselines_and_random_play_any_whole_space(name, wrap):

@@ -37,6 +37,7 @@ def test_minari_records_a_dataset_and_recovers_its_environment(tmp_path, monkeyp
     assert episode.infos["age"].shape == (len(episode) + 1, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_a_notebook_shows_pictures_and_tables():
     cells = [

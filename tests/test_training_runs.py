@@ -152,6 +152,7 @@ class Backlog(System):
         return cost, 1
 
 
+@pytest.mark.slow
 def test_an_agent_that_is_lost_in_a_long_backlog_gives_way_to_a_cautious_one(tmp_path):
     scenario = load_scenario(Backlog())
     plan = GeneralTrainee.usual_plan(scenario, None, steps=1) | {"seed": 0}

@@ -19,8 +19,8 @@ class Optimum(NamedTuple):
 
     cost: float
     caps: np.ndarray  # ages are not told apart beyond these
-    # A built-in model's have an axis for each source's ``Chain`` and, with several channels, one
-    # for those. A ``System``'s have a row for each state that was found.
+    # For a built-in model this has an axis for each source's ``Chain`` and, with several channels,
+    # one for those. For a ``System`` it has a row for each state that was found.
     actions: np.ndarray
 
 

@@ -36,7 +36,7 @@ SLOW = "lookahead", "learned", "index", "whittle", "optimal", "cycle"
 SECONDS_OF_GROUPS = 25
 """The bound ``groups`` stops after so long, times the effort."""
 SECONDS, SECONDS_OF_BOUNDS = 55, 25
-"""How long a comparison may take, unless it is given a budget. Slow bounds count only up to the second."""
+"""How long a comparison may take, unless it is given a budget. The bounds use at most 25 s of that."""
 OWN_CORE_SHARE = 0.9
 """The share of the time for a policy with a core to itself. A score runs on a little past its limit."""
 
@@ -167,7 +167,7 @@ def _score(
 def _shares(specs: list[str], cores: int) -> dict[str, float]:
     """Return, for policies in their order, the share that each may take of the time left when it starts.
 
-    That is twice as much as is left for each one that must follow it on its core.
+    With k policies left for its core, itself included, a policy gets 2/(k + 1).
     ``lookahead`` decides far more slowly than the others, so it keeps a core if there are several.
     """
     if cores > 1 and len(specs) > 1 and specs[0] == "lookahead":

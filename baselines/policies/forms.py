@@ -101,7 +101,7 @@ class Catalog:
         note_use_of_model("a baseline")
         with aside():  # some are tuned by simulation
             policy = Lookahead(scenario, effort) if maker is Lookahead else maker(scenario)
-            # A score decides for itself. This spares a rule that keeps its limits in any other loop.
+            # Outside ``evaluate``, a system's own rule is held to its limits only if a pilot run breaks one.
             is_tried = isinstance(policy, OwnRule) and needs_holding(policy)
             return within_limits(policy, not is_tried or rough_pilot(policy).breaks_limit)
 

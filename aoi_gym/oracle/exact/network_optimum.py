@@ -39,7 +39,10 @@ _TOO_OLD = "its ages grow too large"
 
 
 def _rarity_of_packets(source: Any) -> float:
-    """Return a linear cost can neglect a very long wait for a packet, but a penalty may consist of it."""
+    """Return the probability below which a long wait for a packet is ignored.
+
+    A linear cost can neglect such waits, but a penalty may consist of them.
+    """
     return 1e-300 if source.penalty else 1e-6
 
 

@@ -27,7 +27,7 @@ FEW_OUTCOMES = 400_000
 FEW_STATES = 4000
 """With fewer, levels are raised even once the optimum is known. The policy then knows more states."""
 SAMPLED_STARTS = 3000
-"""So many show whether there are over a million."""
+"""So many first states are drawn, to test whether there are over about a million."""
 HIGHEST_LEVEL = 1e6
 LARGEST_VALUE = 1e20
 """Levels are not raised without need once a value is so large, as rounding then drowns the others."""

@@ -82,7 +82,7 @@ def _is_affordable(grouping: Grouping, covering: Covering, effort: float) -> boo
 
 
 def _coverings(grouping: Grouping, effort: float) -> Iterator[Covering]:
-    """Return the ring of pairs; the largest ring that can be afforded; and the largest blocks."""
+    """Yield the ring of pairs, the largest ring that can be afforded, and the largest blocks."""
     order = _in_order(grouping)
     every_ring = (_ring(order, size) for size in range(2, grouping.count))
     rings = list(takewhile(lambda ring: _is_affordable(grouping, ring, effort), every_ring))
@@ -100,7 +100,7 @@ def _coverings(grouping: Grouping, effort: float) -> Iterator[Covering]:
 def larger_groups(
     grouping: Grouping, best: float, effort: float, budget: TimeBudget
 ) -> Iterator[GroupBound]:
-    """Return the bound of each covering of groups with several sources.
+    """Yield the bound of each covering of groups with several sources.
 
     At the usual effort it goes on only while each gains on the ``best`` bound so far.
     """

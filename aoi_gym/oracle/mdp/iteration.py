@@ -1,4 +1,4 @@
-"""Relative value iteration for average-cost semi-Markov decision processes: the one solver of them all.
+"""Relative value iteration for average-cost semi-Markov decision processes.
 
 For any values v, call a state's *rate* the least (cost + the mean rise in v) / duration of its
 actions. The least long-run cost, or gain, lies between the lowest and the highest rate (Odoni's bounds).

@@ -36,7 +36,7 @@ def least_gaps(scenario: Scenario) -> np.ndarray:
 
 
 def optimal_rates(scenario: ScenarioLike, k: float) -> Rates:
-    """Return the program with weights kρ: k = 2 gives π_sr, 3 gives π̃_sr and ½ the lower bound."""
+    """Solve the program with weights kρ: k = 2 gives π_sr, 3 gives π̃_sr and ½ the lower bound."""
     scenario = load_built_in(scenario)
     return solve(k * scenario.weight, scenario.cost, least_gaps(scenario), scenario.mean_service)
 

@@ -44,7 +44,7 @@ def _oldest_packet(source: Source, polled: bool, level: int, rarity: float) -> i
 
 
 def rarity_for(source: Source, polled: bool, level: int, most_states: float) -> float:
-    """Return the usual one or, if that gives too many states, one that tells fewer ages of packets apart."""
+    """Return ``USUAL_RARITY`` or, if that gives too many states, one that tells fewer ages apart."""
     missing, rarity = 1 - 1 / source.gap_law.mean, USUAL_RARITY
     for oldest in range(_oldest_packet(source, polled, level, rarity) - 1, 0, -1):
         if state_count(source, polled, level, rarity) <= most_states:

@@ -98,7 +98,7 @@ class StateFinder:
 
     @classmethod
     def of_observed(cls, scenario: SystemScenario, tables: list[tuple], parts: Any = (0,)) -> Self:
-        """Return one for rows that were read from observations, and so rounded to 32 bits.
+        """Make a finder for rows that were read from observations, and so rounded to 32 bits.
 
         Of states that then look the same, it finds the last.
         """

@@ -1,9 +1,10 @@
 """Bound the truncation error: what a policy costs past the levels, on top of its truncated cost.
 
-Take the values h of the truncated solution, and call a step's *excess* the amount by which its
-cost + the mean h after it − the long-run cost of its duration is above that of its truncated state.
-The policy's true cost is the truncated one plus its mean excess per unit time. An age that has been at
-its level for k steps is about k steps' growth past it, and the policy's chain gives the probability of that.
+Take the relative values h and the gain g of the truncated solution. A step with cost c and duration τ has
+the action value c + E[h(next)] − g·τ. Its *residual* is by how much that exceeds the action value of its
+truncated state. The policy's true cost is the truncated one plus its mean residual per unit time. An age
+that has been at its level for k steps is about k steps' growth past it, and the policy's chain gives the
+probability of that.
 """
 
 from typing import Any
@@ -45,10 +46,10 @@ class Tails:
 
     Under limits all costs include the excesses at some ``prices``, and only the closed class of
     ``states`` counts. A mission gives the mean ``visits`` to those in an episode, and a ``cost`` of 0.
-    Its excesses are then an episode's totals.
+    Its residuals are then an episode's totals.
 
     Attributes:
-        costs: (W,) for each age, the size of the excess per unit time when it alone is raised.
+        costs: (W,) for each age, the size of the residual per unit time when it alone is raised.
         joint_cost: the same when several that are at their levels are raised together.
         share: of the time in which an age that matters is at its level.
         given_up: (W,) whether the policy ever leaves an age that matters at its level for good.
@@ -92,16 +93,16 @@ class Tails:
         at_level = truncated.at_levels(states) & truncated.matters[ages]
         self.share = float(np.sum(self.shares * durations[states] * at_level.any(axis=1)))
         for number in np.flatnonzero(at_level.any(axis=0)):
-            cost, is_endless = self._excess(at_level & (ages == ages[number]))
+            cost, is_endless = self._residual(at_level & (ages == ages[number]))
             self.costs[ages[number]], self.given_up[ages[number]] = cost, is_endless
-        self.joint_cost, _ = self._excess(at_level & (at_level.sum(axis=1) > 1)[:, None])
+        self.joint_cost, _ = self._residual(at_level & (at_level.sum(axis=1) > 1)[:, None])
 
     @property
     def total(self) -> float:
         return float(self.costs.sum() + self.joint_cost)
 
-    def _excess(self, raised: np.ndarray) -> tuple[float, bool]:
-        """Return the excess when the (K, ages) ``raised`` ages are older, and whether a stay never ends."""
+    def _residual(self, raised: np.ndarray) -> tuple[float, bool]:
+        """Return the residual when the (K, ages) ``raised`` ages are older, and whether a stay never ends."""
         some = np.flatnonzero(raised.any(axis=1))
         if not some.size:
             return 0.0, False
@@ -114,13 +115,13 @@ class Tails:
         is_endless = ~is_left[self.classes[some]] & (not self.can_end)
         moves.data *= goes_on
         ending, endless = some[~is_endless], some[is_endless]
-        excess = self._most(endless, raised[endless]) if endless.size else 0.0
+        residual = self._most(endless, raised[endless]) if endless.size else 0.0
         if ending.size:
             stays = _Stays(moves.tocsr()[~is_endless][:, ending], self.shares[ending])
-            excess += self._mean(ending, raised[ending], stays)
-        return excess, bool(endless.size)
+            residual += self._mean(ending, raised[ending], stays)
+        return residual, bool(endless.size)
 
-    def _excesses(
+    def _residuals(
         self, some: np.ndarray, raised: np.ndarray, rises: np.ndarray
     ) -> tuple[Any, float]:
         """Return (rises, K) for some states; NaN where it is unknown. Also the most that the ages grew."""
@@ -140,14 +141,14 @@ class Tails:
         return ladder(self.truncated.scenario, some.size * self.moves.nnz / len(self.states) / 4)
 
     def _most(self, some: np.ndarray, raised: np.ndarray) -> float:
-        """Return the largest excess per unit time at any age, for a stay that never ends."""
-        excesses, _ = self._excesses(some, raised, self._rungs(np.repeat(some, 4)))
-        sizes = np.nan_to_num(np.abs(excesses), nan=np.inf, posinf=np.inf)
+        """Return the largest residual per unit time at any age, for a stay that never ends."""
+        residuals, _ = self._residuals(some, raised, self._rungs(np.repeat(some, 4)))
+        sizes = np.nan_to_num(np.abs(residuals), nan=np.inf, posinf=np.inf)
         return float(sizes.max() / self.shortest)
 
     def _mean(self, some: np.ndarray, raised: np.ndarray, stays: _Stays) -> float:
-        """Return the mean excess of stays that end. A length between two rungs counts as the longer."""
-        growth = max(1.0, self._excesses(some, raised, np.ones(1))[1])
+        """Return the mean residual of stays that end. A length between two rungs counts as the longer."""
+        growth = max(1.0, self._residuals(some, raised, np.ones(1))[1])
         lengths, shares, longer = [], [], stays.after(0)
         for length in np.append(0, self._rungs(some)).astype(int):
             if longer.sum() <= NEGLIGIBLE:
@@ -159,8 +160,8 @@ class Tails:
             return 0.0
         shares[-1] = shares[-1] + longer
         # The step that reached the level may have gone past it.
-        excesses, _ = self._excesses(some, raised, (np.array(lengths) + 1) * growth - 1)
-        is_unknown = ~np.isfinite(excesses)
+        residuals, _ = self._residuals(some, raised, (np.array(lengths) + 1) * growth - 1)
+        is_unknown = ~np.isfinite(residuals)
         if np.sum(np.array(shares) * is_unknown) > MAY_FAIL:
             return np.inf
-        return float(np.sum(np.array(shares) * np.abs(np.where(is_unknown, 0, excesses))))
+        return float(np.sum(np.array(shares) * np.abs(np.where(is_unknown, 0, residuals))))

@@ -89,7 +89,7 @@ class TruncatedProcess:
         search: Search | None = None,
         ladder_steps: float = LADDER_STEPS,
     ) -> None:
-        """Return a ``search`` of one's own may list a part of the system."""
+        """List the states. Pass a ``search`` to list only a part of the system."""
         self.ladder_steps = ladder_steps
         self.scenario, self.levels, self.matters = scenario, levels, np.zeros(levels.size, bool)
         self.search = search or Search(scenario, levels, budget, most_bytes)
@@ -147,7 +147,7 @@ class TruncatedProcess:
         self.matters[ages] |= together[is_unexplained].any(axis=0)
 
     def _batches(self, states: int, rungs: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Return every state with every rung, as the numbers of both."""
+        """Yield every state with every rung, in batches, as the numbers of both."""
         size = max(1, _BATCH // len(self.search.actions))
         for first in range(0, states * rungs, size):
             yield np.divmod(np.arange(first, min(first + size, states * rungs)), rungs)

@@ -18,7 +18,7 @@ from baselines.learning.general.teaching import Teacher
 
 SETTINGS: dict[str, Any] = {
     "lanes": 512,
-    "horizon": 32,  # steps in each lane between two updates
+    "horizon": 32,  # the rollout's length: steps in each lane between two updates
     "epochs": 2,
     "batches": 8,
     "width": 128,

@@ -26,7 +26,7 @@ say = logging.getLogger(__name__).warning
 
 
 def _for(policy: Any, scoring: dict[str, Any]) -> dict[str, Any]:
-    """Return the scoring settings for a policy. A slow one gets fewer lanes, and up to twice the steps."""
+    """Return a policy's scoring settings: at most its ``most_lanes``, and then up to twice the steps."""
     lanes = int(min(scoring["lanes"], getattr(policy, "most_lanes", math.inf)))
     if lanes == scoring["lanes"]:
         return scoring

@@ -46,7 +46,7 @@ def save(
     folder: Path, network: Any, optimizer: Any, steps: int, history: list, **more: Any
 ) -> None:
     """Write the weights, the optimiser's state, the steps, the history and any ``more`` arrays."""
-    has_limits = PRICES in more  # others keep the four columns of earlier formats
+    has_limits = PRICES in more  # without, the history keeps its older four columns
     table = np.reshape(history, (-1, len(Evaluation._fields)))
     arrays = {"steps": steps, "history": table[:, : 5 if has_limits else 4], **more}
     for name, parameter in network.named_parameters():

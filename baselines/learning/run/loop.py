@@ -31,7 +31,7 @@ class Trainee(Protocol):
     Attributes:
         steps: how many it has taken.
         round_steps: how many it takes in each round.
-        shortest_gap: the fewest steps between two scores, which take about as long as one score.
+        shortest_gap: the fewest steps between two scores. So much training takes as long as a score.
         network: has ``named_parameters``, for checkpoints.
     """
 

@@ -51,8 +51,8 @@ def is_for_general_learner(scenario: Problem) -> bool:
     """Return whether ``train`` uses the general learner.
 
     It does for every ``System``, since the shared learner knows only the built-in models. It also does
-    for up to 16 slotted sources that all have deadlines. Those compete for single slots, which weights
-    that they share cannot plan.
+    for up to 16 slotted sources that all have deadlines. They compete for single slots, and a
+    network with shared weights cannot plan that.
     """
     if not scenario.built_in:
         return True
@@ -194,8 +194,9 @@ def train(
         steps: the total, rounded up to whole rollouts; with ``resume`` it may extend a run.
         seconds: fit the run, with its scores, into about this time.
         start_from: an agent's folder, "learned" or "scratch". By default it is "learned" where that
-            suits, and otherwise the best baseline. The result is never worse than an agent that it starts
-            from. If a run with no limit of yours gains nothing on "learned", it begins again from scratch.
+            suits. Otherwise the general learner imitates the best baseline, and the shared one starts
+            from scratch. The result is never worse than an agent that it starts from. If a run with no
+            limit of yours gains nothing on "learned", it begins again from scratch.
         width: of the network's hidden layers.
         horizon: how far ahead the learner looks, in simulated time. A mission is never discounted.
         learning_rate: the initial one; it falls to 0.
