@@ -84,7 +84,7 @@ class Translator:
         self.compiled: dict[Any, Any] = {}
 
     def copy(self, function: Any, **replacements: Any) -> Any:
-        """A copy to compile. ``replacements`` stand in for global names of its module."""
+        """Return a copy to compile. ``replacements`` stand in for global names of its module."""
         copy = self._empty_copy(function)
         self._fill(copy, function, replacements)
         return copy
@@ -107,7 +107,7 @@ class Translator:
                 copy.__globals__[name] = self.translate(value, names)
 
     def translate(self, value: Any, names: list[str]) -> Any:
-        """What compiled code is to see in place of a value, of which it may read ``names``."""
+        """Return what compiled code is to see in place of a value, of which it may read ``names``."""
         is_code = isinstance(value, types.FunctionType | types.ModuleType | type)
         if not (is_code or is_jitted(value)) or getattr(value, "is_overloaded", False) is True:
             return value
@@ -136,7 +136,7 @@ _TRUSTING = Translator()
 
 
 def _files_reached(functions: list[Any]) -> set[Path]:
-    """The files of some functions, and of all of ours that they call or take from a module."""
+    """Return the files of some functions, and of all of ours that they call or take from a module."""
     things, files = list(functions), set()
     for thing in things:  # the list grows as it is read
         is_module = isinstance(thing, types.ModuleType)
@@ -153,7 +153,7 @@ def _files_reached(functions: list[Any]) -> set[Path]:
 
 
 def _prepare(function: Function, label: str, helpers: dict[str, Any]) -> tuple[Any, bool]:
-    """A copy of the function that calls the given helpers, and whether they are all ours.
+    """Return a copy of the function that calls the given helpers, and whether they are all ours.
 
     Numba notices a change to a cached function's own file, but not to its callees' files. Naming
     the cache after the source of all that it can reach keeps it from going stale. A kernel with a
@@ -176,7 +176,7 @@ def _prepare(function: Function, label: str, helpers: dict[str, Any]) -> tuple[A
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Compiling makes many lasting objects, which the garbage collector would keep visiting."""
+    """Pause the garbage collector, which would keep visiting the lasting objects that compiling makes."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -208,7 +208,7 @@ def _cached(build: Callable[[bool], Any], function: Function, may_cache: bool) -
 
 
 def compile_for(function: Function, arguments: tuple, label: str = "", **helpers: Any) -> Function:
-    """A kernel for the types of these arguments. It does not check them when it is called.
+    """Compile a kernel for the types of these arguments. It does not check them when it is called.
 
     ``helpers`` stand in for global names of its module.
     """
@@ -225,7 +225,7 @@ def compile_for(function: Function, arguments: tuple, label: str = "", **helpers
 
 
 def kernel(function: Function) -> Function:
-    """A kernel that is compiled when it is first called with arguments of new types."""
+    """Make a kernel that is compiled when it is first called with arguments of new types."""
     compiled: dict[tuple, Function] = {}
 
     def call(*arguments: Any) -> Any:
@@ -237,7 +237,7 @@ def kernel(function: Function) -> Function:
 
 
 def steady_kernel(function: Function) -> Function:
-    """A kernel whose arguments always have the same types, and which is therefore quick to call."""
+    """Make a kernel whose arguments always have the same types, and which is therefore quick to call."""
     compiled: list[Function] = []
 
     def call(*arguments: Any) -> Any:
@@ -249,7 +249,7 @@ def steady_kernel(function: Function) -> Function:
 
 
 def address_of_copy(copy: Function, signature: Any, may_cache: bool = True) -> int:
-    """Where a ``Translator``'s copy lies once it is compiled, so that kernels can call it there."""
+    """Compile a ``Translator``'s copy, and return the address at which kernels can call it."""
 
     def build(cache: bool) -> Any:
         with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
@@ -260,7 +260,7 @@ def address_of_copy(copy: Function, signature: Any, may_cache: bool = True) -> i
 
 
 def address_of(function: Function, signature: Any, label: str, **helpers: Any) -> int:
-    """The same for one of our functions, with ``helpers`` in place of global names."""
+    """Compile one of our functions, with ``helpers`` in place of global names, and return its address."""
     copy, is_ours = _prepare(function, label, helpers)
     return address_of_copy(copy, signature, is_ours)
 
