@@ -61,6 +61,12 @@ def test_a_step_from_a_given_state_of_a_slotted_scenario():
     assert steps.costs.tolist() == [7.5, 7.5, 5.5]
 
 
+def test_a_scenario_with_an_unseen_link_offers_no_step_from_what_is_observed():
+    link = {"success": [0.9, 0.2], "transitions": [[0.8, 0.2], [0.3, 0.7]], "seen": False}
+    scenario = Scenario([Source(arrival_probability=1, link=link)], "slotted")
+    assert scenario.stepping() is None and Trait.STEPPING not in scenario.offers
+
+
 def test_the_paper_guarantees_nothing_for_a_system():
     assert oracle.guarantees(COURIER) == oracle.paper_upper_bounds(COURIER) == {}
     assert oracle.guarantees("paper") == {"sr": 4, "sr-tilde": 6}

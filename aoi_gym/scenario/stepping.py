@@ -17,7 +17,10 @@ class Steps(NamedTuple):
 
 
 class Stepping(Protocol):
-    """What ``Problem.stepping`` returns. A state is a row of numbers. Threads must not share one."""
+    """What ``Problem.stepping`` returns. Two threads must not share one.
+
+    A state is a row of 64-bit words, which ``system.rows`` makes from its values.
+    """
 
     system: Any
     """The ``SystemScenario`` that lays out the rows: the problem itself, or its equivalent ``System``."""
@@ -41,7 +44,7 @@ class Stepping(Protocol):
         """Return how many discrete draws a step of ``system`` makes, and if any step yet made others."""
 
     def values_of(self, seen: Any) -> np.ndarray:
-        """Return (L, W) the states that the named fields of a batch of observations show."""
+        """Return (L, W) the values of the states that a batch of named fields shows, if none is hidden."""
 
     def own_actions(self, actions: np.ndarray, seen: Any) -> np.ndarray:
         """Translate actions of ``system`` into those of the problem."""

@@ -32,11 +32,9 @@ class Slotted(Model):
     slots = True
 
     def offers(self, scenario: Scenario) -> frozenset[str]:
-        is_hidden = scenario.polled or not all(each.link_chain.seen for each in scenario.sources)
-        # A polled source may be asked for a packet that it lacks, which ``SlottedSystem`` does not know.
-        steps = self.has_chains(scenario) and not scenario.polled
-        extra = [Trait.HIDDEN_STATE] * is_hidden + [Trait.STEPPING] * steps
-        return super().offers(scenario).union(extra)
+        if scenario.polled or not all(each.link_chain.seen for each in scenario.sources):
+            return super().offers(scenario) | {Trait.HIDDEN_STATE}  # no observation gives a state
+        return super().offers(scenario).union([Trait.STEPPING] * self.has_chains(scenario))
 
     def stepping(self, scenario: Scenario) -> SlottedStepper | None:
         return SlottedStepper(scenario) if Trait.STEPPING in scenario.offers else None
