@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoi_gym._support.text import html_table, some_of_many, with_error
 from aoi_gym.errors import InputError
@@ -11,8 +11,9 @@ from aoi_gym.oracle import Bound, lower_bounds
 from aoi_gym.oracle.bounds import best_of
 from aoi_gym.oracle.user_systems import warn_of_own_bound
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.estimators.intervals import paired_difference
 from aoi_gym.scoring.estimators.statistics import STATISTICS
-from aoi_gym.scoring.status import Limit, Status
+from aoi_gym.scoring.status import UNBIASED, Limit, Status
 
 CONTRADICTION = 1.6
 """The half-widths by which a cost that equals its bound falls below it once in 1,000 scores."""
@@ -21,6 +22,13 @@ Plain = dict[str, Any]
 """A score as ``Score.as_dict`` gives it."""
 _BY_KEY = "tallies", "tallies_ci95", "age_percentiles", "age_percentiles_ci95"
 _OF_EPISODES = "horizon", "episodes", "length", "length_ci95"
+
+
+class Difference(NamedTuple):
+    """One policy's cost less another's, and a paired 95% interval for that, as (low, high)."""
+
+    cost: float
+    ci95: Interval
 
 
 @dataclass(frozen=True)
@@ -140,6 +148,27 @@ class Score:
         vars(self).update(vars(self.checked_against(bounds)))
         return bounds
 
+    def minus(self, other: "Score") -> Difference:
+        """Return this cost less another on the same scenario, with a paired interval.
+
+        Scores with one seed and as many lanes share their random numbers, which narrows that interval.
+        """
+        if not isinstance(other, Score):
+            raise InputError(
+                f"other must be a Score, not {other!r:.60}; pass what evaluate returns"
+            )
+        if (self.scenario.fingerprint, self.horizon) != (other.scenario.fingerprint, other.horizon):
+            raise InputError(
+                "these scores differ in scenario or horizon; score both in the same way"
+            )
+        if not (found := difference(with_lanes(self), with_lanes(other))):
+            status = next(score.status for score in (self, other) if score.status not in UNBIASED)
+            raise InputError(
+                f"a score whose status is {status} may be biased, and so has no difference from "
+                "another; see its note"
+            )
+        return found
+
     def checked_against(self, bounds: Mapping[str, Bound]) -> "Score":
         """Return this score, marked as not converged if it lies below one of the lower bounds."""
         changes = _contradiction(self._plain(), bounds)
@@ -212,6 +241,19 @@ class Score:
             return self._plain()
         bounds = self._bounds()
         return against_bounds(self._plain(), bounds)
+
+
+def with_lanes(score: Score) -> Plain:
+    """Return a score as plain data without its ratio, and with the ``lanes`` that ``difference`` needs."""
+    return score.as_dict(ratio=False) | {"lanes": (score.lane_costs, score.unseen_error)}
+
+
+def difference(first: Plain, second: Plain) -> Difference | None:
+    """Return the paired difference of two scores ``with_lanes``; None if either may be biased."""
+    if any(score["status"] not in UNBIASED or score["cost"] is None for score in (first, second)):
+        return None
+    cost, error = paired_difference(first["lanes"], second["lanes"])
+    return Difference(cost, (cost - error, cost + error))
 
 
 def is_feasible(score: Plain) -> bool:

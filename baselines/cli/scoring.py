@@ -81,6 +81,14 @@ def compare(
     percentile: Percentiles = None,
     horizon: Horizon = None,
     made_for: MadeFor = None,
+    against: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POLICY",
+            help="Give each cost's paired difference from this policy's.",
+            show_default="the best",
+        ),
+    ] = None,
     enforce_limits: EnforceLimits = True,
     effort: Effort = 1,
     jobs: Jobs = None,
@@ -113,6 +121,7 @@ def compare(
             percentiles=percentile or (),
             horizon=horizon,
             made_for=made_for,
+            against=against,
             enforce_limits=enforce_limits,
             effort=effort,
             jobs=jobs,

@@ -166,11 +166,14 @@ def show_comparison(report: dict[str, Any]) -> None:
     """Print the report of ``compare``: the ranked policies, the bounds, and any notes."""
     results = sorted(report["results"], key=rank)
     has_charges, rows = any(r["age_cost"] not in (None, r["cost"]) for r in results), []
+    has_differences = any(result["difference"] is not None for result in results)
     for result in results:
         is_telling = result["converged"] or (result["ratio"] or 0) >= 1
         ratio = shown(result["ratio"], result["ratio_ci95"]) if is_telling else "-"
         cost = result["cost"]
         row = [policy_label(result), shown(cost, result["ci95"]), ratio, above_optimum(result)]
+        if has_differences:
+            row.append(shown(result["difference"], result["difference_ci95"]))
         if has_charges:
             row.append("-" if cost is None else f"{cost - result['age_cost']:.4g}")
         if report.get("mission"):
@@ -214,7 +217,8 @@ def show_comparison(report: dict[str, Any]) -> None:
     if any(reason := result["omitted"].get("late_share") for result in results):
         notes.append(f"There is no share of time past the deadline, as {reason}.")
     cost, last = ("total cost", "mean length") if report.get("mission") else ("cost", "charges")
-    headers = "policy", f"{cost} (95%)", "ratio (95%)", "above optimum", last
+    paired = [printable(f"minus {report['differences_from']} (95%)")] * has_differences
+    headers = "policy", f"{cost} (95%)", "ratio (95%)", "above optimum", *paired, last
     show(
         _heading(report),
         table(headers[: len(rows[0])], rows),

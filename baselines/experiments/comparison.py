@@ -24,7 +24,7 @@ from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.estimators.percentiles import checked_percentiles
 from aoi_gym.scoring.evaluation import checked_deadline, checked_horizon
 from aoi_gym.scoring.ranking import is_comparable, rank
-from aoi_gym.scoring.score import against_bounds, standing
+from aoi_gym.scoring.score import against_bounds, difference, standing, with_lanes
 from baselines import catalog
 from baselines.experiments.formats import is_against_optimum
 from baselines.loading import blamed_on, load_policy
@@ -134,6 +134,21 @@ def optimum_bounds(about: dict[str, Any], results: list[dict[str, Any]]) -> dict
     return {"optimum_between": between, "best_policy": min(comparable, key=rank)["policy"]}
 
 
+def _add_differences(results: list[dict[str, Any]], against: str | None) -> dict[str, Any]:
+    """Replace each result's ``lanes`` by its paired difference from one policy, and return which that is.
+
+    By default it is the best of the comparable ones. It has no difference itself.
+    """
+    best = min(filter(is_comparable, results), key=rank, default=None)
+    base = next((result for result in results if result["policy"] == against), best)
+    for result in results:
+        found = difference(result, base) if base and result is not base else None
+        result["difference"], result["difference_ci95"] = found or (None, None)
+    for result in results:
+        del result["lanes"]
+    return {"differences_from": base and base["policy"]}
+
+
 def _is_nearly_idle(scenario: Scenario | None, results: list[dict[str, Any]]) -> bool:
     """Return whether sending each packet at once is almost optimal, as the channel is free and cheap."""
     if not scenario or scenario.is_network or scenario.load > 0.2:
@@ -161,7 +176,7 @@ def _score(
         policy = load_policy(spec, home, effort) if policy is None else policy
         if ends is not None:
             settings["max_seconds"] = max(least, share * (ends - time.time()))
-        return evaluate(policy, scenario, **settings, progress=report_progress).as_dict(ratio=False)
+        return with_lanes(evaluate(policy, scenario, **settings, progress=report_progress))
 
 
 def _shares(specs: list[str], cores: int) -> dict[str, float]:
@@ -201,6 +216,7 @@ def compare(
     percentiles: Sequence[float] = (),
     horizon: float | None = None,
     made_for: ScenarioLike | None = None,
+    against: str | None = None,
     enforce_limits: bool = True,
     effort: float = 1,
     jobs: int | None = None,
@@ -208,7 +224,8 @@ def compare(
 ) -> dict[str, Any]:
     """Return a report of the bounds, and of each policy's score (by default, every baseline that suits).
 
-    With ``made_for`` the policies are made for that scenario, and scored on this one.
+    With ``made_for`` the policies are made for that scenario, and scored on this one. Paired differences
+    are from the best policy, or from ``against``, which is then scored too.
     """
     scenario, budget = load_scenario(scenario), solver_seconds(effort)
     home = scenario if made_for is None else load_scenario(made_for)
@@ -223,11 +240,11 @@ def compare(
     deadline, percentiles = checked_deadline(deadline, scenario), checked_percentiles(percentiles)
     for_groups = (max_seconds or 0) / 2 if has_budget else SECONDS_OF_GROUPS * max(1, effort)
     with solving(budget, for_groups), reporting(progress):
-        policies = _prepared(home, specs)
+        policies = _prepared(home, [*specs, *([] if against is None else [against])])
         [(_, about)] = Runner(1, progress=progress).run(
             {"bounds": partial(bound_report, scenario, effort, horizon)}
         )
-        policies = policies or dict.fromkeys(sure_names(home))
+        policies = policies if specs else dict.fromkeys(sure_names(home)) | policies
         about["left_out"] = {} if specs else catalog.left_out(home)
         about |= {} if deadline is None else {"deadline": np.asarray(deadline).tolist()}
         about |= {} if made_for is None else {"made_for": home.name}
@@ -268,6 +285,6 @@ def compare(
     results = [
         {"policy": spec} | against_bounds(scores[spec], bounds_in(about)) for spec in policies
     ]
-    about |= optimum_bounds(about, results)
+    about |= optimum_bounds(about, results) | _add_differences(results, against)
     about["nearly_idle"] = _is_nearly_idle(scenario.built_in, results)
     return about | {"seed": seed, "precision": precision, "results": results}
