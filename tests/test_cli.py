@@ -35,7 +35,8 @@ def test_compare_prints_json_alone(cli):
     assert [result["policy"] for result in report["results"]] == baselines.names("paper")
     assert report["lower_bound"] == max(report["bounds"].values())
     alone = json.loads(cli("compare", "--json", "--precision", 0.05, "--policy", "sr").stdout)
-    assert alone["results"] == [report["results"][0] | {"least_ratio": 1}]
+    by_itself = {"least_ratio": 1, "difference": None, "difference_ci95": None}
+    assert alone["results"] == [report["results"][0] | by_itself]
     for result in report.pop("results"):
         assert result["ci95"][0] < result["cost"] < result["ci95"][1]
         assert result["ratio"] == result["cost"] / report["lower_bound"]

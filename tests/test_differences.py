@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from gymnasium import spaces
 from missions import Rationed
 
 import baselines
-from aoi_gym import InputError, Scenario, Source, evaluate
+from aoi_gym import InputError, Scenario, Source, System, evaluate
+from aoi_gym.systems import Age, Count
 
 SURE = Scenario([Source(arrival_probability=1, success_probability=0.5, cost=3)], "slotted")
 
@@ -26,6 +28,32 @@ def test_the_difference_of_two_known_costs():
     cost, (low, high) = first.minus(second)
     assert cost == pytest.approx(first.cost - second.cost) == -second.minus(first).cost
     assert abs(cost - (5 - 13 / 3)) < high - low < 0.1
+
+
+def test_policies_that_differ_only_after_an_event_that_was_never_met():
+    class Alarm(System):
+        def state(self):
+            return {"age": Age(), "alarm": Count(1)}
+
+        def actions(self):
+            return spaces.Discrete(2)
+
+        def step(self, state, action, chance):
+            cost = state.age + 4 * action + 1e8 * (state.alarm == 1 and action == 0)
+            works, state.alarm = chance.flip(0.5), chance.flip(1e-8)
+            state.age = 1 if action == 1 and works else state.age + 1
+            return cost, 1
+
+    careless, careful = (
+        evaluate(policy, Alarm(), max_steps=1000, precision=0.001)
+        for policy in (
+            lambda seen: 1 * (seen[:, 0] >= 3),
+            lambda seen: 1 * ((seen[:, 0] >= 3) | (seen[:, 1] == 1)),
+        )
+    )
+    # The careless one rests in half of the slots, and so pays 1e8 × 1e-8 / 2 more.
+    cost, (low, high) = careless.minus(careful)
+    assert cost == 0 and low < 0.5 < high
 
 
 def test_common_random_numbers_narrow_the_interval():
@@ -62,4 +90,5 @@ def test_compare_gives_differences_from_the_best_or_from_a_named_policy(cli):
         assert results["random"]["difference"] == pytest.approx(cost)
         assert results["random"]["difference_ci95"] == pytest.approx(interval)
         assert f"minus {base} (95%)" in cli(*command, *more).stdout
+    assert "no paired differences" in cli(*command, "--max-steps", 12).stdout
     assert "max-weight" in cli(*command, "--against", "max-wieght", status=2).stderr

@@ -208,6 +208,11 @@ def show_comparison(report: dict[str, Any]) -> None:
         for r in results
         if r["note"]
     ]
+    if len(results) > 1 and not has_differences:
+        notes.append(
+            "There are no paired differences. They need two scores that are not in doubt, one of them "
+            "that of --against or else of a policy that keeps its limits."
+        )
     if any(result["replaced_share"] is not None for result in results):
         notes.append("--no-enforce-limits scores every policy as it was written.")
     notes += [f"{r['policy']} {breach(r)}." for r in results if not r["feasible"]]

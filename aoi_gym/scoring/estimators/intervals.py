@@ -94,7 +94,8 @@ def paired_difference(*scores: tuple[Sequence[float], float]) -> tuple[float, fl
         error = math.hypot(*errors, first_unseen, second_unseen)
         return float(np.mean(first) - np.mean(second)), error
     differences = np.subtract(first, second)
-    unseen = (first_unseen, second_unseen) if differences.any() else ()
+    # Two policies whose lanes all agree may yet differ in a state that the run never met.
+    unseen = () if first is second else (first_unseen, second_unseen)
     return float(differences.mean()), math.hypot(half_width(differences), *unseen)
 
 
