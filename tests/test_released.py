@@ -86,7 +86,8 @@ def test_the_later_formats(folder, preset):
     assert rewards == pytest.approx(case["rewards"], rel=1e-12)
     agent = load_agent(folder / "agent")
     agent.reseed(0)
-    assert np.array_equal(agent.predict(case["seen"])[0], case["answers"])
+    # A continuous action is a float32 product, whose last bits depend on the processor's BLAS kernel.
+    assert agent.predict(case["seen"])[0] == pytest.approx(case["answers"], rel=0, abs=1e-6)
 
 
 def test_an_environment_from_a_later_version_is_refused(monkeypatch):
