@@ -52,6 +52,12 @@ class Actions:
         return 0 if self.options is None else int(self.options.sum())
 
     @property
+    def accepted(self) -> np.ndarray:
+        """(2, components) the least and the greatest values that a step takes. A ``Box`` allows for rounding."""
+        slack = 1e-6 * (self.high - self.low) if self.options is None else 0
+        return np.array([self.low - slack, self.high + slack], float)
+
+    @property
     def mask_starts(self) -> np.ndarray:
         """Where each component's part of a mask begins."""
         return np.cumsum(self.options) - self.options

@@ -19,6 +19,7 @@ class Override(Enum):
     """Each value is a sentence about the policy, with a place for the share of its decisions."""
 
     REPLACED = "it is held to the limits, which replaced {} of its actions"
+    FORBIDDEN = "the masks forbade {} of its actions, and others were taken in their place"
     OUTSIDE_TABLE = "{} of its decisions were in states that its table lacks, where it has to guess"
     AMBIGUOUS = (
         "{} of its decisions were in states that 32-bit observations cannot tell apart, where it has "
@@ -38,12 +39,14 @@ class OverrideCounts:
         self.decisions: Counter[Override] = Counter()
         self.overridden: Counter[Override] = Counter()
 
-    def add(self, kind: Override, flags: np.ndarray) -> None:
-        """Count a batch of decisions, of which ``flags`` says which were overridden."""
+    def add(self, kind: Override, flags: np.ndarray, decisions: Any = None) -> None:
+        """Count a decision in each lane, or so many ``decisions``. ``flags`` counts the overridden ones."""
         if self.lanes is not None:
-            flags = flags[self.lanes] if np.shape(self.lanes) == flags.shape else flags
-            self.decisions[kind] += flags.size
-            self.overridden[kind] += int(np.count_nonzero(flags))
+            lanes = self.lanes if np.shape(self.lanes) == flags.shape else slice(None)
+            self.decisions[kind] += (
+                flags[lanes].size if decisions is None else int(decisions[lanes].sum())
+            )
+            self.overridden[kind] += int(flags[lanes].sum())
 
     def share(self, kind: Override) -> float | None:
         """Return the share of decisions that were overridden so, or None if this kind was not reported."""

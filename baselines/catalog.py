@@ -1,12 +1,16 @@
 """The baselines, by name: those of ``policies``, and the shipped agent."""
 
+from collections.abc import Callable
+from typing import Any
+
 import gymnasium as gym
 
 from aoi_gym import InputError, load_scenario
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.system import MODELS
+from aoi_gym.scoring.adapters.declared import with_functions_bound
+from aoi_gym.systems.policies.declaring import declaration_of
 from baselines.learning.agent import Learned
-from baselines.policies.base import Policy
 from baselines.policies.forms import UNTRAINED
 
 _ALL = UNTRAINED.with_form("learned", Learned, after="index")
@@ -34,13 +38,14 @@ def names(scenario: ScenarioLike = "paper") -> list[str]:
 
 
 def make(
-    name: str,
+    name: str | Callable[..., Any],
     scenario: ScenarioLike | gym.Env | gym.vector.VectorEnv = "paper",
     *,
     effort: float = 1,
-) -> Policy:
+) -> Any:
     """Make a baseline for a scenario, or for an environment that has the baseline's marking rule.
 
+    In place of a name it takes a function that ``@policy`` marked, and gives that a ``predict``.
     ``effort`` is how many times the usual work ``lookahead`` spends on learning.
     """
     if isinstance(scenario, gym.Env | gym.vector.VectorEnv):
@@ -50,4 +55,6 @@ def make(
         policy = make(name, env.scenario, effort=effort)
         policy.check_fit(env)
         return policy
+    if declaration_of(name):
+        return with_functions_bound(name, scenario)
     return _ALL.make(name, load_scenario(scenario), effort)

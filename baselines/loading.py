@@ -11,6 +11,8 @@ from aoi_gym._support import importing
 from aoi_gym._support.importing import describe_failure
 from aoi_gym.errors import unknown
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.declared import with_functions_bound
+from aoi_gym.systems.policies.declaring import declaration_of
 from baselines import catalog, learning
 from baselines.learning.agent import load_agent
 
@@ -44,6 +46,8 @@ def instantiate(thing: Any, scenario: Problem) -> Any:
         return [instantiate(each, scenario) for each in thing]
     if isinstance(thing, dict):
         return {name: instantiate(each, scenario) for name, each in thing.items()}
+    if declaration_of(thing):
+        return with_functions_bound(thing, scenario)
     if (hasattr(thing, "predict") or hasattr(thing, "forward")) and not inspect.isclass(thing):
         return thing
     if not callable(thing):

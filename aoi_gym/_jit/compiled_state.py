@@ -55,6 +55,14 @@ class UnknownField(KeyError):
     """A step names a field that its state lacks."""
 
 
+class ReadOnlyType(types.Type):
+    """A Numba type whose attributes cannot be assigned."""
+
+
+class ReadOnlyField(KeyError):
+    """Some code assigns to a field of a ``ReadOnlyType``."""
+
+
 @numba.core.typing.templates.infer_getattr
 class _StateAttributes(AttributeTemplate):
     key = StateType
@@ -269,6 +277,8 @@ def field_assigner(name: str) -> Any:
 
     @extending.intrinsic
     def assign_field(_typing: Any, state: Any, value: Any) -> Any:
+        if isinstance(state, ReadOnlyType):
+            raise ReadOnlyField(name)
         if not isinstance(state, StateType):
             return None
         if name not in state.names:

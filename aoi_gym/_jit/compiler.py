@@ -159,9 +159,10 @@ def _prepare(function: Function, label: str, helpers: dict[str, Any]) -> tuple[A
     the cache after the source of all that it can reach keeps it from going stale. A kernel with a
     user's helpers is not cached, and checks every index.
     """
-    files = [Path(f.__code__.co_filename) for f in (function, *helpers.values())]
+    functions = [f for f in (function, *helpers.values()) if isinstance(f, types.FunctionType)]
+    files = [Path(f.__code__.co_filename) for f in functions]
     is_ours = all(path.is_relative_to(PACKAGE) for path in files)
-    reached = _files_reached([function, *helpers.values()])
+    reached = _files_reached(functions)
     # Whole subpackages count, since a kernel also compiles in the constants that it imports.
     parts = {path.relative_to(PACKAGE).parts[0] for path in reached if path.is_relative_to(PACKAGE)}
     folders = [PACKAGE / part for part in sorted({"_jit", "engine", *parts})]

@@ -16,7 +16,7 @@ BLOCK = 8
 """How many numbers the vector instructions here work on at once."""
 
 
-def _repeated(builder: Any, value: Any, count: int = BLOCK) -> Any:
+def repeated(builder: Any, value: Any, count: int = BLOCK) -> Any:
     """Return a vector that holds one value in each of its places."""
     vector = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
     vector = builder.insert_element(vector, value, ir.IntType(32)(0))
@@ -31,7 +31,7 @@ def count_until(_typing: Any, times: Any, until: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), BLOCK)
         data = context.make_array(times)(context, builder, arguments[0]).data
         block = builder.load(builder.bitcast(data, vector.as_pointer()), align=8)
-        limits = _repeated(builder, arguments[1])
+        limits = repeated(builder, arguments[1])
         passed = builder.bitcast(builder.fcmp_ordered("<=", block, limits), ir.IntType(BLOCK))
         return builder.ctpop(passed)
 
@@ -99,7 +99,7 @@ def store_block(_typing: Any, array: Any, _place: Any, _first: Any, _step: Any) 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.IntType(64), BLOCK)
         data = context.make_array(array)(context, builder, arguments[0]).data
-        first, step = (_repeated(builder, value) for value in arguments[2:])
+        first, step = (repeated(builder, value) for value in arguments[2:])
         values = builder.add(first, builder.mul(step, vector(list(range(BLOCK)))))
         block = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
         builder.store(values, block, 8)
@@ -124,7 +124,7 @@ def _list(context: Any, builder: Any, chosen: Any, first: Any, out: Any) -> Any:
     table = context.insert_const_bytes(builder.module, _PLACES.astype(np.uint8).tobytes(), "places")
     row = builder.gep(builder.bitcast(table, ir.VectorType(byte, 8).as_pointer()), [mask])
     places = builder.zext(builder.load(row, align=1), ir.VectorType(word, 8))
-    builder.store(builder.add(places, _repeated(builder, first, 8)), out, 8)
+    builder.store(builder.add(places, repeated(builder, first, 8)), out, 8)
     return builder.ctpop(mask)
 
 
@@ -142,7 +142,7 @@ def list_due(
         *arrays, tie, first, target, place = arguments
         pointers = (_eight(context, builder, times, array, first) for array in arrays)
         due, now = (builder.load(pointer, align=8) for pointer in pointers)
-        chosen = builder.fcmp_ordered("<=", due, builder.fadd(now, _repeated(builder, tie, 8)))
+        chosen = builder.fcmp_ordered("<=", due, builder.fadd(now, repeated(builder, tie, 8)))
         return _list(context, builder, chosen, first, _eight(context, builder, out, target, place))
 
     return uint64(times, times, float64, uint64, out, uint64), generate
@@ -155,7 +155,7 @@ def list_equal(_typing: Any, values: Any, _wanted: Any, _first: Any, out: Any, _
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         array, wanted, first, target, place = arguments
         found = builder.load(_eight(context, builder, values, array, first), align=8)
-        chosen = builder.fcmp_ordered("==", found, _repeated(builder, wanted, 8))
+        chosen = builder.fcmp_ordered("==", found, repeated(builder, wanted, 8))
         return _list(context, builder, chosen, first, _eight(context, builder, out, target, place))
 
     return uint64(values, float64, uint64, out, uint64), generate

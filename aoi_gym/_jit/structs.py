@@ -7,7 +7,7 @@ shape, and a record lies in the block itself. All of this uses Numba's extension
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numba
@@ -22,7 +22,7 @@ def type_of(value: Any) -> Any:
     return types.Array(kind, value.ndim, "C", readonly=True) if value.ndim else kind
 
 
-def block_of(values: Mapping[str, Any]) -> np.ndarray:
+def block_of(values: Mapping[Any, Any]) -> np.ndarray:
     """Pack some arrays into a block of words. The 0-d ones are numbers or records.
 
     The block holds only the addresses of the others, so the caller must keep them alive.
@@ -42,6 +42,14 @@ def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
     def word(number: int) -> Any:
         return builder.load(builder.gep(words, [ir.IntType(64)(number)]))
 
+    if isinstance(kind, types.BaseTuple):
+        items, size = [], 0
+        for item_kind in kind:
+            item, more = _read(
+                context, builder, item_kind, builder.gep(words, [ir.IntType(64)(size)])
+            )
+            items, size = [*items, item], size + more
+        return context.make_tuple(builder, kind, items), size
     if isinstance(kind, types.Record):
         return builder.bitcast(words, context.get_value_type(kind)), kind.size // 8
     if not isinstance(kind, types.Array):
@@ -57,6 +65,38 @@ def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
         array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
     )
     return array._getvalue(), 1 + kind.ndim
+
+
+def _leaves(value: Any) -> Iterator[np.ndarray]:
+    for item in value:
+        yield from _leaves(item) if isinstance(item, tuple) else [np.asarray(item)]
+
+
+class Packed:
+    """A tuple of arrays, numbers and further tuples, which compiled code can read from one ``address``.
+
+    Numba takes time for each array that Python passes to a kernel, and none for those behind an address.
+    """
+
+    def __init__(self, value: tuple) -> None:
+        leaves = list(_leaves(value))
+        assert all(leaf.flags.c_contiguous for leaf in leaves)
+        self.value, self.block = value, block_of(dict(enumerate(leaves)))
+        self.address = self.block.ctypes.data
+
+
+def tuple_reader(example: Callable[[], tuple]) -> Any:
+    """Return the compiled function that reads a ``Packed`` tuple, of an example's types, from its address."""
+
+    @extending.intrinsic
+    def read_tuple(_typing: Any, _address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            words = builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+            return _read(context, builder, signature.return_type, words)[0]
+
+        return numba.typeof(example())(types.intp), generate
+
+    return read_tuple
 
 
 def _asks_for_arrays(function: Any, arguments: Any, keywords: Any) -> bool:
@@ -87,6 +127,7 @@ def define(
     constants: Mapping[str, Any],
     methods: Mapping[str, Any],
     options: dict[str, Any],
+    length: int | None = None,
 ) -> Any:
     """Define a new struct type, and return the compiled function that reads one from a pointer.
 
@@ -96,6 +137,7 @@ def define(
         methods: functions whose first argument is the struct. One may have a second form,
             ``of_arrays``, for calls with arrays.
         options: Numba's options for compiling the methods.
+        length: what ``len`` gives for it, if anything.
     """
     struct: Any = type(name, (types.Type,), {})
     instance = struct(name)
@@ -112,6 +154,8 @@ def define(
         _add_constant(struct, attribute, value)
     for attribute, function in methods.items():
         _add_method(struct, attribute, function, options)
+    if length is not None:
+        extending.overload(len)(lambda obj: (lambda obj: length) if obj == instance else None)
 
     @extending.intrinsic
     def read_struct(_typing: Any, _pointer: Any) -> Any:

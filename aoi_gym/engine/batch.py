@@ -26,6 +26,9 @@ Memory = TypeVar("Memory", bound=_Counted)
 class Batch(Generic[Memory]):
     """Independent lanes (sub-environments) of one system, stepped together."""
 
+    runs_policies = False
+    """Whether it has ``run``, which steps a compiled policy in its own loop."""
+
     # Each kind provides these, as attributes or as properties.
     scenario: Problem
     lanes: int

@@ -6,7 +6,18 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, Count, Rule, System, age_cost, numbers
+from aoi_gym.systems import (
+    Age,
+    AgeCosts,
+    Count,
+    System,
+    age_cost,
+    age_saving,
+    numbers,
+    policy,
+)
+
+FORESIGHTS, THRIFTS = (0.25, 0.03, 0.06, 0.12, 0.5, 1), (1, 0.5, 0.75, 1.5)
 
 
 @dataclass
@@ -68,23 +79,50 @@ class Cache(System):
             state.asked[item] = chance.flip(self.requests[item])
         return cost / self.count, 1
 
-    def rules(self) -> dict:
-        def best(savings: np.ndarray) -> np.ndarray:
-            return np.where(savings.max(axis=-1) > 0, savings.argmax(axis=-1), self.count)
+    def _by_saving(
+        self, seen: Any, foresight: float, thrift: float, lead: int, growth: float, late: float
+    ) -> int:
+        """Return the item that saves most, on a request that is waiting and on those to come."""
+        best, most = self.count, 0.0
+        for item in range(self.count):
+            age = seen.age[item]
+            now = seen.asked[item] * (
+                age_cost(self.table, item, age + 1) - age_cost(self.table, item, 1)
+            )
+            later = (
+                foresight
+                * self.requests[item]
+                * age_saving(self.table, item, age + lead, growth, late)
+            )
+            saving = self.success[item] * (now + later) - thrift * self.charge[item]
+            if saving > most:
+                best, most = item, saving
+        return best
 
-        def by_saving(seen: Any, saving: Any, foresight: float, thrift: float) -> np.ndarray:
-            """Fetch the item that saves most, on a request that is waiting and on those to come."""
-            now = seen.asked * (self.costs(seen.age + 1) - self.costs(1))
-            later = foresight * self.requests * saving(seen.age)
-            return best(self.success * (now + later) - thrift * self.charge)
+    @policy(foresight=FORESIGHTS, thrift=THRIFTS)
+    def max_weight(self, seen: Any, foresight: float, thrift: float) -> int:
+        return self._by_saving(seen, foresight, thrift, 0, 0.0, 0.0)
 
-        def on_demand(seen: Any, threshold: int) -> np.ndarray:
-            return best(seen.asked * (seen.age >= threshold) * self.costs(seen.age + 1))
+    @policy(
+        when=lambda self: self.costs.has_deadlines,
+        foresight=FORESIGHTS,
+        thrift=THRIFTS,
+        **AgeCosts.HASTE,
+    )
+    def earliest_deadline(
+        self, seen: Any, foresight: float, thrift: float, growth: float, late: float
+    ) -> int:
+        return self._by_saving(seen, foresight, thrift, 1, growth, late)
 
-        foresight, thrift = (0.25, 0.03, 0.06, 0.12, 0.5, 1), (1, 0.5, 0.75, 1.5)
-        thresholds = 1, 2, 3, 4, 6, 8, 12, 16
-        rules = self.costs.rules(by_saving, lead=1, foresight=foresight, thrift=thrift)
-        return rules | {"on-demand": Rule(on_demand, threshold=thresholds)}
+    @policy(threshold=(1, 2, 3, 4, 6, 8, 12, 16))
+    def on_demand(self, seen: Any, threshold: int) -> int:
+        """Fetch the costliest of the requested items that are at least so old."""
+        best, most = self.count, 0.0
+        for item in range(self.count):
+            cost = age_cost(self.table, item, seen.age[item] + 1)
+            if seen.asked[item] and seen.age[item] >= threshold and cost > most:
+                best, most = item, cost
+        return best
 
     def lower_bound(self) -> float:
         updates = np.diag(self.success)

@@ -6,7 +6,19 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, Choice, InputError, System, age_cost, numbers
+from aoi_gym.systems import (
+    Age,
+    AgeCosts,
+    Choice,
+    InputError,
+    System,
+    age_cost,
+    age_saving,
+    numbers,
+    policy,
+)
+
+POWERS = 2, 0.5, 1, 1.5, 2.5, 3, 4, 6
 
 
 @dataclass
@@ -74,12 +86,22 @@ class Drone(System):
             state.age[action] = 1
         return cost / len(state.age), slots
 
-    def rules(self) -> dict:
-        def best_per_slot(seen: Any, saving: Any, power: float) -> np.ndarray:
-            slots = self.flights[seen.at] + 1
-            return (self.success * saving(seen.age) / slots**power).argmax(axis=-1)
+    @policy(power=POWERS)
+    def max_weight(self, seen: Any, power: float, growth: float = 0, late: float = 0) -> int:
+        """Read the sensor that saves most, over a power of the slots that it takes."""
+        best, most = 0, -1.0
+        for sensor in range(len(seen.age)):
+            saving = self.success[sensor] * age_saving(
+                self.table, sensor, seen.age[sensor], growth, late
+            )
+            worth = saving / (self.flights[seen.at, sensor] + 1) ** power
+            if worth > most:
+                best, most = sensor, worth
+        return best
 
-        return self.costs.rules(best_per_slot, power=(2, 0.5, 1, 1.5, 2.5, 3, 4, 6))
+    @policy(when=lambda self: self.costs.has_deadlines, power=POWERS, **AgeCosts.HASTE)
+    def earliest_deadline(self, seen: Any, power: float, growth: float, late: float) -> int:
+        return self.max_weight(seen, power, growth, late)
 
     def lower_bound(self) -> float:
         """Return a lower bound on the cost, as if flights took no time."""

@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, Real, Rule, System, Tally, numbers
+from aoi_gym.systems import Age, Real, System, Tally, numbers, policy
+
+
+def as_action(power: float) -> float:
+    """Return the action for a power, which is first brought between 0 and 1."""
+    return 2 * min(max(power, 0.0), 1.0) - 1
 
 
 @dataclass
@@ -76,24 +81,28 @@ class Edge(System):
             state.gain[device] = chance.exponential(self.mean_gain[device])
         return cost, 1
 
-    def rules(self) -> dict:
-        def steady(seen: Any, share: float) -> np.ndarray:
-            """Spend the budget in every slot, with a fixed share for the processor."""
-            powers = np.minimum(self.budget[:, None] * [share, 1 - share], 1)
-            return np.broadcast_to(2 * powers - 1, (*seen.gain.shape, 2))
+    @policy(share=(0.25, 0.1, 0.5, 1))
+    def steady(self, seen: Any, share: float) -> np.ndarray:
+        """Spend the budget in every slot, with a fixed share for the processor."""
+        action = np.empty((self.count, 2))
+        for device in range(self.count):
+            action[device, 0] = as_action(self.budget[device] * share)
+            action[device, 1] = as_action(self.budget[device] * (1 - share))
+        return action
 
-        prices, _ = self._most_work()
+    @policy(thrift=(1, 0.95, 1.05))
+    def water_filling(self, seen: Any, thrift: float) -> np.ndarray:
+        """Raise each power until its marginal work equals the price of power, times ``thrift``."""
+        action, prices = np.empty((self.count, 2)), self._prices
+        for device in range(self.count):
+            price, gain = thrift * prices[device], max(seen.gain[device], 1e-30)
+            action[device, 0] = as_action((3 * price) ** -1.5)
+            action[device, 1] = as_action(1 / (np.log(2) * price) - 1 / gain)
+        return action
 
-        def water_filling(seen: Any, thrift: float) -> np.ndarray:
-            """Raise each power until its marginal work equals the price of power, times ``thrift``."""
-            processor = (3 * thrift * prices) ** -1.5 + 0 * seen.gain
-            radio = 1 / (np.log(2) * thrift * prices) - 1 / np.maximum(seen.gain, 1e-30)
-            return 2 * np.stack([processor, radio], axis=-1).clip(0, 1) - 1
-
-        return {
-            "steady": Rule(steady, share=(0.25, 0.1, 0.5, 1)),
-            "water-filling": Rule(water_filling, thrift=(1, 0.95, 1.05)),
-        }
+    @property
+    def _prices(self) -> np.ndarray:
+        return self._most_work()[0]
 
     def _most_work(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each device's price of power (a Lagrange multiplier), and a bound on its work per slot.

@@ -10,12 +10,14 @@ from aoi_gym.systems import (
     Age,
     AgeCosts,
     Count,
-    Rule,
     SharedChannel,
     System,
     age_cost,
+    age_saving,
     checked,
     numbers,
+    policy,
+    priority,
 )
 
 REST, SEND, REPEAT = range(3)
@@ -91,21 +93,22 @@ class Harq(System):
                 state.failures = copies + 1
         return cost, 1
 
-    def priorities(self) -> dict:
-        def max_weight(seen: Any) -> np.ndarray:
-            copies = np.where(self.repeat_is_better(seen.age, seen.failures), seen.failures, 0)
-            now, then = (self.costs.worth(ages[..., None])[..., 0] for ages in (seen.age, copies))
-            return self.works[copies] * (now - then) / 2 - self.charge
+    @priority
+    def max_weight(self, seen: Any) -> float:
+        copies = seen.failures if self.repeat_is_better(seen.age, seen.failures) else 0
+        saving = age_saving(self.table, 0, seen.age) - age_saving(self.table, 0, copies)
+        return self.works[copies] * saving / 2 - self.charge
 
-        return {"max-weight": max_weight, "oldest-first": lambda seen: seen.age}
+    @priority
+    def oldest_first(self, seen: Any) -> int:
+        return seen.age
 
-    def rules(self) -> dict:
-        def threshold(seen: Any, age: int) -> np.ndarray:
-            repeats = self.choose & self.repeat_is_better(seen.age, seen.failures)
-            return np.where(seen.age >= age, np.where(repeats, REPEAT, SEND), REST)
-
-        ages = np.unique(np.geomspace(1, 200, 24).round()).tolist()
-        return {"threshold": Rule(threshold, age=ages)}
+    @policy(age=np.unique(np.geomspace(1, 200, 24).round()).tolist())
+    def threshold(self, seen: Any, age: float) -> int:
+        """Rest until the age is so high."""
+        if seen.age < age:
+            return REST
+        return REPEAT if self.choose and self.repeat_is_better(seen.age, seen.failures) else SEND
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         copies = np.reshape(states.failures[1:], (len(times) - 1, -1))

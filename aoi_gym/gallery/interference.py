@@ -6,10 +6,24 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, Rule, System, age_cost, checked, numbers
+from aoi_gym.systems import (
+    Age,
+    AgeCosts,
+    System,
+    age_cost,
+    age_saving,
+    checked,
+    numbers,
+    policy,
+)
 
 MOST_LISTED = 12
 """With more links than this, their sets are too many to list."""
+
+
+def probabilities(system: "Interference") -> list[float]:
+    """List the probabilities of sending over which ALOHA is tuned."""
+    return np.geomspace(1, 0.5 / system.count, 10).tolist()
 
 
 @dataclass
@@ -88,30 +102,64 @@ class Interference(System):
     def all_sets(self) -> np.ndarray:
         return np.arange(2**self.count)[:, None] >> np.arange(self.count) & 1
 
+    @property
+    def _listed(self) -> np.ndarray:
+        """For each set of links, its links' success probabilities and then its charge; none, of many links."""
+        sets = self.all_sets() if self.count <= MOST_LISTED else np.zeros((0, self.count))
+        return np.column_stack([self.successes(sets), sets @ self.charge])
+
     def best_set(self, worths: np.ndarray) -> np.ndarray:
         """Return the set with the most expected saving, given each link's; greedily, for many links."""
-        if self.count <= MOST_LISTED:
-            sets = self.all_sets()
-            return sets[(worths @ self.successes(sets).T - sets @ self.charge).argmax(axis=-1)]
-        sets, best = np.zeros(worths.shape, int), 0
-        for links in np.moveaxis(np.argsort(-worths, axis=-1), -1, 0):
-            tried = sets | (np.arange(self.count) == links[..., None])
-            gains = worths * self.successes(tried) - tried * self.charge
-            total = gains.sum(axis=-1, keepdims=True)
-            sets, best = np.where(total > best, tried, sets), np.maximum(total, best)
-        return sets
+        if np.ndim(worths) > 1:
+            return np.apply_along_axis(self.best_set, -1, worths)
+        return self._best_of(np.asarray(worths, float))
 
-    def rules(self) -> dict:
-        def aloha(seen: Any, rng: np.random.Generator, chance: float, age: int = 1) -> np.ndarray:
-            return (seen.age >= age) & (rng.random(seen.age.shape) < chance)
+    def _best_of(self, worths: np.ndarray) -> np.ndarray:
+        chosen, listed = np.zeros(self.count, np.int64), self._listed
+        if len(listed):
+            best = (listed @ np.append(worths, -1.0)).argmax()
+            for link in range(self.count):
+                chosen[link] = best >> link & 1
+            return chosen
+        works, most = np.zeros(self.count), 0.0  # each chosen link's success probability
+        for link in np.argsort(-worths, kind="mergesort"):
+            tried, total = works * self.spared[link], 0.0
+            chosen[link], tried[link] = 1, 1.0
+            for other in range(self.count):
+                tried[link] *= self.spared[other, link] if chosen[other] else 1.0
+            for other in range(self.count):
+                total += worths[other] * tried[other] - chosen[other] * self.charge[other]
+            if total > most:
+                works, most = tried, total
+            else:
+                chosen[link] = 0
+        return chosen
 
-        probabilities = np.geomspace(1, 0.5 / self.count, 10).tolist()
-        rules = {"aloha": Rule(aloha, chance=probabilities)}
-        if self.agents:
-            ages = np.unique(np.geomspace(1, 3 * self.count, 10).round()).tolist()
-            return rules | {"threshold-aloha": Rule(aloha, chance=probabilities, age=ages)}
-        central = self.costs.rules(lambda seen, saving: self.best_set(saving(seen.age)), scale=0.5)
-        return central | rules
+    def _savings(self, seen: Any, growth: float, late: float) -> np.ndarray:
+        return np.array(
+            [age_saving(self.table, k, seen.age[k], growth, late) for k in range(self.count)]
+        )
+
+    @policy(when=lambda self: not self.agents)
+    def max_weight(self, seen: Any) -> np.ndarray:
+        return self._best_of(self._savings(seen, 0.0, 0.0) / 2)
+
+    @policy(when=lambda self: self.costs.has_deadlines and not self.agents, **AgeCosts.HASTE)
+    def earliest_deadline(self, seen: Any, growth: float, late: float) -> np.ndarray:
+        return self._best_of(self._savings(seen, growth, late))
+
+    @policy(probability=probabilities)
+    def aloha(self, seen: Any, chance: Any, probability: float) -> Any:
+        """Let each link send with this probability. An agent sees one age, and a scheduler all."""
+        return chance.flip(probability * (seen.age > 0))
+
+    @policy(
+        when=lambda self: self.agents,
+        probability=probabilities,
+        age=lambda self: np.unique(np.geomspace(1, 3 * self.count, 10).round()).tolist(),
+    )
+    def threshold_aloha(self, seen: Any, chance: Any, probability: float, age: float) -> bool:
+        return seen.age >= age and chance.flip(probability)
 
     def lower_bound(self) -> float:
         """Return a lower bound on the cost; for many links, as if none interfered and sending were free."""

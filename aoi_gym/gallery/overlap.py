@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, System, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, System, age_cost, age_saving, numbers, policy
 
 
 @dataclass
@@ -61,11 +61,23 @@ class Overlap(System):
             state.age[source] = 1 if is_refreshed else state.age[source] + 1
         return cost / len(state.age), 1
 
-    def rules(self) -> dict:
-        refreshes = self.success[:, None] * self.overlap
-        return self.costs.rules(
-            lambda seen, saving: (saving(seen.age) @ refreshes.T).argmax(axis=-1)
-        )
+    @policy
+    def max_weight(self, seen: Any, growth: float = 0, late: float = 0) -> int:
+        """Choose the sensor whose attempt saves most, over all the sources that it may refresh."""
+        count = len(seen.age)
+        savings = [age_saving(self.table, k, seen.age[k], growth, late) for k in range(count)]
+        best, most = 0, -1.0
+        for sensor in range(count):
+            total = 0.0
+            for source in range(count):
+                total += self.success[sensor] * self.overlap[sensor, source] * savings[source]
+            if total > most:
+                best, most = sensor, total
+        return best
+
+    @policy(when=lambda self: self.costs.has_deadlines, **AgeCosts.HASTE)
+    def earliest_deadline(self, seen: Any, growth: float, late: float) -> int:
+        return self.max_weight(seen, growth, late)
 
     def lower_bound(self) -> float:
         return self.costs.lower_bound(self.success[:, None] * self.overlap)

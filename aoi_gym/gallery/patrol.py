@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, Count, Mission, Real, Rule, Tally, numbers
+from aoi_gym.systems import Age, Count, Mission, Real, Tally, numbers, policy
 
 MOVES = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 HOVER, FLY = 1, 2
@@ -122,38 +122,50 @@ class Patrol(Mission):
             cost += left * (state.age.mean() + (left - 1) / 2)
         return cost, 1
 
-    def rules(self) -> dict:
-        def distances(seen: Any) -> np.ndarray:
-            """Return (..., moves, sensors) how far out of reach each sensor would be after each move."""
-            after = np.abs(seen.offset[..., None, :, :] - MOVES[:, None]).sum(axis=-1)
-            return np.maximum(after - self.reach, 0)
+    def _distance(self, seen: Any, sensor: int, move: int) -> float:
+        """Return how far out of reach a sensor would be after a move."""
+        across, along = (
+            seen.offset[sensor, 0] - MOVES[move, 0],
+            seen.offset[sensor, 1] - MOVES[move, 1],
+        )
+        return max(abs(across) + abs(along) - self.reach, 0.0)
 
-        def best_allowed(seen: Any, savings: np.ndarray) -> np.ndarray:
-            return np.where(seen.allowed, savings, -np.inf).argmax(axis=-1)
+    def _towards(self, seen: Any, sensor: int) -> int:
+        """Return the allowed move that brings a sensor nearest."""
+        best, least = 0, np.inf
+        for move in range(len(MOVES)):
+            if seen.allowed[move] and self._distance(seen, sensor, move) < least:
+                best, least = move, self._distance(seen, sensor, move)
+        return best
 
-        def towards(seen: Any, priorities: np.ndarray) -> np.ndarray:
-            """Return the move that brings the sensor of the highest priority nearest."""
-            target = priorities.argmax(axis=-1)[..., None, None]
-            return best_allowed(seen, -np.take_along_axis(distances(seen), target, -1)[..., 0])
+    @policy(power=(2, 1, 1.5, 3, 4), nearness=(1, 0.25, 0.5, 2))
+    def max_weight(self, seen: Any, power: float, nearness: float) -> int:
+        """Follow the sensors' total pull. Each pulls by a power of its age, which fades with distance."""
+        best, most = 0, -1.0
+        for move in range(len(MOVES)):
+            pull = 0.0
+            for sensor in range(self.sensors):
+                pull += (
+                    seen.age[sensor] ** power / (1 + self._distance(seen, sensor, move)) ** nearness
+                )
+            if seen.allowed[move] and pull > most:
+                best, most = move, pull
+        return best
 
-        def nearest_stale(seen: Any, stale: int) -> np.ndarray:
-            """Fly to the nearest of the sensors that have not just been read."""
-            far = distances(seen)[..., 0, :]
-            return towards(seen, np.where(seen.age >= stale, 1e9 - far, seen.age - far / 1e4))
+    @policy(stale=(10, 2, 4, 6, 8, 13, 16, 20, 30))
+    def nearest_stale(self, seen: Any, stale: float) -> int:
+        """Fly to the nearest of the sensors that are at least so old or, with none, to the oldest."""
+        target, most = 0, -np.inf
+        for sensor in range(self.sensors):
+            far = self._distance(seen, sensor, 0)
+            rank = 1e9 - far if seen.age[sensor] >= stale else seen.age[sensor] - far / 1e4
+            if rank > most:
+                target, most = sensor, rank
+        return self._towards(seen, target)
 
-        def max_weight(seen: Any, power: float, nearness: float) -> np.ndarray:
-            """Follow the sensors' total pull. Each pulls by a power of its age, which fades with distance."""
-            pulls = seen.age[..., None, :] ** power / (1 + distances(seen)) ** nearness
-            return best_allowed(seen, pulls.sum(axis=-1))
-
-        def oldest_sensor(seen: Any) -> np.ndarray:
-            return towards(seen, seen.age - distances(seen)[..., 0, :] / 1e4)
-
-        return {
-            "max-weight": Rule(max_weight, power=(2, 1, 1.5, 3, 4), nearness=(1, 0.25, 0.5, 2)),
-            "nearest-stale": Rule(nearest_stale, stale=(10, 2, 4, 6, 8, 13, 16, 20, 30)),
-            "oldest-sensor": oldest_sensor,
-        }
+    @policy
+    def oldest_sensor(self, seen: Any) -> int:
+        return self.nearest_stale(seen, np.inf)
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         """Draw the flight. It drifts a little, so that a way that is flown twice shows twice."""

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_gym.scenario import Deterministic, Replay, Source
-from aoi_gym.systems import Age, Count, InputError, Real, Rule, System, checked, numbers
+from aoi_gym.systems import Age, Count, InputError, Real, System, checked, numbers, policy
 
 
 @dataclass
@@ -139,26 +139,36 @@ class Queue(System):
             state.age[action] = min(state.age[action], packet + time)
         return cost / self.count, time
 
-    def rules(self) -> dict:
-        def best(seen: Any, savings: np.ndarray, least: float = -np.inf) -> np.ndarray:
-            savings = np.where((seen.waiting > 0) | self.at_will, savings, -np.inf)
-            return np.where(savings.max(axis=-1) > least, savings.argmax(axis=-1), self.count)
+    def _highest(self, seen: Any, priorities: np.ndarray, least: float) -> int:
+        """Return the source with a packet whose priority is highest, if that is above ``least``; or wait."""
+        best = self.count
+        for source in range(self.count):
+            if (seen.waiting[source] or self.at_will[source]) and priorities[source] > least:
+                best, least = source, priorities[source]
+        return best
 
-        def max_weight(seen: Any, patience: float, backlog: float) -> np.ndarray:
-            """Serve the best saving per unit of channel time, unless it is too small for ``patience``.
+    @policy(patience=(0, 0.25, 0.5, 0.75, 1, 1.5), backlog=(0, 0.5, 1))
+    def max_weight(self, seen: Any, patience: float, backlog: float) -> int:
+        """Serve the best saving per unit of channel time, unless it is too small for ``patience``.
 
-            Behind a stale packet may wait a fresh one, so the share ``backlog`` of its own age counts too.
-            """
-            gain, time = seen.age - (1 - backlog) * seen.head, self.service_time / self.success
-            savings = (self.weight * gain**2 / 2 - self.cost / self.success) / time
-            return best(seen, savings, patience**2 * np.mean(self.weight * time))
+        Behind a stale packet may wait a fresh one, so the share ``backlog`` of its own age counts too.
+        """
+        savings, usual = np.empty(self.count), 0.0
+        for source in range(self.count):
+            gain = seen.age[source] - (1 - backlog) * seen.head[source]
+            time = self.service_time[source] / self.success[source]
+            charge = self.cost[source] / self.success[source]
+            savings[source] = (self.weight[source] * gain**2 / 2 - charge) / time
+            usual += self.weight[source] * time / self.count
+        return self._highest(seen, savings, patience**2 * usual)
 
-        patience, backlog = (0, 0.25, 0.5, 0.75, 1, 1.5), (0, 0.5, 1)
-        return {
-            "max-weight": Rule(max_weight, patience=patience, backlog=backlog),
-            "first-come": lambda seen: best(seen, seen.head),
-            "oldest-first": lambda seen: best(seen, seen.age),
-        }
+    @policy
+    def first_come(self, seen: Any) -> int:
+        return self._highest(seen, seen.head, -np.inf)
+
+    @policy
+    def oldest_first(self, seen: Any) -> int:
+        return self._highest(seen, seen.age, -np.inf)
 
     def lower_bound(self) -> float:
         """Return Saurav and Vaze's lower bound, with losses, at the best price of the channel's time."""

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, Choice, Rule, System, age_cost, checked, numbers
+from aoi_gym.systems import Age, AgeCosts, Choice, System, age_cost, checked, numbers, policy
 
 
 @dataclass
@@ -98,41 +98,47 @@ class RandomAccess(System):
             state.packet[agent] = 0 if chance.flip(self.arrival[agent]) else state.packet[agent] + 1
         return costs, 1
 
-    def rules(self) -> dict:
-        turn = self.agents / self.channels
+    @property
+    def _turn(self) -> float:
+        """The slots in which every agent could send once."""
+        return self.agents / self.channels
 
-        def by_lot(rng: np.random.Generator, may: np.ndarray, probability: float) -> np.ndarray:
-            """Let each agent that may send do so with this probability. The same draw picks the channel."""
-            draws = rng.random(may.shape) / min(probability, 1)
-            return np.where(may & (draws < 1), 1 + (draws * self.channels).astype(int), 0)
+    @property
+    def _at_will(self) -> bool:
+        return bool(self.arrival.min() == 1)
 
-        def aloha(seen: Any, rng: np.random.Generator, senders: float) -> np.ndarray:
-            return by_lot(rng, seen.quiet > 0, senders / turn)
+    @policy(senders=(1, 0.25, 0.5, 0.75, 1.5, 2, 4))
+    def aloha(self, seen: Any, chance: Any, senders: float) -> int:
+        """Send at random, so that a channel has so many senders if all do. The same draw picks the channel."""
+        draw = chance.uniform() / min(senders / self._turn, 1)
+        return 1 + int(draw * self.channels) if draw < 1 else 0
 
-        def threshold_aloha(
-            seen: Any, rng: np.random.Generator, turns: float, senders: float
-        ) -> np.ndarray:
-            gain = seen.age - seen.packet if self.arrival.min() < 1 else seen.age
-            return by_lot(rng, gain >= turns * turn, senders / turn)
+    @policy(
+        when=lambda self: self.knows_age,
+        turns=(2, 1, 1.3, 1.6, 1.8, 1.9, 2.1, 2.2, 2.3, 2.5, 3),
+        senders=(2.5, 1, 1.5, 1.75, 2, 2.25, 3, 3.5, 4, 4.7),
+    )
+    def threshold_aloha(self, seen: Any, chance: Any, turns: float, senders: float) -> int:
+        """Keep quiet until a success would lower the age by so many turns."""
+        gain = seen.age if self._at_will else seen.age - seen.packet
+        return self.aloha(seen, chance, senders) if gain >= turns * self._turn else 0
 
-        def keep_slot(
-            seen: Any, rng: np.random.Generator, spare: float, tries: int, senders: float
-        ) -> np.ndarray:
-            """Send a whole frame after a success, ``tries`` times; after that, look for a free slot."""
-            frame = int(np.ceil(turn * (1 + spare)))
-            is_due = (seen.age % frame == 0) & (seen.age <= tries * frame)
-            searching = by_lot(rng, seen.age > tries * frame, senders / turn)
-            return np.where(is_due, seen.home if self.channels > 1 else 1, searching)
-
-        rules = {"aloha": Rule(aloha, senders=(1, 0.25, 0.5, 0.75, 1.5, 2, 4))}
-        if self.knows_age:
-            turns = 2, 1, 1.3, 1.6, 1.8, 1.9, 2.1, 2.2, 2.3, 2.5, 3
-            senders: tuple = 2.5, 1, 1.5, 1.75, 2, 2.25, 3, 3.5, 4, 4.7
-            rules["threshold-aloha"] = Rule(threshold_aloha, turns=turns, senders=senders)
-        if self.knows_age and self.arrival.min() == 1:
-            spare, tries, senders = (0, 0.1, 0.25), (3, 1, 2, 4, 5, 7), (2, 0.5, 1, 1.5, 3)
-            rules["keep-your-slot"] = Rule(keep_slot, spare=spare, tries=tries, senders=senders)
-        return rules
+    @policy(
+        when=lambda self: self.knows_age and self._at_will,
+        spare=(0, 0.1, 0.25),
+        tries=(3, 1, 2, 4, 5, 7),
+        senders=(2, 0.5, 1, 1.5, 3),
+    )
+    def keep_your_slot(
+        self, seen: Any, chance: Any, spare: float, tries: int, senders: float
+    ) -> int:
+        """Send a whole frame after a success, ``tries`` times; after that, look for a free slot."""
+        frame = int(np.ceil(self._turn * (1 + spare)))
+        if seen.age > tries * frame:
+            return self.aloha(seen, chance, senders)
+        if seen.age % frame:
+            return 0
+        return seen.home if self.channels > 1 else 1
 
     def lower_bound(self) -> float:
         """Return a central scheduler's lower bound. It is exact for equal agents that sample at will.

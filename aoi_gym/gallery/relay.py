@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, System, age_cost, numbers
+from aoi_gym.systems import Age, AgeCosts, System, age_cost, age_saving, numbers, policy
+
+EAGERNESS = 2, 0.5, 1, 4, 16, 1000
 
 
 @dataclass
@@ -66,22 +68,27 @@ class Relay(System):
             state.age[sensor] = state.held[sensor]
         return cost / self.count, 1
 
-    def rules(self) -> dict:
-        both_hops = 1 / self.first_hop + 1 / self.second_hop
+    @policy(eagerness=EAGERNESS)
+    def max_weight(self, seen: Any, eagerness: float, growth: float = 0, late: float = 0) -> int:
+        """Take the best saving: for sampling, a whole update's; for forwarding, what it would gain."""
+        savings = np.empty(2 * self.count)
+        for sensor in range(self.count):
+            at_monitor = age_saving(self.table, sensor, seen.age[sensor], growth, late)
+            at_relay = age_saving(self.table, sensor, seen.held[sensor], growth, late)
+            gain = max(at_monitor - at_relay, 1e-9 * (seen.age[sensor] > seen.held[sensor]))
+            savings[sensor] = at_relay / (1 / self.first_hop[sensor] + 1 / self.second_hop[sensor])
+            savings[self.count + sensor] = eagerness * gain * self.second_hop[sensor]
+        return int(savings.argmax())
 
-        def by_saving(seen: Any, saving: Any, eagerness: float) -> np.ndarray:
-            """Take the best saving: for sampling, a whole update's; for forwarding, what it would gain."""
-            sampling = saving(seen.held) / both_hops
-            gain = np.maximum(saving(seen.age) - saving(seen.held), 1e-9 * (seen.age > seen.held))
-            return np.concatenate([sampling, eagerness * gain * self.second_hop], -1).argmax(-1)
+    @policy(when=lambda self: self.costs.has_deadlines, eagerness=EAGERNESS, **AgeCosts.HASTE)
+    def earliest_deadline(self, seen: Any, eagerness: float, growth: float, late: float) -> int:
+        return self.max_weight(seen, eagerness, growth, late)
 
-        def oldest_first(seen: Any) -> np.ndarray:
-            sensor = seen.age.argmax(axis=-1)[..., None]
-            is_held = np.take_along_axis(seen.held < seen.age, sensor, -1)
-            return (sensor + self.count * is_held)[..., 0]
-
-        rules = self.costs.rules(by_saving, eagerness=(2, 0.5, 1, 4, 16, 1000))
-        return rules | {"oldest-first": oldest_first}
+    @policy
+    def oldest_first(self, seen: Any) -> int:
+        """Forward the oldest sensor's packet or, if the relay has no fresher one, fetch one."""
+        sensor = seen.age.argmax()
+        return sensor + self.count if seen.held[sensor] < seen.age[sensor] else sensor
 
     def lower_bound(self) -> float:
         """Return a lower bound: an update takes a success on each hop, and is 2 slots old at best."""

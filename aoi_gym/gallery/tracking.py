@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.systems import Age, AgeCosts, SharedChannel, System, age_cost, numbers
+from aoi_gym.systems import (
+    Age,
+    AgeCosts,
+    SharedChannel,
+    System,
+    age_cost,
+    numbers,
+    policy,
+    priority,
+)
 
 
 @dataclass
@@ -64,17 +73,15 @@ class Tracking(System):
         state.age = 0 if is_right else state.age + 1
         return cost, 1
 
-    def priorities(self) -> dict:
-        """Return a greedy priority: sending helps only a wrong monitor, if the value tends to stay."""
-        help_ = self.success * (self.stay - self.jump_back)
+    @priority
+    def greedy(self, seen: Any) -> float:
+        """Return the next slot's expected saving: sending helps a wrong monitor, if the value tends to stay."""
+        helps = self.success * (self.stay - self.jump_back)
+        return helps * age_cost(self.table, 0, seen.age + 1) if seen.age else 0.0
 
-        def greedy(seen: Any) -> np.ndarray:
-            return help_ * (seen.age > 0) * self.costs(seen.age[..., None] + 1)[..., 0]
-
-        return {"greedy": greedy}
-
-    def rules(self) -> dict:
-        return {"always": lambda seen: np.ones_like(seen.age)}
+    @policy
+    def always(self, seen: Any) -> int:
+        return 1
 
     def draw(self, axes: Any, times: np.ndarray, states: Any) -> None:
         wrong = np.reshape(states.age[:-1] > 0, (len(times) - 1, -1))

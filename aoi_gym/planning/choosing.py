@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import helper, steady_kernel
+from aoi_gym._jit.intrinsics import call_member
 from aoi_gym.engine.randomness import bits
 from aoi_gym.planning.tables import locate, value
 from aoi_gym.systems.chance import next_script
-from aoi_gym.systems.runtime.kernels import STEP, advance
+from aoi_gym.systems.runtime.kernels import FINE, STEP, advance
 
 MOST_LISTED = 64
 """The outcomes of one step. With more it is sampled."""
@@ -30,8 +31,9 @@ OUTLOOK = np.dtype(
         ("key", "u8"),  # of their random stream
         ("horizon", "f8"),  # a value that is so far off in time is discounted by the factor e
         ("rate", "f8"),  # the usual cost per unit time, which is taken off every step's
-        ("looks_twice", "i8"),  # whether ``choose_each`` looks two steps ahead
+        ("looks_twice", "i8"),  # whether ``choose_seen`` looks two steps ahead
         ("deferred", "i8"),  # how many next states ``_q_value`` has set aside
+        ("q_value", "f8"),  # of the action that ``choose_seen`` chose
         ("steps", "i8"),  # how many have been run
     ]
 )
@@ -186,10 +188,24 @@ def _choose_by_two_steps(args: Any, tables: Any, choosing: Any, state: np.ndarra
     return least
 
 
+@helper
+def choose_seen(planning: Any, deciding: Any) -> int:
+    """Answer with the best action in the state that is seen, and set the outlook's ``q_value``."""
+    args, tables, choosing = planning
+    outlook, state = choosing.outlook[0], deciding.seen[: choosing.row.size]
+    outlook.key = deciding.stream[0].key
+    if outlook.looks_twice:
+        outlook.q_value = _choose_by_two_steps(args, tables, choosing, state)
+    else:
+        outlook.q_value = choose(args, tables, choosing, state)
+    for component in range(choosing.action.size):
+        deciding.answers[component] = choosing.action[component]
+    return FINE
+
+
 @steady_kernel
 def choose_each(
-    args: Any,
-    tables: Any,
+    deciding: Any,
     choosing: Any,
     rows: np.ndarray,
     prices: np.ndarray,
@@ -197,14 +213,17 @@ def choose_each(
     out: np.ndarray,
     q_values: np.ndarray,
 ) -> None:
-    """Write each row's best action at its own prices to ``out``, and its Q-value to ``q_values``."""
+    """Write each row's best action at its own prices to ``out``, and its Q-value to ``q_values``.
+
+    ``deciding`` is that of ``choose_seen``, which is thus compiled only once.
+    """
     for k in range(len(rows)):
-        choosing.outlook[0].key = bits(key, k)
+        deciding.stream[0].key = bits(key, k)
         for limit in range(choosing.prices.size):
             choosing.prices[limit] = prices[k, limit]
-        if choosing.outlook[0].looks_twice:
-            q_values[k] = _choose_by_two_steps(args, tables, choosing, rows[k])
-        else:
-            q_values[k] = choose(args, tables, choosing, rows[k])
+        for column in range(rows.shape[1]):
+            deciding.seen[column] = rows[k, column]
+        call_member(deciding.parts[0].entry_point, 0, (deciding.parts[0].block, 0, 0, 0, 0))
+        q_values[k] = choosing.outlook[0].q_value
         for component in range(choosing.action.size):
             out[k, component] = choosing.action[component]

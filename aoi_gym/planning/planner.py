@@ -1,15 +1,25 @@
 """Plan in one system: choose what to try in each state, within a budget of work."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.oracle.statespace.enumeration import all_actions
-from aoi_gym.planning.choosing import MOST_LISTED, MOST_SAMPLES, OUTLOOK, Choosing, choose_each
+from aoi_gym.planning.choosing import (
+    MOST_LISTED,
+    MOST_SAMPLES,
+    OUTLOOK,
+    Choosing,
+    choose_each,
+    choose_seen,
+)
 from aoi_gym.planning.tables import Tables, new_tables
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scenario.stepping import Stepping
+from aoi_gym.systems.policies.simple import columns_shown
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from aoi_gym.systems.scenario import SystemScenario
 
 WORK = 5e9
@@ -103,6 +113,12 @@ class Planner:
             later_weights=np.zeros(MOST_LISTED),
         )
 
+    @cached_property
+    def compiled(self) -> CompiledPolicy:
+        """The greedy policy as compiled loops call it, at the prices in ``choosing``."""
+        made = CompiledPolicy(self.scenario.actions, [columns_shown(self.scenario)])
+        return made.running(choose_seen, (self.stepping.args, self.tables, self.choosing))
+
     def best(
         self, values: np.ndarray, prices: np.ndarray, key: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,9 +126,7 @@ class Planner:
         out = np.zeros((len(values), self.scenario.actions.size), np.int64)
         rows, q_values = self.scenario.rows(values), np.zeros(len(values))
         prices = np.array(prices, float, order="C")
-        choose_each(
-            self.stepping.args, self.tables, self.choosing, rows, prices, key, out, q_values
-        )
+        choose_each(self.compiled.deciding, self.choosing, rows, prices, key, out, q_values)
         self.stepping.raise_if_stopped()
         return out, q_values
 

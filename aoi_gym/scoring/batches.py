@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.engine.state import AGE_AREA, DELIVERIES, LATE
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.estimators.base import Estimator
 from aoi_gym.scoring.estimators.percentiles import AgePercentiles
 from aoi_gym.scoring.rare_events.margins import Sums
 from aoi_gym.scoring.rare_events.probing import OUT_OF_TIME, Followed, GivenUp
 from aoi_gym.scoring.status import Fault, Limit, Status
-from aoi_gym.systems.runtime.accumulators import ANOMALIES, note_anomalies
+from aoi_gym.systems.runtime.accumulators import ANOMALIES, NOW, SPENT
 from aoi_gym.systems.runtime.forcing import KINDS, Forcing
 
 STRAGGLING = 4
@@ -29,6 +30,108 @@ class Unfinished(Exception):
 
     def __init__(self, fault: Fault, limit: Limit) -> None:
         self.fault, self.limit = fault, limit
+
+
+class _StepwiseSums:
+    """Adds up one batch from what each step shows. This serves built-in models, and can count percentiles."""
+
+    anomalies = False
+
+    def __init__(self, batches: "Batches") -> None:
+        self.driver, self.horizon, self.percentiles = (
+            batches.driver,
+            batches.horizon,
+            batches.percentiles,
+        )
+        simulator, scenario = batches.simulator, batches.scenario
+        self.slots, self.ceilings = (
+            simulator.whole_ages + np.zeros(len(scenario)),
+            scenario.age_ceilings,
+        )
+        deadline = np.where(self.slots, np.floor(batches.deadline) + 1, batches.deadline)
+        self.late_from = np.where(deadline < self.ceilings + self.slots, deadline, np.inf)
+        self.times, self.costs = np.zeros((2, simulator.lanes))
+        self.tallies = np.zeros((simulator.lanes, scenario.tallies.size))
+        self.areas, self.updates, self.late = np.zeros((3, simulator.lanes, len(scenario)))
+        self.ages, self.largest_amounts = (
+            simulator.details(None)["age"],
+            np.zeros(scenario.tallies.size),
+        )
+
+    def _add_ageing(self, times: np.ndarray) -> None:
+        """Add the area under the ages, and their time past the deadline, over the next (L, 1) times."""
+        ages = self.ages
+        rising = np.minimum(times, self.ceilings - ages)  # and then it is held
+        self.areas += rising * (ages + (rising - self.slots) / 2) + (times - rising) * (
+            ages + rising
+        )
+        self.late += np.clip(ages + times - self.late_from, 0, times)
+        if self.percentiles:
+            self.percentiles.add(ages, ages + times)
+
+    def advance(self, running: np.ndarray, _steps: int) -> np.ndarray:
+        """Take one step, add it in the ``running`` lanes, and return which lanes have ended."""
+        driver, simulator = self.driver, self.driver.simulator
+        before, ended = simulator.snapshot(), driver.advance()
+        rewards, durations = (part[:: len(part) // ended.size] for part in driver.lanes.outcome)
+        # A step that passes the horizon counts in proportion.
+        counted = running * np.minimum(durations, self.horizon - self.times)
+        shares = np.where(counted < durations, counted / durations.clip(1e-300), running)
+        amounts = shares[:, None] * simulator.scenario.tallies.in_rows(
+            driver.lanes.info, ended.size
+        )
+        after = simulator.details(before)
+        self.times += counted
+        self.costs -= shares * rewards
+        self.tallies += amounts
+        self.updates += after.get("sent", after["delivered"]) * (shares[:, None] > 1 - 1e-9)
+        self._add_ageing(counted[:, None])
+        self.largest_amounts = np.maximum(self.largest_amounts, np.abs(amounts).max(axis=0))
+        self.ages = after["age"]
+        return ended
+
+    def sums(self) -> tuple[np.ndarray, ...]:
+        """Return the fields of ``Sums`` from ``times`` to ``late``."""
+        return self.times, self.costs, self.tallies, self.areas, self.updates, self.late
+
+
+class _AccumulatedSums:
+    """Reads one batch from a ``System``'s accumulators, whose only checkpoint is the horizon."""
+
+    def __init__(self, batches: "Batches") -> None:
+        self.driver, self.horizon, self.count = (
+            batches.driver,
+            batches.horizon,
+            len(batches.scenario),
+        )
+        self.simulator: Any = batches.simulator
+        self.simulator.keep_accumulators(
+            np.full((self.simulator.lanes, 1), self.horizon), batches.deadline
+        )
+        self.anomalies = self.simulator.totals.anomalies[: self.count]
+        self.largest_amounts = self.simulator.totals.largest
+
+    def advance(self, _running: np.ndarray, steps: int) -> np.ndarray:
+        return self.driver.advance(steps)
+
+    def sums(self) -> tuple[np.ndarray, ...]:
+        run = self.simulator.current_totals()
+        self.simulator.drop_accumulators()
+        times, costs, tallies, entries = (
+            run.running[:, NOW],
+            run.running[:, SPENT],
+            run.tallied,
+            run.totals,
+        )
+        # A step that passes the horizon by more than rounding counts in proportion.
+        if (cut := times > self.horizon * (1 + 1e-12)).any():
+            costs[cut], tallies[cut], entries[cut] = (
+                run.costs[cut, 0],
+                run.tallies[cut, 0],
+                run.entries[cut, 0],
+            )
+        parts = (entries[:, : self.count, entry].copy() for entry in (AGE_AREA, DELIVERIES, LATE))
+        return np.minimum(times, self.horizon), costs.copy(), tallies, *parts
 
 
 class Batches:
@@ -52,23 +155,11 @@ class Batches:
         self.driver, self.simulator, self.estimator = driver, driver.simulator, estimator
         self.scenario, self.horizon = estimator.scenario, horizon or math.inf
         self.most_steps, self.forcing = most_steps, estimator.attach(self.simulator)
-        deadline = np.array(math.inf if deadline is None else deadline)
-        self.slots = self.simulator.whole_ages + np.zeros(len(self.scenario))
-        self.ceilings = self.scenario.age_ceilings
-        deadline = np.where(self.slots, np.floor(deadline) + 1, deadline)
-        self.late_from = np.where(deadline < self.ceilings + self.slots, deadline, np.inf)
+        self.deadline = np.array(math.inf if deadline is None else deadline)
         self.steps = 0
         self.largest_amounts = np.zeros(self.scenario.tallies.size)
         self.anomalies = np.zeros((len(self.scenario), len(ANOMALIES)), bool)
         self.percentiles: AgePercentiles | None = None
-
-    def _ageing(self, ages: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the area under (L, N) ages, and their time past the deadline, over the next (L, 1) times."""
-        rising = np.minimum(times, self.ceilings - ages)  # and then it is held
-        areas = rising * (ages + (rising - self.slots) / 2) + (times - rising) * (ages + rising)
-        if self.percentiles:
-            self.percentiles.add(ages, ages + times)
-        return areas, np.clip(ages + times - self.late_from, 0, times)
 
     def run(self, number: int, forced_steps: float = math.inf) -> Sums:
         """Return the sums of each episode of the batch of this number.
@@ -80,39 +171,28 @@ class Batches:
         rng = np.random.default_rng([driver.seed, 10, number])
         rng.random(lanes)  # unused, but a seed must keep giving the episodes that it gave in 0.3.0
         driver.reset(int(rng.integers(2**62)) if number else driver.seed)
-        (times, costs), tallies = np.zeros((2, lanes)), np.zeros((lanes, scenario.tallies.size))
-        areas, updates, late, peaks = np.zeros((4, lanes, len(scenario)))
-        ages, running = simulator.details(None)["age"], np.ones(lanes, bool)
+        running, step, last_end = np.ones(lanes, bool), 0, 0
         driver.overrides.lanes = running if is_real else None
-        step = last_end = 0
+        is_stepwise = self.percentiles is not None or not simulator.runs_policies
+        adding = _StepwiseSums(self) if is_stepwise else _AccumulatedSums(self)
         while running.any() and step < STRAGGLING * forced_steps:
             self._check_progress(step, last_end, running, math.isfinite(forced_steps))
-            before, ended = simulator.snapshot(), driver.step()
-            rewards, durations = (part[:: len(part) // lanes] for part in driver.lanes.outcome)
-            # A step that passes the horizon counts in proportion.
-            counted = running * np.minimum(durations, self.horizon - times)
-            shares = np.where(counted < durations, counted / durations.clip(1e-300), running)
-            amounts = shares[:, None] * scenario.tallies.in_rows(driver.lanes.info, lanes)
-            after = simulator.details(before)
-            times += counted
-            costs -= shares * rewards
-            tallies += amounts
-            updates += after.get("sent", after["delivered"]) * (shares[:, None] > 1 - 1e-9)
-            added_areas, added_late = self._ageing(ages, counted[:, None])
-            areas += added_areas
-            late += added_late
-            if is_real:
-                seen = (part[running].astype(float) for part in (ages, after["age"], durations))
-                note_anomalies(self.anomalies, *seen, self.slots, self.ceilings)
-                self.largest_amounts = np.maximum(self.largest_amounts, np.abs(amounts).max(axis=0))
-            ages, step = after["age"], step + 1
-            last_end = step if np.any(running & ended) else last_end
+            stride = 1 if is_stepwise or not driver.compiled else driver.stride(max(2 * step, 256))
+            # A stride must pass none of the steps at which something is to stop.
+            ends = forced_steps, STRAGGLING * forced_steps, self.most_steps, STRAGGLING * last_end
+            stride = int(min([stride, *(end - step for end in ends if end > step)]))
+            ended, taken = adding.advance(running, stride), np.broadcast_to(driver.taken, lanes)
+            if np.any(running & ended):
+                last_end = step + int(taken[running & ended].max())
+            step += int(taken[running].max())
             running &= ~ended
             if self.forcing:
                 self.forcing.stop(ended | (step >= forced_steps))
-        self.steps += step * is_real
+        if is_real:
+            self.steps, self.anomalies = self.steps + step, self.anomalies | adding.anomalies
+            self.largest_amounts = np.maximum(self.largest_amounts, adding.largest_amounts)
         spans = np.ones(lanes) if scenario.is_mission else np.full(lanes, self.horizon)
-        return Sums(spans, times, costs, tallies, areas, updates, late, peaks)
+        return Sums(spans, *adding.sums(), np.zeros((lanes, len(scenario))))
 
     def _check_progress(self, step: int, last_end: int, running: np.ndarray, is_cut: bool) -> None:
         """Raise ``Unfinished`` if the episodes have run for too many steps, or time is up."""

@@ -17,6 +17,7 @@ from aoi_gym.overrides import HeldToLimits, Override
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.marking import MarkingLike
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.adapters.declared import with_functions_bound
 from aoi_gym.scoring.adapters.driver import Driver, owner_of
 from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.diagnosis import ClearBreach, Request
@@ -26,6 +27,7 @@ from aoi_gym.scoring.kinds import estimator_for
 from aoi_gym.scoring.long_run import LongRunScorer
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
+from aoi_gym.systems.policies.bound import BoundPolicy
 
 
 def checked_deadline(deadline: Any, scenario: Problem) -> float | tuple[float, ...] | None:
@@ -78,7 +80,7 @@ def evaluate(
     """Estimate a policy's long-run weighted sum cost or, in a mission, its mean total.
 
     Args:
-        policy: anything with Stable-Baselines3's ``predict``; a function from an observation
+        policy: a function that ``@policy`` marked; anything with Stable-Baselines3's ``predict``; a function from an observation
             (one, or a batch) to its action, which keeps no memory between calls; or a torch
             module that gives a logit or a Q-value for each action. Agents share one policy, or
             have one each: give a list, or a dict by their names.
@@ -110,7 +112,9 @@ def evaluate(
     """
     seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
     seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
-    policy = owner_of(policy)
+    home = scenario if made_for is None else made_for
+    options: dict[str, Any] = {"marking": marking, "max_wait": max_wait}
+    policy = with_functions_bound(owner_of(policy), home, central=central, **options)
     setting = setting_of(policy, scenario, marking, max_wait, wrappers, made_for)
     problem, percentiles = setting.scenario, checked_percentiles(percentiles)
     horizon, deadline = checked_horizon(horizon, problem), checked_deadline(deadline, problem)
@@ -120,12 +124,17 @@ def evaluate(
     def score_of(policy: Any, setting: Setting, stops_at_breach: bool = False) -> Score:
         estimator, cost_error = estimator_for(problem), getattr(policy, "cost_error", 0.0)
         request = Request(estimator, budget, precision, cost_error, deadline, stops_at_breach)
-        options: dict[str, Any] = {"marking": setting.marking, "max_wait": setting.max_wait}
+        options = {"marking": setting.marking, "max_wait": setting.max_wait}
         env = AoIVectorEnv(budget.lanes, problem, horizon=horizon or estimator.horizon, **options)
         how = seed, deterministic, central, bool(horizon), setting.made_for
         driver = Driver(policy, env, setting.wrappers, *how)
 
         def run() -> Score:
+            score = estimate()
+            driver.recheck()
+            return score
+
+        def estimate() -> Score:
             if not (horizon or problem.is_mission):
                 return LongRunScorer(driver, request, began, seconds).run(percentiles)
             most = budget.steps
@@ -138,6 +147,7 @@ def evaluate(
             score = driver.drive(run)
         estimator.finish(env.simulator)
         notes = score.note, *driver.overrides.remarks(), estimator.remark
+        notes += (policy.remark,) if isinstance(policy, BoundPolicy) else ()
         replaced = driver.overrides.share(Override.REPLACED)
         return replace(score, note="; ".join(filter(None, notes)), replaced_share=replaced)
 

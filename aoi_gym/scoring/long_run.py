@@ -117,13 +117,14 @@ class LongRunScorer:
         goal = 1.4 * accumulators.times[FIRST_WINDOW]
         diagnosis, late, lanes_agree = None, False, True
 
-        for step in range(1, self.budget.steps + 1):
-            self.estimator.step(self.driver)
-            self.steps = step
-            if step % 8:
-                continue
+        step = 0
+        while step < self.budget.steps:
+            stride = min(self.driver.stride(step), self.budget.steps - step)
+            self.steps = step = step + self.estimator.advance(self.driver, stride, due)
             if lanes_agree:
-                seen = self.driver.lanes.plain.reshape(clocks.size, -1)[accumulators.starts == 0]
+                seen = self.driver.plain_observations().reshape(clocks.size, -1)[
+                    accumulators.starts == 0
+                ]
                 lanes_agree = bool(np.all(seen == seen[0]))
             simulated = earlier_time + clocks.sum()
             self.step_time = simulated / clocks.size / step

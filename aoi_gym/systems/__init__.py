@@ -2,10 +2,11 @@
 
 from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
-from aoi_gym.systems.costs import AgeCosts, age_cost
+from aoi_gym.systems.costs import AgeCosts, age_cost, age_saving
 from aoi_gym.systems.fields import Age, Choice, Count, Real, Tally
 from aoi_gym.systems.parameters import checked, numbers
-from aoi_gym.systems.system import Mission, Rule, SharedChannel, System
+from aoi_gym.systems.policies.declaring import Rule, policy, priority
+from aoi_gym.systems.system import Mission, SharedChannel, System
 
 __all__ = [
     "Age",
@@ -21,6 +22,9 @@ __all__ = [
     "System",
     "Tally",
     "age_cost",
+    "age_saving",
     "checked",
     "numbers",
+    "policy",
+    "priority",
 ]

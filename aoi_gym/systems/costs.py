@@ -9,7 +9,7 @@ import numpy as np
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.network import LARGEST_PENALTY, Penalty
 from aoi_gym.systems.parameters import checked, numbers
-from aoi_gym.systems.system import Rule
+from aoi_gym.systems.policies.declaring import Rule
 
 
 def age_cost(table: np.ndarray, source: int, age: int) -> float:
@@ -21,6 +21,22 @@ def age_cost(table: np.ndarray, source: int, age: int) -> float:
     if base:
         return weight * math.exp(min(age * math.log(base), math.log(LARGEST_PENALTY)))
     return weight * (age if exponent == 1 else float(age) ** exponent)
+
+
+def age_saving(
+    table: np.ndarray, source: int, age: int, growth: float = 0, late: float = 0
+) -> float:
+    """Estimate what an update would save at a source's age, given ``AgeCosts.table``. It is for a ``policy``.
+
+    This is max-weight's estimate or, with a ``growth`` above 0, earliest-deadline's: see ``AgeCosts.haste``.
+    """
+    weight, after = table[source, 0], table[source, 3]
+    if growth:
+        past = min(age - after, late) if age > after else age - after
+        return weight * float(growth) ** max(past, -400) * (1 + 1e-3 / (after + 1))
+    if after >= 0:
+        return weight * (age / max(after, 1)) ** 2
+    return age * age_cost(table, source, age + 2)
 
 
 class AgeCosts:

@@ -1,31 +1,19 @@
-"""One system's declarations, checked, and the parts of it that its ``step`` can reach."""
+"""One system's declarations, checked: its fields, tallies and actions."""
 
 import dis
-import inspect
 import keyword
-import random
-import types
-from collections.abc import Callable, Iterator
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_gym._support.identity import (
-    codes_in,
-    digest,
-    is_standard,
-    names_in,
-    outside_values,
-    package_of,
-)
 from aoi_gym.actions import Actions
 from aoi_gym.errors import InputError, check_integer
 from aoi_gym.scenario import Law
 from aoi_gym.systems.fields import Age, Count, Field, Tally
-from aoi_gym.systems.lists import as_parameter, has_lists, needs_lists, with_arrays
+from aoi_gym.systems.lists import needs_lists
 from aoi_gym.systems.runtime.kernels import COLUMN
+from aoi_gym.systems.runtime.reach import Owner, Reach, place_of
 from aoi_gym.systems.system import Mission, System
 from aoi_gym.tallies import entry_labels
 
@@ -38,25 +26,12 @@ INFO_KEYS |= {"final_obs", "final_info"}
 """No tally may have these names, which we and other libraries use in a step's ``info``."""
 RUN = "step", "start", "action_masks"
 """The methods that are run on states. A ``Mission`` also has ``is_over``."""
-_GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
 
 
-def place_of(code: types.CodeType, line: int | None) -> str:
-    """Return a place in a user's code, as in ``drone.py, line 12``. By default it is the first line."""
-    return f"{Path(code.co_filename).name}, line {line or code.co_firstlineno}"
-
-
-def _is_foreign_randomness(value: Any) -> bool:
-    owner = getattr(value, "__self__", value) if callable(value) else value
-    makers = np.random, random, np.random.default_rng, *_GENERATORS
-    return isinstance(owner, _GENERATORS) or any(value is maker for maker in makers)
-
-
-class Member:
+class Member(Owner):
     """A system whose ``step`` is run: the whole of a scenario, or one source of a shared channel.
 
     Attributes:
-        twin: the system as its methods see it, with arrays for its lists.
         fields: the fields of its state. The masks come last, if there are any.
         record: the NumPy type of one state, in which every number takes 8 bytes.
         tallies: what ``state()`` declares beside them.
@@ -68,9 +43,7 @@ class Member:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.title = system, type(system).__name__
-        self.twin = with_arrays(system)
-        self.has_lists = has_lists(system, self.twin)
+        super().__init__(system)
         agents = self._attribute("agents") if self._has("agents") else None
         agents = self.call("agents") if callable(agents) else agents
         self.agents = 0 if agents is None else check_integer("agents", agents, 0, 100_000)
@@ -96,22 +69,6 @@ class Member:
         on_arrays, on_lists = (getattr(each, name) for each in (self.twin, self.system))
         is_old = self.has_lists and needs_lists(on_arrays, on_lists, f"{self.title}.{name}")
         return on_lists() if is_old else on_arrays()
-
-    def attempt(self, use: Callable[[Any], Any]) -> Any:
-        """Return what ``use`` makes of the twin or, if that fails, of the system with its lists."""
-        try:
-            return use(self.twin)
-        except Exception:
-            if not self.has_lists:
-                raise
-            return use(self.system)
-
-    def _has(self, name: str) -> bool:
-        """Return whether the system has an attribute, without running a property on its lists."""
-        return name in dir(self.system) or hasattr(self.twin, name)
-
-    def _attribute(self, name: str) -> Any:
-        return self.attempt(lambda system: getattr(system, name))
 
     def _checked(self, fields: Any) -> dict[str, Field | Tally]:
         if not isinstance(fields, dict) or not fields:
@@ -142,12 +99,6 @@ class Member:
         if not (size := self.own_actions.mask_size):
             raise InputError(f"{self.title}: a Box has no masks; remove action_masks")
         return Count(1, (self.agents, size) if self.agents else size, 1, "own")
-
-    def method(self, name: str) -> Any:
-        """Return the system's method of this name, unbound, or None."""
-        found = inspect.getattr_static(type(self.system), name, None)
-        found = getattr(found, "py_func", found)
-        return found if inspect.isfunction(found) and name not in vars(self.system) else None
 
     @property
     def ages(self) -> list[str]:
@@ -190,57 +141,10 @@ class Member:
         return entry_labels(shapes)[entry]
 
     @cached_property
-    def reach(self) -> tuple[list[Any], dict[str, Any]]:
+    def reach(self) -> Reach:
         """The user's functions that a step may run, and the attributes of ``self`` that they name."""
         run = (*RUN, "is_over") if self.is_mission else RUN
-        functions, attributes = [method for name in run if (method := self.method(name))], {}
-        for function in functions:  # the list grows as it is read
-            names = names_in(function)
-            for name in names:
-                if name not in attributes and name[:2] != "__" and self._has(name):
-                    attributes[name] = self.method(name) or as_parameter(self._attribute(name))
-            for _, value in self._references(function, attributes):
-                value = getattr(value, "py_func", value)
-                if inspect.isfunction(value) and value not in functions and self._follows(value):
-                    functions.append(value)
-        return functions, attributes
-
-    def _follows(self, thing: Any) -> bool:
-        package = package_of(thing)
-        return package not in ("numpy", "scipy", "numba") and not is_standard(package)
-
-    def _references(self, function: Any, attributes: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        """Yield the place and the value of all that a function names, as in ``np`` and then ``np.random``."""
-        outside = outside_values(function)
-        for code in codes_in(function.__code__):
-            holder: Any = None
-            for step in dis.get_instructions(code):
-                name, value = step.argval, None
-                if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-                    value = outside.get(name)
-                elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"):
-                    is_namespace = isinstance(holder, types.ModuleType | type)
-                    value = getattr(holder, name, None) if is_namespace else attributes.get(name)
-                elif step.opname == "IMPORT_NAME":
-                    value = {"random": random, "numpy": np, "numpy.random": np.random}.get(name)
-                if value is not None:
-                    yield place_of(code, step.positions and step.positions.lineno), value
-                holder = value
-
-    def check_randomness(self) -> None:
-        """Refuse a step that draws from anything but ``chance``."""
-        functions, attributes = self.reach
-        for function in functions:
-            for place, value in self._references(function, attributes):
-                if _is_foreign_randomness(value):
-                    raise self.foreign_randomness(place)
-
-    def foreign_randomness(self, place: str) -> InputError:
-        """Return the error for a draw, at this place, that does not come from ``chance``."""
-        return InputError(
-            f"{self.title} ({place}) draws from np.random or random, which no seed of ours "
-            "controls; draw from chance, as in chance.flip(p) or chance.uniform()"
-        )
+        return self.reach_of([method for name in run if (method := self.method(name))])
 
     @property
     def step_place(self) -> str:
@@ -250,19 +154,6 @@ class Member:
         lines = {step.positions and step.positions.lineno for step in steps}
         return place_of(code, lines.pop() if len(lines) == 1 else None)
 
-    def place_of_attribute(self, name: object) -> str | None:
-        """Return the first place where a step reads or sets an attribute of this name."""
-        for code in (code for f in self.reach[0] for code in codes_in(f.__code__)):
-            for step in dis.get_instructions(code):
-                is_attribute = step.opname in ("LOAD_ATTR", "STORE_ATTR", "LOAD_METHOD")
-                if is_attribute and step.argval == name:
-                    return place_of(code, step.positions and step.positions.lineno)
-        return None
-
-    def digest_of(self, thing: Any) -> str:
-        """Return a digest of anything, in which the system's own package counts as the user's code."""
-        return digest(thing, package_of(type(self.system)))
-
     @cached_property
     def fingerprint(self) -> str:
         """A digest of its code and its parameters."""
@@ -271,6 +162,6 @@ class Member:
     @property
     def laws(self) -> list[Law]:
         """The laws among the parameters that a step may use."""
-        values = self.reach[1].values()
+        values = self.reach.attributes.values()
         items = (item for v in values for item in (v if isinstance(v, list | tuple) else [v]))
         return [item for item in items if isinstance(item, Law)]

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -22,10 +23,12 @@ from aoi_gym.systems.layout import StateLayout, lay_out
 from aoi_gym.systems.lists import has_lists, with_arrays
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.pilot_run import PilotRun
+from aoi_gym.systems.policies.bound import BoundPolicy
+from aoi_gym.systems.policies.declaring import DeclaredRule, Rule, declaration_of
 from aoi_gym.systems.policy_view import AgentView, SchedulerView
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem
 from aoi_gym.systems.runtime.stepper import Stepper
-from aoi_gym.systems.system import Rule, SharedChannel, System
+from aoi_gym.systems.system import SharedChannel, System
 from aoi_gym.tallies import entry_labels
 
 ENV_ID = "AoI/System-v0"
@@ -186,7 +189,7 @@ class SystemScenario(CompiledSystem, Problem):
         return lay_out(self.members, self.is_shared, hidden=True)
 
     @cached_property
-    def _twin(self) -> Any:
+    def twin(self) -> Any:
         """The system as its methods see it. See ``lists.py``."""
         if not self.is_shared:
             return self.members[0].twin
@@ -206,20 +209,30 @@ class SystemScenario(CompiledSystem, Problem):
             return draw if is_same and first.method(name) else None
         if not callable(getattr(type(self.system), name, None)) or name in vars(self.system):
             return None
-        return getattr(self._twin, name) if self.is_shared else partial(first.call, name)
+        return getattr(self.twin, name) if self.is_shared else partial(first.call, name)
 
     def _rules_of(self, system: Any) -> dict[str, Rule]:
         rules = system.rules() if self.own("rules") else {}
         if not isinstance(rules, dict) or not all(isinstance(name, str) for name in rules):
             raise InputError(f"{self.model}.rules() must return a dict from names to functions")
-        return {
-            name: rule if isinstance(rule, Rule) else Rule(rule) for name, rule in rules.items()
-        }
+
+        def as_rule(rule: Any) -> Rule:
+            if declaration_of(rule):
+                return DeclaredRule(
+                    getattr(rule, "__self__", system), [getattr(rule, "__func__", rule)]
+                )
+            return rule if isinstance(rule, Rule) else Rule(rule)
+
+        return {name: as_rule(rule) for name, rule in rules.items()}
+
+    def bind(self, functions: Sequence[Any]) -> BoundPolicy:
+        """Make a policy of one decorated function or, for priorities, of one for each source."""
+        return BoundPolicy(functions, self)
 
     @cached_property
     def rules_on_lists(self) -> dict[str, Rule]:
         """The system's rules with its parameters left as lists; empty if it has no lists, or that fails."""
-        if any(member.has_lists for member in self.members) or has_lists(self.system, self._twin):
+        if any(member.has_lists for member in self.members) or has_lists(self.system, self.twin):
             with suppress(Exception):
                 return self._rules_of(self.system)
         return {}
@@ -228,7 +241,7 @@ class SystemScenario(CompiledSystem, Problem):
     def own_rules(self) -> dict[str, Rule]:
         """The system's own policies, by name."""
         try:
-            return self._rules_of(self._twin)
+            return self._rules_of(self.twin)
         except Exception:
             if not self.rules_on_lists:
                 raise

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from aoi_gym._jit.structs import Packed
 from aoi_gym.engine import state
 from aoi_gym.engine.batch import Batch
 from aoi_gym.engine.kernels import ACT, INVALID
@@ -13,7 +14,8 @@ from aoi_gym.engine.record import StepRecord, table_rows
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.systems.runtime import kernels
 from aoi_gym.systems.runtime import lanes as memory
-from aoi_gym.systems.runtime.accumulators import enter_step, new_totals
+from aoi_gym.systems.runtime.accumulators import catch_up_all, new_totals, no_totals
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from aoi_gym.systems.runtime.forcing import ROW, Forcing
 from aoi_gym.systems.runtime.stepper import Stepper
 from aoi_gym.systems.scenario import SystemScenario
@@ -33,6 +35,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
     """
 
     scenario: SystemScenario
+    runs_policies = True
 
     def __init__(
         self,
@@ -56,12 +59,11 @@ class SystemSimulator(Batch[memory.SystemLanes]):
             self.horizon, usual = None, MISSION_STEPS
         if horizon is not None:
             self.horizon = check_number("horizon", horizon, 1e-30)
-        slack = 1e-6 * (actions.high - actions.low) if actions.options is None else 0
         self.stepper = Stepper(scenario)
         self.state = memory.SystemLanes(
             self.horizon or math.inf,
             math.inf if self.horizon else usual,
-            np.array([actions.low - slack, actions.high + slack], float),
+            actions.accepted,
             np.array([layout.columns, layout.options]),
             biases=np.zeros(lanes),
             forcing=np.zeros((0, ROW)),
@@ -70,11 +72,16 @@ class SystemSimulator(Batch[memory.SystemLanes]):
             clockwork=np.zeros((len(memory.CLOCKWORK), lanes)),
             counters=np.zeros((len(state.COUNTERS), lanes), np.int64),
         )
-        self.totals: Any = None
+        self.scoring = memory.new_scoring(lanes)
+        self._score_with()
         self.shapes = scenario.tallies.shapes
         self.plan_records(layout.size, table_rows(self.shapes))
         self.whole_actions, self.action_size = actions.options is not None, actions.size
         self.last_actions = np.zeros((lanes, actions.size))
+
+    def _score_with(self, **parts: Any) -> None:
+        self.scoring = self.scoring._replace(**parts)
+        self._packed = Packed(self.scoring)
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = self.scenario, self.lanes, self.horizon, None, None, self.random_start
@@ -132,8 +139,23 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         scenario, watched = self.scenario, self.scenario.watched_ages
         deadlines = np.full(watched.size, np.inf)
         deadlines[: len(scenario)] = deadline
-        slots, ceilings = scenario.columns["real"][watched] == 0, scenario.ceilings[watched]
-        self.totals = new_totals(checkpoints, slots, deadlines, ceilings, scenario.tallies.size)
+        layout = scenario.columns, scenario.ceilings, watched, deadlines, scenario.tallies.size
+        self._score_with(totals=new_totals(checkpoints, *layout))
+        self.counter(state.CHECKPOINTS_PASSED)[:] = 0
+
+    def drop_accumulators(self) -> None:
+        """Record no totals from now on."""
+        self._score_with(totals=no_totals())
+
+    @property
+    def totals(self) -> Any:
+        """The ``RunTotals``. The ages' running totals may lag: see ``current_totals``."""
+        return self.scoring.totals
+
+    def current_totals(self) -> Any:
+        """Bring the ages' running totals up to date, and return the ``RunTotals``."""
+        catch_up_all(self.stepper.args, self.totals, self.state.rows)
+        return self.totals
 
     def allow_forcing(self) -> Forcing:
         """Count the outcomes of the discrete draws from now on. Return what can also force them."""
@@ -151,20 +173,34 @@ class SystemSimulator(Batch[memory.SystemLanes]):
 
     def step(self, actions: Any, mode: int = ACT) -> StepRecord:
         self.last_actions[...] = actions
-        observations = self.new_observations()
-        results = np.zeros(self.table_shape)
-        before = self.ages(self.scenario.watched_ages) if self.totals else None
-        ended = memory.step_lanes(
-            self.stepper.args, self.state, self.last_actions, observations, results, mode
-        )
-        if ended == INVALID:
+        record = self._run(self.new_observations(), mode)
+        if record.ended == INVALID:
             raise self.bad_action(actions)
-        if ended < 0:
-            failed = kernels.START if ended == memory.FAULTY_START else kernels.STEP
-            raise self.stepper.fault(failed)
-        if self.totals and mode == ACT:
-            after = self.ages(self.scenario.watched_ages)
-            enter_step(self.totals, self.counter(state.CHECKPOINTS_PASSED), before, after, results)
+        return record
+
+    def run(self, decider: CompiledPolicy, steps: int, checkpoint: int = 2**62) -> StepRecord:
+        """Take up to so many steps in each lane, in one compiled loop with a policy.
+
+        A lane stops once its episode has ended, or it has passed the checkpoint of this number.
+        The record has the sums over those steps, and no observations.
+        """
+        if self.scoring.deciding is not decider.deciding:
+            self._score_with(deciding=decider.deciding)
+        self.scoring.limits[:] = steps, checkpoint
+        record = self._run(np.empty((0, 0), np.float32), memory.DECIDE)
+        if record.ended == memory.FAULTY_POLICY:
+            raise decider.explain(int(self.stepper.args.rules["fault"][0]))
+        return record
+
+    def _run(self, observations: np.ndarray, mode: int) -> StepRecord:
+        args, results = self.stepper.args, np.zeros(self.table_shape)
+        ended = memory.step_lanes(
+            args, self.state, self._packed.address, self.last_actions, observations, results, mode
+        )
+        if ended < 0 and ended in (memory.FAULTY_START, memory.FAULTY_STEP):
+            raise self.stepper.fault(
+                kernels.START if ended == memory.FAULTY_START else kernels.STEP
+            )
         return StepRecord(observations, results, ended, self.shapes)
 
     @property

@@ -1,4 +1,4 @@
-"""The classes with which users define systems: ``System``, ``Mission``, ``SharedChannel`` and ``Rule``."""
+"""The classes with which users define systems: ``System``, ``Mission`` and ``SharedChannel``."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +14,7 @@ from aoi_gym.scenario.problem import Blueprint
 from aoi_gym.systems.arguments import remember
 from aoi_gym.systems.fields import Field, Tally
 from aoi_gym.systems.parameters import numbers
+from aoi_gym.systems.policies.declaring import DeclaredRule, list_declared
 
 MOST_SOURCES = 2000
 
@@ -25,9 +26,10 @@ class System(Blueprint):
 
     - ``start(self, state, chance)`` changes the first state of each episode.
     - ``action_masks(self, state)`` returns a boolean for each action: whether it is allowed now.
-    - ``rules(self)`` returns policies by name, each a function of the features or a ``Rule``.
-    - ``priorities(self)`` does the same for a source of a ``SharedChannel``. Each function gives
-      the source's priority, and the highest above 0 send.
+    - Methods marked ``@policy`` are its baselines. For a source of a ``SharedChannel``, mark them ``@priority``.
+    - ``rules(self)`` returns further policies by name, each a ``Rule`` or a function of a batch of features.
+    - ``priorities(self)`` does the same for a source. Each function gives its priority, and the highest
+      above 0 send.
     - ``lower_bound(self)`` returns a cost that no policy can beat.
     - ``draw(self, axes, times, states)`` adds a panel to pictures.
     - ``agents``, a number, makes that many agents act at once.
@@ -35,6 +37,10 @@ class System(Blueprint):
     """
 
     # Those are not defined here, since a dataclass would take them for its fields' defaults.
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        list_declared(cls, System)
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         system, has_arguments = super().__new__(cls), bool(arguments or keywords)
@@ -161,25 +167,13 @@ class SharedChannel(System):
         own: list[dict] = [getattr(source, "priorities", dict)() for source in self.sources]
 
         names = (name for name in own[0] if all(name in each for each in own))
-        return {name: ByPriority([each[name] for each in own], self.channels) for name in names}
+        return {name: self._by_priority([each[name] for each in own]) for name in names}
+
+    def _by_priority(self, priorities: list[Any]) -> Any:
+        pairs = zip(priorities, self.sources, strict=True)
+        if all(isinstance(each, DeclaredRule) and each.system is source for each, source in pairs):
+            return DeclaredRule(self, [each.functions[0] for each in priorities], self.sources)
+        return ByPriority(priorities, self.channels)
 
     def _members(self) -> Sequence[System]:
         return self.sources
-
-
-class Rule:
-    """One of a system's own heuristics, whose numbers are tuned for each system by a short search.
-
-    Args:
-        function: from the features of a batch of observations, and the numbers by name, to the
-            actions. If it has an argument ``rng``, that is a NumPy generator.
-        candidates: for each of its numbers, the values to try. The search starts at the first.
-    """
-
-    def __init__(self, function: Callable[..., Any], **candidates: Sequence[Any]) -> None:
-        if not callable(function):
-            raise InputError(f"a rule must be a function of the features, not {function!r:.60}")
-        self.function = function
-        self.candidates = {name: list(values) for name, values in candidates.items()}
-        for name in (name for name, values in self.candidates.items() if not values):
-            raise InputError(f"a rule's {name} has no candidates; list the values to try")

@@ -60,7 +60,11 @@ class VirtualQueues(NamedTuple):
 
 
 class Policy:
-    """A rule that sees only observations and the scenario's parameters. Subclasses write ``act``."""
+    """A rule that sees only observations and the scenario's parameters. Subclasses write ``act``.
+
+    A class may also have ``_compiled``, which gives its form for a ``System``'s compiled loop. That is not
+    inherited, since a subclass may act in another way.
+    """
 
     needs: ClassVar[tuple[str, ...]] = ()
     """What it needs of a scenario, from those that scenarios have in ``offers``."""

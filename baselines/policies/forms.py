@@ -8,13 +8,13 @@ from aoi_gym._support.step_budget import aside, note_use_of_model
 from aoi_gym.errors import unknown
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.scoring.tuning.coordinate_search import rough_pilot
 from baselines.policies import solved
 from baselines.policies.base import Policy
 from baselines.policies.constraints.virtual_queues import needs_holding, within_limits
 from baselines.policies.heuristics import cycles, deadlines, index, priority, randomized, waiting
-from baselines.policies.heuristics.own_rules import OwnRule
+from baselines.policies.heuristics.own_rules import own_policy
 from baselines.policies.lookahead import Lookahead
-from baselines.policies.tuning.coordinate_search import rough_pilot
 
 _FORMS: dict[str, tuple[type[Policy], ...]] = {
     "sr": (randomized.StationaryRandomized,),
@@ -85,7 +85,7 @@ class Catalog:
         """Return what makes a baseline from the scenario. Raise an ``InputError`` if it does not suit."""
         scenario = load_scenario(scenario)
         if name in scenario.own_rules:
-            return partial(OwnRule, name=name)
+            return partial(own_policy, name=name)
         if name not in self.forms:
             raise unknown("policy", name, [*scenario.own_rules, *self.forms])
         if why := self.form(name, scenario).why_not(scenario):
@@ -102,7 +102,7 @@ class Catalog:
         with aside():  # some are tuned by simulation
             policy = Lookahead(scenario, effort) if maker is Lookahead else maker(scenario)
             # Outside ``evaluate``, a system's own rule is held to its limits only if a pilot run breaks one.
-            is_tried = isinstance(policy, OwnRule) and needs_holding(policy)
+            is_tried = name in scenario.own_rules and needs_holding(policy)
             return within_limits(policy, not is_tried or rough_pilot(policy).breaks_limit)
 
 

@@ -16,6 +16,7 @@ from aoi_gym.planning.learning import Values, learn, planner_with
 from aoi_gym.planning.planner import Planner
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from baselines.policies.base import Policy
 
 USUAL_WORK = 1e5
@@ -109,6 +110,10 @@ class Lookahead(Policy):
         sizes = np.abs(self.scenario.tallies.values).clip(1e-9)
         scales = prices + 0.05 * typical_score(self.scenario) / sizes / sizes.size
         return np.maximum(prices + scales * self.queues.amounts / self.credit, 0)
+
+    def _compiled(self) -> CompiledPolicy | None:
+        self.planner.choosing.prices[:] = self.values.prices
+        return self.planner.compiled if self.scenario.is_compiled else None
 
     def act(self, seen: Any) -> np.ndarray:
         values, key = self.planner.stepping.values_of(seen), int(self.rng.integers(2**62))

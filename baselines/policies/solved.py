@@ -9,6 +9,7 @@ from aoi_gym.oracle.exact.table_policy import AT_START
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from baselines.policies.base import Policy, remembered
 
 
@@ -38,6 +39,9 @@ class Whittle(Policy):
     def likely_obstacle(cls, scenario: Problem) -> str:
         sources = oracle_for(scenario).sources
         return sources.likely_obstacle() if sources else ""
+
+    def _compiled(self) -> CompiledPolicy | None:
+        return self.advantages.compiled()  # type: ignore[attr-defined]
 
     def act(self, seen: Any) -> np.ndarray:
         queues = self.queues.amounts / self.credit if self.queues else None
@@ -72,6 +76,9 @@ class Optimal(Policy):
         exact = oracle_for(scenario).exact
         why_not = exact.likely_obstacle() if exact else ""
         return why_not and f"not solved exactly, as {why_not}"
+
+    def _compiled(self) -> CompiledPolicy | None:
+        return self.decide.compiled()
 
     def act(self, seen: Any) -> np.ndarray:
         return self.decide(seen, self.rng)

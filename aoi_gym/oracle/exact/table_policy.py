@@ -10,12 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._jit.compiler import inlined
+from aoi_gym.engine.randomness import uniform
 from aoi_gym.oracle.mdp.finding import Arrays
 from aoi_gym.oracle.mdp.process import Process
 from aoi_gym.oracle.mdp.randomising import drawn
 from aoi_gym.oracle.statespace.enumeration import all_actions
-from aoi_gym.oracle.statespace.finder import StateFinder
+from aoi_gym.oracle.statespace.finder import StateFinder, number_of
 from aoi_gym.overrides import Override, report
+from aoi_gym.systems.policies.simple import columns_shown
+from aoi_gym.systems.runtime.decisions import UNABLE, CompiledPolicy
+from aoi_gym.systems.runtime.kernels import FINE, value_of
 from aoi_gym.systems.scenario import SystemScenario
 
 LOST_SHARE = 0.3
@@ -55,6 +60,27 @@ def successor_arrays(scenario: SystemScenario, arrays: Arrays, process: Process)
     }
 
 
+@inlined
+def _by_table(table: Any, deciding: Any) -> int:
+    """Act as ``TablePolicy`` does in a state that its table has."""
+    (search, policy, probabilities, far, choices), key = table, deciding.stream[0].key
+    if (state := number_of(search, deciding.seen, 0)) < 0:
+        return UNABLE
+    number, is_lost = policy[state], False
+    if len(probabilities):
+        left, deciding.stream[0].used = uniform(key, 0), True
+        for action in range(probabilities.shape[1]):
+            number = action if left >= 0 and probabilities[state, action] > 0 else number
+            left -= probabilities[state, action]
+    for column in range(far.size):
+        is_lost |= value_of(search[0], deciding.seen, column) > far[column]
+    if is_lost and uniform(key, 1) < LOST_SHARE:
+        number = policy[int(uniform(key, 2) * policy.size)]
+    for component in range(deciding.answers.size):
+        deciding.answers[component] = choices[number, component]
+    return FINE
+
+
 class TablePolicy:
     """Looks up each state's action in the optimum's arrays. A state that they lack gets the nearest one's.
 
@@ -67,6 +93,22 @@ class TablePolicy:
         self.scenario, self.arrays, self.finder = scenario, arrays, _finder(scenario, arrays)
         self.choices = all_actions(scenario).reshape(-1, *scenario.actions.shape)
         self.has_memory, self.last_pairs = "successors" in arrays, np.zeros(0, int)
+
+    def compiled(self) -> CompiledPolicy | None:
+        """Return the form that the compiled loop calls, unless the policy must follow the exact state."""
+        if self.has_memory:
+            return None
+        arrays, scenario = self.arrays, self.scenario
+        shares = arrays.get("probabilities", np.zeros((0, 1)))
+        shares = shares / shares.sum(axis=1, keepdims=True)
+        far = np.broadcast_to(arrays["far"], scenario.columns.size)
+        reals = shares, far, self.choices.reshape(len(self.choices), -1)
+        table = (
+            np.array(arrays["policy"], int),
+            *(np.array(each, float, order="C") for each in reals),
+        )
+        made = CompiledPolicy(scenario.actions, [columns_shown(scenario)])
+        return made.running(_by_table, (self.finder.search(), *table))
 
     @cached_property
     def _neighbours(self) -> tuple[Any, np.ndarray]:

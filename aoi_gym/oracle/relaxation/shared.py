@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._jit.compiler import inlined
 from aoi_gym._support.cache import Memo
 from aoi_gym._support.time_budget import TimeBudget
 from aoi_gym.errors import InputError
@@ -17,10 +18,14 @@ from aoi_gym.oracle.relaxation.constrained import PriceLadder, changes_of, relax
 from aoi_gym.oracle.relaxation.dual import TOLERANCE, Relaxation, highest_bound
 from aoi_gym.oracle.relaxation.single_source import SingleSource
 from aoi_gym.oracle.relaxation.system_indices import index_table
-from aoi_gym.oracle.statespace.finder import StateFinder
+from aoi_gym.oracle.statespace.finder import StateFinder, number_of
 from aoi_gym.oracle.statespace.truncation import TruncatedProcess, first_levels
 from aoi_gym.overrides import Override, report
+from aoi_gym.systems.policies.simple import columns_shown
+from aoi_gym.systems.policies.views import may_send
 from aoi_gym.systems.runtime.compiled_system import some_of
+from aoi_gym.systems.runtime.decisions import PRIORITIES, UNABLE, CompiledPolicy
+from aoi_gym.systems.runtime.kernels import FINE, value_of
 from aoi_gym.systems.scenario import SystemScenario
 
 MOST_BYTES = 6e7
@@ -153,6 +158,21 @@ def soft_levels(lone: list[SystemSource], finder: StateFinder) -> np.ndarray:
     return np.where(matters, finder.levels, np.inf)
 
 
+@inlined
+def _by_advantage(tables: Any, deciding: Any) -> int:
+    """Give each source the priority that ``SharedAdvantages`` does, if its table has the source's state."""
+    (search, advantages, soft), row = tables, deciding.seen
+    for source in range(deciding.answers.size):
+        if (state := number_of(search, row, source)) < 0:
+            return UNABLE
+        first, width, beyond = search[3][source, 0], search[3][source, 1], 1.0
+        for column in range(first, first + width):
+            if (value := value_of(search[0], row, column)) > soft[column]:
+                beyond = max(beyond, value / soft[column])
+        deciding.answers[source] = advantages[state] * beyond**2
+    return FINE
+
+
 class SharedAdvantages:
     """The ``AttemptAdvantages`` of a ``SharedChannel``, by the values of the relaxed bound."""
 
@@ -167,6 +187,14 @@ class SharedAdvantages:
         # A state that no search found is far out, where sending is the safe choice.
         self.table = np.append(advantages, advantages[advantages < 1e30].max(initial=1))
         self.soft_levels = soft_levels(lone, self.index)
+
+    def compiled(self) -> CompiledPolicy:
+        """Return the policy that serves the greatest advantages above 0, as the compiled loop calls it."""
+        scenario = self.scenario
+        made = CompiledPolicy(
+            scenario.actions, [columns_shown(scenario)], PRIORITIES, may_send(scenario)
+        )
+        return made.running(_by_advantage, (self.index.search(), self.table, self.soft_levels))
 
     @cached_property
     def ladder(self) -> PriceLadder:

@@ -47,26 +47,29 @@ def slot_of(slots: np.ndarray, keys: np.ndarray, key: np.ndarray) -> Any:
     return slot
 
 
+@inlined
+def _slot_of_part(search: Any, row: np.ndarray, part: int) -> Any:
+    args, slots, keys, parts, levels, key = search
+    for place in range(key.size):
+        key[place] = 0
+    truncate_into(args, row, levels, parts[part, 0], key[: parts[part, 1]])
+    key[key.size - 1] = parts[part, 2]
+    return slot_of(slots, keys, key)
+
+
+@inlined
+def number_of(search: Any, row: np.ndarray, part: int) -> int:
+    """Return the number of the state of one part of a row, or −1, given a finder's ``search``."""
+    return search[1][_slot_of_part(search, row, part)] - 1
+
+
 @steady_kernel
-def _look_up(
-    args: Any,
-    slots: np.ndarray,
-    keys: np.ndarray,
-    parts: np.ndarray,
-    levels: np.ndarray,
-    rows: np.ndarray,
-    key: np.ndarray,
-    found: np.ndarray,
-    entered: int,
-) -> None:
+def _look_up(search: Any, rows: np.ndarray, found: np.ndarray, entered: int) -> None:
     """Find each part of each row. Or, if ``entered`` is not −1, enter them from that place on."""
+    _, slots, keys, parts, _, key = search
     for k in range(len(rows)):
         for part in range(len(parts)):
-            for place in range(key.size):
-                key[place] = 0
-            truncate_into(args, rows[k], levels, parts[part, 0], key[: parts[part, 1]])
-            key[key.size - 1] = parts[part, 2]
-            slot = slot_of(slots, keys, key)
+            slot = _slot_of_part(search, rows[k], part)
             if entered >= 0:
                 slots[slot] = entered + k + 1
                 for place in range(key.size):
@@ -113,8 +116,19 @@ class StateFinder:
     ) -> np.ndarray:
         found, key = np.empty((len(rows), len(parts)), np.int64), np.empty_like(self.keys[0])
         rows = np.array(rows, order="C")
-        _look_up(args, self.slots, self.keys, parts, levels, rows, key, found, entered)
+        _look_up((args, self.slots, self.keys, parts, levels, key), rows, found, entered)
         return found
+
+    def search(self) -> tuple:
+        """Return what compiled code needs for ``number_of``, with new scratch space."""
+        return (
+            self.args,
+            self.slots,
+            self.keys,
+            self.parts,
+            self.levels,
+            np.empty_like(self.keys[0]),
+        )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return (K, parts) the number of each part's state once it is truncated, or −1 if there is none."""

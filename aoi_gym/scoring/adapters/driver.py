@@ -9,17 +9,22 @@ from typing import Any, TypeVar
 import numpy as np
 from gymnasium import spaces
 
+from aoi_gym._support.identity import package_of
+from aoi_gym._support.step_budget import RUNNING, spend
 from aoi_gym.actions import Actions
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError
-from aoi_gym.overrides import OverrideCounts, counted_in
+from aoi_gym.overrides import Override, OverrideCounts, counted_in
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.agents import AgentsAsLanes, seating
 from aoi_gym.scoring.adapters.changed import in_units_of
 from aoi_gym.scoring.adapters.functions import CheckedFunction, WrongBatches, as_array
 from aoi_gym.scoring.adapters.wrapped import WrappedLanes
+from aoi_gym.systems.policies.bound import BoundPolicy
+from aoi_gym.systems.runtime.decisions import CompiledPolicy, NeedsPredict
 
 Result = TypeVar("Result")
+LONGEST_STRIDE = 512
 
 
 def owner_of(policy: Any) -> Any:
@@ -164,6 +169,10 @@ class Driver:
     """Steps an environment under a policy, which sees the lanes through its ``wrappers``.
 
     Where a system has agents, each is shown as a lane of its own, unless the policy is ``central``.
+
+    Attributes:
+        compiled: the policy in the form that runs in one loop with a ``System``'s step, if it has one.
+        taken: how many steps each lane took in the last ``advance``.
     """
 
     def __init__(
@@ -189,6 +198,30 @@ class Driver:
             _Seat(each, self.lanes, slice(number, None, count), shown, deterministic, is_changed)
             for number, each in enumerate(policies)
         ]
+        self.may_compile = (
+            self.simulator.runs_policies and count == 1 and not (wrappers or made_for)
+        )
+        self.compiled: CompiledPolicy | None = None
+        self.taken: Any = 0
+        self.bound = [
+            each._bound
+            for each in policies
+            if isinstance(getattr(each, "_bound", None), BoundPolicy)
+        ]
+        self.counts_masks = self.simulator.runs_policies and env.scenario.has_masks
+        self.counts_masks &= any(not each.gives_priority for each in self.bound)
+
+    def _compile(self) -> CompiledPolicy | None:
+        """Return the policy's compiled form: only if its own class has one, and nothing replaces its methods."""
+        policy = self.seats[0].policy
+        make = vars(type(policy)).get("_compiled") if self.may_compile else None
+        if not make or package_of(type(policy)) not in ("aoi_gym", "baselines"):
+            return None
+        if compiled := None if {"act", "predict"} & vars(policy).keys() else make(policy):
+            compiled.deciding.settings["key"] = np.random.default_rng([self.seed, 2]).integers(
+                2**62
+            )
+        return compiled
 
     def drive(self, run: Callable[[], Result]) -> Result:
         """Seed the policies and return ``run()``, starting again if one turns out to mishandle batches."""
@@ -196,7 +229,7 @@ class Driver:
             for number, seat in enumerate(self.seats):
                 if hasattr(seat.policy, "reseed"):  # each agent has draws of its own
                     seat.policy.reseed(self.seed * len(self.seats) + number)
-            self.overrides = OverrideCounts()
+            self.overrides, self.compiled = OverrideCounts(), self._compile()
             try:
                 with _seeded_torch(self.seed), counted_in(self.overrides):
                     return run()
@@ -219,7 +252,58 @@ class Driver:
         self.actions = actions[0]
         self.observations, ended = self.lanes.step(self.actions)
         self._note_starts(ended)
+        self._count_masks()
         return ended
+
+    def advance(self, steps: int = 1, checkpoint: int = 2**62) -> np.ndarray:
+        """Take so many decisions in each lane, as fast as can be. Return which lanes' episodes have ended.
+
+        Under a ``compiled`` policy a lane stops at the end of its episode, or once it has passed the
+        checkpoint of this number. No observations are made, and ``lanes`` gets the sums over the steps.
+        """
+        if not self.compiled:
+            ended, self.taken = np.zeros(self.simulator.lanes, bool), steps
+            for _ in range(steps):
+                ended |= self.step()
+            return ended
+        simulator: Any = self.simulator
+        try:
+            record = simulator.run(self.compiled, steps, checkpoint)
+        except NeedsPredict:
+            self.may_compile = False
+            raise WrongBatches from None
+        self.taken, self.lanes.outcome = simulator.scoring.taken, (record.rewards, record.durations)
+        self.lanes.info = record.quantities()
+        if RUNNING:
+            spend(int(self.taken.sum()))
+        self._count_masks()
+        return np.logical_or(*record.endings())
+
+    def stride(self, steps: int) -> int:
+        """Return how many steps a run that has taken so many should ask of ``advance`` at once.
+
+        Between strides it looks at the clock and reports its progress. Longer ones are faster.
+        """
+        is_fast = (
+            self.compiled and self.compiled.is_compiled and self.simulator.scenario.is_compiled
+        )
+        return min(max(32, steps // 2), LONGEST_STRIDE) if is_fast else 8
+
+    def _count_masks(self) -> None:
+        if self.counts_masks:
+            scoring = self.simulator.scoring  # type: ignore[attr-defined]
+            self.overrides.add(Override.FORBIDDEN, scoring.overruled, scoring.taken)
+
+    def plain_observations(self) -> np.ndarray:
+        """Return the lanes' observations, without any wrappers."""
+        return self.simulator.observe() if self.compiled else self.lanes.plain
+
+    def recheck(self) -> None:
+        """Cross-check each decorated policy in the lanes' states. If one differs, the run begins again."""
+        if self.bound and not self.simulator.ended.any():
+            observations = self.plain_observations()
+            if not all([each.check(observations, 24) for each in self.bound[:16]]):
+                raise WrongBatches
 
     def answer(self, plain: np.ndarray, starting: Any) -> np.ndarray:
         """Return a single policy's actions for unwrapped observations, without stepping the lanes."""

@@ -110,9 +110,12 @@ class Estimator:
         """Give some lanes of a new episode overdispersed starts, and return each lane's kind of start."""
         raise NotImplementedError
 
-    def step(self, driver: Any) -> None:
-        """Take one step in every lane, and note whatever ``blind_spots`` needs of it."""
-        driver.step()
+    def advance(self, driver: Any, steps: int, checkpoint: int) -> int:
+        """Take so many steps in every lane, and note whatever ``blind_spots`` needs of them.
+
+        A lane may stop once it has passed the checkpoint of this number. Returns the mean steps taken.
+        """
+        raise NotImplementedError
 
     def read(
         self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray

@@ -90,9 +90,11 @@ class BuiltInEstimator(Estimator):
             return starts
         return np.zeros_like(starts)
 
-    def step(self, driver: Any) -> None:
-        driver.step()
-        self.named += self.simulator.times_named()
+    def advance(self, driver: Any, steps: int, checkpoint: int) -> int:
+        for _ in range(steps):
+            driver.step()
+            self.named += self.simulator.times_named()
+        return steps
 
     def read(
         self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray

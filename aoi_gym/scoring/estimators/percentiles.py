@@ -176,7 +176,7 @@ def _run_on(driver: Driver, duration: float, most_steps: int, counts: AgePercent
         before, ages = simulator.clocks.copy(), simulator.details(None)["age"]
         if np.all(before >= end):
             return True
-        driver.step()
+        driver.advance()
         since, until = (np.clip(now, begin, end) - before for now in (before, simulator.clocks))
         counts.add(ages + since[:, None], ages + until[:, None])
     return False

@@ -1,5 +1,6 @@
 """The estimator for user-defined systems, whose traps and rare events must be found by simulation."""
 
+import math
 import time
 from typing import Any
 
@@ -95,8 +96,7 @@ class SystemEstimator(Estimator):
     def probe(self, stage: Stage, seed: int) -> None:
         """Force the rare events, then restore the accumulators' record of anomalies and largest amounts."""
         totals = self.simulator.totals
-        arrays = (totals.anomalies, totals.largest) if totals else ()
-        notes = [(array, array.copy()) for array in arrays]
+        notes = [(array, array.copy()) for array in (totals.anomalies, totals.largest)]
         self.findings = probe(stage, self.forcing, seed)
         self.fault, self.remark = self.findings.fault, self.findings.remark
         for array, before in notes:
@@ -119,7 +119,7 @@ class SystemEstimator(Estimator):
         self, driver: Any, checkpoints: np.ndarray, deadline: Any, seed: list[int]
     ) -> np.ndarray:
         simulator, (first_seed, number) = self.simulator, seed
-        simulator.totals = None
+        simulator.drop_accumulators()
         self.forcing.count_anew()
         driver.reset(None if number else first_seed)
         starts = self.scatter(driver, np.random.default_rng([*seed, 7]))
@@ -155,7 +155,7 @@ class SystemEstimator(Estimator):
             if time.monotonic() > self.stop_at:
                 return
             spent = simulator.episode_costs.copy()
-            driver.step()
+            driver.advance()
             simulator.state.biases[np.abs(simulator.episode_costs - spent) > too_dear] = 0
         lanes = np.flatnonzero(starts == ONE_ACTION)
         rows, actions = simulator.state.rows[lanes], scenario.actions.sample(rng, lanes.size)
@@ -169,17 +169,24 @@ class SystemEstimator(Estimator):
                 break
         simulator.state.rows[lanes] = rows
 
-    def step(self, driver: Any) -> None:
+    def advance(self, driver: Any, steps: int, checkpoint: int) -> int:
         """Step every lane and, now and then, note the regret of the actions in those that began as usual."""
-        self.steps += 1
-        # A look-up costs as much as several steps, so after the first 300 it is made in ever fewer.
-        if self.regrets is None or self.rng.random() > max(0.15, 300 / self.steps):
-            return driver.step()
-        rows = self.simulator.state.rows[self.own_lanes]
-        driver.step()
-        *found, is_beyond = self.regrets(rows, self.simulator.last_actions[self.own_lanes])
-        self.regret_sums += np.array(found) * float(self.steps) ** 2  # which forgets the start
-        self.has_passed_levels |= is_beyond
+        if self.regrets is None:
+            driver.advance(steps, checkpoint)
+            return math.ceil(np.mean(driver.taken))
+        # A look-up costs as much as many steps, so after the first 300 it is made in ever fewer.
+        numbers, last = self.steps + np.arange(1, steps + 1), self.steps + steps
+        for number in numbers[self.rng.random(steps) <= np.maximum(0.05, 300 / numbers)].tolist():
+            if number > self.steps + 1:
+                driver.advance(number - self.steps - 1)
+            rows, self.steps = self.simulator.state.rows[self.own_lanes], number
+            driver.advance()
+            *found, is_beyond = self.regrets(rows, self.simulator.last_actions[self.own_lanes])
+            self.regret_sums += np.array(found) * float(number) ** 2  # which forgets the start
+            self.has_passed_levels |= is_beyond
+        driver.advance(last - self.steps)
+        self.steps = last
+        return steps
 
     def read(
         self, simulator: Any, checkpoints: np.ndarray, lengths: np.ndarray, means: np.ndarray

@@ -193,15 +193,16 @@ class LongRunStage:
     def _segment(self) -> Sums:
         """Run one segment, and return each lane's sums over it."""
         simulator: Any = self.driver.simulator
-        totals = simulator.totals
+        totals = simulator.current_totals()
         began = totals.running[:, 0].copy()
         # After a huge effect, a difference of totals would be all rounding.
         totals.running[:, 1] = totals.tallied[:] = totals.totals[:] = 0
-        for _ in range(self.steps):
+        stride = self.driver.stride(self.steps)
+        for step in range(0, self.steps, stride):
             if time.monotonic() > self.stop_at:
                 raise GivenUp(OUT_OF_TIME)
-            self.driver.step()
-        now, costs = totals.running.T.copy()
+            self.driver.advance(min(stride, self.steps - step))
+        now, costs, _ = simulator.current_totals().running.T.copy()
         entries = totals.totals[:, : len(simulator.scenario)].copy()
         return sums_of(now - began, costs, totals.tallied.copy(), entries)
 

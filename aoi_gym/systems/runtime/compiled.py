@@ -3,18 +3,13 @@
 So the kernels are compiled once for all systems, and a new system compiles little but its own code.
 """
 
-import inspect
-import re
 import sys
-import threading
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.extending import overload
 
-from aoi_gym._jit import structs
 from aoi_gym._jit.compiled_state import (
     StateType,
     UnknownField,
@@ -22,23 +17,17 @@ from aoi_gym._jit.compiled_state import (
     hold_ages,
     state_opener,
 )
-from aoi_gym._jit.compiler import Translator, address_of_copy, overloaded
-from aoi_gym._jit.powers import has_powers
-from aoi_gym._jit.python_semantics import PassFailed, RealPowers, WholePowers
+from aoi_gym._jit.compiler import Translator, overloaded
 from aoi_gym._support.cache import PACKAGE, code_digest
-from aoi_gym._support.text import say_once
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.scenario import Law
-from aoi_gym.systems import chance as draws
-from aoi_gym.systems.member import MASKS, RUN, Member, place_of
+from aoi_gym.systems.member import MASKS, RUN, Member
 from aoi_gym.systems.runtime.compiled_chance import chance_reader
-from aoi_gym.systems.runtime.kernels import FINE, RAISED, START, STEP
+from aoi_gym.systems.runtime.compiling import Parameters, compile_once, place_in, slowness_notice
+from aoi_gym.systems.runtime.kernels import START, STEP
+from aoi_gym.systems.runtime.reach import place_of
 
-_SIGNATURE = numba.intp(numba.intp, *[numba.types.voidptr] * 5)
-_CHECKED = {"boundscheck": True, "error_model": "python"}
-_entry_points: dict[str, int] = {}
-"""The address of each entry point that has been tried, by its digest; 0 if it did not compile."""
-_lock = threading.Lock()
+_reported: set[str] = set()
+"""The digests of the code that has been said not to compile."""
 
 # Placeholders, which each system's own functions and constants replace when it is compiled.
 read_self: Any = None
@@ -67,14 +56,6 @@ def _run(mode: int, block: Any, row: Any, action: Any, stream: Any, out: Any) ->
         numba.carray(out, OVER + 1, np.float64)[OVER] = 1.0 if is_over(system, state) else 0.0
     write_masks(system, state)
     close_state(state)
-
-
-def _entry_point(mode: int, block: Any, row: Any, action: Any, stream: Any, out: Any) -> int:
-    try:
-        _run(mode, block, row, action, stream, out)
-    except Exception:  # the step is then run again as plain Python, which can say where and why
-        return RAISED
-    return FINE
 
 
 def _no_start(_system: Any, _state: Any, _chance: Any) -> None:
@@ -128,63 +109,23 @@ class CompiledMember:
 
     def __init__(self, member: Member, code: str) -> None:
         """Compile the member, unless its code has been already. ``code`` is a digest of its class."""
-        self.member = member
-        self.tables: list[np.ndarray] = []
-        self.values: dict[str, np.ndarray] = {}
-        self.constants: dict[str, Any] = {}
-        self.methods: dict[str, Any] = {}
-        for name, value in member.reach[1].items():
-            self._sort(name, value)
-        self.block = structs.block_of(self.values)
-        self.kinds = {name: structs.type_of(value) for name, value in self.values.items()}
+        self.member, self.parameters = member, Parameters(member, member.reach.attributes)
+        self.block, kinds = self.parameters.block, str(self.parameters.kinds)
         self.state_type = StateType(member.record, member.tally_record, member.ceilings)
         shape = self.state_type.name, member.actions.shape, member.actions.dtype.str, member.agents
         ours = code_digest(PACKAGE)
-        identity = member.digest_of([ours, code, shape, str(self.kinds), self.constants])[:20]
-        self.identity = identity
-        with _lock:
-            if identity not in _entry_points:
-                _entry_points[identity] = self._compile_or_report()
-        self.address = _entry_points[identity]
+        self.identity = member.digest_of([ours, code, shape, kinds, self.parameters.constants])[:20]
+        outcome = compile_once(self.identity, member.reach, self._build)
+        self.address = outcome if isinstance(outcome, int) else 0
+        if isinstance(outcome, Exception):
+            self._report(outcome)
 
-    def _sort(self, name: str, value: Any) -> None:
-        """File an attribute of ``self`` as a method, a value in the block, or a constant."""
-        is_list = isinstance(value, list | tuple) and len(value) > 0
-        if self.member.method(name):
-            self.methods[name] = value
-        elif isinstance(value, Law):
-            self.values[name] = draws.pack_laws([value], self.tables).reshape(())
-        elif is_list and all(isinstance(item, Law) for item in value):
-            self.values[name] = draws.pack_laws(value, self.tables)
-        elif is_list and {int, float} >= set(map(type, value)):
-            self.values[name] = np.array(value, float)
-        elif isinstance(value, int | float | complex | np.ndarray):
-            # Any other kind, such as a whole number beyond 64 bits, leaves it to plain Python.
-            if (array := np.asarray(value)).dtype.kind in "bifc":
-                self.values[name] = array
-        else:
-            self.constants[name] = value
-
-    def _compile_or_report(self) -> int:
-        uses_powers = any(map(has_powers, self.member.reach[0]))
-        for pipeline in [RealPowers, WholePowers] if uses_powers else [RealPowers]:
-            try:
-                return self._compile(pipeline)
-            except Exception as error:  # Numba has many kinds, and plain Python may well cope
-                failure = error
-        self._report(failure)
-        return 0
-
-    def _compile(self, pipeline: type[RealPowers]) -> int:
-        label = f"_{self.identity}_{pipeline.__name__}"
-        options = _CHECKED | {"pipeline_class": pipeline}
-        member, translator = self.member, Translator(label, **options)
-        constants = {name: translator.translate(v, []) for name, v in self.constants.items()}
-        methods = {name: translator.copy(method) for name, method in self.methods.items()}
+    def _build(self, translator: Translator) -> Any:
+        member = self.member
         step, start, masks = map(member.method, RUN)
-        run = translator.copy(
+        return translator.copy(
             _run,
-            read_self=structs.define(f"Self{label}", self.kinds, constants, methods, options),
+            read_self=self.parameters.reader(translator),
             read_chance=chance_reader(),
             read_action=_action_reader(member.actions.shape, member.actions.dtype),
             step=step,
@@ -195,31 +136,18 @@ class CompiledMember:
             AGENTS=member.agents,
             OVER=member.is_mission * (member.outcome_size - 1),
         )
-        entry_point = translator.copy(_entry_point, _run=None)
-        without_wrappers = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        entry_point.__globals__["_run"] = without_wrappers(run)
-        return address_of_copy(entry_point, _SIGNATURE)
 
     def _report(self, error: Exception) -> None:
         """Refuse a misspelt field. For anything else, say once that the system will be slow."""
-        member, message = self.member, re.sub(r"\x1b\[\d*m", "", str(error))
+        member, reach = self.member, self.member.reach
         fields = [name for name in (*member.fields, *member.tallies) if name != MASKS]
-        if isinstance(error, UnknownField) and (place := member.place_of_attribute(error.args[0])):
+        if isinstance(error, UnknownField) and (place := reach.place_of_attribute(error.args[0])):
             raise InputError(f"{member.title} ({place}): {unknown('field', error.args[0], fields)}")
-        if isinstance(error, PassFailed):
-            say_once(
-                f"{member.title} runs as plain Python, many times slower, since aoi-gym's own compiler "
-                f"pass failed under Numba {numba.__version__} ({message}). Your code is not at fault, "
-                "and its results are the same. Please report this."
+        if self.identity not in _reported:
+            _reported.add(self.identity)
+            whole_step = f"the step at {place_of(member.method('step').__code__, None)}"
+            place, remedy = (
+                place_in(error, reach) or whole_step,
+                "Set compiled = False in the class",
             )
-            return
-        files = {Path(inspect.getfile(function)).name for function in member.reach[0]}
-        places = re.findall(r'([^\s"(/\\]+)(?:", line | \()(\d+)', message)
-        places = [f"{file}, line {line}" for file, line in places if file in files]
-        whole_step = place_of(member.method("step").__code__, None)
-        place = places[0] if places else f"the step at {whole_step}"
-        print(
-            f"{member.title} runs as plain Python, many times slower, since Numba cannot "
-            f"compile {place}. Set compiled = False in the class to hide this notice.",
-            file=sys.stderr,
-        )
+            print(slowness_notice(member.title, error, place, remedy), file=sys.stderr)

@@ -118,7 +118,7 @@ class CompiledSystem:
         _, codes = self._prepared
         by_code: dict[str, list[CompiledMember]] = {}
         for member in self.distinct_members:
-            member.check_randomness()
+            member.reach.check_randomness(member.title)
             if getattr(member.system, "compiled", True):
                 compiled = CompiledMember(member, codes[type(member.system)])
                 if compiled.address:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
-from aoi_gym._jit.intrinsics import call_member, choose
+from aoi_gym._jit.intrinsics import BLOCK, call_member, choose
+from aoi_gym._jit.rows import copy_block, leaves_ranges
 from aoi_gym.engine.randomness import bits
 
 STEP, START, MASK = range(3)
@@ -55,7 +56,8 @@ class KernelArguments(NamedTuple):
     components: np.ndarray  # COMPONENT for each number that the members are given
     stream: np.ndarray  # (1,) RANDOM_STREAM
     chosen: np.ndarray  # the action, as the members are given it
-    before: np.ndarray  # (W,) the row, as it was before the step
+    before: np.ndarray  # the row as it was before the step, padded to whole blocks
+    ranges: np.ndarray  # the columns' ranges, as ``leaves_ranges`` takes them
     outcome: np.ndarray  # a member's cost and duration, any agents' own costs, and its tallies
     tallies: np.ndarray  # (Q,) TALLY
 
@@ -114,15 +116,18 @@ def _choose(args: Any, row: np.ndarray, action: np.ndarray) -> None:
 @inlined
 def _check_outcome(args: Any) -> int:
     rules, cost, duration = args.rules[0], args.outcome[0], args.outcome[1]
-    rules.value = duration
-    if not 0 <= duration < np.inf:
-        return BAD_DURATION
-    if rules.joined and duration != 1:
-        return NOT_ONE
-    if rules.whole_durations and duration != np.floor(duration):
-        return NOT_WHOLE
-    rules.value = cost
-    return FINE if math.isfinite(cost) else BAD_COST
+    fault = FINE
+    if not (duration == 1 or 0 <= duration < np.inf):
+        fault = BAD_DURATION
+    elif duration != 1 and rules.joined:
+        fault = NOT_ONE
+    elif duration != np.floor(duration) and rules.whole_durations:
+        fault = NOT_WHOLE
+    elif not math.isfinite(cost):
+        fault = BAD_COST
+    if fault:
+        rules.value = cost if fault == BAD_COST else duration
+    return fault
 
 
 @inlined
@@ -137,21 +142,22 @@ def _take_tallies(args: Any, member: Any) -> int:
 
 
 @inlined
-def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
-    """Run every member on a row, with the random stream as it is set. Return the cost and duration.
+def _find_out_of_range(args: Any, row: np.ndarray) -> None:
+    """Record in ``rules`` the first column that is out of its range, with its member and its value."""
+    rules = args.rules[0]
+    for column in range(row.size - 1, -1, -1):
+        value, allowed = value_of(args, row, column), args.columns[column]
+        if not allowed.low <= value <= allowed.high:
+            rules.column, rules.value = column, value
+    for number in range(args.members.size):
+        if args.members[number].column <= rules.column:
+            rules.member = number
 
-    On a fault, ``rules`` says which and where, and the row is left as it was.
-    """
-    rules, stream, total = args.rules[0], args.stream[0], 0.0
-    for column in range(row.size):
-        word = args.before[column] = row[column]
-        row[column] = args.columns[column].start if mode == START else word
-    rules.overruled = rules.is_over = False
-    if mode == STEP and not rules.joined:
-        _choose(args, row, action)
-    elif mode == STEP and _choose_senders(args, row, action) < 0:
-        rules.fault, rules.member = CROWDED, 0
-        return 0.0, 0.0
+
+@inlined
+def _run_members(args: Any, mode: int, row: np.ndarray) -> tuple[int, float]:
+    """Run each member's code in turn, until one has a fault. Return the fault and their total cost."""
+    stream, total = args.stream[0], 0.0
     stream.depth, stream.probability = 0, 1.0
     for number in range(args.members.size):
         member, stream.position = args.members[number], number << 40  # each has its own draws
@@ -164,22 +170,47 @@ def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[
         )
         fault = call_member(member.entry_point, mode, places)
         if mode == STEP and not fault:
-            fault = max(_check_outcome(args), _take_tallies(args, member))
-            total += args.outcome[0]
-        elif mode == START and not fault:
+            fault, total = _check_outcome(args), total + args.outcome[0]
+        if member.tallies and mode != MASK and not fault:
             fault = _take_tallies(args, member)
-        for column in range(np.uint64(member.column), np.uint64(member.column + member.width)):
-            value, allowed = value_of(args, row, column), args.columns[column]
-            if not (allowed.low <= value <= allowed.high or fault):
-                fault, rules.column, rules.value = OUT_OF_RANGE, column, value
-                break
-        rules.fault, rules.member = fault, number
         if fault:
-            for column in range(row.size):
-                row[column] = args.before[column]
-            return 0.0, 0.0
+            args.rules[0].member = number
+            return fault, 0.0
+    return FINE, total
+
+
+@inlined
+def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[float, float]:
+    """Run every member on a row, with the random stream as it is set. Return the cost and duration.
+
+    On a fault, ``rules`` says which and where, and the row is left as it was.
+    """
+    rules = args.rules[0]
+    for first in range(0, row.size, BLOCK):
+        copy_block(first, row, args.before)
+    for column in range(row.size if mode == START else 0):
+        row[column] = args.columns[column].start
+    rules.overruled = rules.is_over = False
+    if mode == STEP and not rules.joined:
+        _choose(args, row, action)
+    elif mode == STEP and _choose_senders(args, row, action) < 0:
+        rules.fault, rules.member = CROWDED, 0
+        return 0.0, 0.0
+    (fault, total), is_outside = _run_members(args, mode, row), False
+    for first in range(0, row.size, BLOCK):
+        is_outside |= leaves_ranges(first, row, args.ranges)
+    if is_outside and not fault:
+        fault = OUT_OF_RANGE
+        _find_out_of_range(args, row)
+    rules.fault = fault
+    if fault:
+        for column in range(row.size):
+            row[column] = args.before[column]
+        return 0.0, 0.0
     rules.is_over = (mode == STEP) & (rules.ending > 0) & (args.outcome[rules.ending] != 0)
-    return total / args.members.size, args.outcome[1] if mode == STEP else 0.0
+    if rules.joined:
+        total /= args.members.size
+    return total, args.outcome[1] if mode == STEP else 0.0
 
 
 @steady_kernel

@@ -13,31 +13,52 @@ from aoi_gym._jit.powers import PythonsPowers
 from aoi_gym._support.cache import PACKAGE
 from aoi_gym.errors import InputError
 from aoi_gym.systems.chance import Chance
-from aoi_gym.systems.lists import with_arrays
 from aoi_gym.systems.member import MASKS, Member
 from aoi_gym.systems.runtime.kernels import FINE, RAISED, START, STEP
 from aoi_gym.systems.runtime.plain_state import FieldError, PlainState
+from aoi_gym.systems.runtime.reach import Reach, foreign_randomness
 
 ENTRY_POINT = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 5)
 """Its arguments are a mode, and the addresses of the parameters, row, action, random stream and outcome."""
 
 
-def _read_only(member: Member) -> Any:
-    """Return a read-only copy of a member's system, with the parameters that compiled code would see."""
-
-    def refuse(_self: Any, name: str, _value: Any) -> None:
-        raise AttributeError(f"self.{name} is shared by all lanes; keep what changes in the state")
-
-    twin, kind = with_arrays(member.system), type(member.system)
-    vars(twin).update(vars(with_arrays(member.twin)))  # state() may have set more
-    frozen = type(kind.__name__, (kind,), {"__setattr__": refuse, "__slots__": ()})
-    object.__setattr__(twin, "__class__", frozen)
-    return twin
-
-
-def _global_generators() -> Any:
+def global_generators() -> Any:
+    """Return a sample of the states of NumPy's and Python's global generators, which any draw changes."""
     _, words, position, *_ = np.random.get_state()  # noqa: NPY002
     return words[0], position, random.getstate()[1][::312]
+
+
+def explain(
+    error: BaseException, title: str, reach: Reach, usual_place: str, read_only: str
+) -> BaseException:
+    """Return an error from a user's code as one line that begins with the place in that code.
+
+    Args:
+        usual_place: is given for an error that was found once the code had returned.
+        read_only: what to say if the code wrote to a read-only array.
+    """
+    is_stop = not isinstance(error, Exception) or type(error).__name__ == "BdbQuit"
+    if is_stop or isinstance(error, InputError):
+        return error
+    own_files = {function.__code__.co_filename for function in reach.functions}
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if frame.filename in own_files] or frames
+    theirs = [f for f in theirs if not Path(f.filename).is_relative_to(PACKAGE)] or theirs
+    frame, what = theirs[-1], f"{type(error).__name__}: {error}"
+    if isinstance(error, FieldError):
+        what = str(error)
+    elif "read-only" in what:
+        what = read_only
+    elif "negative integer powers" in what:
+        what += " Write the base as a float, as in 2.0 ** -age"
+    place = f"({Path(frame.filename).name}, line {frame.lineno})"
+    if frame.filename not in own_files:
+        place = f"({usual_place})"
+    elif frame.line:
+        place += f" in `{frame.line}`"
+    explained = InputError(f"{title} {place}: {what}")
+    explained.__cause__ = error
+    return explained
 
 
 class PlainMember:
@@ -48,7 +69,7 @@ class PlainMember:
 
     def __init__(self, member: Member, stream: np.ndarray, is_brief: bool = False) -> None:
         """Wrap a member. One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
-        self.member, self.system = member, _read_only(member)
+        self.member, self.system = member, member.read_only()
         self.chance = Chance(stream, is_brief)
         # This many first calls are watched for draws that do not come from chance; later, only a few.
         self.watched_calls = 0 if is_brief else 200
@@ -62,7 +83,7 @@ class PlainMember:
         self.state = PlainState(homes)
         self.places = [array.ctypes.data for array in (self.memory, self.action, self.outcome)]
         self.error: BaseException | None = None
-        self.calls, self.powers = 0, PythonsPowers(member.reach[0])
+        self.calls, self.powers = 0, PythonsPowers(member.reach.functions)
         self.entry_point = ENTRY_POINT(self._enter)
         self.address = ctypes.cast(self.entry_point, ctypes.c_void_p).value
 
@@ -97,14 +118,14 @@ class PlainMember:
         self.calls += 1
         # Reading the code finds most foreign draws. This finds those inside libraries.
         is_watched = self.calls < self.watched_calls or self.calls % 101 == 0
-        before = _global_generators() if is_watched else None
+        before = global_generators() if is_watched else None
         if mode == STEP:
             action = self.action.copy() if self.action.ndim else self.action.item()
             self._take_outcome(system.step(self.state, action, self.chance))
         elif mode == START and member.method("start"):
             system.start(self.state, self.chance)
-        if before and before != _global_generators():
-            raise member.foreign_randomness(member.step_place)
+        if before and before != global_generators():
+            raise foreign_randomness(member.title, member.step_place)
         self.state._hold(member.ceilings)
         if member.is_mission and mode == STEP:
             self._take_ending(system.is_over(self.state))
@@ -145,25 +166,8 @@ class PlainMember:
         """Clear the last error, and return it as one line that begins with the place in the user's code."""
         error, self.error = self.error, None
         assert error is not None
-        is_stop = not isinstance(error, Exception) or type(error).__name__ == "BdbQuit"
-        if is_stop or isinstance(error, InputError):
-            return error
-        own_files = {function.__code__.co_filename for function in self.member.reach[0]}
-        frames = traceback.extract_tb(error.__traceback__)
-        theirs = [frame for frame in frames if frame.filename in own_files] or frames
-        theirs = [f for f in theirs if not Path(f.filename).is_relative_to(PACKAGE)] or theirs
-        frame, what = theirs[-1], f"{type(error).__name__}: {error}"
-        if isinstance(error, FieldError):
-            what = str(error)
-        elif "read-only" in what:
-            what = "a parameter is shared by all lanes; keep what changes in the state"
-        elif "negative integer powers" in what:
-            what += " Write the base as a float, as in 2.0 ** -age"
-        place = f"({Path(frame.filename).name}, line {frame.lineno})"
-        if frame.filename not in own_files:  # it was found once the step had returned
-            place = f"({self.member.step_place})"
-        elif frame.line:
-            place += f" in `{frame.line}`"
-        explained = InputError(f"{self.member.title} {place}: {what}")
-        explained.__cause__ = error
-        return explained
+        member, read_only = (
+            self.member,
+            "a parameter is shared by all lanes; keep what changes in the state",
+        )
+        return explain(error, member.title, member.reach, member.step_place, read_only)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._jit.rows import padded, sort_keys
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.chance import RANDOM_STREAM
@@ -61,10 +62,17 @@ class Stepper:
             components,
             stream,
             chosen=np.zeros(components.size, np.int64),
-            before=np.zeros(system.columns.size, np.int64),
+            before=padded(np.zeros(system.columns.size)),
+            ranges=self._ranges(),
             outcome=np.full(max(member.outcome_size for member in members), np.nan),
             tallies=tallies,
         )
+
+    def _ranges(self) -> np.ndarray:
+        columns = self.system.columns
+        low = np.where(columns["low"] == 0, -0.0, columns["low"])  # which sorts below 0.0
+        ends = sort_keys(self.system.rows(np.array([low, columns["high"]])), columns["real"])
+        return padded([*ends, columns["real"] * np.iinfo(np.int64).max])
 
     def _components(self) -> np.ndarray:
         parts = []

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_gym.gallery import Drone
-from aoi_gym.systems import Age, Count, Mission, Real, Rule
+from aoi_gym.systems import Age, Count, Mission, Real, policy
 
 SENSORS, SLOTS = 6, 100
 
@@ -65,13 +65,14 @@ class Tour(Mission):
             state.age[action] = 1
         return cost / SENSORS, slots
 
-    def rules(self) -> dict:
-        def max_weight(seen: Any, of_age: float, of_slots: float) -> np.ndarray:
-            savings = seen.weight * seen.success * seen.age**of_age
-            return (savings / seen.slots**of_slots).argmax(axis=-1)
-
-        candidates: dict = {"of_age": (2, 1, 1.5, 2.5, 3), "of_slots": (2, 1, 1.5, 3, 4)}
-        return {"max-weight": Rule(max_weight, **candidates)}
+    @policy(of_age=(2, 1, 1.5, 2.5, 3), of_slots=(2, 1, 1.5, 3, 4))
+    def max_weight(self, seen: Any, of_age: float, of_slots: float) -> int:
+        best, most = 0, -1.0
+        for sensor in range(SENSORS):
+            saving = seen.weight[sensor] * seen.success[sensor] * seen.age[sensor] ** of_age
+            if saving / seen.slots[sensor] ** of_slots > most:
+                best, most = sensor, saving / seen.slots[sensor] ** of_slots
+        return best
 
 
 def _sensors(seed: int, shape: tuple[int, ...], side: int) -> tuple[np.ndarray, ...]:

@@ -8,11 +8,13 @@ from aoi_gym import Scenario
 from aoi_gym._support.cache import Memo
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
+from aoi_gym.scoring.tuning.coordinate_search import SEED
+from aoi_gym.scoring.tuning.pilot_runs import run_pilot
 from aoi_gym.systems import AgeCosts
+from aoi_gym.systems.policies import simple
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from baselines.policies.base import CODE, Policy, remembered
 from baselines.policies.constraints.virtual_queues import within_limits
-from baselines.policies.tuning.coordinate_search import SEED
-from baselines.policies.tuning.pilot_runs import run_pilot
 
 POPULATION, PARENTS = 192, 24
 ANNEALINGS, STEPS_OF_ANNEALING = 8, 12_000
@@ -38,6 +40,9 @@ class InTurn(Policy):
         super().__init__(scenario)
         self.pattern, self.retries = np.arange(self.wait), False
         self.last_places = np.zeros(0, int)
+
+    def _compiled(self) -> CompiledPolicy | None:
+        return simple.in_patterns(self.scenario, [self.pattern], [self.retries], [0])
 
     def predict(
         self,
@@ -74,6 +79,13 @@ class _SideBySide:
         self.retries = np.repeat([retries for _, retries in plans], repeats)
         self.first_places = np.tile(np.arange(repeats), len(plans)) % self.lengths
         self.first_places *= not scenario.is_mission  # there the start matters
+        self.plans = plans
+
+    def _compiled(self) -> CompiledPolicy | None:
+        patterns, retries = zip(*self.plans, strict=True)
+        return simple.in_patterns(
+            self.scenario, [*patterns], retries, self.firsts + self.first_places
+        )
 
     def predict(self, observations: np.ndarray, state: Any = None, **_: Any) -> tuple[Any, Any]:
         places = self.first_places
@@ -186,6 +198,7 @@ class Cycle(InTurn):
 
     needs = (Trait.SOURCE_ACTIONS, Trait.SLOTS)
     usual_sources = 16
+    _compiled = InTurn._compiled
 
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)

@@ -9,7 +9,7 @@ from aoi_gym.scenario import Penalty, ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.systems import AgeCosts
 from baselines.policies.base import Policy
-from baselines.policies.tuning.coordinate_search import tuned
+from baselines.policies.tuning.under_limits import tuned
 
 _NO_DEADLINES = "without a deadline for every source"
 

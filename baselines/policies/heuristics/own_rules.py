@@ -10,16 +10,19 @@ import numpy as np
 
 from aoi_gym import InputError
 from aoi_gym._support.importing import describe_failure
+from aoi_gym.scoring.adapters.declared import check_and_tune
 from aoi_gym.scoring.adapters.functions import CheckedFunction, WrongBatches
 from aoi_gym.systems.lists import needs_lists
+from aoi_gym.systems.policies.declaring import DeclaredRule, Rule
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from aoi_gym.systems.scenario import SystemScenario
-from aoi_gym.systems.system import ByPriority, Rule
+from aoi_gym.systems.system import ByPriority
 from baselines.policies.base import Policy
-from baselines.policies.tuning.coordinate_search import tuned
+from baselines.policies.tuning.under_limits import tuned
 
 
 class OwnRule(Policy):
-    """A policy that the system's ``rules`` names. With agents, each of them follows it."""
+    """A batched rule that the system's ``rules`` names. With agents, each of them follows it."""
 
     scenario: SystemScenario
 
@@ -100,3 +103,55 @@ class OwnRule(Policy):
             answers = self._ask(batch) if self.takes_batches else list(map(self._ask, batch))
         answers = np.reshape(answers, (len(batch), *self.actions.shape))
         return answers.astype(np.int64) if answers.dtype == bool else answers
+
+
+class OwnPolicy(Policy):
+    """A method that the system marks ``@policy``, or that each of its sources marks ``@priority``."""
+
+    scenario: SystemScenario
+
+    def __init__(self, scenario: SystemScenario, name: str) -> None:
+        super().__init__(scenario)
+        self.name, self.rule = name, scenario.own_rules[name]
+        self._bound = scenario.bind(self.rule.functions)  # type: ignore[attr-defined]
+        check_and_tune(self._bound, lambda: tuned(self, name, self.rule.candidates))
+
+    @property
+    def numbers(self) -> dict[str, Any]:
+        """The values of its tuned arguments."""
+        return self._bound.numbers
+
+    @numbers.setter
+    def numbers(self, numbers: dict[str, Any]) -> None:
+        self._bound.numbers = numbers
+
+    @property
+    def most_lanes(self) -> float:
+        return self._bound.most_lanes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "rule"}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        self.rule = self.scenario.own_rules[self.name]
+
+    def _compiled(self) -> CompiledPolicy | None:
+        return self._bound._compiled()
+
+    def act(self, seen: Any) -> np.ndarray:
+        if not self._bound.gives_priority:
+            return self._bound.actions(seen._observation, self.rng)
+        priorities = self._bound.answers(seen._observation, self.rng)
+        return self.best(priorities, self.ready(seen) & (priorities > 0))
+
+
+def own_policy(scenario: SystemScenario, name: str) -> Policy:
+    """Make the baseline of a name in the system's ``rules``.
+
+    A decorated method that it has borrowed from another system keeps that one's parameters, and so is run
+    as a batched rule.
+    """
+    rule = scenario.own_rules[name]
+    is_own = isinstance(rule, DeclaredRule) and rule.system is scenario.twin
+    return OwnPolicy(scenario, name) if is_own else OwnRule(scenario, name)

@@ -7,6 +7,8 @@ import numpy as np
 from aoi_gym import Marking, Scenario
 from aoi_gym.observations import Features
 from aoi_gym.scenario.problem import Problem, Trait
+from aoi_gym.systems.policies import simple
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from baselines.policies.base import CONTINUOUS, PACKETS, BuiltInPolicy, Policy
 
 
@@ -28,6 +30,9 @@ class OldestFirst(Policy):
     def obstacle(cls, scenario: Problem) -> str:
         is_seen = scenario.policy_view.fresh_ages is not None
         return "" if is_seen else "without one age that can be seen for each source"
+
+    def _compiled(self) -> CompiledPolicy | None:
+        return simple.oldest_first(self.scenario)
 
     def act(self, seen: Any) -> np.ndarray:
         return self.best(self.scenario.policy_view.ages(seen), self.ready(seen))

@@ -9,6 +9,8 @@ from aoi_gym.observations import Features
 from aoi_gym.oracle import optimal_rates
 from aoi_gym.oracle.renewal.closed_forms import marked_ages
 from aoi_gym.scenario.problem import Trait
+from aoi_gym.systems.policies import simple
+from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from baselines.policies.base import CONTINUOUS, PACKETS, PlainPolicy, Policy
 
 
@@ -82,6 +84,9 @@ class RandomizedSlots(PlainPolicy):
 
 class Random(Policy):
     """A floor: every useful action is equally likely."""
+
+    def _compiled(self) -> CompiledPolicy | None:
+        return simple.at_random(self.scenario)
 
     def act(self, seen: Any) -> np.ndarray:
         view = self.scenario.policy_view

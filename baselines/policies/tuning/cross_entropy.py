@@ -6,9 +6,9 @@ import numpy as np
 
 from aoi_gym import Scenario
 from aoi_gym.envs.vector import AoIVectorEnv
+from aoi_gym.scoring.tuning.pilot_runs import run_pilot
 from baselines.policies.base import Policy
 from baselines.policies.constraints.virtual_queues import within_limits
-from baselines.policies.tuning.pilot_runs import run_pilot
 
 POPULATION, ELITE, GENERATIONS = 64, 12, 5
 WORK = 2e6

@@ -14,6 +14,9 @@ from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.estimators.intervals import half_width
 from aoi_gym.scoring.kinds import estimator_for
 
+STRETCHES = 36
+"""A compiled policy runs in so many stretches, within each of which all steps have the same weight."""
+
 
 def _weight(step: int, steps: int) -> float:
     """Return a step's weight: 0 for the first sixth, then a taper, so that no part of a period dominates."""
@@ -55,6 +58,7 @@ def run_pilot(
         scenario,
         horizon=horizon or scenario.round_up(1e9 * scenario.pace),
         marking=getattr(policy, "marking", None),
+        max_wait=getattr(policy, "max_wait", None),
         random_start=horizon is not None,
     )
     driver, running = Driver(policy, env, (), seeds[0]), np.ones(env.num_envs, bool)
@@ -65,12 +69,13 @@ def run_pilot(
             estimator_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
         cost, time = np.zeros((2, env.num_envs))
         tallies, amounts = scenario.tallies, np.zeros((env.num_envs, scenario.tallies.size))
-        for step in range(steps):
-            ended = driver.step()
+        stride = max(1, steps // STRETCHES) if driver.compiled else 1
+        for step in range(0, steps, stride):
+            ended = driver.advance(stride)
             rewards, durations = (
                 part[:: max(1, len(part) // cost.size)] for part in driver.lanes.outcome
             )
-            weights = running if is_episode else _weight(step, steps)
+            weights = running if is_episode else _weight(step + stride // 2, steps)
             cost, time = cost - weights * rewards, time + weights * durations
             if tallies.limits:
                 amounts += (weights * tallies.in_rows(driver.lanes.info, env.num_envs).T).T

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -9,15 +10,15 @@ import numpy as np
 
 from aoi_gym._support.cache import Memo
 from aoi_gym.scoring.budget import plan
-from baselines.policies.base import CODE
-from baselines.policies.constraints.virtual_queues import needs_holding, within_limits
-from baselines.policies.tuning.pilot_runs import PilotScore, run_pilot
+from aoi_gym.scoring.tuning.pilot_runs import PilotScore, run_pilot
+from aoi_gym.systems.policies.declaring import Candidates
 
 SEED = 2**41
 """Far from any seed that a policy is scored on."""
 MOST_TOGETHER = 24
 """With more combinations than this, the numbers are tuned one at a time."""
-Candidates = dict[str, list[Any]]
+PilotCost = Callable[[Any, float], Any]
+"""From a policy and the length of a pilot run, in usual lengths, to a value of which the least is best."""
 
 
 def rough_pilot(policy: Any, length: float = 1) -> PilotScore:
@@ -30,14 +31,6 @@ def rough_pilot(policy: Any, length: float = 1) -> PilotScore:
         lanes = int(np.clip(lanes * steps / policy.scenario.episode_length.steps, lanes, 4096))
     seeds = list(range(SEED, SEED + lanes))
     return run_pilot(policy, policy.scenario, seeds, 1, steps, far_starts=True)
-
-
-def pilot_cost(policy: Any, length: float = 1) -> float:
-    """Return a rough cost of the policy, run as in a score: unconstrained, unless it breaks a limit."""
-    pilot = rough_pilot(policy, length)
-    if pilot.breaks_limit and needs_holding(policy):
-        pilot = rough_pilot(within_limits(policy), length)
-    return float(pilot.costs[0])
 
 
 def _numbers(candidates: Candidates, places: Any) -> dict[str, Any]:
@@ -54,11 +47,11 @@ def _beside(values: list[Any], place: int) -> list[int]:
     return order[max(0, order.index(place) - 1) : order.index(place) + 2]
 
 
-def _search(policy: Any, candidates: Candidates) -> list[int]:
+def _search(policy: Any, candidates: Candidates, pilot_cost: PilotCost) -> list[int]:
     """Return the place of the best candidate for each number."""
     sizes, costs = [len(values) for values in candidates.values()], {}
 
-    def cost(places: tuple[int, ...], length: float = 1) -> float:
+    def cost(places: tuple[int, ...], length: float = 1) -> Any:
         if (places, length) not in costs:
             policy.numbers = _numbers(candidates, places)
             costs[places, length] = pilot_cost(policy, length)
@@ -84,9 +77,8 @@ def _search(policy: Any, candidates: Candidates) -> list[int]:
     return list(best)
 
 
-def tuned(policy: Any, name: str, candidates: Candidates) -> dict[str, Any]:
-    """Return the best ``numbers`` for a policy. The search takes seconds, so its result is cached on disk."""
+def tuned(policy: Any, candidates: Candidates, pilot_cost: PilotCost, memo: Memo) -> dict[str, Any]:
+    """Return the best ``numbers`` for a policy. The search may take seconds, so ``memo`` keeps its result."""
     if math.prod(map(len, candidates.values())) == 1:
         return _numbers(candidates, [0] * len(candidates))
-    memo = Memo("rules", [policy.scenario.fingerprint, name], CODE)
-    return _numbers(candidates, memo.answer(lambda: _search(policy, candidates)))
+    return _numbers(candidates, memo.answer(lambda: _search(policy, candidates, pilot_cost)))

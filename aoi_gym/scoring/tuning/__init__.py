@@ -1,0 +1,1 @@
+"""Tuning a policy's numbers by short simulations."""

@@ -1,0 +1,1 @@
+"""Policies that are written for one state, like a step: how they are declared, compiled and checked."""

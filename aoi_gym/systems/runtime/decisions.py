@@ -1,0 +1,252 @@
+"""Call a policy from compiled code, so that one loop can decide, step and keep the accumulators.
+
+A policy has one *part*, or one for each agent or source. Each is an entry point, like a member's, which is
+given what it may see of a row and writes its *answers*. Those are the action itself, or the sources to
+serve, or a priority for each source.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from aoi_gym._jit.compiler import address_of, inlined, steady_kernel
+from aoi_gym._jit.intrinsics import BLOCK, call_member
+from aoi_gym._jit.rows import copy_block, padded
+from aoi_gym._jit.structs import Packed, tuple_reader
+from aoi_gym.actions import Actions
+from aoi_gym.engine.randomness import bits
+from aoi_gym.systems.chance import RANDOM_STREAM
+from aoi_gym.systems.runtime.kernels import FINE
+
+ACTION, SOURCES, PRIORITIES = range(3)
+"""What the answers are."""
+BAD_ANSWER, UNABLE = 10, 11
+"""Faults beside those of a step: an impossible answer, and a state that only ``predict`` can handle."""
+ALWAYS = -1
+"""In place of a column: the number 1, as for an action that no mask can forbid."""
+PART = np.dtype([(name, "i8") for name in ("entry_point", "block", "first", "count", "answer")])
+"""A part's code and parameters; which ``shown`` columns are its own; and its first answer's place."""
+SHOWN = np.dtype([("column", "i8"), ("real", "i8")])
+DECIDING = np.dtype(
+    [
+        ("answers", "i8"),  # ACTION, SOURCES or PRIORITIES
+        ("is_whole", "i8"),  # whether the action has whole numbers
+        ("is_binary", "i8"),  # whether it has a 0 or a 1 for each source
+        ("least", "f8"),  # a source is served only if its priority is above this
+        ("is_prefix", "i8"),  # whether each part sees just the row's first words, none of them real
+        ("key", "u8"),  # of the policy's own random stream
+        ("memory", "i8"),  # what a policy keeps from one decision to the next, in the lane at hand
+        ("part", "i8"),  # the one that had a fault
+    ]
+)
+
+
+class PolicyArguments(NamedTuple):
+    """The settings and the scratch space of the kernels that call a policy."""
+
+    settings: np.ndarray  # (1,) DECIDING
+    parts: np.ndarray  # (P,) PART
+    shown: np.ndarray  # SHOWN: the columns that the parts see, one part after another
+    ranges: np.ndarray  # (2, components) the least and the greatest action
+    may_send: np.ndarray  # (N,) the column of each source's mask
+    first_memories: np.ndarray  # at the start of an episode, for the lanes in turn
+    stream: np.ndarray  # (1,) RANDOM_STREAM
+    seen: np.ndarray  # what the part at hand sees
+    answers: np.ndarray
+    action: np.ndarray  # (components,)
+
+
+@inlined
+def _show(deciding: Any, part: Any, row: np.ndarray) -> None:
+    """Copy a part's columns to ``seen``, rounded to 32 bits as they are in an observation."""
+    needs_rounding = not deciding.settings[0].is_prefix
+    for first in range(0, 0 if needs_rounding else part.count, BLOCK):
+        needs_rounding |= copy_block(first, row, deciding.seen)
+    for place in range(np.uint64(part.count if needs_rounding else 0)):
+        shown = deciding.shown[np.uint64(part.first) + place]
+        word = row[np.uint64(shown.column)] if shown.column != ALWAYS else 1
+        if shown.real:
+            word = np.float64(np.float32(np.int64(word).view(np.float64))).view(np.int64)
+        elif word >> 24:
+            word = np.int64(np.float32(word))
+        deciding.seen[place] = word
+
+
+@inlined
+def ask(deciding: Any, row: np.ndarray, key: Any) -> int:
+    """Have each part write its answers for a row, with draws from the stream ``key``. Return the fault."""
+    settings, stream, answers = deciding.settings[0], deciding.stream[0], deciding.answers
+    stream.key = key
+    for number in range(deciding.parts.size):
+        part, stream.position, settings.part = deciding.parts[number], number << 40, number
+        _show(deciding, part, row)
+        places = (
+            part.block,
+            np.int64(deciding.seen.ctypes.data),
+            np.int64(answers.ctypes.data) + 8 * part.answer,
+            np.int64(deciding.stream.ctypes.data),
+            0,
+        )
+        fault = call_member(part.entry_point, number, places)
+        is_last = number + 1 == deciding.parts.size
+        end = answers.size if is_last else deciding.parts[number + 1].answer
+        for place in range(np.uint64(part.answer), np.uint64(end)):
+            answer, is_valid = answers[place], answers[place] == answers[place]
+            if settings.answers == ACTION:
+                is_valid = deciding.ranges[0, place] <= answer <= deciding.ranges[1, place]
+                is_valid &= (answer == np.floor(answer)) | (settings.is_whole == 0)
+                deciding.action[place] = answer
+            if not (is_valid or fault):
+                fault = BAD_ANSWER
+        if fault:
+            return fault
+    return FINE
+
+
+@inlined
+def _take_highest(deciding: Any, row: np.ndarray) -> int:
+    """Return the source of the highest priority that may send, or N for none. It is not taken again."""
+    priorities, best, top = deciding.answers, deciding.answers.size, deciding.settings[0].least
+    for source in range(priorities.size):
+        mask = deciding.may_send[source]
+        wins = (priorities[source] > top) & (mask == ALWAYS or row[mask] != 0)
+        best, top = source if wins else best, priorities[source] if wins else top
+    if best < priorities.size:
+        priorities[best] = -np.inf
+    return best
+
+
+@inlined
+def decide(deciding: Any, row: np.ndarray, key: Any) -> int:
+    """Set ``action`` for a row, and return the fault. Sources are served as by ``PolicyView.serving``."""
+    settings, action, fault = deciding.settings[0], deciding.action, ask(deciding, row, key)
+    if fault or settings.answers == ACTION:
+        return fault
+    for channel in range(1 if settings.is_binary else action.size):
+        if settings.answers == SOURCES:
+            source = int(deciding.answers[channel])
+        else:
+            source = _take_highest(deciding, row)
+        for place in range(action.size if settings.is_binary else 0):
+            action[place] = deciding.ranges[0, place] + (place == source)
+        if not settings.is_binary:
+            named = deciding.ranges[0, channel] + source
+            action[channel] = named if named <= deciding.ranges[1, channel] else named - source
+    return FINE
+
+
+@steady_kernel
+def _ask_each(deciding: Any, rows: np.ndarray, key: int, out: np.ndarray) -> int:
+    for k in range(len(rows)):
+        fault = ask(deciding, rows[k], bits(key, k))
+        if fault:
+            return fault
+        for place in range(out.shape[1]):
+            out[k, place] = deciding.answers[place]
+    return FINE
+
+
+class NeedsPredict(Exception):
+    """A policy met a state that its compiled form cannot handle, so the run must begin again."""
+
+
+class CompiledPolicy:
+    """A policy as kernels call it. It has scratch space, so two threads must not share one.
+
+    Attributes:
+        explain: from a fault to the exception to raise for it.
+        kept: whatever owns the code and the memory that the parts point to.
+    """
+
+    def __init__(
+        self,
+        actions: Actions,
+        shown: Sequence[np.ndarray],
+        answers: int = ACTION,
+        may_send: Any = (),
+        least: float = 0.0,
+        first_memories: Any = (0,),
+    ) -> None:
+        """Lay out the parts, which still need their code: see ``connect``.
+
+        Args:
+            shown: for each part, the ``SHOWN`` records of what it sees.
+            may_send: for ``SOURCES`` or ``PRIORITIES``, the column of each source's mask, or ``ALWAYS``.
+        """
+        counts, may_send = np.array([own.size for own in shown], int), np.array(may_send, int)
+        size = may_send.size if answers == PRIORITIES else actions.size
+        is_binary = actions.shape == may_send.shape and bool(np.all(actions.options == 2))
+        size = 1 if is_binary and answers == SOURCES else size
+        parts = np.zeros(len(shown), PART)
+        parts["first"], parts["count"] = counts.cumsum() - counts, counts
+        parts["answer"] = np.arange(parts.size) * (size // max(parts.size, 1))
+        settings = np.zeros(1, DECIDING)
+        settings["answers"], settings["least"] = answers, least
+        settings["is_whole"] = actions.options is not None
+        settings["is_binary"] = is_binary
+        settings["is_prefix"] = all(
+            np.array_equal(own["column"], range(own.size)) and not own["real"].any()
+            for own in shown
+        )
+        self.deciding = PolicyArguments(
+            settings,
+            parts,
+            np.concatenate([np.zeros(0, SHOWN), *shown]),
+            actions.accepted,
+            may_send,
+            np.array(first_memories, int),
+            stream=np.zeros(1, RANDOM_STREAM),
+            seen=padded(np.zeros(counts.max(initial=1))),
+            answers=np.zeros(size),
+            action=np.zeros(actions.size),
+        )
+        self.packed = Packed(self.deciding)
+        self.explain: Callable[[int], BaseException] = lambda _fault: NeedsPredict()
+        self.kept: list[Any] = []
+        self.is_compiled = True
+
+    def connect(self, part: int, entry_point: int, block: int, owner: Any) -> None:
+        """Give a part the addresses of its code and its parameters, which ``owner`` keeps alive."""
+        self.deciding.parts["entry_point"][part] = entry_point
+        self.deciding.parts["block"][part] = block
+        self.kept.append(owner)
+
+    def running(self, function: Callable[..., int], data: tuple) -> "CompiledPolicy":
+        """Connect the only part to one of our own functions, and return this decider.
+
+        The function is called with ``data`` and the ``PolicyArguments``, and returns the fault.
+        """
+        packed = Packed((data, self.deciding))
+        self.connect(0, entry_point_of(function, packed), packed.address, packed)
+        return self
+
+    def answers(self, rows: np.ndarray, key: int) -> np.ndarray:
+        """Return the answers for each of some rows, with draws from the stream ``key``."""
+        out = np.empty((len(rows), self.deciding.answers.size))
+        if fault := _ask_each(self.deciding, np.ascontiguousarray(rows), key, out):
+            raise self.explain(fault)
+        return out
+
+
+# Placeholders, which each function and the reader of its arguments replace when it is compiled.
+own_function: Any = None
+read_arguments: Any = None
+_entry_points: dict[Any, int] = {}
+
+
+def _entry_point(_part: int, block: int, _seen: int, _answers: int, _stream: int, _: int) -> int:
+    return own_function(*read_arguments(block))
+
+
+def entry_point_of(function: Callable[..., int], arguments: Packed) -> int:
+    """Compile one of our functions for ``Packed`` arguments of these types, and return its address."""
+    if function not in _entry_points:
+        helpers = {
+            "own_function": function,
+            "read_arguments": tuple_reader(lambda: arguments.value),
+        }
+        signature = numba.intp(*[numba.intp] * 6)
+        _entry_points[function] = address_of(_entry_point, signature, function.__name__, **helpers)
+    return _entry_points[function]
