@@ -15,6 +15,9 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
+Sizes = tuple[int, ...]
+"""For each axis of an array, its size if that is compiled in, and otherwise 0."""
+
 
 def type_of(value: Any) -> Any:
     """Return the Numba type of an attribute. Arrays are read-only, since all lanes share them."""
@@ -36,7 +39,7 @@ def block_of(values: Mapping[Any, Any]) -> np.ndarray:
     return np.concatenate(words)
 
 
-def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
+def _read(context: Any, builder: Any, kind: Any, words: Any, sizes: Sizes = ()) -> tuple[Any, int]:
     """Return the value of a type that begins at ``words``, and how many words it takes."""
 
     def word(number: int) -> Any:
@@ -57,6 +60,8 @@ def _read(context: Any, builder: Any, kind: Any, words: Any) -> tuple[Any, int]:
         return context.unpack_value(builder, kind, pointer), 1 + isinstance(kind, types.Complex)
     array = context.make_array(kind)(context, builder)
     shape = [word(1 + axis) for axis in range(kind.ndim)]
+    for axis, size in enumerate(sizes):
+        shape[axis] = ir.IntType(64)(size) if size else shape[axis]
     strides = [ir.IntType(64)(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for size in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], size))
@@ -128,6 +133,7 @@ def define(
     methods: Mapping[str, Any],
     options: dict[str, Any],
     length: int | None = None,
+    sizes: Mapping[str, Sizes] | None = None,
 ) -> Any:
     """Define a new struct type, and return the compiled function that reads one from a pointer.
 
@@ -138,6 +144,7 @@ def define(
             ``of_arrays``, for calls with arrays.
         options: Numba's options for compiling the methods.
         length: what ``len`` gives for it, if anything.
+        sizes: those of some attributes. A loop over a known size needs no checks of its indices.
     """
     struct: Any = type(name, (types.Type,), {})
     instance = struct(name)
@@ -162,8 +169,9 @@ def define(
         def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             words = builder.bitcast(arguments[0], ir.IntType(64).as_pointer())
             made = context.make_helper(builder, instance)
-            for member, kind in members[:-1]:  # the last only keeps a struct from being empty
-                value, size = _read(context, builder, kind, words)
+            # The last member only keeps a struct from being empty.
+            for attribute, (member, kind) in zip(attributes, members, strict=False):
+                value, size = _read(context, builder, kind, words, (sizes or {}).get(attribute, ()))
                 setattr(made, member, value)
                 words = builder.gep(words, [ir.IntType(64)(size)])
             return made._getvalue()

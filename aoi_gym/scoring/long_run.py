@@ -75,7 +75,9 @@ class LongRunScorer:
         """Force rare events in the lanes as they are, and return a new diagnosis of the same window."""
         stop_at = time.monotonic() + self.seconds / 2 + 1  # it takes less, unless some effect lasts
         watched = ~diagnosis.neglect.found[: len(self.estimator.scenario)]
-        stage = LongRunStage(self.driver, forcing, self.steps, self.step_time, stop_at, watched)
+        stage = LongRunStage(
+            self.driver, forcing, self.steps, self.step_time, self.budget.warm_up, stop_at, watched
+        )
         self.estimator.probe(stage, self.seed)
         return self._judge(diagnosis.window, diagnosis.lanes_agree)
 

@@ -16,7 +16,7 @@ from aoi_gym.engine.randomness import uniform as uniform_at
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Law, Replay
 from aoi_gym.scenario.law import LOG_ODDS
-from aoi_gym.systems.runtime.forcing import is_forced
+from aoi_gym.systems.runtime.forcing import is_forced, is_settled
 
 MOST_DRAWS = 64
 """The most discrete draws in one step of a system that is to be solved."""
@@ -118,11 +118,15 @@ def next_script(stream: Any) -> bool:
 
 
 @inlined
+def _place(stream: Any) -> int:
+    """Return the place of the draw that was just made, by which ``forcing.py`` tells draws apart."""
+    return 2 * stream.position + stream.starting
+
+
+@inlined
 def _is_forced(stream: Any, outcome: int, probability: float) -> bool:
     """Return whether the draw that was just made must give this outcome."""
-    return is_forced(
-        stream.forcing, 2 * stream.position + stream.starting, np.int64(outcome), probability
-    )
+    return is_forced(stream.forcing, _place(stream), np.int64(outcome), probability)
 
 
 @inlined
@@ -143,7 +147,9 @@ def flip(stream: Any, p: float) -> bool:
         is_true = _next(stream, not is_certain) < (
             stream.bias if stream.bias and not is_certain else p
         )
-        for outcome in range(2 if stream.forcing else 0):
+        if not stream.forcing or is_settled(stream.forcing, _place(stream), p):
+            return is_true
+        for outcome in range(2):
             if _is_forced(stream, outcome, p if outcome else 1 - p):
                 return outcome == 1
         return is_true

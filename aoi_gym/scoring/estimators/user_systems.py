@@ -96,7 +96,7 @@ class SystemEstimator(Estimator):
     def probe(self, stage: Stage, seed: int) -> None:
         """Force the rare events, then restore the accumulators' record of anomalies and largest amounts."""
         totals = self.simulator.totals
-        notes = [(array, array.copy()) for array in (totals.anomalies, totals.largest)]
+        notes = [(each, each.copy()) for each in (totals.anomalies, totals.longest, totals.largest)]
         self.findings = probe(stage, self.forcing, seed)
         self.fault, self.remark = self.findings.fault, self.findings.remark
         for array, before in notes:

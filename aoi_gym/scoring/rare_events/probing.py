@@ -24,6 +24,8 @@ DEEPEST = 35.0
 """The −log probability of the least likely streak that is tried: about 10⁻¹⁵."""
 ENOUGH_HITS, MOST_ROUNDS = 100, 4
 """Rare outcomes are tried again, in up to so many rounds, until each kind has been forced so often."""
+LONG_SEGMENT = 256
+"""In steps. Up to this, a segment of the long run grows with the run."""
 LONGEST_EFFECT = 20_000
 """In steps. In the long run, an effect that lasts longer is taken to last for ever."""
 OUT_OF_TIME = Fault(Status.RARE_EVENT, "before its rare events had been tried", needs_time=True)
@@ -172,6 +174,7 @@ class LongRunStage:
         forcing: Forcing,
         steps: int,
         step_time: float,
+        warm_up: float,
         stop_at: float,
         watched: np.ndarray,
     ) -> None:
@@ -180,10 +183,13 @@ class LongRunStage:
         Only the ``watched`` ages must come back to normal after an event.
         """
         self.driver, self.forcing, self.watched = driver, forcing, watched
-        self.steps, self.step_time = max(24, steps // 16), step_time
-        self.stop_at, self.ordinary = stop_at, np.zeros(0)
+        self.step_time, self.stop_at, self.ordinary = step_time, stop_at, np.zeros(0)
         counts, clocks = forcing.counts, driver.simulator.clocks
         self.rates = counts.sum(axis=0) / np.where(IS_OF_START, len(counts), clocks.sum())
+        # A longer segment only adds noise, once it spans a warm-up and some opportunities of every kind.
+        rarest = self.rates[~IS_OF_START & (self.rates > 0)].min(initial=np.inf)
+        enough = max(LONG_SEGMENT, max(warm_up, 4 / rarest) / step_time)
+        self.steps = int(max(24, min(steps // 16, enough)))
         in_segment = np.ceil(self.rates * self.step_time * self.steps)
         self.reach = np.where(IS_OF_START, counts.max(axis=0), in_segment).astype(int)
 

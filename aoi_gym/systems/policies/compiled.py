@@ -73,7 +73,8 @@ class PolicyCode:
         self.function, self.owner, self.fields, self.shape = function, owner, fields, shape
         self.title, self.reach = f"the policy {function.__name__}", owner.reach_of([function])
         self.reach.check_randomness(self.title)
-        self.named = only(fields, self.reach.names)
+        self.names = self.reach.names
+        self.named = only(fields, self.names)
         self.place = place_of(function.__code__, None)
         declaration = declaration_of(function)
         self.draws = (
@@ -88,7 +89,8 @@ class PolicyCode:
     def compile(self, numbers: dict[str, Any]) -> tuple[int | Exception, Parameters]:
         """Return the entry point's address, or why it does not compile; and its parameters."""
         tuned = {_NUMBER + name: value for name, value in numbers.items()}
-        parameters = Parameters(self.owner, self.reach.attributes | tuned, self.reach.names)
+        sizes = {size for field in self.named.values() for size in field.columns.shape}
+        parameters = Parameters(self.owner, self.reach.attributes | tuned, sizes, self.names)
         system, seen_type = self.owner.system, SeenType(places_of(self.named))
         length = len(system) if isinstance(system, Sized) else None
         # A policy may be called with any names, and Numba takes no ``**``, so the call is written out.
@@ -107,7 +109,7 @@ class PolicyCode:
                 SHAPE=self.shape or (1,),
             )
 
-        form = seen_type.name, self.shape, length, source, str(parameters.kinds)
+        form = seen_type.name, self.shape, length, source, parameters.form
         identity = digest([self.digest, form, parameters.constants, parameters.methods])[:20]
         return compile_once(identity, self.reach, build), parameters
 

@@ -44,6 +44,7 @@ class RunTotals(NamedTuple):
     entries: np.ndarray  # (L, K, N, ENTRY) at each checkpoint
     costs: np.ndarray  # (L, K) at each checkpoint
     anomalies: np.ndarray  # (N, ANOMALIES) whether each was seen
+    longest: np.ndarray  # (1,) the duration of the longest step
     tallied: np.ndarray  # (L, Q) so far
     tallies: np.ndarray  # (L, K, Q) at each checkpoint
     largest: np.ndarray  # (Q,) the size of the largest amount of any step
@@ -84,6 +85,7 @@ def new_totals(
         entries=np.zeros((*checkpoints.shape, watched.size, len(ENTRY))),
         costs=np.zeros(checkpoints.shape),
         anomalies=np.zeros((watched.size, len(ANOMALIES)), bool),
+        longest=np.zeros(1),
         tallied=np.zeros((lanes, tallies)),
         tallies=np.zeros((*checkpoints.shape, tallies)),
         largest=np.zeros(tallies),
@@ -142,10 +144,10 @@ def _enter_age(run: Any, lane: int, number: Any, old: float, new: float, duratio
     held = max(grown - age.slot * is_update - age.ceiling, 0.0)
     totals[DELIVERIES] += is_update
     totals[DELAYS] += is_update * (new - age.slot) - held
-    stands = is_update & (new >= old)
-    run.anomalies[number, STOOD] |= stands
-    run.anomalies[number, STOOD_HIGH] |= stands & (new > duration * (1 + 1e-9))
-    run.anomalies[number, LEAPT] |= new > grown * (1 + 1e-9)
+    if new >= old:
+        run.anomalies[number, STOOD] |= is_update
+        run.anomalies[number, STOOD_HIGH] |= is_update & (new > duration * (1 + 1e-9))
+        run.anomalies[number, LEAPT] |= new > grown * (1 + 1e-9)
 
 
 @inlined
@@ -178,6 +180,10 @@ def enter_step(
         amount = args.tallies[entry].amount
         run.tallied[lane, entry] += amount
         run.largest[entry] = max(run.largest[entry], abs(amount))
+    if duration > run.longest[0]:
+        run.longest[0] = duration
+        for number in range(run.ages.size):
+            run.anomalies[number, LONG_STEP] |= duration > run.ages[number].slot
     time = np.int64(min(duration, 2.0**53))
     for block in range(len(run.blocks)):
         first, watched = block * BLOCK, run.blocks[block, 0]
@@ -190,10 +196,3 @@ def enter_step(
             unsteady &= unsteady - 1
     run.running[lane, NOW] += duration
     run.running[lane, SPENT] += cost
-
-
-@inlined
-def note_longest_step(run: Any, duration: float) -> None:
-    """Note the anomaly ``LONG_STEP`` for each age, given the longest of some steps."""
-    for number in range(run.ages.size):
-        run.anomalies[number, LONG_STEP] |= duration > run.ages[number].slot

@@ -109,8 +109,9 @@ class CompiledMember:
 
     def __init__(self, member: Member, code: str) -> None:
         """Compile the member, unless its code has been already. ``code`` is a digest of its class."""
-        self.member, self.parameters = member, Parameters(member, member.reach.attributes)
-        self.block, kinds = self.parameters.block, str(self.parameters.kinds)
+        sizes = {size for field in member.fields.values() for size in field.shape}
+        self.member, self.parameters = member, Parameters(member, member.reach.attributes, sizes)
+        self.block, kinds = self.parameters.block, self.parameters.form
         self.state_type = StateType(member.record, member.tally_record, member.ceilings)
         shape = self.state_type.name, member.actions.shape, member.actions.dtype.str, member.agents
         ours = code_digest(PACKAGE)

@@ -43,12 +43,25 @@ def _as_records(sources: Sequence[Any], names: Iterable[str]) -> np.ndarray:
 
 
 class Parameters:
-    """The attributes of ``self``, sorted into methods, values in a ``block``, and compiled-in constants."""
+    """The attributes of ``self``, sorted into methods, values in a ``block``, and compiled-in constants.
+
+    Attributes:
+        form: all that compiled code depends on, of the values.
+    """
 
     def __init__(
-        self, owner: Owner, attributes: dict[str, Any], of_sources: Iterable[str] = ()
+        self,
+        owner: Owner,
+        attributes: dict[str, Any],
+        sizes: set[int],
+        of_sources: Iterable[str] = (),
     ) -> None:
-        """Sort the attributes. A list of sources becomes records, with the attributes named ``of_sources``."""
+        """Sort the attributes.
+
+        Args:
+            sizes: those of the state's axes. They are compiled in anyway, and so also where a parameter has them.
+            of_sources: the attributes to keep of a list of sources, which becomes an array of records.
+        """
         self.tables: list[np.ndarray] = []
         self.values: dict[str, np.ndarray] = {}
         self.constants: dict[str, Any] = {}
@@ -73,13 +86,18 @@ class Parameters:
                 self.constants[name] = value
         self.block = structs.block_of(self.values)
         self.kinds = {name: structs.type_of(value) for name, value in self.values.items()}
+        self.sizes = {
+            name: tuple(size * (size in sizes) for size in value.shape)
+            for name, value in self.values.items()
+        }
+        self.form = str([self.kinds, self.sizes])
 
     def reader(self, translator: Translator, length: int | None = None) -> Any:
         """Return the compiled function that makes ``self`` from the address of such a block."""
         constants = {name: translator.translate(v, []) for name, v in self.constants.items()}
         methods = {name: translator.copy(method) for name, method in self.methods.items()}
         name, options = f"Self{translator.label}", translator.options
-        return structs.define(name, self.kinds, constants, methods, options, length)
+        return structs.define(name, self.kinds, constants, methods, options, length, self.sizes)
 
 
 _run: Any = None  # a placeholder for the code that is being compiled

@@ -55,7 +55,6 @@ class PolicyArguments(NamedTuple):
     stream: np.ndarray  # (1,) RANDOM_STREAM
     seen: np.ndarray  # what the part at hand sees
     answers: np.ndarray
-    action: np.ndarray  # (components,)
 
 
 @inlined
@@ -97,7 +96,6 @@ def ask(deciding: Any, row: np.ndarray, key: Any) -> int:
             if settings.answers == ACTION:
                 is_valid = deciding.ranges[0, place] <= answer <= deciding.ranges[1, place]
                 is_valid &= (answer == np.floor(answer)) | (settings.is_whole == 0)
-                deciding.action[place] = answer
             if not (is_valid or fault):
                 fault = BAD_ANSWER
         if fault:
@@ -119,9 +117,11 @@ def _take_highest(deciding: Any, row: np.ndarray) -> int:
 
 
 @inlined
-def decide(deciding: Any, row: np.ndarray, key: Any) -> int:
-    """Set ``action`` for a row, and return the fault. Sources are served as by ``PolicyView.serving``."""
-    settings, action, fault = deciding.settings[0], deciding.action, ask(deciding, row, key)
+def decide(deciding: Any, row: np.ndarray, key: Any, action: np.ndarray) -> int:
+    """Write the action for a row, and return the fault. Sources are served as by ``PolicyView.serving``."""
+    settings, fault = deciding.settings[0], ask(deciding, row, key)
+    for place in range(action.size if settings.answers == ACTION else 0):
+        action[place] = deciding.answers[place]
     if fault or settings.answers == ACTION:
         return fault
     for channel in range(1 if settings.is_binary else action.size):
@@ -200,7 +200,6 @@ class CompiledPolicy:
             stream=np.zeros(1, RANDOM_STREAM),
             seen=padded(np.zeros(counts.max(initial=1))),
             answers=np.zeros(size),
-            action=np.zeros(actions.size),
         )
         self.packed = Packed(self.deciding)
         self.explain: Callable[[int], BaseException] = lambda _fault: NeedsPredict()

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._jit.compiler import helper
+from aoi_gym._jit.compiler import helper, inlined
 from aoi_gym._jit.intrinsics import number_at, set_number_at
 
 PLACES, OUTCOMES, SIZES = 16, 4, 8
@@ -30,6 +30,21 @@ ROW = _COUNTS + KINDS
 _OFF, _COUNTING, _ARMED, _FORCING = range(4)
 IS_RARE = np.arange(KINDS) % SIZES > 0
 IS_OF_START = np.arange(KINDS) // (OUTCOMES * SIZES) % 2 == 1
+
+
+@inlined
+def is_settled(row: int, place: int, p: float) -> bool:
+    """Do what ``is_forced`` would for both outcomes of a flip, if that is just to count them, or nothing.
+
+    Returns whether it was. Most flips are so, and this is much quicker.
+    """
+    mode = number_at(row, _MODE)
+    if mode != _COUNTING or not RARE <= p <= 1 - RARE:
+        return mode == _OFF or not 0 < p < 1
+    for outcome in range(2):
+        count = _COUNTS + (place % PLACES * OUTCOMES + outcome) * SIZES
+        set_number_at(row, count, number_at(row, count) + 1)
+    return True
 
 
 @helper

@@ -32,7 +32,6 @@ from aoi_gym.systems.runtime.accumulators import (
     catch_up,
     enter_step,
     no_totals,
-    note_longest_step,
     write_checkpoint,
 )
 from aoi_gym.systems.runtime.decisions import CompiledPolicy, PolicyArguments, decide
@@ -42,6 +41,8 @@ from aoi_gym.systems.runtime.stepper import MOST_STALLS
 FAULTY_STEP, FAULTY_START, FAULTY_POLICY = -2, -3, -4
 DECIDE = ACT + 1
 """A further mode of a step: a policy acts in the lanes that have not ended, and none restarts."""
+GROUP = 8
+"""So many lanes decide, and then step. Their memory stays in the cache, and the processor can overlap their work."""
 NOW, COST, ENDED, STALLS = CLOCKWORK = range(4)
 """A lane's clock, its episode's cost so far, whether that is over, and its run of timeless steps."""
 
@@ -135,15 +136,92 @@ def _account(args: Any, lanes: Any, run: Any, lane: int, cost: float, duration: 
 def _conclude(args: Any, lanes: Any, lane: int, duration: float, results: np.ndarray) -> bool:
     """End a lane's episode if it is over or is cut off, and return whether it did."""
     rules, now, steps = args.rules[0], lanes.clockwork[NOW, lane], lanes.counters[DRAWN, lane]
-    is_cut = _reaches(lanes.horizon, now, steps, duration) or (
-        steps >= lanes.most_steps and now > 0
-    )
+    is_cut = now + duration >= lanes.horizon and _reaches(lanes.horizon, now, steps, duration)
+    is_cut |= steps >= lanes.most_steps and now > 0
     if is_cut or rules.is_over:
         lanes.clockwork[ENDED, lane] = 1.0
         results[TERMINATED if rules.is_over else TRUNCATED, lane] = 1.0
         results[EPISODE_COST, lane] = lanes.clockwork[COST, lane] / (1 if rules.ending else now)
         return True
     return False
+
+
+@inlined
+def _decide(lanes: Any, scoring: Any, lane: int, action: np.ndarray) -> int:
+    """Have the policy write a lane's action, and return the fault."""
+    deciding, counters = scoring.deciding, lanes.counters
+    settings, step = deciding.settings[0], counters[DRAWN, lane]
+    if step == 0:
+        scoring.memories[lane] = deciding.first_memories[
+            lane % np.uint64(deciding.first_memories.size)
+        ]
+    settings.memory = scoring.memories[lane]
+    key = bits(settings.key ^ np.uint64(counters[KEY, lane]), step)
+    fault = decide(deciding, lanes.rows[lane], key, action)
+    scoring.memories[lane] = settings.memory
+    return fault
+
+
+@inlined
+def _step(
+    args: Any,
+    lanes: Any,
+    scoring: Any,
+    lane: int,
+    restarts: bool,
+    action: np.ndarray,
+    results: np.ndarray,
+) -> bool:
+    """Step a lane or restart it, and add that to ``results``. Return whether its episode has ended.
+
+    On a fault it stops, and ``rules`` says which.
+    """
+    clockwork, counters, rules, stream = (
+        lanes.clockwork,
+        lanes.counters,
+        args.rules[0],
+        args.stream[0],
+    )
+    row, run = lanes.rows[lane], scoring.totals
+    counters[DRAWN, lane] += 1
+    stream.key = bits(counters[KEY, lane], counters[DRAWN, lane])
+    stream.bias, stream.starting = lanes.biases[lane], restarts
+    stream.forcing = np.int64(lanes.forcing[lane].ctypes.data) if len(lanes.forcing) else 0
+    cost, duration = advance(args, START if restarts else STEP, row, action)
+    now, stream.forcing = clockwork[NOW, lane] + duration, 0
+    has_stalled = now == clockwork[NOW, lane]
+    clockwork[STALLS, lane] = clockwork[STALLS, lane] + 1 - restarts if has_stalled else 0
+    if has_stalled and clockwork[STALLS, lane] > MOST_STALLS and not (restarts or rules.fault):
+        rules.fault = STALLED
+    if rules.fault:
+        return False
+    for entry in range(args.tallies.size if restarts else 0):
+        lanes.from_start[lane, entry] = args.tallies[entry].amount
+    if restarts:
+        return False
+    for entry in range(args.tallies.size):
+        if counters[DRAWN, lane] == 1:
+            args.tallies[entry].amount += lanes.from_start[lane, entry]
+        results[FIRST_QUANTITY + entry, lane] += args.tallies[entry].amount
+    clockwork[NOW, lane], clockwork[COST, lane] = now, clockwork[COST, lane] + cost
+    results[REWARD, lane] -= cost
+    results[DURATION, lane] += duration
+    scoring.taken[lane] += 1
+    scoring.overruled[lane] += rules.overruled
+    has_ended = _conclude(args, lanes, lane, duration, results)
+    if len(run.running) and not run.running[lane, IS_CLOSED]:
+        _account(args, lanes, run, lane, cost, duration)
+        if has_ended:
+            catch_up(args, run, lane, row)
+            run.running[lane, IS_CLOSED] = True
+    return has_ended
+
+
+@inlined
+def _goes_on(lanes: Any, scoring: Any, lane: int) -> bool:
+    """Return whether a policy is to take another step in a lane."""
+    has_passed = lanes.counters[CHECKPOINTS_PASSED, lane] > scoring.limits[1]
+    return not (has_passed or lanes.clockwork[ENDED, lane])
 
 
 @steady_kernel
@@ -161,77 +239,31 @@ def step_lanes(
     Under ``DECIDE`` they get the sums over each lane's steps. Returns how many episodes ended, or a
     negative number for an invalid action or a fault.
     """
-    run, deciding, limits, memories, taken, overruled = _read_scoring(scoring_address)
-    clockwork, counters, rules, stream = (
-        lanes.clockwork,
-        lanes.counters,
-        args.rules[0],
-        args.stream[0],
-    )
-    policy, ended, longest = deciding.settings[0], 0, 0.0
-    for lane in range(len(actions) if mode == ACT else 0):
-        for k in range(actions.shape[1]):
+    scoring, rules, ended = _read_scoring(scoring_address), args.rules[0], 0
+    for lane in range(len(actions)):
+        scoring.taken[lane] = scoring.overruled[lane] = 0
+        for k in range(actions.shape[1] if mode == ACT else 0):
             if not lanes.ranges[0, k] <= actions[lane, k] <= lanes.ranges[1, k]:
                 return INVALID
-    for lane in range(len(actions) if mode != OBSERVE else 0):
-        row, has_ended = lanes.rows[lane], clockwork[ENDED, lane] != 0
-        restarts, steps = has_ended and mode != DECIDE, int(has_ended or mode == ACT)
-        action, policy_key = actions[lane], np.uint64(0)
-        if restarts:
-            _begin_episode(args, lanes, run, lane)
-        elif mode == DECIDE:
-            action, steps = deciding.action, 0 if has_ended else limits[0]
-            first_memory = deciding.first_memories[lane % deciding.first_memories.size]
-            policy.memory = memories[lane] if counters[DRAWN, lane] else first_memory
-            policy_key = bits(policy.key, counters[KEY, lane])
-        is_counted = len(run.running) > 0 and not (restarts or run.running[lane, IS_CLOSED])
-        stream.bias, stream.starting = lanes.biases[lane], restarts
-        taken[lane] = overruled[lane] = 0
-        stream.forcing = np.int64(lanes.forcing[lane].ctypes.data) if len(lanes.forcing) else 0
-        for _ in range(steps):
-            if mode == DECIDE:
-                if counters[CHECKPOINTS_PASSED, lane] > limits[1]:
-                    break
-                rules.fault = decide(deciding, row, bits(policy_key, counters[DRAWN, lane]))
-                if rules.fault:
-                    stream.forcing = 0
-                    return FAULTY_POLICY
-            counters[DRAWN, lane] += 1
-            stream.key = bits(counters[KEY, lane], counters[DRAWN, lane])
-            cost, duration = advance(args, START if restarts else STEP, row, action)
-            now = clockwork[NOW, lane] + duration
-            has_stalled = now == clockwork[NOW, lane]
-            clockwork[STALLS, lane] = clockwork[STALLS, lane] + 1 - restarts if has_stalled else 0
-            if rules.fault or (clockwork[STALLS, lane] > MOST_STALLS and not restarts):
-                rules.fault, stream.forcing = rules.fault or STALLED, 0
-                return FAULTY_START if restarts else FAULTY_STEP
-            for entry in range(args.tallies.size):
+    for first in range(0, len(actions) if mode != OBSERVE else 0, GROUP):
+        group = range(np.uint64(first), np.uint64(min(first + GROUP, len(actions))))
+        for _ in range(scoring.limits[0] if mode == DECIDE else 1):
+            is_idle = True
+            for lane in group:
+                if mode == DECIDE and _goes_on(lanes, scoring, lane):
+                    rules.fault, is_idle = _decide(lanes, scoring, lane, actions[lane]), False
+                    if rules.fault:
+                        return FAULTY_POLICY
+            for lane in group:
+                restarts = mode != DECIDE and lanes.clockwork[ENDED, lane] != 0
                 if restarts:
-                    lanes.from_start[lane, entry] = args.tallies[entry].amount
-                    continue
-                if counters[DRAWN, lane] == 1:
-                    args.tallies[entry].amount += lanes.from_start[lane, entry]
-                results[FIRST_QUANTITY + entry, lane] += args.tallies[entry].amount
-            clockwork[NOW, lane], clockwork[COST, lane] = now, clockwork[COST, lane] + cost
-            results[REWARD, lane] -= cost
-            results[DURATION, lane] += duration
-            taken[lane] += not restarts
-            overruled[lane] += rules.overruled
-            if is_counted:
-                _account(args, lanes, run, lane, cost, duration)
-                longest = max(longest, duration)
-            if _conclude(args, lanes, lane, duration, results):
-                ended += 1
-                if is_counted:
-                    catch_up(args, run, lane, row)
-                    run.running[lane, IS_CLOSED] = True
+                    _begin_episode(args, lanes, scoring.totals, lane)
+                if restarts or mode == ACT or (mode == DECIDE and _goes_on(lanes, scoring, lane)):
+                    ended += _step(args, lanes, scoring, lane, restarts, actions[lane], results)
+                    if rules.fault:
+                        return FAULTY_START if restarts else FAULTY_STEP
+            if is_idle:
                 break
-        if mode == DECIDE:
-            memories[lane] = policy.memory
-            for k in range(action.size):
-                actions[lane, k] = action[k]
-    stream.forcing = 0
-    stream.used |= deciding.stream[0].used
-    note_longest_step(run, longest)
+    args.stream[0].used |= scoring.deciding.stream[0].used
     _observe(args, lanes, observations)
     return ended
