@@ -123,6 +123,15 @@ class Diagnosis:
         return self.faults[-1].give_up_after if self.faults else checks.NEVER
 
     @property
+    def is_stationary(self) -> bool:
+        """Whether nothing hints at a slow transient or a rare event, and nothing but precision is lacking."""
+        has_hints = (
+            self.drift.size or self.drift.lanes_persist or self.start_gap.size or self.is_lopsided
+        )
+        lacks_more = any(fault.status is not Status.IMPRECISE for fault in self.faults)
+        return not (has_hints or lacks_more or self.margin.unseen > self.sampled / 2)
+
+    @property
     def needs_lanes(self) -> bool:
         """Whether only precision is lacking, and more lanes would bring it where longer ones would not."""
         lacks_little = all(

@@ -118,6 +118,7 @@ class LongRunScorer:
         earlier: Window | None = None
         goal = 1.4 * accumulators.times[FIRST_WINDOW]
         diagnosis, late, lanes_agree = None, False, True
+        is_wide = self.estimator.may_widen
 
         step = 0
         while step < self.budget.steps:
@@ -137,10 +138,13 @@ class LongRunScorer:
             done = simulated / clocks.size / goal
             report_progress(min(1.0, max(done, spent, elapsed / max(self.seconds, 1e-9))))
             while accumulators.last_checkpoint() >= due:  # each in turn, however fast they pass
-                window = accumulators.window(due)
+                window = accumulators.window(due, is_wide)
                 if earlier is not None:
                     window = earlier.beside(window)
                 diagnosis = self._judge(window, lanes_agree)
+                if is_wide and due >= SETTLED_CHECKPOINT and not diagnosis.is_stationary:
+                    is_wide = False
+                    continue
                 if _is_final(diagnosis, step, due):
                     self.driver.overrides.lanes = None
                     return diagnosis, None
@@ -151,7 +155,13 @@ class LongRunScorer:
                     earlier, earlier_time = window, simulated
                     accumulators, runs = self._begin(runs), runs + 1
                 else:
-                    earlier, due = None, due + 1
+                    # The error falls by a sixth from one checkpoint to the next, and judging takes time.
+                    is_far = (
+                        shortfall > 2
+                        and diagnosis.is_stationary
+                        and not self.request.stops_at_breach
+                    )
+                    earlier, due = None, due + 1 + (is_far and self.driver.compiled is not None)
 
         self.driver.overrides.lanes = None
         if diagnosis is None or (earlier is None and accumulators.last_checkpoint() >= due):

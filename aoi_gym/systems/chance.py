@@ -288,6 +288,19 @@ def _draw_all(draw: Callable[..., Any], kind: type, size: Any, *arguments: Any) 
     return np.array(list(map(draw, *columns)), kind).reshape(shape)
 
 
+class _PlainRecord:
+    """A NumPy record whose fields are attributes, as they are in compiled code."""
+
+    def __init__(self, record: np.void) -> None:
+        vars(self)["_record"] = record
+
+    def __getattr__(self, name: str) -> Any:
+        return self._record[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._record[name] = value
+
+
 class Chance:
     """The ``chance`` that ``step`` is given. All of a system's randomness must come from it.
 
@@ -298,7 +311,7 @@ class Chance:
 
     def __init__(self, luck: np.ndarray, is_brief: bool = False) -> None:
         """Draw from ``luck``, a ``RANDOM_STREAM``. If ``is_brief``, the draws are too few to compile."""
-        self._stream = luck.view(np.recarray)[0] if is_brief else luck[0]
+        self._stream = _PlainRecord(luck[0]) if is_brief else luck[0]
         self._record = luck[0]
         draws: tuple[Any, ...] = _SIMPLE_DRAWS if is_brief else _KERNELS
         self._flip, self._pick, self._integer = draws[:3]

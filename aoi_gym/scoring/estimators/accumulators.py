@@ -1,6 +1,7 @@
 """Reads time averages from the totals that each lane records at set times, its *checkpoints*.
 
-A *window* is the last three quarters of a run. What comes before it is discarded as the warm-up.
+A *window* is the last three quarters of a run or, if the run is long and has been stationary throughout, up
+to fifteen sixteenths. What comes before it is discarded as the warm-up.
 """
 
 from typing import Any, NamedTuple, Self
@@ -21,6 +22,8 @@ _CHECKPOINTS = np.r_[0, 16.0 ** np.arange(-5, -1), 2 ** (np.arange(-8, 40) / 2)]
 """The checkpoints' times, in warm-ups. Those within the warm-up serve only if the budget ends first."""
 FIRST_WINDOW = int(np.searchsorted(_CHECKPOINTS, 1)) + PARTS
 """The checkpoint that ends the first window after the warm-up."""
+EARLIEST_WIDE, WIDEST = FIRST_WINDOW, 2 * PARTS
+"""A wide window begins no earlier than this checkpoint, at four warm-ups, and spans at most so many."""
 
 
 class Window(NamedTuple):
@@ -75,9 +78,11 @@ class Accumulators:
         """Return the number of the last checkpoint that every lane has passed."""
         return int(self.simulator.counter(CHECKPOINTS_PASSED).min()) - 1
 
-    def window(self, last: int) -> Window:
-        """Return the window that ends at the checkpoint of this number."""
+    def window(self, last: int, is_wide: bool = False) -> Window:
+        """Return the window that ends at the checkpoint of this number. A wide one has a longer first part."""
         checkpoints = np.arange(max(last - PARTS, 0), last + 1)
+        if is_wide:
+            checkpoints[0] = min(checkpoints[0], max(last - WIDEST, EARLIEST_WIDE))
         # Rounding to slots may have merged early checkpoints.
         if not np.diff(self.checkpoints[:, checkpoints]).all():
             checkpoints = np.array([0, last])

@@ -48,6 +48,7 @@ class Estimator:
         watched_names: a label for each age that is watched for starvation. The sources' come first.
         age_limits: for each of those, the age from which being older costs no more, or infinity.
         resolution: instants this close are one.
+        may_widen: whether a long run may have a wide window. Not if its margins need a long warm-up.
         horizon: a time that no run reaches.
         stop_at: when, by ``time.monotonic``, the policy's time is up.
         fault: why the policy's rare events could not be measured, if they could not.
@@ -56,6 +57,7 @@ class Estimator:
 
     age_limits: np.ndarray
     resolution = 0.0
+    may_widen = False
     horizon: float
     stop_at = np.inf
     fault: Fault | None = None

@@ -21,9 +21,12 @@ def _student(count: int, variance: Any, skew: Any) -> Any:
 
 def half_width(samples: np.ndarray, least_variance: Any = 0.0) -> Any:
     """Return half of a 95% interval for the mean of independent samples, along the first axis."""
+    if not samples.size:
+        return np.zeros(samples.shape[1:])
     count, deviations = len(samples), samples - samples.mean(axis=0)
-    variance = np.sum(deviations**2, axis=0) / (count - 1)
-    skew = np.mean((deviations / np.sqrt(np.where(variance > 0, variance, 1))) ** 3, axis=0)
+    variance = (deviations * deviations).sum(axis=0) / (count - 1)
+    standard = deviations / np.sqrt(np.where(variance > 0, variance, 1))
+    skew = (standard * standard * standard).sum(axis=0) / count
     return _student(count, np.maximum(variance, least_variance), skew)
 
 

@@ -40,6 +40,7 @@ _BIASES = np.array([0, 0.1, 0.9, 0])
 
 class SystemEstimator(Estimator):
     scenario: SystemScenario
+    may_widen = True
 
     def __init__(self, scenario: SystemScenario) -> None:
         super().__init__(scenario)

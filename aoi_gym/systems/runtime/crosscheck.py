@@ -71,13 +71,14 @@ class TwoWays:
     def _result(self, case: _Case, is_compiled: bool) -> _Result:
         is_fine, columns = self._call(case, is_compiled), self.columns
         values = np.where(columns["real"], self.row.view(float), self.row)
-        is_fine &= bool(np.all((columns["low"] <= values) & (values <= columns["high"])))
+        is_fine &= bool(((columns["low"] <= values) & (values <= columns["high"])).all())
         outcome = self.outcome.copy()
         if case.mode != STEP:  # it has only tallies
             outcome[: 2 + self.member.agents] = outcome[outcome.size - self.member.is_mission :] = 0
-        is_fine &= bool(np.isfinite(np.delete(outcome, range(2, 2 + self.member.agents))).all())
-        outcome = np.nan_to_num(outcome)  # agents' own costs are NaN where the step gives none
-        return _Result(self.row.copy(), np.append(values, outcome) if is_fine else None)
+        if agents := self.member.agents:  # their own costs are NaN where the step gives none
+            outcome[2 : 2 + agents] = np.nan_to_num(outcome[2 : 2 + agents])
+        is_fine &= bool(np.isfinite(outcome).all())
+        return _Result(self.row.copy(), np.concatenate([values, outcome]) if is_fine else None)
 
     def some_action(self, row: np.ndarray) -> np.ndarray:
         """Draw a random action among those that the row's masks allow."""
