@@ -121,9 +121,7 @@ def solver():
             system = peer_systems.system("solver")
             system.round = len(rows) * 1.0  # so that no result is remembered
             ours = timed(aoi_gym.oracle.causal_optimum, system)
-        theirs = timed(
-            lambda: dynaplex.ExactSolver(peer_dynaplex.system("solver")[0], workers=1).solve().cost
-        )
+        theirs = timed(lambda: dynaplex.ExactSolver(peer_dynaplex.system("solver")[0]).solve().cost)
         rows.append([ours, theirs])
     times, costs = np.median(rows[1:], axis=0).T
     report("the exact solver", *times, "costs {:.7g} and {:.7g}".format(*costs))

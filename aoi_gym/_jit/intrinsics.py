@@ -11,6 +11,7 @@ from llvmlite import ir
 from numba import boolean, float64, intp, uint8, uint64, void
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.types import voidptr
 
 BLOCK = 8
 """How many numbers the vector instructions here work on at once."""
@@ -195,3 +196,13 @@ def call_member(_typing: Any, _address: Any, _mode: Any, places: Any) -> Any:
         return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
 
     return intp(intp, intp, places), generate
+
+
+@intrinsic
+def words_on(_typing: Any, _pointer: Any, _words: Any) -> Any:
+    """Return a pointer that has been moved on by some 8-byte words."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [builder.mul(arguments[1], arguments[1].type(8))])
+
+    return voidptr(voidptr, intp), generate

@@ -1,128 +1,141 @@
-"""SIMD operations on a row of 8-byte words, a block at a time.
+"""Write SIMD code on rows of 8-byte numbers as plain formulae, a block of numbers at a time.
 
-A row may end within its last block. Every other array must be padded to whole blocks.
+Numba's own vectorised loops take longer to begin than a short row takes to work through.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import boolean, int64, intp, uint64
+from numba import int64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from aoi_gym._jit.intrinsics import BLOCK, repeated
 
-_WORDS = ir.VectorType(ir.IntType(64), BLOCK)
-_ZEROS = _WORDS([0] * BLOCK)
-EXACT_IN_FLOAT32 = 2**24
-"""A float32 holds every whole number below this."""
+_WORD, _REAL = ir.IntType(64), ir.DoubleType()
 
 
-def padded(words: Any, filler: int = 0) -> np.ndarray:
-    """Return a copy of some integers, with their last axis filled up to whole blocks."""
-    words = np.asarray(words, np.int64)
-    ends = [(0, 0)] * (words.ndim - 1) + [(0, -words.shape[-1] % BLOCK)]
-    return np.pad(words, ends, constant_values=filler)
+def padded(numbers: Any, dtype: type = np.int64) -> np.ndarray:
+    """Return a copy of some numbers, with zeros that fill their last axis up to whole blocks."""
+    *lines, size = np.shape(numbers)
+    copy = np.zeros((*lines, size + -size % BLOCK), dtype)
+    copy[..., :size] = numbers
+    return copy
 
 
-def sort_keys(words: np.ndarray, is_real: np.ndarray) -> np.ndarray:
-    """Map words to integers of the same order. A real number's word has the bits of a float."""
-    return words ^ (words >> 63 & is_real * np.iinfo(np.int64).max)
+def _operator(of_words: str, of_reals: str = "") -> Callable[..., "Block"]:
+    def apply(self: "Block", other: Any) -> "Block":
+        instruction = getattr(self.builder, of_reals if self.is_real else of_words)
+        return Block(self.builder, instruction(self.value, self.like(other).value))
+
+    return apply
 
 
-class _Blocks:
-    """Writes the instructions that reach one block of each argument of an intrinsic."""
+def _comparison(symbol: str) -> Callable[..., "Block"]:
+    def apply(self: "Block", other: Any) -> "Block":
+        compare = self.builder.fcmp_ordered if self.is_real else self.builder.icmp_signed
+        return Block(self.builder, compare(symbol, self.value, self.like(other).value))
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder, self.first = builder, arguments[0]
-        pairs = zip(signature.args, arguments, strict=True)
-        self.arrays = [
-            context.make_array(kind)(context, builder, value) if hasattr(kind, "ndim") else None
-            for kind, value in pairs
-        ]
+    return apply
 
-    def pointer(self, number: int, line: int = 0) -> Any:
-        array, builder = self.arrays[number], self.builder
-        length = cgutils.unpack_tuple(builder, array.shape)[-1]
-        place = builder.add(self.first, builder.mul(length, length.type(line)))
-        return builder.bitcast(builder.gep(array.data, [place]), _WORDS.as_pointer())
 
-    def whole(self, number: int, line: int = 0) -> Any:
-        """Load the block of a padded array, or of one line of it."""
-        return self.builder.load(self.pointer(number, line), align=8)
+class Block:
+    """A block of floats, integers or booleans. Each operation on it writes one instruction."""
 
-    def of_row(self, number: int) -> Any:
-        """Load the block of a row, with zeros past its end."""
-        builder, pointer = self.builder, self.pointer(number)
-        left = repeated(builder, builder.sub(self.arrays[number].nitems, self.first))
-        inside = builder.icmp_signed("<", _WORDS(list(range(BLOCK))), left)
-        values = [pointer, ir.IntType(32)(8), inside, _ZEROS]
-        kind = ir.FunctionType(_WORDS, [value.type for value in values])
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value, self.is_real = builder, value, value.type.element == _REAL
+
+    def like(self, other: Any) -> "Block":
+        """Return another block as it is, or a block of this type that is filled with a constant."""
+        if isinstance(other, Block):
+            return other
+        return Block(
+            self.builder, self.value.type([float(other) if self.is_real else other] * BLOCK)
+        )
+
+    __add__, __sub__ = _operator("add", "fadd"), _operator("sub", "fsub")
+    __mul__, __rshift__ = _operator("mul", "fmul"), _operator("ashr")
+    __and__, __or__, __xor__ = map(_operator, ("and_", "or_", "xor"))
+    __lt__, __gt__, __ge__ = map(_comparison, ("<", ">", ">="))
+
+    def where(self, condition: "Block", otherwise: Any = 0) -> "Block":
+        """Return these numbers where the condition holds, and others elsewhere."""
+        return Block(
+            self.builder,
+            self.builder.select(condition.value, self.value, self.like(otherwise).value),
+        )
+
+    def at_most(self, other: Any) -> "Block":
+        return self.where(self < other, other)
+
+    def at_least(self, other: Any) -> "Block":
+        return self.where(self > other, other)
+
+    def as_floats(self, is_real: "Block") -> "Block":
+        """Return the values of some words: integers or, where ``is_real``, the bits of floats."""
+        kind = ir.VectorType(_REAL, BLOCK)
+        bits, whole = self.builder.bitcast(self.value, kind), self.builder.sitofp(self.value, kind)
+        return Block(self.builder, bits).where(is_real, Block(self.builder, whole))
+
+
+class Window:
+    """One block of an array's last axis. ``window[k]`` reads or writes that of line k; ``window[0]`` if flat."""
+
+    def __init__(self, builder: Any, array: Any, first: Any) -> None:
+        self.builder, self.array, self.first = builder, array, first
+        self.length = cgutils.unpack_tuple(builder, array.shape)[-1]
+        self.kind = ir.VectorType(array.data.type.pointee, BLOCK)
+
+    def _pointer(self, line: int) -> Any:
+        place = self.builder.add(self.first, self.builder.mul(self.length, _WORD(line)))
+        return self.builder.bitcast(
+            self.builder.gep(self.array.data, [place]), self.kind.as_pointer()
+        )
+
+    def __getitem__(self, line: int) -> Block:
+        return Block(self.builder, self.builder.load(self._pointer(line), align=8))
+
+    def __setitem__(self, line: int, block: Block) -> None:
+        self.builder.store(block.value, self._pointer(line), 8)
+
+    def or_zeros(self) -> Block:
+        """Read a flat array of integers that is not padded, with zeros past its end."""
+        builder, left = self.builder, self.builder.sub(self.length, self.first)
+        inside = builder.icmp_signed("<", self.kind(list(range(BLOCK))), repeated(builder, left))
+        values = [self._pointer(0), ir.IntType(32)(8), inside, self.kind([0] * BLOCK)]
+        kind = ir.FunctionType(self.kind, [value.type for value in values])
         load = cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.load.v{BLOCK}i64")
-        return builder.call(load, values)
-
-    def bits(self, flags: Any) -> Any:
-        return self.builder.zext(self.builder.bitcast(flags, ir.IntType(BLOCK)), ir.IntType(64))
-
-    def any(self, flags: Any) -> Any:
-        return self.builder.icmp_unsigned("!=", self.bits(flags), ir.IntType(64)(0))
+        return Block(builder, builder.call(load, values))
 
 
-@intrinsic
-def copy_block(_typing: Any, _first: Any, row: Any, target: Any) -> Any:
-    """Copy the block that begins at ``first``. Return whether a float32 would round any of its words."""
+def on_blocks(formula: Callable[..., list[Block]]) -> Any:
+    """Make a formula into a function for kernels, which takes one tuple of the formula's arguments.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        blocks = _Blocks(context, builder, signature, arguments)
-        builder.store(words := blocks.of_row(1), blocks.pointer(2), 8)
-        return blocks.any(builder.icmp_unsigned(">=", words, _WORDS([EXACT_IN_FLOAT32] * BLOCK)))
-
-    return boolean(intp, row, target), generate
-
-
-@intrinsic
-def leaves_ranges(_typing: Any, _first: Any, row: Any, ranges: Any) -> Any:
-    """Return whether any number of a block is out of its range, or is NaN.
-
-    The three lines of ``ranges`` are the ``sort_keys`` of the least and the greatest values, and for a
-    real number the largest int64.
+    In that tuple a number stands for a ``Block`` that is filled with it. The pair of an array, which must be
+    ``padded``, and an index stands for the ``Window`` that begins there. The formula returns some blocks of
+    booleans, and the function their bits: those of the first in its lowest byte, and so on.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        blocks = _Blocks(context, builder, signature, arguments)
-        words = blocks.of_row(1)
-        signs = builder.ashr(words, _WORDS([63] * BLOCK))
-        keys = builder.xor(words, builder.and_(signs, blocks.whole(2, 2)))
-        below = builder.icmp_signed("<", keys, blocks.whole(2, 0))
-        return blocks.any(builder.or_(below, builder.icmp_signed(">", keys, blocks.whole(2, 1))))
+    @intrinsic
+    def apply(_typing: Any, kinds: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            given: list[Any] = []
+            for kind, value in zip(kinds, cgutils.unpack_tuple(builder, arguments[0]), strict=True):
+                if hasattr(kind, "types"):
+                    array, first = cgutils.unpack_tuple(builder, value)
+                    given.append(
+                        Window(builder, context.make_array(kind[0])(context, builder, array), first)
+                    )
+                else:
+                    given.append(Block(builder, repeated(builder, value)))
+            bits = _WORD(0)
+            for number, flags in enumerate(formula(*given)):
+                byte = builder.zext(builder.bitcast(flags.value, ir.IntType(BLOCK)), _WORD)
+                bits = builder.or_(bits, builder.shl(byte, _WORD(BLOCK * number)))
+            return bits
 
-    return boolean(intp, row, ranges), generate
+        return int64(kinds), generate
 
-
-@intrinsic
-def not_steady(_typing: Any, _first: Any, row: Any, before: Any, ceilings: Any, _time: Any) -> Any:
-    """Return a bit for each whole number of a block that has not aged steadily since ``before``.
-
-    A steady one grew by ``time`` and is still below its ceiling, or else it stayed at its ceiling.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        blocks = _Blocks(context, builder, signature, arguments)
-        new, old, ceiling = blocks.of_row(1), blocks.whole(2), blocks.whole(3)
-        is_held = builder.icmp_signed("==", old, ceiling)
-        grown = builder.add(old, builder.select(is_held, _ZEROS, repeated(builder, arguments[4])))
-        arrives = builder.xor(is_held, builder.icmp_signed("==", new, ceiling))
-        return blocks.bits(builder.or_(builder.icmp_signed("!=", new, grown), arrives))
-
-    return int64(intp, row, before, ceilings, int64), generate
-
-
-@intrinsic
-def lowest_bit(_typing: Any, _bits: Any) -> Any:
-    """Return the place of the lowest bit that is set."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], cgutils.true_bit)
-
-    return uint64(int64), generate
+    return apply

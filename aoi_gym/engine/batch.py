@@ -23,6 +23,12 @@ class _Counted(Protocol):
 Memory = TypeVar("Memory", bound=_Counted)
 
 
+def lane_keys(seed: int | None, count: int) -> np.ndarray:
+    """Return the keys of so many lanes' random streams. A seed of None takes them from the system's entropy."""
+    entropy = None if seed is None else check_integer("seed", seed, 0)
+    return np.random.SeedSequence(entropy).generate_state(count, np.uint64)
+
+
 class Batch(Generic[Memory]):
     """Independent lanes (sub-environments) of one system, stepped together."""
 
@@ -113,17 +119,12 @@ class Batch(Generic[Memory]):
 
         A lane that the mask leaves out, or whose own seed is None, keeps any stream that it has.
         """
-
-        def keys(seed: int | None, count: int) -> np.ndarray:
-            entropy = None if seed is None else check_integer("seed", seed, 0)
-            return np.random.SeedSequence(entropy).generate_state(count, np.uint64)
-
         chosen = np.ones(self.lanes, bool) if mask is None else mask.copy()
         if not isinstance(seed, Sequence | np.ndarray):
-            seeds = keys(seed, self.lanes)
+            seeds = lane_keys(seed, self.lanes)
         elif len(seed) == self.lanes:
-            first_key = cache(lambda seed: keys(seed, 1)[0])
-            seeds = np.array([keys(s, 1)[0] if s is None else first_key(s) for s in seed])
+            first_key = cache(lambda seed: lane_keys(seed, 1)[0])
+            seeds = np.array([lane_keys(s, 1)[0] if s is None else first_key(s) for s in seed])
             chosen &= [s is not None or not self.seeded for s in seed]
         else:
             raise InputError(f"seed must be one number, or {self.lanes}: one for each lane")

@@ -5,6 +5,7 @@ A batch counts only once all of its episodes have ended, or else short ones woul
 
 import math
 import time
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from aoi_gym.systems.runtime.forcing import KINDS, Forcing
 
 STRAGGLING = 4
 """An episode is abandoned once it has run this many times as long as the last one that ended."""
+_MOST_TOGETHER = 2**17
+"""The most numbers in the observations of batches that run side by side."""
 _FIRST_FORCED = 2**32
 """Batches with forced outcomes are numbered from here, so that no other has their seeds."""
 
@@ -98,30 +101,28 @@ class _StepwiseSums:
 class _AccumulatedSums:
     """Reads one batch from a ``System``'s accumulators, whose only checkpoint is the horizon."""
 
-    def __init__(self, batches: "Batches") -> None:
-        self.driver, self.horizon, self.count = (
-            batches.driver,
-            batches.horizon,
-            len(batches.scenario),
-        )
-        self.simulator: Any = batches.simulator
+    def __init__(self, batches: "Batches", driver: Driver) -> None:
+        self.driver, self.horizon, self.count = driver, batches.horizon, len(batches.scenario)
+        self.simulator: Any = driver.simulator
         self.simulator.keep_accumulators(
             np.full((self.simulator.lanes, 1), self.horizon), batches.deadline
         )
-        self.anomalies = self.simulator.totals.anomalies[: self.count]
         self.largest_amounts = self.simulator.totals.largest
+
+    @property
+    def anomalies(self) -> np.ndarray:
+        return self.simulator.totals.anomalies()[: self.count]
 
     def advance(self, _running: np.ndarray, steps: int) -> np.ndarray:
         return self.driver.advance(steps)
 
     def sums(self) -> tuple[np.ndarray, ...]:
-        run = self.simulator.current_totals()
-        self.simulator.drop_accumulators()
+        run = self.simulator.totals
         times, costs, tallies, entries = (
             run.running[:, NOW],
             run.running[:, SPENT],
             run.tallied,
-            run.totals,
+            run.of_ages(),
         )
         # A step that passes the horizon by more than rounding counts in proportion.
         if (cut := times > self.horizon * (1 + 1e-12)).any():
@@ -161,20 +162,40 @@ class Batches:
         self.anomalies = np.zeros((len(self.scenario), len(ANOMALIES)), bool)
         self.percentiles: AgePercentiles | None = None
 
-    def run(self, number: int, forced_steps: float = math.inf) -> Sums:
-        """Return the sums of each episode of the batch of this number.
+    def _seed(self, number: int) -> int:
+        rng = np.random.default_rng([self.driver.seed, 10, number])
+        # The first draws are unused, but a seed must keep giving the episodes that it gave in 0.3.0.
+        rng.random(self.simulator.lanes)
+        return int(rng.integers(2**62)) if number else self.driver.seed
+
+    @cached_property
+    def together(self) -> int:
+        """How many batches may run side by side, which spares a compiled policy most of the work between them."""
+        compiled, scenario = self.driver.compiled, self.scenario
+        if not (compiled and compiled.is_compiled and scenario.is_compiled):
+            return 1
+        return int(np.clip(_MOST_TOGETHER // (self.simulator.lanes * scenario.layout.size), 1, 16))
+
+    @cached_property
+    def _wide_driver(self) -> Driver:
+        return self.driver.widened(self.together)
+
+    def run(self, number: int, forced_steps: float = math.inf, count: int = 1) -> Sums:
+        """Return the sums of each episode of the batch of this number, or of ``together`` batches from it on.
 
         Outcomes are forced for at most ``forced_steps``, and the batch is cut off at a few times that.
         """
-        driver, simulator, scenario = self.driver, self.simulator, self.scenario
+        driver, scenario = self.driver if count == 1 else self._wide_driver, self.scenario
+        simulator: Any = driver.simulator
         lanes, is_real = simulator.lanes, number < _FIRST_FORCED
-        rng = np.random.default_rng([driver.seed, 10, number])
-        rng.random(lanes)  # unused, but a seed must keep giving the episodes that it gave in 0.3.0
-        driver.reset(int(rng.integers(2**62)) if number else driver.seed)
+        if count == 1:
+            driver.reset(self._seed(number))
+        else:
+            simulator.restart_blocks([self._seed(number + k) for k in range(count)])
         running, step, last_end = np.ones(lanes, bool), 0, 0
         driver.overrides.lanes = running if is_real else None
         is_stepwise = self.percentiles is not None or not simulator.runs_policies
-        adding = _StepwiseSums(self) if is_stepwise else _AccumulatedSums(self)
+        adding = _StepwiseSums(self) if is_stepwise else _AccumulatedSums(self, driver)
         while running.any() and step < STRAGGLING * forced_steps:
             self._check_progress(step, last_end, running, math.isfinite(forced_steps))
             stride = 1 if is_stepwise or not driver.compiled else driver.stride(max(2 * step, 256))
@@ -186,10 +207,13 @@ class Batches:
                 last_end = step + int(taken[running & ended].max())
             step += int(taken[running].max())
             running &= ~ended
-            if self.forcing:
+            if self.forcing and count == 1:
                 self.forcing.stop(ended | (step >= forced_steps))
         if is_real:
-            self.steps, self.anomalies = self.steps + step, self.anomalies | adding.anomalies
+            self.steps, self.anomalies = (
+                self.steps + count * step,
+                self.anomalies | adding.anomalies,
+            )
             self.largest_amounts = np.maximum(self.largest_amounts, adding.largest_amounts)
         spans = np.ones(lanes) if scenario.is_mission else np.full(lanes, self.horizon)
         return Sums(spans, *adding.sums(), np.zeros((lanes, len(scenario))))

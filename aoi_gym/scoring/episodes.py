@@ -77,11 +77,14 @@ class EpisodeScorer:
             stage = EpisodeStage(self.batches, forcing, first)
             self.estimator.probe(stage, self.batches.driver.seed)
 
-    def _add(self, batch: Sums) -> None:
-        self.sums = self.sums.plus(batch)
-        self.amounts.add(batch.tallies / batch.spans[:, None])
-        self.costs.append(batch.costs / batch.spans)
-        self.lengths.append(batch.times)
+    def _add(self, some: Sums) -> None:
+        """Add the episodes of one batch, or of several in a row."""
+        lanes = self.batches.simulator.lanes
+        by_batch = (part.reshape(len(part) // lanes, lanes, *part.shape[1:]) for part in some)
+        self.sums = self.sums.plus(Sums(*(part.sum(axis=0) for part in by_batch)))
+        self.amounts.add(some.tallies / some.spans[:, None])
+        self.costs += [*(some.costs / some.spans).reshape(-1, lanes)]
+        self.lengths += [*some.times.reshape(-1, lanes)]
 
     def run(self, percentiles: Sequence[float]) -> Score:
         """Add batches until the score converges or the budget ends, and return the score."""
@@ -101,7 +104,9 @@ class EpisodeScorer:
                 due = math.ceil(1.3 * count)
             report_progress(min(1.0, max(spent, elapsed / max(self.seconds, 1e-9))))
             try:
-                self._add(batches.run(count))
+                self._add(
+                    batches.run(count, count=batches.together if count >= batches.together else 1)
+                )
             except Unfinished as stop:  # if time is up, the next turn gives the score
                 if stop.limit is Limit.STEPS:
                     return self._no_score(stop)

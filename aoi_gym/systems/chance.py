@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit.compiler import helper, inlined, steady_kernel
-from aoi_gym._jit.intrinsics import number_at
+from aoi_gym._jit.intrinsics import number_at, set_number_at
 from aoi_gym.engine.randomness import uniform as uniform_at
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Law, Replay
 from aoi_gym.scenario.law import LOG_ODDS
-from aoi_gym.systems.runtime.forcing import is_forced, is_settled
+from aoi_gym.systems.runtime.forcing import PLACES, RARE, is_forced
 
 MOST_DRAWS = 64
 """The most discrete draws in one step of a system that is to be solved."""
@@ -36,6 +36,10 @@ RANDOM_STREAM = np.dtype(
         ("used", "i8"),  # whether any draw has been uncertain
         ("forcing", "i8"),  # if not 0, the address of the lane's row in ``forcing.py``
         ("starting", "i8"),  # and then, whether these are the draws of ``start``
+        (
+            "flips",
+            "i8",
+        ),  # if not 0, nothing alters the usual flips, and they are counted at this address
         ("scripted", "i8"),
         ("obstacle", "i8"),  # CONTINUOUS or ENDLESS, once one is met
         ("probability", "f8"),  # the probability of the answers so far
@@ -137,7 +141,18 @@ def _at_ends(number: int, count: int) -> int:
 
 @inlined
 def flip(stream: Any, p: float) -> bool:
-    """Return True with probability p."""
+    """Return True with probability p. The usual flip, which needs at most counting, is kept short."""
+    if not stream.flips or not (RARE <= p <= 1 - RARE or p == 0 or p == 1):
+        return _any_flip(stream, p)
+    stream.position += 1
+    is_uncertain, place = 0 < p < 1, _place(stream) % PLACES
+    stream.used |= is_uncertain
+    set_number_at(stream.flips, place, number_at(stream.flips, place) + is_uncertain)
+    return uniform_at(stream.key, stream.position) < p
+
+
+@helper
+def _any_flip(stream: Any, p: float) -> bool:
     if not -1e-9 <= p <= 1 + 1e-9:
         raise ValueError("flip needs a probability from 0 to 1")
     is_certain = p <= 0 or p >= 1
@@ -147,9 +162,7 @@ def flip(stream: Any, p: float) -> bool:
         is_true = _next(stream, not is_certain) < (
             stream.bias if stream.bias and not is_certain else p
         )
-        if not stream.forcing or is_settled(stream.forcing, _place(stream), p):
-            return is_true
-        for outcome in range(2):
+        for outcome in range(2 if stream.forcing else 0):
             if _is_forced(stream, outcome, p if outcome else 1 - p):
                 return outcome == 1
         return is_true

@@ -1,6 +1,7 @@
 """The simulator of a user-defined system: a batch of its lanes (sub-environments)."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,13 @@ from gymnasium import spaces
 
 from aoi_gym._jit.structs import Packed
 from aoi_gym.engine import state
-from aoi_gym.engine.batch import Batch
-from aoi_gym.engine.kernels import ACT, INVALID
+from aoi_gym.engine.batch import Batch, lane_keys
+from aoi_gym.engine.kernels import ACT, INVALID, RESTART
 from aoi_gym.engine.record import StepRecord, table_rows
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.systems.runtime import kernels
 from aoi_gym.systems.runtime import lanes as memory
-from aoi_gym.systems.runtime.accumulators import catch_up_all, new_totals, no_totals
+from aoi_gym.systems.runtime.accumulators import new_totals, no_totals
 from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from aoi_gym.systems.runtime.forcing import ROW, Forcing
 from aoi_gym.systems.runtime.stepper import Stepper
@@ -149,13 +150,15 @@ class SystemSimulator(Batch[memory.SystemLanes]):
 
     @property
     def totals(self) -> Any:
-        """The ``RunTotals``. The ages' running totals may lag: see ``current_totals``."""
+        """The accumulators' ``RunTotals``."""
         return self.scoring.totals
 
-    def current_totals(self) -> Any:
-        """Bring the ages' running totals up to date, and return the ``RunTotals``."""
-        catch_up_all(self.stepper.args, self.totals, self.state.rows)
-        return self.totals
+    def restart_blocks(self, seeds: Sequence[int]) -> None:
+        """Start an episode in each of some equal blocks of lanes, as a simulator of that size would from its seed."""
+        keys = [lane_keys(seed, self.lanes // len(seeds)) for seed in seeds]
+        self.counter(state.SEED).view(np.uint64)[:] = np.concatenate(keys)
+        self.counter(state.EPISODE)[:], self.ended[:], self.seeded = 0, True, True
+        self._run(np.empty((0, 0), np.float32), RESTART)
 
     def allow_forcing(self) -> Forcing:
         """Count the outcomes of the discrete draws from now on. Return what can also force them."""

@@ -1,5 +1,6 @@
 """Runs a policy of any form on all the lanes (sub-environments) of a vector environment."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -235,6 +236,8 @@ class Driver:
                     return run()
             except WrongBatches:
                 continue
+            except NeedsPredict:
+                self.may_compile = False
 
     def reset(self, seed: Any) -> None:
         """Start a new episode in every lane, and clear the policies' recurrent states."""
@@ -267,17 +270,21 @@ class Driver:
                 ended |= self.step()
             return ended
         simulator: Any = self.simulator
-        try:
-            record = simulator.run(self.compiled, steps, checkpoint)
-        except NeedsPredict:
-            self.may_compile = False
-            raise WrongBatches from None
+        record = simulator.run(self.compiled, steps, checkpoint)
         self.taken, self.lanes.outcome = simulator.scoring.taken, (record.rewards, record.durations)
         self.lanes.info = record.quantities()
         if RUNNING:
             spend(int(self.taken.sum()))
         self._count_masks()
         return np.logical_or(*record.endings())
+
+    def widened(self, times: int) -> "Driver":
+        """Return a driver of so many times the lanes, which can only ``advance`` this one's compiled policy."""
+        simulator, wide = self.simulator, copy.copy(self)
+        wide.simulator = type(simulator)(
+            simulator.scenario, times * simulator.lanes, simulator.horizon
+        )
+        return wide
 
     def stride(self, steps: int) -> int:
         """Return how many steps a run that has taken so many should ask of ``advance`` at once.
@@ -302,7 +309,7 @@ class Driver:
         """Cross-check each decorated policy in the lanes' states. If one differs, the run begins again."""
         if self.bound and not self.simulator.ended.any():
             observations = self.plain_observations()
-            if not all([each.check(observations, 24) for each in self.bound[:16]]):
+            if not all(each.check(observations, 24) for each in self.bound):
                 raise WrongBatches
 
     def answer(self, plain: np.ndarray, starting: Any) -> np.ndarray:

@@ -77,7 +77,7 @@ class SystemEstimator(Estimator):
 
     def doubts(self, anomalies: np.ndarray | None = None) -> Doubts:
         count = len(self.scenario)
-        seen = self.simulator.totals.anomalies[:count] if anomalies is None else anomalies
+        seen = self.simulator.totals.anomalies()[:count] if anomalies is None else anomalies
         is_held, is_long = seen[:, accumulators.STOOD], seen[:, accumulators.LONG_STEP]
         if is_held.any():
             pauses, has_ceiling, _ = (part[:count] for part in self.pilot.behaviour)
@@ -97,7 +97,7 @@ class SystemEstimator(Estimator):
     def probe(self, stage: Stage, seed: int) -> None:
         """Force the rare events, then restore the accumulators' record of anomalies and largest amounts."""
         totals = self.simulator.totals
-        notes = [(each, each.copy()) for each in (totals.anomalies, totals.longest, totals.largest)]
+        notes = [(each, each.copy()) for each in (totals.flags, totals.largest)]
         self.findings = probe(stage, self.forcing, seed)
         self.fault, self.remark = self.findings.fault, self.findings.remark
         for array, before in notes:

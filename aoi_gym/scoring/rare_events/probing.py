@@ -18,6 +18,7 @@ from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.adapters.functions import WrongBatches
 from aoi_gym.scoring.rare_events.margins import Blind, Events, Sums
 from aoi_gym.scoring.status import Fault, Status
+from aoi_gym.systems.runtime.decisions import NeedsPredict
 from aoi_gym.systems.runtime.forcing import IS_OF_START, IS_RARE, KINDS, RARE, Forcing
 
 DEEPEST = 35.0
@@ -137,7 +138,7 @@ def probe(stage: Stage, forcing: Forcing, seed: int) -> Findings:
         try:
             with np.errstate(all="ignore"):  # a policy may overflow in states that it never meets
                 events += _sample(stage, forcing, wanted, are_streaks, rng)
-        except WrongBatches:
+        except (WrongBatches, NeedsPredict):
             raise
         except GivenUp as stop:
             fault = stop.fault
@@ -199,7 +200,7 @@ class LongRunStage:
     def _segment(self) -> Sums:
         """Run one segment, and return each lane's sums over it."""
         simulator: Any = self.driver.simulator
-        totals = simulator.current_totals()
+        totals = simulator.totals
         began = totals.running[:, 0].copy()
         # After a huge effect, a difference of totals would be all rounding.
         totals.running[:, 1] = totals.tallied[:] = totals.totals[:] = 0
@@ -208,8 +209,8 @@ class LongRunStage:
             if time.monotonic() > self.stop_at:
                 raise GivenUp(OUT_OF_TIME)
             self.driver.advance(min(stride, self.steps - step))
-        now, costs, _ = simulator.current_totals().running.T.copy()
-        entries = totals.totals[:, : len(simulator.scenario)].copy()
+        now, costs, _ = totals.running.T.copy()
+        entries = totals.of_ages()[:, : len(simulator.scenario)]
         return sums_of(now - began, costs, totals.tallied.copy(), entries)
 
     def _outline(self, sums: Sums) -> np.ndarray:

@@ -28,13 +28,18 @@ NUDGES = 32
 """How often the parameters are changed in their last digits, to see whether a difference is just a tie."""
 
 
-def _nudged(array: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return a copy in which each real number has changed by about a part in 10¹³."""
-    copy = np.array(array)
-    for part in [copy[name] for name in copy.dtype.names] if copy.dtype.names else [copy]:
-        if part.dtype.kind == "f":
-            part *= 1 + 1e-13 * rng.standard_normal(part.shape)
-    return copy
+def _nudged(
+    values: dict[str, np.ndarray], rng: np.random.Generator | None
+) -> dict[str, np.ndarray]:
+    """Return copies in which each real number has changed by about a part in 10¹³, if there is a generator."""
+    if rng is None:
+        return values
+    copies = {name: np.array(array) for name, array in values.items()}
+    for copy in copies.values():
+        for part in [copy[name] for name in copy.dtype.names] if copy.dtype.names else [copy]:
+            if part.dtype.kind == "f":
+                part *= 1 + 1e-13 * rng.standard_normal(part.shape)
+    return copies
 
 
 class BoundPolicy:
@@ -144,20 +149,15 @@ class BoundPolicy:
         else:
             decider = CompiledPolicy(actions, shown, ACTION)
         plains: dict[PolicyCode, PlainPart] = {}
-        for part, code in enumerate(codes):
-            if is_plain:
-                if code not in plains:
-                    plains[code] = PlainPart(
-                        code, arguments, fields[part], decider.deciding, is_brief
-                    )
-                decider.connect(part, plains[code].address, 0, plains[code])
-                continue
-            address, parameters = compiled[code]
-            values = (
-                {name: _nudged(v, nudge) for name, v in parameters.values.items()} if nudge else {}
-            )
-            block = block_of(values) if nudge else parameters.block
-            decider.connect(part, address, block.ctypes.data, (parameters, values, block))  # type: ignore[arg-type]
+        if is_plain:
+            for code, own in dict(zip(codes, fields, strict=True)).items():
+                plains[code] = PlainPart(code, arguments, own, decider.deciding, is_brief)
+            decider.connect([plains[code].address for code in codes], [None] * len(codes), plains)
+        else:
+            values = {code: _nudged(each.values, nudge) for code, (_, each) in compiled.items()}
+            blocks = {code: block_of(own) for code, own in values.items()}
+            addresses: Any = [compiled[code][0] for code in codes]
+            decider.connect(addresses, [blocks[code] for code in codes], (compiled, values))
 
         def explain(_fault: int) -> BaseException:
             code = codes[part := int(decider.deciding.settings["part"][0])]
@@ -167,7 +167,7 @@ class BoundPolicy:
             plain = PlainPart(code, arguments, fields[part], decider.deciding, is_brief=True)
             return plain.replay(part, *self._wanted())
 
-        decider.explain, decider.is_compiled = explain, not is_plain
+        decider.explain = explain
         return decider
 
     def _wanted(self) -> tuple[str, Any]:

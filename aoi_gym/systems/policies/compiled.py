@@ -1,6 +1,7 @@
 """Compile a policy into an entry point, which reads ``seen`` and writes its answer."""
 
 import inspect
+import math
 import re
 from collections.abc import Sized
 from typing import Any
@@ -16,7 +17,7 @@ from aoi_gym._support.cache import PACKAGE, code_digest
 from aoi_gym._support.identity import digest
 from aoi_gym.errors import InputError
 from aoi_gym.systems.policies.declaring import declaration_of
-from aoi_gym.systems.policies.seen import READ_ONLY, Fields, only, places_of, unseen
+from aoi_gym.systems.policies.seen import READ_ONLY, Fields, only, places_of, shown_of, unseen
 from aoi_gym.systems.runtime.compiled_chance import chance_reader
 from aoi_gym.systems.runtime.compiling import Parameters, compile_once, place_in, slowness_notice
 from aoi_gym.systems.runtime.reach import Owner, place_of
@@ -100,7 +101,7 @@ class PolicyCode:
         source = f"lambda system, seen, chance: function(system, seen, {', '.join(keywords)})"
 
         def build(translator: Translator) -> Any:
-            return translator.copy(
+            run = translator.copy(
                 _run,
                 read_self=parameters.reader(translator, length),
                 read_chance=chance_reader(),
@@ -108,6 +109,7 @@ class PolicyCode:
                 call=eval(source, {"__name__": __name__, "function": self.function}),
                 SHAPE=self.shape or (1,),
             )
+            return run, (parameters.block.size, shown_of(self.named).size, math.prod(self.shape), 0)
 
         form = seen_type.name, self.shape, length, source, parameters.form
         identity = digest([self.digest, form, parameters.constants, parameters.methods])[:20]

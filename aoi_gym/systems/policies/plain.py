@@ -15,7 +15,7 @@ from aoi_gym.systems.chance import Chance
 from aoi_gym.systems.policies.compiled import PolicyCode
 from aoi_gym.systems.policies.seen import READ_ONLY, Fields, PlainSeen, places_of
 from aoi_gym.systems.runtime.decisions import BAD_ANSWER, PolicyArguments
-from aoi_gym.systems.runtime.kernels import FINE, RAISED
+from aoi_gym.systems.runtime.kernels import FINE, OWN_DRAWS, RAISED
 from aoi_gym.systems.runtime.plain import ENTRY_POINT, explain, global_generators
 from aoi_gym.systems.runtime.reach import foreign_randomness, place_of
 
@@ -42,8 +42,12 @@ class PlainPart:
         self.entry_point = ENTRY_POINT(self._enter)
         self.address: Any = ctypes.cast(self.entry_point, ctypes.c_void_p).value
 
+    def _part(self) -> Any:
+        """Return the record of the part that is deciding, which the position of its random stream tells."""
+        return self.deciding.parts[self.deciding.stream["position"][0] >> OWN_DRAWS]
+
     def _seen(self) -> PlainSeen:
-        return PlainSeen(self.deciding.seen, self.places, self.code.fields)
+        return PlainSeen(self.deciding.seen[self._part()["first"] :], self.places, self.code.fields)
 
     def _ask(self) -> Any:
         self.calls += 1
@@ -64,11 +68,11 @@ class PlainPart:
         fits = numbers.size == math.prod(shape) and (numbers.ndim < 2 or numbers.shape == shape)
         return numbers.ravel() if fits and numbers.dtype.kind in "biuf" else None
 
-    def _enter(self, part: int, *_addresses: Any) -> int:
+    def _enter(self, *_arguments: Any) -> int:
         try:
             if (numbers := self._as_numbers(self._ask())) is None:
                 return BAD_ANSWER
-            self.deciding.answers[self.deciding.parts["answer"][part] :][: numbers.size] = numbers
+            self.deciding.answers[self._part()["answer"] :][: numbers.size] = numbers
         except BaseException as error:  # nothing can be raised through a kernel, not even Ctrl-C
             self.error = error
             return RAISED
@@ -91,7 +95,7 @@ class PlainPart:
             if event == "return" and frame.f_code is code.function.__code__:
                 lines.append(frame.f_lineno)
 
-        self.deciding.stream["position"] = part << 40
+        self.deciding.stream["position"] = part << OWN_DRAWS
         sys.setprofile(note_return)
         try:
             with (

@@ -124,7 +124,7 @@ class CompiledMember:
     def _build(self, translator: Translator) -> Any:
         member = self.member
         step, start, masks = map(member.method, RUN)
-        return translator.copy(
+        run = translator.copy(
             _run,
             read_self=self.parameters.reader(translator),
             read_chance=chance_reader(),
@@ -137,6 +137,7 @@ class CompiledMember:
             AGENTS=member.agents,
             OVER=member.is_mission * (member.outcome_size - 1),
         )
+        return run, (self.block.size, member.width, 1, member.outcome_size)
 
     def _report(self, error: Exception) -> None:
         """Refuse a misspelt field. For anything else, say once that the system will be slow."""

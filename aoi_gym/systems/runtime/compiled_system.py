@@ -140,10 +140,12 @@ class CompiledSystem:
         if not len(rows):
             return
         compiled = [each for each in self.distinct_members if id(each) in self.entry_points]
-        for member in some_of(compiled):
+        for member in (chosen := some_of(compiled)):
             first = self.first_columns[self.members.index(member)]
             own = rows[:, first : first + member.width]
-            if difference := crosscheck.difference_in(self.entry_points[id(member)], own):
+            if difference := crosscheck.difference_in(
+                self.entry_points[id(member)], own, len(chosen)
+            ):
                 raise InputError(
                     f"{member.title} gets no result, since {difference}. Write that step in "
                     "another way, or set compiled = False in the class"

@@ -12,13 +12,15 @@ import numpy as np
 
 from aoi_gym._jit import structs
 from aoi_gym._jit.compiler import Translator, address_of_copy
+from aoi_gym._jit.intrinsics import words_on
 from aoi_gym._jit.powers import has_powers
 from aoi_gym._jit.python_semantics import PassFailed, RealPowers, WholePowers
 from aoi_gym.scenario import Law, Source
 from aoi_gym.scenario.problem import Blueprint
 from aoi_gym.systems import chance as draws
+from aoi_gym.systems.chance import RANDOM_STREAM
 from aoi_gym.systems.lists import as_parameter
-from aoi_gym.systems.runtime.kernels import FINE, RAISED
+from aoi_gym.systems.runtime.kernels import FINE, MODES, OWN_DRAWS, RAISED
 from aoi_gym.systems.runtime.reach import Owner, Reach
 
 _SIGNATURE = numba.intp(numba.intp, *[numba.types.voidptr] * 5)
@@ -100,40 +102,56 @@ class Parameters:
         return structs.define(name, self.kinds, constants, methods, options, length, self.sizes)
 
 
-_run: Any = None  # a placeholder for the code that is being compiled
+# Placeholders for the code that is being compiled, and for the words that its next member lies further on.
+_run: Any = None
+STRIDES = 0, 0, 0, 0
+
+
+def _run_each(mode: int, block: Any, row: Any, numbers: Any, stream: Any, out: Any) -> None:
+    record = numba.carray(stream, 1, RANDOM_STREAM)[0]
+    first = record.position
+    for k in range(mode // MODES + 1):
+        record.position = first + (k << OWN_DRAWS)
+        own_block, own_row = words_on(block, k * STRIDES[0]), words_on(row, k * STRIDES[1])
+        own_numbers, own_out = words_on(numbers, k * STRIDES[2]), words_on(out, k * STRIDES[3])
+        _run(mode % MODES, own_block, own_row, own_numbers, stream, own_out)
 
 
 def _entry_point(mode: int, block: Any, row: Any, numbers: Any, stream: Any, out: Any) -> int:
     try:
-        _run(mode, block, row, numbers, stream, out)
+        _run_each(mode, block, row, numbers, stream, out)
     except Exception:  # the code is then run again as plain Python, which can say where and why
         return RAISED
     return FINE
 
 
-def _compile(identity: str, reach: Reach, build: Callable[[Translator], Any]) -> int | Exception:
+Build = Callable[[Translator], tuple[Any, tuple[int, int, int, int]]]
+
+
+def _compile(identity: str, reach: Reach, build: Build) -> int | Exception:
     uses_powers = any(map(has_powers, reach.functions))
     for pipeline in [RealPowers, WholePowers] if uses_powers else [RealPowers]:
         try:
             label = f"_{identity}_{pipeline.__name__}"
             translator = Translator(label, **_CHECKED, pipeline_class=pipeline)
-            entry_point = translator.copy(_entry_point, _run=None)
+            (run, strides), ours = build(translator), Translator(label)
             inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
-            entry_point.__globals__["_run"] = inner(build(translator))
+            run_each = ours.copy(_run_each, STRIDES=strides)
+            run_each.__globals__["_run"] = inner(run)
+            entry_point = ours.copy(_entry_point, _run_each=None)
+            entry_point.__globals__["_run_each"] = inner(run_each)
             return address_of_copy(entry_point, _SIGNATURE)
         except Exception as error:  # Numba has many kinds, and plain Python may well cope
             failure = error
     return failure
 
 
-def compile_once(
-    identity: str, reach: Reach, build: Callable[[Translator], Any]
-) -> int | Exception:
+def compile_once(identity: str, reach: Reach, build: Build) -> int | Exception:
     """Return the address of an entry point, or the error with which it did not compile.
 
     Args:
         identity: a digest of all that the machine code depends on.
-        build: returns a translator's copy of the function that the entry point is to run.
+        build: returns a translator's copy of the function that the entry point is to run, and its ``STRIDES``.
     """
     with _lock:
         if identity not in _outcomes:

@@ -224,13 +224,13 @@ def first_difference(compiled: CompiledMember) -> str:
     return Memo("checks", [compiled.identity, compiled.member.fingerprint]).answer(check)
 
 
-def difference_in(compiled: CompiledMember, rows: np.ndarray) -> str:
+def difference_in(compiled: CompiledMember, rows: np.ndarray, among: int = 1) -> str:
     """Describe how the two versions differ in steps from a member's (K, W) rows, or return "".
 
-    It tries a random sample of the rows, and the most extreme ones.
+    It tries a random sample of the rows, and the most extreme ones. The work is shared ``among`` some members.
     """
     both = TwoWays(compiled)
-    count = int(np.clip(600 // compiled.member.width, 2, 100))
+    count = int(max(2, min(600 // compiled.member.width, 100) // among))
     extremes = np.unique(rows.argmax(axis=0))[:count]
     chosen = np.append(extremes, both.rng.permutation(len(rows))[:count])
     return both.difference(both.cases_from(rows[chosen]))

@@ -12,13 +12,13 @@ import numba
 import numpy as np
 
 from aoi_gym._jit.compiler import address_of, inlined, steady_kernel
-from aoi_gym._jit.intrinsics import BLOCK, call_member
-from aoi_gym._jit.rows import copy_block, padded
+from aoi_gym._jit.intrinsics import BLOCK, call_member, choose
+from aoi_gym._jit.rows import padded
 from aoi_gym._jit.structs import Packed, tuple_reader
 from aoi_gym.actions import Actions
 from aoi_gym.engine.randomness import bits
 from aoi_gym.systems.chance import RANDOM_STREAM
-from aoi_gym.systems.runtime.kernels import FINE
+from aoi_gym.systems.runtime.kernels import FINE, MODES, OWN_DRAWS, copy_block, join_runs
 
 ACTION, SOURCES, PRIORITIES = range(3)
 """What the answers are."""
@@ -26,16 +26,17 @@ BAD_ANSWER, UNABLE = 10, 11
 """Faults beside those of a step: an impossible answer, and a state that only ``predict`` can handle."""
 ALWAYS = -1
 """In place of a column: the number 1, as for an action that no mask can forbid."""
-PART = np.dtype([(name, "i8") for name in ("entry_point", "block", "first", "count", "answer")])
-"""A part's code and parameters; which ``shown`` columns are its own; and its first answer's place."""
+PART = np.dtype([(name, "i8") for name in ("entry_point", "block", "run", "first", "answer")])
+"""A part's code, as for a ``MEMBER``; the place of its first word in ``seen``; and that of its first answer."""
 SHOWN = np.dtype([("column", "i8"), ("real", "i8")])
 DECIDING = np.dtype(
     [
         ("answers", "i8"),  # ACTION, SOURCES or PRIORITIES
         ("is_whole", "i8"),  # whether the action has whole numbers
         ("is_binary", "i8"),  # whether it has a 0 or a 1 for each source
+        ("has_masks", "i8"),  # whether a mask may overrule a priority
         ("least", "f8"),  # a source is served only if its priority is above this
-        ("is_prefix", "i8"),  # whether each part sees just the row's first words, none of them real
+        ("is_prefix", "i8"),  # whether what is shown is the row's first words, none of them real
         ("key", "u8"),  # of the policy's own random stream
         ("memory", "i8"),  # what a policy keeps from one decision to the next, in the lane at hand
         ("part", "i8"),  # the one that had a fault
@@ -53,18 +54,18 @@ class PolicyArguments(NamedTuple):
     may_send: np.ndarray  # (N,) the column of each source's mask
     first_memories: np.ndarray  # at the start of an episode, for the lanes in turn
     stream: np.ndarray  # (1,) RANDOM_STREAM
-    seen: np.ndarray  # what the part at hand sees
+    seen: np.ndarray  # what the parts see
     answers: np.ndarray
 
 
 @inlined
-def _show(deciding: Any, part: Any, row: np.ndarray) -> None:
-    """Copy a part's columns to ``seen``, rounded to 32 bits as they are in an observation."""
-    needs_rounding = not deciding.settings[0].is_prefix
-    for first in range(0, 0 if needs_rounding else part.count, BLOCK):
-        needs_rounding |= copy_block(first, row, deciding.seen)
-    for place in range(np.uint64(part.count if needs_rounding else 0)):
-        shown = deciding.shown[np.uint64(part.first) + place]
+def _show(deciding: Any, row: np.ndarray) -> None:
+    """Copy the shown columns to ``seen``, rounded to 32 bits as they are in an observation."""
+    needs_rounding, count = 1 - deciding.settings[0].is_prefix, deciding.shown.size
+    for first in range(0, 0 if needs_rounding else count, BLOCK):
+        needs_rounding |= copy_block(((row, first), (deciding.seen, first)))
+    for place in range(count if needs_rounding else 0):
+        shown = deciding.shown[place]
         word = row[np.uint64(shown.column)] if shown.column != ALWAYS else 1
         if shown.real:
             word = np.float64(np.float32(np.int64(word).view(np.float64))).view(np.int64)
@@ -77,40 +78,40 @@ def _show(deciding: Any, part: Any, row: np.ndarray) -> None:
 def ask(deciding: Any, row: np.ndarray, key: Any) -> int:
     """Have each part write its answers for a row, with draws from the stream ``key``. Return the fault."""
     settings, stream, answers = deciding.settings[0], deciding.stream[0], deciding.answers
-    stream.key = key
-    for number in range(deciding.parts.size):
-        part, stream.position, settings.part = deciding.parts[number], number << 40, number
-        _show(deciding, part, row)
+    stream.key, first = key, 0
+    _show(deciding, row)
+    while first < deciding.parts.size:
+        part, stream.position = deciding.parts[np.uint64(first)], first << OWN_DRAWS
         places = (
             part.block,
-            np.int64(deciding.seen.ctypes.data),
+            np.int64(deciding.seen.ctypes.data) + 8 * part.first,
             np.int64(answers.ctypes.data) + 8 * part.answer,
             np.int64(deciding.stream.ctypes.data),
             0,
         )
-        fault = call_member(part.entry_point, number, places)
-        is_last = number + 1 == deciding.parts.size
-        end = answers.size if is_last else deciding.parts[number + 1].answer
-        for place in range(np.uint64(part.answer), np.uint64(end)):
-            answer, is_valid = answers[place], answers[place] == answers[place]
-            if settings.answers == ACTION:
-                is_valid = deciding.ranges[0, place] <= answer <= deciding.ranges[1, place]
-                is_valid &= (answer == np.floor(answer)) | (settings.is_whole == 0)
-            if not (is_valid or fault):
-                fault = BAD_ANSWER
+        fault = call_member(part.entry_point, MODES * (part.run - 1), places)
         if fault:
+            settings.part = stream.position >> OWN_DRAWS
             return fault
+        first += part.run
+    for place in range(answers.size):
+        answer, is_valid = answers[place], answers[place] == answers[place]
+        if settings.answers == ACTION:
+            is_valid = deciding.ranges[0, place] <= answer <= deciding.ranges[1, place]
+            is_valid &= (answer == np.floor(answer)) | (settings.is_whole == 0)
+        if not is_valid:
+            settings.part = place * deciding.parts.size // answers.size
+            return BAD_ANSWER
     return FINE
 
 
 @inlined
-def _take_highest(deciding: Any, row: np.ndarray) -> int:
-    """Return the source of the highest priority that may send, or N for none. It is not taken again."""
+def _take_highest(deciding: Any) -> int:
+    """Return the source of the highest priority, or N for none. It is not taken again."""
     priorities, best, top = deciding.answers, deciding.answers.size, deciding.settings[0].least
     for source in range(priorities.size):
-        mask = deciding.may_send[source]
-        wins = (priorities[source] > top) & (mask == ALWAYS or row[mask] != 0)
-        best, top = source if wins else best, priorities[source] if wins else top
+        wins = priorities[source] > top
+        best, top = best + wins * (source - best), choose(wins, priorities[source], top)
     if best < priorities.size:
         priorities[best] = -np.inf
     return best
@@ -124,11 +125,14 @@ def decide(deciding: Any, row: np.ndarray, key: Any, action: np.ndarray) -> int:
         action[place] = deciding.answers[place]
     if fault or settings.answers == ACTION:
         return fault
+    for source in range(deciding.may_send.size if settings.has_masks else 0):
+        if deciding.may_send[source] != ALWAYS and not row[deciding.may_send[source]]:
+            deciding.answers[source] = -np.inf
     for channel in range(1 if settings.is_binary else action.size):
         if settings.answers == SOURCES:
             source = int(deciding.answers[channel])
         else:
-            source = _take_highest(deciding, row)
+            source = _take_highest(deciding)
         for place in range(action.size if settings.is_binary else 0):
             action[place] = deciding.ranges[0, place] + (place == source)
         if not settings.is_binary:
@@ -157,7 +161,7 @@ class CompiledPolicy:
 
     Attributes:
         explain: from a fault to the exception to raise for it.
-        kept: whatever owns the code and the memory that the parts point to.
+        is_compiled: whether no part runs as plain Python.
     """
 
     def __init__(
@@ -180,37 +184,35 @@ class CompiledPolicy:
         is_binary = actions.shape == may_send.shape and bool(np.all(actions.options == 2))
         size = 1 if is_binary and answers == SOURCES else size
         parts = np.zeros(len(shown), PART)
-        parts["first"], parts["count"] = counts.cumsum() - counts, counts
+        parts["first"] = counts.cumsum() - counts
         parts["answer"] = np.arange(parts.size) * (size // max(parts.size, 1))
         settings = np.zeros(1, DECIDING)
         settings["answers"], settings["least"] = answers, least
         settings["is_whole"] = actions.options is not None
         settings["is_binary"] = is_binary
-        settings["is_prefix"] = all(
-            np.array_equal(own["column"], range(own.size)) and not own["real"].any()
-            for own in shown
-        )
+        settings["has_masks"] = answers == PRIORITIES and np.any(may_send != ALWAYS)
+        columns = np.concatenate([np.zeros(0, SHOWN), *shown])
+        is_in_order = np.array_equal(columns["column"], np.arange(columns.size))
+        settings["is_prefix"] = is_in_order and not columns["real"].any()
         self.deciding = PolicyArguments(
             settings,
             parts,
-            np.concatenate([np.zeros(0, SHOWN), *shown]),
+            columns,
             actions.accepted,
             may_send,
             np.array(first_memories, int),
             stream=np.zeros(1, RANDOM_STREAM),
-            seen=padded(np.zeros(counts.max(initial=1))),
+            seen=padded(np.zeros(columns.size + 1)),
             answers=np.zeros(size),
         )
         self.packed = Packed(self.deciding)
         self.explain: Callable[[int], BaseException] = lambda _fault: NeedsPredict()
-        self.kept: list[Any] = []
         self.is_compiled = True
 
-    def connect(self, part: int, entry_point: int, block: int, owner: Any) -> None:
-        """Give a part the addresses of its code and its parameters, which ``owner`` keeps alive."""
-        self.deciding.parts["entry_point"][part] = entry_point
-        self.deciding.parts["block"][part] = block
-        self.kept.append(owner)
+    def connect(self, addresses: list[int], blocks: list[Any], owner: Any) -> None:
+        """Give each part its entry point and its block of parameters. ``owner`` keeps those valid."""
+        self._kept = join_runs(self.deciding.parts, addresses, blocks), owner
+        self.is_compiled = all(block is not None for block in blocks)
 
     def running(self, function: Callable[..., int], data: tuple) -> "CompiledPolicy":
         """Connect the only part to one of our own functions, and return this decider.
@@ -218,7 +220,7 @@ class CompiledPolicy:
         The function is called with ``data`` and the ``PolicyArguments``, and returns the fault.
         """
         packed = Packed((data, self.deciding))
-        self.connect(0, entry_point_of(function, packed), packed.address, packed)
+        self.connect([entry_point_of(function, packed)], [packed.block], packed)
         return self
 
     def answers(self, rows: np.ndarray, key: int) -> np.ndarray:

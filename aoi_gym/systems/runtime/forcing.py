@@ -23,9 +23,11 @@ RARE = 1 / 16
 """An outcome is rare if it is less likely than this. Each size of probability spans this factor."""
 USUAL = 0.999
 """A likelier outcome is never forced: a streak of it would have to be very long to be unlikely."""
-_MODE, _KIND, _COUNTDOWN, _DEPTH, _ANYWHERE, _PLACE, _OUTCOME, _REACHED, _LAST, _COUNTS = range(10)
+_MODE, _KIND, _COUNTDOWN, _DEPTH, _ANYWHERE, _PLACE, _OUTCOME, _REACHED, _LAST, _FLIPS = range(10)
 """A lane's row. ``_REACHED`` is the −log probability of all that was forced, and ``_LAST`` the
-probability of the last outcome. The counts of all kinds follow."""
+probability of the last outcome. There follow the counts of flips with no rare outcome, at each place, and
+the other counts of all kinds."""
+_COUNTS = _FLIPS + PLACES
 ROW = _COUNTS + KINDS
 _OFF, _COUNTING, _ARMED, _FORCING = range(4)
 IS_RARE = np.arange(KINDS) % SIZES > 0
@@ -33,18 +35,13 @@ IS_OF_START = np.arange(KINDS) // (OUTCOMES * SIZES) % 2 == 1
 
 
 @inlined
-def is_settled(row: int, place: int, p: float) -> bool:
-    """Do what ``is_forced`` would for both outcomes of a flip, if that is just to count them, or nothing.
+def flip_counters(row: int, spare: int) -> int:
+    """Return the address at which a lane's common flips need only be counted, by place; 0 if it may force one.
 
-    Returns whether it was. Most flips are so, and this is much quicker.
+    ``row`` is the address of the lane's row, or 0. Counts that are not wanted go to ``spare``.
     """
-    mode = number_at(row, _MODE)
-    if mode != _COUNTING or not RARE <= p <= 1 - RARE:
-        return mode == _OFF or not 0 < p < 1
-    for outcome in range(2):
-        count = _COUNTS + (place % PLACES * OUTCOMES + outcome) * SIZES
-        set_number_at(row, count, number_at(row, count) + 1)
-    return True
+    mode = number_at(row, _MODE) if row else _OFF
+    return spare if mode == _OFF else (row + 8 * _FLIPS) * (mode == _COUNTING)
 
 
 @helper
@@ -86,6 +83,10 @@ class Forcing:
     @property
     def counts(self) -> np.ndarray:
         """A view of the (L, KINDS) opportunities that each lane has had."""
+        common = _COUNTS + np.arange(PLACES) * OUTCOMES * SIZES
+        for outcome in range(2):
+            self.rows[:, common + outcome * SIZES] += self.rows[:, _FLIPS:_COUNTS]
+        self.rows[:, _FLIPS:_COUNTS] = 0
         return self.rows[:, _COUNTS:]
 
     def count_anew(self) -> None:
@@ -98,7 +99,7 @@ class Forcing:
 
         Where ``anywhere`` is true, its streak goes on in every draw, and not only in that one.
         """
-        self.rows[:, :_COUNTS] = 0
+        self.rows[:, :_FLIPS] = 0
         self.rows[:, _MODE], self.rows[:, _KIND] = _ARMED, kinds
         self.rows[:, _ANYWHERE] = anywhere
         self.rows[:, _COUNTDOWN], self.rows[:, _DEPTH] = countdowns, depths

@@ -11,11 +11,16 @@ import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
 from aoi_gym._jit.intrinsics import BLOCK, call_member, choose
-from aoi_gym._jit.rows import copy_block, leaves_ranges
+from aoi_gym._jit.rows import Block, Window, on_blocks, padded
 from aoi_gym.engine.randomness import bits
+from aoi_gym.systems.runtime.forcing import flip_counters
 
 STEP, START, MASK = range(3)
 """What a member is asked to do. It also renews its masks each time; MASK does only that."""
+MODES = 4
+"""An entry point is given its mode, plus this times the number of further members that it is to run."""
+OWN_DRAWS = 40
+"""Each member's draws begin at its number shifted by so many bits, so a stream's position names the member."""
 FINE, RAISED, OUT_OF_RANGE, BAD_COST, BAD_DURATION, NOT_WHOLE, NOT_ONE, STALLED, CROWDED = range(9)
 BAD_TALLY = 9
 """How a step went."""
@@ -37,9 +42,16 @@ RULES = np.dtype(
     ]
 )
 MEMBER = np.dtype(
-    [(name, "i8") for name in ("entry_point", "block", "column", "width", "tally", "tallies")]
+    [
+        ("entry_point", "i8"),  # its code
+        ("block", "i8"),  # and the address of its parameters
+        ("run", "i8"),  # how many members from it on have that code, with their blocks in a row
+        ("column", "i8"),  # its first
+        ("outcome", "u8"),  # where its outcome begins
+        ("tally", "i8"),  # its first
+        ("tallies", "i8"),  # and their number
+    ]
 )
-"""A member's code and parameters, its first column and their number, and its first tally and theirs."""
 TALLY = np.dtype([("amount", "f8"), ("entry", "i8")])
 """The last step's ``amount`` of each entry. The members' own entries, in turn, belong to ``entry``."""
 COLUMN = np.dtype([("low", "f8"), ("high", "f8"), ("real", "i8"), ("start", "i8")])
@@ -57,9 +69,52 @@ class KernelArguments(NamedTuple):
     stream: np.ndarray  # (1,) RANDOM_STREAM
     chosen: np.ndarray  # the action, as the members are given it
     before: np.ndarray  # the row as it was before the step, padded to whole blocks
-    ranges: np.ndarray  # the columns' ranges, as ``leaves_ranges`` takes them
-    outcome: np.ndarray  # a member's cost and duration, any agents' own costs, and its tallies
+    ranges: np.ndarray  # see ``ranges_of``
+    outcome: np.ndarray  # each member's cost and duration, any agents' own costs, and its tallies
     tallies: np.ndarray  # (Q,) TALLY
+    spare: np.ndarray  # where flips are counted if nobody will read the counts
+
+
+def join_runs(table: np.ndarray, addresses: list[int], blocks: list[Any]) -> np.ndarray:
+    """Fill in a table's ``entry_point``, ``block`` and ``run``, so that one call runs neighbours with one code.
+
+    Plain code has None for its block, and runs alone. Returns the memory of the blocks, which must be kept.
+    """
+    sizes = np.array([0 if block is None else block.size for block in blocks], int)
+    joined = np.concatenate([np.zeros(0, np.int64), *(b for b in blocks if b is not None)])
+    table["entry_point"], table["block"] = (
+        addresses,
+        joined.ctypes.data + 8 * (sizes.cumsum() - sizes),
+    )
+    runs = [1] * len(blocks)
+    for number in range(len(blocks) - 2, -1, -1):
+        if blocks[number] is not None and addresses[number] == addresses[number + 1]:
+            runs[number] += runs[number + 1]
+    table["run"] = runs
+    return joined
+
+
+def ranges_of(ends: np.ndarray, is_real: np.ndarray) -> np.ndarray:
+    """Return ``KernelArguments.ranges``, given the (2, W) rows of the least and the greatest values.
+
+    Floats are compared as integers, which have the same order once the negative ones' bits are inverted.
+    """
+    inverted = is_real * np.iinfo(np.int64).max
+    return padded([*(ends ^ (ends >> 63 & inverted)), inverted])
+
+
+@on_blocks
+def _leaves_ranges(row: Window, ranges: Window) -> list[Block]:
+    words = row.or_zeros()
+    keys = words ^ (words >> 63 & ranges[2])
+    return [(keys < ranges[0]) | (keys > ranges[1])]
+
+
+@on_blocks
+def copy_block(row: Window, target: Window) -> list[Block]:
+    """Copy a block of a row, and return which words are no whole numbers that a float32 holds for sure."""
+    target[0] = words = row.or_zeros()
+    return [(words < 0) | (words >= 2**24)]
 
 
 @inlined
@@ -114,10 +169,9 @@ def _choose(args: Any, row: np.ndarray, action: np.ndarray) -> None:
 
 
 @inlined
-def _check_outcome(args: Any) -> int:
-    rules, cost, duration = args.rules[0], args.outcome[0], args.outcome[1]
+def _check_outcome(rules: Any, cost: float, duration: float) -> int:
     fault = FINE
-    if not (duration == 1 or 0 <= duration < np.inf):
+    if not 0 <= duration < np.inf:
         fault = BAD_DURATION
     elif duration != 1 and rules.joined:
         fault = NOT_ONE
@@ -134,7 +188,7 @@ def _check_outcome(args: Any) -> int:
 def _take_tallies(args: Any, member: Any) -> int:
     rules, fault = args.rules[0], FINE
     for own in range(member.tallies):
-        amount = args.outcome[rules.first_tally + own]
+        amount = args.outcome[member.outcome + rules.first_tally + own]
         args.tallies[args.tallies[member.tally + own].entry].amount = amount
         if not math.isfinite(amount):
             fault, rules.column, rules.value = BAD_TALLY, own, amount
@@ -156,25 +210,38 @@ def _find_out_of_range(args: Any, row: np.ndarray) -> None:
 
 @inlined
 def _run_members(args: Any, mode: int, row: np.ndarray) -> tuple[int, float]:
-    """Run each member's code in turn, until one has a fault. Return the fault and their total cost."""
-    stream, total = args.stream[0], 0.0
-    stream.depth, stream.probability = 0, 1.0
-    for number in range(args.members.size):
-        member, stream.position = args.members[number], number << 40  # each has its own draws
+    """Run the members' code, a run of them at a time. Return the first fault, and their total cost."""
+    stream, rules, total, first = args.stream[0], args.rules[0], 0.0, 0
+    stream.depth, stream.probability, stream.flips = 0, 1.0, 0
+    if not (stream.scripted | stream.strata or stream.bias):
+        stream.flips = flip_counters(stream.forcing, np.int64(args.spare.ctypes.data))
+    while first < args.members.size:
+        member, stream.position = args.members[np.uint64(first)], first << OWN_DRAWS
         places = (
             member.block,
             np.int64(row.ctypes.data) + 8 * member.column,
-            np.int64(args.chosen.ctypes.data) + 8 * number,
+            np.int64(args.chosen.ctypes.data) + 8 * first,
             np.int64(args.stream.ctypes.data),
-            np.int64(args.outcome.ctypes.data),
+            np.int64(args.outcome.ctypes.data) + 8 * np.int64(member.outcome),
         )
-        fault = call_member(member.entry_point, mode, places)
-        if mode == STEP and not fault:
-            fault, total = _check_outcome(args), total + args.outcome[0]
-        if member.tallies and mode != MASK and not fault:
+        if call_member(member.entry_point, mode + MODES * (member.run - 1), places):
+            rules.member = stream.position >> OWN_DRAWS
+            return RAISED, 0.0
+        first += member.run
+    for number in range(np.uint64(args.members.size if mode != MASK else 0)):
+        member, fault = args.members[number], FINE
+        if mode == STEP:
+            cost, duration = (
+                args.outcome[member.outcome],
+                args.outcome[member.outcome + np.uint64(1)],
+            )
+            total += cost
+            if not (duration == 1 and math.isfinite(cost)):
+                fault = _check_outcome(rules, cost, duration)
+        if member.tallies and not fault:
             fault = _take_tallies(args, member)
         if fault:
-            args.rules[0].member = number
+            rules.member = number
             return fault, 0.0
     return FINE, total
 
@@ -187,7 +254,7 @@ def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[
     """
     rules = args.rules[0]
     for first in range(0, row.size, BLOCK):
-        copy_block(first, row, args.before)
+        copy_block(((row, first), (args.before, first)))
     for column in range(row.size if mode == START else 0):
         row[column] = args.columns[column].start
     rules.overruled = rules.is_over = False
@@ -196,9 +263,9 @@ def advance(args: Any, mode: int, row: np.ndarray, action: np.ndarray) -> tuple[
     elif mode == STEP and _choose_senders(args, row, action) < 0:
         rules.fault, rules.member = CROWDED, 0
         return 0.0, 0.0
-    (fault, total), is_outside = _run_members(args, mode, row), False
+    (fault, total), is_outside = _run_members(args, mode, row), 0
     for first in range(0, row.size, BLOCK):
-        is_outside |= leaves_ranges(first, row, args.ranges)
+        is_outside |= _leaves_ranges(((row, first), (args.ranges, first)))
     if is_outside and not fault:
         fault = OUT_OF_RANGE
         _find_out_of_range(args, row)

@@ -29,7 +29,6 @@ from aoi_gym.systems.runtime import accumulators
 from aoi_gym.systems.runtime.accumulators import (
     IS_CLOSED,
     RunTotals,
-    catch_up,
     enter_step,
     no_totals,
     write_checkpoint,
@@ -111,11 +110,9 @@ def _reaches(horizon: float, now: float, steps: int, duration: float) -> bool:
 
 
 @inlined
-def _begin_episode(args: Any, lanes: Any, run: Any, lane: int) -> None:
+def _begin_episode(lanes: Any, lane: int) -> None:
     """Clear a lane's clocks, and key a stream that depends only on its seed and the episode's number."""
     clockwork, counters = lanes.clockwork, lanes.counters
-    if len(run.running) and not run.running[lane, IS_CLOSED]:
-        catch_up(args, run, lane, lanes.rows[lane])
     counters[KEY, lane] = bits(counters[SEED, lane], counters[EPISODE, lane])
     counters[EPISODE, lane] += 1
     counters[DRAWN, lane] = -1
@@ -211,9 +208,7 @@ def _step(
     has_ended = _conclude(args, lanes, lane, duration, results)
     if len(run.running) and not run.running[lane, IS_CLOSED]:
         _account(args, lanes, run, lane, cost, duration)
-        if has_ended:
-            catch_up(args, run, lane, row)
-            run.running[lane, IS_CLOSED] = True
+        run.running[lane, IS_CLOSED] = has_ended
     return has_ended
 
 
@@ -257,7 +252,7 @@ def step_lanes(
             for lane in group:
                 restarts = mode != DECIDE and lanes.clockwork[ENDED, lane] != 0
                 if restarts:
-                    _begin_episode(args, lanes, scoring.totals, lane)
+                    _begin_episode(lanes, lane)
                 if restarts or mode == ACT or (mode == DECIDE and _goes_on(lanes, scoring, lane)):
                     ended += _step(args, lanes, scoring, lane, restarts, actions[lane], results)
                     if rules.fault:

@@ -67,6 +67,8 @@ class PlainMember:
     Kernels call ``address`` as they call a compiled member's. What it raises is kept in ``error``.
     """
 
+    block = None
+
     def __init__(self, member: Member, stream: np.ndarray, is_brief: bool = False) -> None:
         """Wrap a member. One that ``is_brief`` serves a short check, under ``np.errstate(over="ignore")``."""
         self.member, self.system = member, member.read_only()

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._jit.rows import padded, sort_keys
+from aoi_gym._jit.rows import padded
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.stepping import Steps
 from aoi_gym.systems.chance import RANDOM_STREAM
 from aoi_gym.systems.member import MASKS
 from aoi_gym.systems.runtime import kernels
 from aoi_gym.systems.runtime.compiled_system import CompiledSystem
+from aoi_gym.systems.runtime.forcing import PLACES
+from aoi_gym.systems.runtime.kernels import join_runs
 from aoi_gym.systems.runtime.plain import PlainMember
 
 MOST_STALLS = 10_000
@@ -39,16 +41,17 @@ class Stepper:
             if id(member) not in system.entry_points
         }
         table = np.zeros(len(members), kernels.MEMBER)
-        first_tally = 0
-        for number, member in enumerate(members):
-            entry_point = system.entry_points.get(id(member))
-            address = (entry_point or self.plain[id(member)]).address
-            block = entry_point.block.ctypes.data if entry_point else 0
-            columns = system.first_columns[number], member.width
-            table[number] = address, block, *columns, first_tally, member.tally_record.itemsize // 8
-            first_tally += table[number]["tallies"]
+        codes = [system.entry_points.get(id(m)) or self.plain[id(m)] for m in members]
+        self.blocks = join_runs(
+            table, [code.address for code in codes], [code.block for code in codes]
+        )
+        table["column"] = system.first_columns
+        table["tallies"] = [member.tally_record.itemsize // 8 for member in members]
+        table["tally"] = table["tallies"].cumsum() - table["tallies"]
+        outcomes = np.array([member.outcome_size for member in members])
+        table["outcome"] = outcomes.cumsum() - outcomes
         tallies = np.zeros(system.tallies.size, kernels.TALLY)
-        tallies["entry"][:first_tally] = np.concatenate(system.tally_entries)
+        tallies["entry"][: table["tallies"].sum()] = np.concatenate(system.tally_entries)
         rules = np.zeros(1, kernels.RULES)
         rules["joined"], rules["whole_durations"] = system.is_shared, system.has_slots
         rules["channels"], rules["first_tally"] = system.channels, 2 + system.agents
@@ -64,15 +67,17 @@ class Stepper:
             chosen=np.zeros(components.size, np.int64),
             before=padded(np.zeros(system.columns.size)),
             ranges=self._ranges(),
-            outcome=np.full(max(member.outcome_size for member in members), np.nan),
+            outcome=np.full(outcomes.sum(), np.nan),
             tallies=tallies,
+            spare=np.zeros(PLACES),
         )
 
     def _ranges(self) -> np.ndarray:
         columns = self.system.columns
         low = np.where(columns["low"] == 0, -0.0, columns["low"])  # which sorts below 0.0
-        ends = sort_keys(self.system.rows(np.array([low, columns["high"]])), columns["real"])
-        return padded([*ends, columns["real"] * np.iinfo(np.int64).max])
+        return kernels.ranges_of(
+            self.system.rows(np.array([low, columns["high"]])), columns["real"]
+        )
 
     def _components(self) -> np.ndarray:
         parts = []
@@ -194,7 +199,7 @@ class Stepper:
         row = args.columns["start"] if mode == kernels.START else args.before
         plain.load(row[first : first + member.width])
         plain.action.ravel().view(np.int64)[:] = args.chosen[number:][: plain.action.size]
-        args.stream["position"], args.stream["depth"] = number << 40, 0
+        args.stream["position"], args.stream["depth"] = number << kernels.OWN_DRAWS, 0
         plain.error = InputError(
             f"{member.title} ({member.step_place}): step failed when compiled, most likely by "
             "dividing by 0, or by a power that had to be whole. Set compiled = False in the class "
