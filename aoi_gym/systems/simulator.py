@@ -189,6 +189,12 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         """
         if self.scoring.deciding is not decider.deciding:
             self._score_with(deciding=decider.deciding)
+            self._is_simple = (
+                self.stepper.args.chosen.size
+                == decider.deciding.answers.size
+                == self.action_size
+                == 1
+            )
         self.scoring.limits[:] = steps, checkpoint
         record = self._run(np.empty((0, 0), np.float32), memory.DECIDE)
         if record.ended == memory.FAULTY_POLICY:
@@ -197,9 +203,11 @@ class SystemSimulator(Batch[memory.SystemLanes]):
 
     def _run(self, observations: np.ndarray, mode: int) -> StepRecord:
         args, results = self.stepper.args, np.zeros(self.table_shape)
-        ended = memory.step_lanes(
-            args, self.state, self._packed.address, self.last_actions, observations, results, mode
-        )
+        shared = args, self.state, self._packed.address, self.last_actions
+        if mode == memory.DECIDE and self._is_simple:
+            ended = memory.decide_simply(*shared, results)
+        else:
+            ended = memory.step_lanes(*shared, observations, results, mode)
         if ended < 0 and ended in (memory.FAULTY_START, memory.FAULTY_STEP):
             raise self.stepper.fault(
                 kernels.START if ended == memory.FAULTY_START else kernels.STEP

@@ -76,6 +76,9 @@ class PolicyCode:
         self.reach.check_randomness(self.title)
         self.names = self.reach.names
         self.named = only(fields, self.names)
+        self.is_one_of_many = bool(
+            declaration_of(function)["gives_priority"] or getattr(owner, "agents", 0)
+        )
         self.place = place_of(function.__code__, None)
         declaration = declaration_of(function)
         self.draws = (
@@ -109,9 +112,10 @@ class PolicyCode:
                 call=eval(source, {"__name__": __name__, "function": self.function}),
                 SHAPE=self.shape or (1,),
             )
-            return run, (parameters.block.size, shown_of(self.named).size, math.prod(self.shape), 0)
+            strides = parameters.block.size, shown_of(self.named).size, math.prod(self.shape), 0
+            return run, strides if self.is_one_of_many else None
 
-        form = seen_type.name, self.shape, length, source, parameters.form
+        form = self.is_one_of_many, seen_type.name, self.shape, length, source, parameters.form
         identity = digest([self.digest, form, parameters.constants, parameters.methods])[:20]
         return compile_once(identity, self.reach, build), parameters
 

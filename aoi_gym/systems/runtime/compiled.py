@@ -113,7 +113,14 @@ class CompiledMember:
         self.member, self.parameters = member, Parameters(member, member.reach.attributes, sizes)
         self.block, kinds = self.parameters.block, self.parameters.form
         self.state_type = StateType(member.record, member.tally_record, member.ceilings)
-        shape = self.state_type.name, member.actions.shape, member.actions.dtype.str, member.agents
+        self.may_share = member.actions.mask_size == 2  # as a source of a shared channel has
+        shape = (
+            self.may_share,
+            self.state_type.name,
+            member.actions.shape,
+            member.actions.dtype.str,
+            member.agents,
+        )
         ours = code_digest(PACKAGE)
         self.identity = member.digest_of([ours, code, shape, kinds, self.parameters.constants])[:20]
         outcome = compile_once(self.identity, member.reach, self._build)
@@ -137,7 +144,12 @@ class CompiledMember:
             AGENTS=member.agents,
             OVER=member.is_mission * (member.outcome_size - 1),
         )
-        return run, (self.block.size, member.width, 1, member.outcome_size)
+        return run, (
+            self.block.size,
+            member.width,
+            1,
+            member.outcome_size,
+        ) if self.may_share else None
 
     def _report(self, error: Exception) -> None:
         """Refuse a misspelt field. For anything else, say once that the system will be slow."""

@@ -125,7 +125,7 @@ def _entry_point(mode: int, block: Any, row: Any, numbers: Any, stream: Any, out
     return FINE
 
 
-Build = Callable[[Translator], tuple[Any, tuple[int, int, int, int]]]
+Build = Callable[[Translator], tuple[Any, tuple[int, int, int, int] | None]]
 
 
 def _compile(identity: str, reach: Reach, build: Build) -> int | Exception:
@@ -136,8 +136,8 @@ def _compile(identity: str, reach: Reach, build: Build) -> int | Exception:
             translator = Translator(label, **_CHECKED, pipeline_class=pipeline)
             (run, strides), ours = build(translator), Translator(label)
             inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
-            run_each = ours.copy(_run_each, STRIDES=strides)
-            run_each.__globals__["_run"] = inner(run)
+            run_each = ours.copy(_run_each, STRIDES=strides) if strides else run
+            run_each.__globals__["_run"] = inner(run) if strides else None
             entry_point = ours.copy(_entry_point, _run_each=None)
             entry_point.__globals__["_run_each"] = inner(run_each)
             return address_of_copy(entry_point, _SIGNATURE)
@@ -151,7 +151,8 @@ def compile_once(identity: str, reach: Reach, build: Build) -> int | Exception:
 
     Args:
         identity: a digest of all that the machine code depends on.
-        build: returns a translator's copy of the function that the entry point is to run, and its ``STRIDES``.
+        build: returns a translator's copy of the function that the entry point is to run, and its ``STRIDES``;
+            or None for those, if it is never one of several.
     """
     with _lock:
         if identity not in _outcomes:

@@ -219,22 +219,11 @@ def _goes_on(lanes: Any, scoring: Any, lane: int) -> bool:
     return not (has_passed or lanes.clockwork[ENDED, lane])
 
 
-@steady_kernel
-def step_lanes(
-    args: Any,
-    lanes: Any,
-    scoring_address: int,
-    actions: np.ndarray,
-    observations: np.ndarray,
-    results: np.ndarray,
-    mode: int,
+@inlined
+def _step_all(
+    args: Any, lanes: Any, scoring: Any, actions: np.ndarray, results: np.ndarray, mode: int
 ) -> int:
-    """Do what ``mode`` says in every lane, as the engine's step does. ``results`` must be zeros.
-
-    Under ``DECIDE`` they get the sums over each lane's steps. Returns how many episodes ended, or a
-    negative number for an invalid action or a fault.
-    """
-    scoring, rules, ended = _read_scoring(scoring_address), args.rules[0], 0
+    rules, ended = args.rules[0], 0
     for lane in range(len(actions)):
         scoring.taken[lane] = scoring.overruled[lane] = 0
         for k in range(actions.shape[1] if mode == ACT else 0):
@@ -260,5 +249,40 @@ def step_lanes(
             if is_idle:
                 break
     args.stream[0].used |= scoring.deciding.stream[0].used
+    return ended
+
+
+@steady_kernel
+def step_lanes(
+    args: Any,
+    lanes: Any,
+    scoring_address: int,
+    actions: np.ndarray,
+    observations: np.ndarray,
+    results: np.ndarray,
+    mode: int,
+) -> int:
+    """Do what ``mode`` says in every lane, as the engine's step does. ``results`` must be zeros.
+
+    Under ``DECIDE`` they get the sums over each lane's steps. Returns how many episodes ended, or a
+    negative number for an invalid action or a fault.
+    """
+    ended = _step_all(args, lanes, _read_scoring(scoring_address), actions, results, mode)
     _observe(args, lanes, observations)
     return ended
+
+
+@steady_kernel
+def decide_simply(
+    args: Any, lanes: Any, scoring_address: int, actions: np.ndarray, results: np.ndarray
+) -> int:
+    """Do as ``step_lanes`` does under ``DECIDE``, for one member, one part and an action of one number.
+
+    Knowing that, the compiler drops many loops, which would take a good share of a small system's step.
+    """
+    scoring = _read_scoring(scoring_address)
+    if args.members.size != 1 or args.chosen.size != 1 or actions.shape[1] != 1:
+        return INVALID
+    if scoring.deciding.parts.size != 1 or scoring.deciding.answers.size != 1:
+        return INVALID
+    return _step_all(args, lanes, scoring, actions, results, np.int64(DECIDE))
