@@ -11,6 +11,7 @@ from aoi_gym.scenario.system import MODELS
 from aoi_gym.scoring.adapters.declared import with_functions_bound
 from aoi_gym.systems.policies.declaring import declaration_of
 from baselines.learning.agent import Learned
+from baselines.policies.base import Policy
 from baselines.policies.forms import UNTRAINED
 
 _ALL = UNTRAINED.with_form("learned", Learned, after="index")
@@ -42,7 +43,7 @@ def make(
     scenario: ScenarioLike | gym.Env | gym.vector.VectorEnv = "paper",
     *,
     effort: float = 1,
-) -> Any:
+) -> Policy:
     """Make a baseline for a scenario, or for an environment that has the baseline's marking rule.
 
     In place of a name it takes a function that ``@policy`` marked, and gives that a ``predict``.

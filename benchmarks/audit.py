@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 from audit_reference import Figures, Limit, Problem, Program, Table
-from audit_systems import MODES, build, draw_features, draw_links
+from audit_systems import MODES, build, draw_features, draw_links, latest_source
 
 import aoi_gym
 import baselines
@@ -227,6 +227,8 @@ def make_policy(case):
         if case.features["control"] == "agents":  # an agent's own age comes first
             return lambda seen: 1 * (seen[..., 0] > case.links[0].threshold[0, 0])
         return lambda seen: rule(aoi_gym.features(seen, case.scenario))
+    if case.policy == "marked function":
+        return latest_source if case.scenario.is_shared else type(case.system).compiled
     name, scenario = case.policy.split()[-1].replace("rule", "threshold"), case.scenario
     if case.is_for_other:  # an optimum with no limits is deterministic, and so can be tabulated
         scenario = build(case.features, case.other_links, case.limits * (name != "optimal"))[1]

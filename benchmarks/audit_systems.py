@@ -12,7 +12,18 @@ from gymnasium import spaces
 
 import aoi_gym
 from aoi_gym.scenario import Discrete
-from aoi_gym.systems import Age, Choice, Count, Mission, Real, SharedChannel, System, Tally
+from aoi_gym.systems import (
+    Age,
+    Choice,
+    Count,
+    Mission,
+    Real,
+    SharedChannel,
+    System,
+    Tally,
+    policy,
+    priority,
+)
 
 FEATURES = {
     "span": ["long run", "long run", "horizon", "clock", "random end"],
@@ -26,7 +37,10 @@ FEATURES = {
     "rare": ["none", "none", "none", "flip", "pick", "draw", "start"],
     "effect": ["costly", "long"],
     "control": ["scheduler", "scheduler", "agents", "channel"],
-    "policy": ["function", "rule", "random", "optimal", "optimal", "other rule", "other optimal"],
+    "policy": [
+        *("function", "rule", "random", "optimal", "optimal", "other rule", "other optimal"),
+        *("compiled", "compiled", "other compiled", "marked function"),
+    ],
 }
 """Each feature's values. A repeated value is drawn more often."""
 MISSIONS = "clock", "random end"
@@ -168,6 +182,13 @@ class Scheduler(Link):
 
         return {"threshold": threshold}
 
+    @policy
+    def compiled(self, seen):
+        """The same rule, written for one state."""
+        late = seen.age - self.threshold[int(seen.mode)]
+        second = late[1] > late[0] if len(late) > 1 else late[0] > 2
+        return 1 + second if late.max() > 0 else 0
+
 
 @dataclass
 class Agents(Link):
@@ -184,6 +205,10 @@ class Agents(Link):
     def rules(self):
         return {"threshold": lambda seen: 1 * (seen.age > self.threshold[0, 0])}
 
+    @policy
+    def compiled(self, seen):
+        return seen.age > self.threshold[0, 0]
+
 
 @dataclass
 class Source(Link):
@@ -197,6 +222,21 @@ class Source(Link):
 
     def priorities(self):
         return {"threshold": lambda seen: self.lateness(seen)[..., 0]}
+
+    @priority
+    def compiled(self, seen):
+        return seen.age[0] - self.threshold[int(seen.mode), 0]
+
+
+@policy
+def latest_source(channel, seen):
+    """The rule of a channel of such sources, as a scheduler that reads each one's parameters."""
+    best, most = len(channel.sources), 0.0
+    for k in range(len(channel.sources)):
+        late = seen.age[k, 0] - channel.sources[k].threshold[int(seen.mode[k]), 0]
+        if late > most:
+            best, most = k, late
+    return best
 
 
 class Ending(Mission):

@@ -19,6 +19,7 @@ def built_in_models():
 def systems_and_solvers():
     system = aoi_gym.load_scenario(Relay([1], 0.99, 0.98))  # no test asks about this one
     aoi_gym.evaluate(baselines.make("lookahead", system, effort=0.01), lanes=8, max_steps=100)
+    aoi_gym.evaluate(baselines.make("oldest-first", system), lanes=8, max_steps=100)
     aoi_gym.lower_bound(system, effort=0.01)
     aoi_gym.lower_bound("paper")
 

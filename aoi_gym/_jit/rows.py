@@ -80,8 +80,8 @@ class Block:
         return Block(self.builder, bits).where(is_real, Block(self.builder, whole))
 
 
-class Window:
-    """One block of an array's last axis. ``window[k]`` reads or writes that of line k; ``window[0]`` if flat."""
+class ArrayBlock:
+    """One block of an array's last axis. Index k reads or writes that of line k, or 0 if it is flat."""
 
     def __init__(self, builder: Any, array: Any, first: Any) -> None:
         self.builder, self.array, self.first = builder, array, first
@@ -114,7 +114,7 @@ def on_blocks(formula: Callable[..., list[Block]]) -> Any:
     """Make a formula into a function for kernels, which takes one tuple of the formula's arguments.
 
     In that tuple a number stands for a ``Block`` that is filled with it. The pair of an array, which must be
-    ``padded``, and an index stands for the ``Window`` that begins there. The formula returns some blocks of
+    ``padded``, and an index stands for the ``ArrayBlock`` that begins there. The formula returns some blocks of
     booleans, and the function their bits: those of the first in its lowest byte, and so on.
     """
 
@@ -126,7 +126,9 @@ def on_blocks(formula: Callable[..., list[Block]]) -> Any:
                 if hasattr(kind, "types"):
                     array, first = cgutils.unpack_tuple(builder, value)
                     given.append(
-                        Window(builder, context.make_array(kind[0])(context, builder, array), first)
+                        ArrayBlock(
+                            builder, context.make_array(kind[0])(context, builder, array), first
+                        )
                     )
                 else:
                     given.append(Block(builder, repeated(builder, value)))

@@ -20,6 +20,15 @@ class Place(NamedTuple):
     entries: np.ndarray  # in the field's shape; a Choice has one more axis, for its options
 
 
+def _chosen(one_hot: np.ndarray) -> np.ndarray:
+    """Return ``argmax`` along the last axis, which NumPy is slow at if that is short."""
+    chosen, top = np.zeros(one_hot.shape[:-1], np.int8), one_hot[..., 0]
+    for option in range(1, one_hot.shape[-1]):
+        chosen = np.maximum(chosen, (one_hot[..., option] > top) * np.int8(option))
+        top = np.maximum(top, one_hot[..., option])
+    return chosen
+
+
 class Seen:
     """The fields of one observation or a batch, as attributes, in the system's own units.
 
@@ -38,9 +47,13 @@ class Seen:
         if name not in self._layout.places:
             raise AttributeError(str(unknown("seen field", name, self._layout.names)))
         field, entries = self._layout.places[name]
-        values = self._observation[..., entries]
+        lanes = self._observation.shape[:-1]
+        values = self._observation[..., self._layout.index_of(name)].reshape(
+            (*lanes, *entries.shape)
+        )
         if isinstance(field, Choice):
-            values = values.argmax(axis=-1)
+            is_few = field.options <= 4 and values.size > 256
+            values = _chosen(values) if is_few else values.argmax(axis=-1)
         setattr(self, name, values.astype(np.int64 if field.whole else float))
         return vars(self)[name]
 
@@ -68,6 +81,25 @@ class StateLayout:
         self.columns, self.options, self.places = columns, options, places
         self.size, self.names = columns.size, [name for name in places if name != MASKS]
         self.of_sources: list[StateLayout] = []
+        self._indices: dict[str, Any] = {}
+
+    def index_of(self, name: str) -> Any:
+        """Return what cuts a field's entries out of an observation: a slice if one can, as that is quicker."""
+        if name not in self._indices:
+            entries = self.places[name].entries.ravel()
+            step = int(entries[1] - entries[0]) if entries.size > 1 else 1
+            is_even = step > 0 and np.all(np.diff(entries) == step)
+            self._indices[name] = slice(entries[0], entries[-1] + 1, step) if is_even else entries
+        return self._indices[name]
+
+    @cached_property
+    def alone(self) -> tuple["StateLayout", np.ndarray]:
+        """For one source of a shared channel: the layout of its own observation, and the entries of that."""
+        entries = np.concatenate([place.entries.ravel() for place in self.places.values()])
+        places = {
+            name: Place(field, own - entries[0]) for name, (field, own) in self.places.items()
+        }
+        return StateLayout(self.columns[entries], self.options[entries], places), entries
 
     @cached_property
     def outline(self) -> list[Any]:

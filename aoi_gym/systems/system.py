@@ -1,11 +1,10 @@
 """The classes with which users define systems: ``System``, ``Mission`` and ``SharedChannel``."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from gymnasium import spaces
 
 from aoi_gym.errors import InputError, check_integer
@@ -14,6 +13,7 @@ from aoi_gym.scenario.problem import Blueprint
 from aoi_gym.systems.arguments import remember
 from aoi_gym.systems.fields import Field, Tally
 from aoi_gym.systems.parameters import numbers
+from aoi_gym.systems.policies.by_priority import ByPriority
 from aoi_gym.systems.policies.declaring import DeclaredRule, list_declared
 
 MOST_SOURCES = 2000
@@ -101,19 +101,6 @@ class Mission(System):
     def is_over(self, state: Any) -> bool:
         """Return whether the episode has ended. It is asked after each step."""
         raise InputError(f"{type(self).__name__} has no method is_over(self, state); write one")
-
-
-class ByPriority:
-    """The rule that lets the sources of the highest priorities above 0 send."""
-
-    def __init__(self, functions: Sequence[Callable[[Any], Any]], channels: int) -> None:
-        self.functions, self.channels = functions, channels
-
-    def __call__(self, seen: Any, allowed: Any = True) -> np.ndarray:
-        ranks = np.stack([function(seen[k]) for k, function in enumerate(self.functions)], axis=-1)
-        ranks = np.where(allowed, ranks, 0)
-        best = np.argsort(-ranks, axis=-1, kind="stable")[..., : self.channels]
-        return np.where(np.take_along_axis(ranks, best, -1) > 0, best, len(self.functions))
 
 
 @dataclass(frozen=True)

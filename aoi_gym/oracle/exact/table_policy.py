@@ -64,7 +64,8 @@ def successor_arrays(scenario: SystemScenario, arrays: Arrays, process: Process)
 def _by_table(table: Any, deciding: Any) -> int:
     """Act as ``TablePolicy`` does in a state that its table has."""
     (search, policy, probabilities, far, choices), key = table, deciding.stream[0].key
-    if (state := number_of(search, deciding.seen, 0)) < 0:
+    state = number_of(search, deciding.seen, 0)
+    if state < 0:
         return UNABLE
     number, is_lost = policy[state], False
     if len(probabilities):

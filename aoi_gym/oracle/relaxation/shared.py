@@ -163,11 +163,13 @@ def _by_advantage(tables: Any, deciding: Any) -> int:
     """Give each source the priority that ``SharedAdvantages`` does, if its table has the source's state."""
     (search, advantages, soft), row = tables, deciding.seen
     for source in range(deciding.answers.size):
-        if (state := number_of(search, row, source)) < 0:
+        state = number_of(search, row, source)
+        if state < 0:
             return UNABLE
         first, width, beyond = search[3][source, 0], search[3][source, 1], 1.0
         for column in range(first, first + width):
-            if (value := value_of(search[0], row, column)) > soft[column]:
+            value = value_of(search[0], row, column)
+            if value > soft[column]:
                 beyond = max(beyond, value / soft[column])
         deciding.answers[source] = advantages[state] * beyond**2
     return FINE

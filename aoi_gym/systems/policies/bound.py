@@ -255,9 +255,7 @@ class BoundPolicy:
             self.gives_priority and len(self.codes) == 1 and not seen._layout.of_sources
         )
         if is_lone_source:  # these may be its features within a channel's observation
-            batch = batch[
-                :, np.concatenate([p.entries.ravel() for p in seen._layout.places.values()])
-            ]
+            batch = batch[:, seen._layout.alone[1]]
         self.numbers |= numbers
         if is_first:
             self.check(batch)

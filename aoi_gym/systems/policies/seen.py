@@ -20,7 +20,7 @@ READ_ONLY = (
 )
 
 
-class Column(NamedTuple):
+class SeenField(NamedTuple):
     """Where a field's numbers lie in a row, in its shape, and their NumPy type."""
 
     columns: np.ndarray
@@ -28,14 +28,14 @@ class Column(NamedTuple):
     is_hidden: bool = False
 
 
-Fields = dict[Any, Column]
+Fields = dict[Any, SeenField]
 """By name. A source's own field on a shared channel is under the pair of its number and the name."""
 
 
 def _masks(columns: Any, size: int) -> Fields:
     """Return ``allowed``: at these columns or, if they are None, all true. A ``Box`` has none."""
     return (
-        {"allowed": Column(np.full(size, ALWAYS) if columns is None else columns, "?")}
+        {"allowed": SeenField(np.full(size, ALWAYS) if columns is None else columns, "?")}
         if size
         else {}
     )
@@ -52,13 +52,13 @@ def fields_of(
         masks: the columns of ``allowed``, if the layout does not have them.
     """
     found = {
-        name: Column(np.zeros(field.shape, int), "i8" if field.whole else "f8", is_hidden=True)
+        name: SeenField(np.zeros(field.shape, int), "i8" if field.whole else "f8", is_hidden=True)
         for name, field in member.fields.items()
         if field.seen == "none"
     }
     for name, (field, entries) in layout.places.items():
         own = columns[entries[..., 0] if isinstance(field, Choice) else entries]
-        found[name] = Column(np.asarray(own), "i8" if field.whole else "f8")
+        found[name] = SeenField(np.asarray(own), "i8" if field.whole else "f8")
     own_masks = found.pop(MASKS, None)
     masks = own_masks.columns if masks is None and own_masks else masks
     return _masks(masks, member.own_actions.mask_size) | found
@@ -67,7 +67,7 @@ def fields_of(
 def built_in_fields(scenario: Scenario) -> Fields:
     """Return the fields of a built-in model, whose rows have its observation and then its masks."""
     layout, size = scenario.layout, scenario.actions.mask_size
-    found = {name: Column(entries, "f8") for name, (entries, _) in layout.entries().items()}
+    found = {name: SeenField(entries, "f8") for name, (entries, _) in layout.entries().items()}
     return _masks(layout.size + np.arange(size), size) | found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_gym._jit.compiler import inlined
 from aoi_gym.engine.randomness import uniform
-from aoi_gym.systems.policies.seen import Column, shown_of
+from aoi_gym.systems.policies.seen import SeenField, shown_of
 from aoi_gym.systems.policies.views import mask_columns, may_send
 from aoi_gym.systems.runtime.decisions import PRIORITIES, SOURCES, CompiledPolicy
 from aoi_gym.systems.runtime.kernels import FINE
@@ -18,7 +18,7 @@ from aoi_gym.systems.runtime.kernels import FINE
 def columns_shown(system: Any, columns: Any = None) -> np.ndarray:
     """Return the ``SHOWN`` records of some columns of a system's state: by default, of all."""
     columns = np.arange(system.columns.size) if columns is None else columns
-    shown = shown_of({"all": Column(np.asarray(columns, int), "i8")})
+    shown = shown_of({"all": SeenField(np.asarray(columns, int), "i8")})
     shown["real"] = system.columns["real"][columns]
     return shown
 
@@ -105,5 +105,5 @@ def at_random(system: Any) -> CompiledPolicy:
     actions = system.actions
     masks = mask_columns(system) if system.has_masks else np.zeros(0, int)
     options = np.array([] if actions.options is None else actions.options, int)
-    made = CompiledPolicy(actions, [shown_of({"allowed": Column(masks, "?")})])
+    made = CompiledPolicy(actions, [shown_of({"allowed": SeenField(masks, "?")})])
     return made.running(_at_random, (options, np.array([actions.low, actions.high], float)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_gym._jit.compiler import inlined
 from aoi_gym._jit.intrinsics import BLOCK
-from aoi_gym._jit.rows import Block, Window, on_blocks, padded
+from aoi_gym._jit.rows import ArrayBlock, Block, on_blocks, padded
 from aoi_gym.engine.state import AGE_AREA, DELAYS, DELIVERIES, ENTRY, LATE, aligned
 from aoi_gym.systems.runtime.kernels import COLUMN
 
@@ -106,7 +106,7 @@ def no_totals() -> RunTotals:
     return new_totals(np.zeros((0, 0)), np.zeros(1, COLUMN), np.ones(1), nothing, nothing, 0)
 
 
-def _add_ageing(totals: Window, traits: Window, ages: Block, time: Block) -> None:
+def _add_ageing(totals: ArrayBlock, traits: ArrayBlock, ages: Block, time: Block) -> None:
     """Add the area under each age, and its time past the deadline, over the step's first ``time``."""
     rising = time.at_most(traits[_CEILING] - ages)  # and then it is held
     area = rising * (ages + (rising - traits[_SLOT]) * 0.5) + (time - rising) * (ages + rising)
@@ -115,14 +115,16 @@ def _add_ageing(totals: Window, traits: Window, ages: Block, time: Block) -> Non
 
 
 @on_blocks
-def _enter_part(totals: Window, traits: Window, before: Window, time: Block) -> list[Block]:
+def _enter_part(
+    totals: ArrayBlock, traits: ArrayBlock, before: ArrayBlock, time: Block
+) -> list[Block]:
     _add_ageing(totals, traits, before[0].as_floats(traits[_SLOT] < 1), time)
     return []
 
 
 @on_blocks
 def _enter_ages(
-    totals: Window, traits: Window, before: Window, row: Window, duration: Block
+    totals: ArrayBlock, traits: ArrayBlock, before: ArrayBlock, row: ArrayBlock, duration: Block
 ) -> list[Block]:
     """Add a step to the totals of some ages, and return their ``ANOMALIES``."""
     slot, ceiling = traits[_SLOT], traits[_CEILING]

@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
 from aoi_gym._jit.intrinsics import BLOCK, call_member, choose
-from aoi_gym._jit.rows import Block, Window, on_blocks, padded
+from aoi_gym._jit.rows import ArrayBlock, Block, on_blocks, padded
 from aoi_gym.engine.randomness import bits
 from aoi_gym.systems.runtime.forcing import flip_counters
 
@@ -104,14 +104,14 @@ def ranges_of(ends: np.ndarray, is_real: np.ndarray) -> np.ndarray:
 
 
 @on_blocks
-def _leaves_ranges(row: Window, ranges: Window) -> list[Block]:
+def _leaves_ranges(row: ArrayBlock, ranges: ArrayBlock) -> list[Block]:
     words = row.or_zeros()
     keys = words ^ (words >> 63 & ranges[2])
     return [(keys < ranges[0]) | (keys > ranges[1])]
 
 
 @on_blocks
-def copy_block(row: Window, target: Window) -> list[Block]:
+def copy_block(row: ArrayBlock, target: ArrayBlock) -> list[Block]:
     """Copy a block of a row, and return which words are no whole numbers that a float32 holds for sure."""
     target[0] = words = row.or_zeros()
     return [(words < 0) | (words >= 2**24)]

@@ -13,10 +13,10 @@ from aoi_gym._support.importing import describe_failure
 from aoi_gym.scoring.adapters.declared import check_and_tune
 from aoi_gym.scoring.adapters.functions import CheckedFunction, WrongBatches
 from aoi_gym.systems.lists import needs_lists
+from aoi_gym.systems.policies.by_priority import ByPriority
 from aoi_gym.systems.policies.declaring import DeclaredRule, Rule
 from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from aoi_gym.systems.scenario import SystemScenario
-from aoi_gym.systems.system import ByPriority
 from baselines.policies.base import Policy
 from baselines.policies.tuning.under_limits import tuned
 
