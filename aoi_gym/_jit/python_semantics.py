@@ -49,6 +49,22 @@ def _compiled_whole_base(base: Any, exponent: Any) -> Any:
     return checked if _is_whole(base) and _is_whole(exponent) else lambda base, exponent: base
 
 
+def _quick_power(base: Any, exponent: Any) -> Any:
+    """Return, in compiled code, ``base ** exponent``: by one multiplication or none, if that gives it."""
+
+
+@extending.overload(_quick_power, strict=False, jit_options={"forceinline": True})
+def _compiled_quick_power(base: Any, exponent: Any) -> Any:
+    def of_numbers(base: Any, exponent: Any) -> Any:
+        real = np.float64(base)
+        return real if exponent == 1 else real * real if exponent == 2 else real**exponent
+
+    is_real = exponent == types.float64 and (
+        base == types.float64 or isinstance(base, types.Integer)
+    )
+    return of_numbers if is_real else lambda base, exponent: base**exponent
+
+
 @extending.intrinsic
 def _require_set(_typing: Any, _is_set: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -141,7 +157,12 @@ class _Rewriter:
         if isinstance(statement, ir.SetItem):
             yield from self._call(check_items, [statement.target, statement.value], loc)
         if is_assignment:
-            yield from self._powers(statement.value)
+            yield from self._powers(value := statement.value)
+            is_power = getattr(value, "op", None) == "binop" and value.fn is operator.pow
+            if is_power and not isinstance(self._definition(value.rhs), ir.Const):
+                for each in self._call(_quick_power, [value.lhs, value.rhs], loc):
+                    yield each
+                    statement.value = each.target
         yield statement
         if is_assignment and statement.target.name in self.flags:
             yield ir.Assign(ir.Const(True, loc), self.flags[statement.target.name], loc)

@@ -50,7 +50,7 @@ class Simulator(Batch[state.State]):
         self.observation_size = scenario.layout.size
         self.state = self._allocate()
         self.plan_records(self.observation_size, len(state.RESULTS))
-        self._actions = np.zeros(scenario.channels * lanes)  # channel after channel
+        self.last_actions = np.zeros(scenario.channels * lanes)  # channel after channel
         self._step: Any = None
         self.seeded, self.shapes = False, scenario.tallies.shapes
         self.whole_ages = scenario.has_slots
@@ -218,18 +218,18 @@ class Simulator(Batch[state.State]):
         """
         self.state = self.state._replace(openings=openings)
 
-    def times_named(self) -> np.ndarray:
-        """Return, for each source, in how many lanes the last action named it, to send or to idle."""
+    def times_named(self, actions: np.ndarray) -> np.ndarray:
+        """Return, for each source, how many of some actions name it, to send or to idle."""
         count = len(self.scenario)
         if not self.actions or self.scenario.rules.slots:  # these models have no idle spells
             return np.zeros(count)
-        return np.bincount(self._actions.astype(np.intp), minlength=count)[:count]
+        return np.bincount(actions.astype(np.intp), minlength=count)[:count]
 
     def step(self, actions: Any, mode: int = kernels.ACT) -> StepRecord:
-        self._actions[...] = actions
+        self.last_actions[...] = actions
         observations = self.new_observations()
         results = np.empty(self.table_shape)
-        arguments = self.state, self._actions, observations, results, mode
+        arguments = self.state, self.last_actions, observations, results, mode
         if self._step is None:
             dynamics = self.scenario.rules.dynamics
             self._step = kernels.step_kernel(self.scenario.model, dynamics, arguments)

@@ -21,7 +21,7 @@ from aoi_gym.scenario.problem import Length, Problem, Trait, as_problem
 from aoi_gym.systems.arguments import copy_with_arguments
 from aoi_gym.systems.layout import StateLayout, lay_out
 from aoi_gym.systems.lists import has_lists, with_arrays
-from aoi_gym.systems.member import MASKS
+from aoi_gym.systems.member import MASKS, Member
 from aoi_gym.systems.pilot_run import PilotRun
 from aoi_gym.systems.policies.bound import BoundPolicy
 from aoi_gym.systems.policies.declaring import DeclaredRule, Rule, declaration_of
@@ -46,11 +46,14 @@ class SystemScenario(CompiledSystem, Problem):
     It keeps its own copy of the ``system``, so later changes to the original do not reach it.
     """
 
-    def __init__(self, system: System, name: str | None = None) -> None:
+    def __init__(
+        self, system: System, name: str | None = None, member: Member | None = None
+    ) -> None:
+        """Take a copy of a system or, with its ``member``, one that a shared channel has copied already."""
         kind = type(system)
         if kind.step is System.step and not isinstance(system, SharedChannel):
             system.step(None, None, None)  # says that it is missing
-        super().__init__(system := copy_with_arguments(system))
+        super().__init__(system := system if member else copy_with_arguments(system), member)
         if kind is SharedChannel and len(kinds := set(map(type, system._members()))) == 1:
             kind = kinds.pop() if kinds <= set(SYSTEMS.values()) else kind  # then it is that model
         self.kind = kind
@@ -275,7 +278,9 @@ class SystemScenario(CompiledSystem, Problem):
         distinct: dict[str, SystemScenario] = {}
         of_member = {}
         for member in self.distinct_members:
-            alone = SystemScenario(member.system)
+            alone = SystemScenario(member.system, member=member)
+            if id(member) in self.entry_points:  # it has been compiled and cross-checked already
+                alone.entry_points = {id(member): self.entry_points[id(member)]}
             of_member[id(member)] = distinct.setdefault(alone.fingerprint, alone)
         return [of_member[id(member)] for member in self.members]
 

@@ -248,34 +248,52 @@ class Driver:
 
     def step(self) -> np.ndarray:
         """Take one decision in each lane, and return which lanes' episodes have ended."""
-        actions: Any = [seat.act(self.observations[seat.rows]) for seat in self.seats]
-        if len(actions) > 1:
-            parts = [np.reshape(part, (self.simulator.lanes, -1)) for part in actions]
-            actions = [np.stack(parts, axis=1)]
-        self.actions = actions[0]
+        self.observations = (
+            self.observations.copy()
+        )  # the caller may keep them, and a policy change them
+        return self._step()
+
+    def _step(self) -> np.ndarray:
+        if len(self.seats) == 1:
+            self.actions = self.seats[0].act(self.observations)
+        else:
+            parts = (seat.act(self.observations[seat.rows]) for seat in self.seats)
+            self.actions = np.stack(
+                [np.reshape(each, (self.simulator.lanes, -1)) for each in parts], axis=1
+            )
         self.observations, ended = self.lanes.step(self.actions)
-        self._note_starts(ended)
-        self._count_masks()
+        if ended is not self.lanes.none_ended or self.seats[0].starting is not False:
+            self._note_starts(ended)
+        if self.counts_masks:
+            self._count_masks()
         return ended
 
-    def advance(self, steps: int = 1, checkpoint: int = 2**62) -> np.ndarray:
+    def advance(
+        self, steps: int = 1, checkpoint: int = 2**62, each_step: Callable[[], None] | None = None
+    ) -> np.ndarray:
         """Take so many decisions in each lane, as fast as can be. Return which lanes' episodes have ended.
 
         Under a ``compiled`` policy a lane stops at the end of its episode, or once it has passed the
         checkpoint of this number. No observations are made, and ``lanes`` gets the sums over the steps.
+        Under any other, ``each_step`` is called after each.
         """
         if not self.compiled:
             ended, self.taken = np.zeros(self.simulator.lanes, bool), steps
             for _ in range(steps):
-                ended |= self.step()
+                if (
+                    now := self._step() if self.lanes.is_bare else self.step()
+                ) is not self.lanes.none_ended:
+                    ended |= now
+                if each_step:
+                    each_step()
             return ended
         simulator: Any = self.simulator
         record = simulator.run(self.compiled, steps, checkpoint)
-        self.taken, self.lanes.outcome = simulator.scoring.taken, (record.rewards, record.durations)
-        self.lanes.info = record.quantities()
+        self.taken, self.lanes.record = simulator.scoring.taken, record
         if RUNNING:
             spend(int(self.taken.sum()))
-        self._count_masks()
+        if self.counts_masks:
+            self._count_masks()
         return np.logical_or(*record.endings())
 
     def widened(self, times: int) -> "Driver":
@@ -294,12 +312,11 @@ class Driver:
         is_fast = (
             self.compiled and self.compiled.is_compiled and self.simulator.scenario.is_compiled
         )
-        return min(max(32, steps // 2), LONGEST_STRIDE) if is_fast else 8
+        return min(max(32, steps // 2), LONGEST_STRIDE) if is_fast else 8 << min(steps // 1024, 2)
 
     def _count_masks(self) -> None:
-        if self.counts_masks:
-            scoring = self.simulator.scoring  # type: ignore[attr-defined]
-            self.overrides.add(Override.FORBIDDEN, scoring.overruled, scoring.taken)
+        scoring = self.simulator.scoring  # type: ignore[attr-defined]
+        self.overrides.add(Override.FORBIDDEN, scoring.overruled, scoring.taken)
 
     def plain_observations(self) -> np.ndarray:
         """Return the lanes' observations, without any wrappers."""
@@ -322,7 +339,7 @@ class Driver:
             observations = (
                 stage.reset(observations) if is_first else stage.step(observations, nothing)
             )
-        actions = seat.act(observations)
+        actions = seat.act(observations.copy())
         for stage in reversed(lanes.stages):
             actions = stage.actions(actions)
         return np.asarray(actions)

@@ -18,6 +18,10 @@ from aoi_gym.scoring.adapters.memory import has_memory
 CHECKED_LANES, REPEATS = 64, 24
 """How many lanes one check compares, and how many samples it takes if the actions are random."""
 MEMORY_CHECKS = 3
+FIRST_SPOTS, SPOT_GAP = 32, 31
+"""One lane is asked alone in each of the first steps, and then once in so many."""
+KEPT = 64
+"""In all other steps one lane is kept, and so many of those are checked together."""
 
 
 class WrongBatches(Exception):
@@ -48,6 +52,7 @@ class CheckedFunction:
         self.function, self.size = function, math.prod(space.shape or ())
         self.batched, self.rng = True, np.random.default_rng(0)
         self.steps = self.next_check = self.memory_checks = 0
+        self.kept: list[tuple[np.ndarray, list[Any]]] = []
         self.repeatable = True  # whether one lane, asked about alone, should get the same answer
         self.takes_single = True  # if not, one lane is asked about as a batch of one
 
@@ -73,6 +78,11 @@ class CheckedFunction:
         return None
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
+        """Return the actions. The function may change ``observations``, which no one must read again."""
+        self.steps += 1
+        is_spot = self.repeatable and (self.steps <= FIRST_SPOTS or self.steps % SPOT_GAP == 0)
+        if self.batched and not (is_spot or self.steps > self.next_check):
+            return self._unchecked(observations)
         if self.batched:
             try:
                 actions = self._batch(observations)
@@ -80,19 +90,56 @@ class CheckedFunction:
                 self.batched = False
         if not self.batched:
             actions = self._alone(observations)
-        self.steps += 1
         if self.steps > self.next_check:
-            self.next_check = self.steps * 3 // 2
-            self._check(observations, actions, self._some(actions))
-        elif self.batched and self.repeatable and (self.steps < 1000 or self.steps % 7 == 0):
-            # Some faults show in many lanes at once, but at few steps.
+            self.next_check = 3 * self.steps
+            self._check(observations, actions, self._some(observations))
+        elif self.batched:
             lane = self.rng.integers(len(actions), size=1)
             if not _agree(self._alone(observations[lane]), actions[lane]):
-                self._check(observations, actions, np.union1d(lane, self._some(actions)))
+                self._check(observations, actions, np.union1d(lane, self._some(observations)))
         return actions
 
-    def _some(self, actions: np.ndarray) -> np.ndarray:
-        return self.rng.permutation(len(actions))[:CHECKED_LANES]
+    def _unchecked(self, observations: np.ndarray) -> np.ndarray:
+        """Answer a batch, and keep one lane's question and answer to be checked later."""
+        lane = self.steps % len(observations)
+        asked = observations[lane].copy()
+        try:
+            actions = as_array(self.function(observations)).reshape(len(observations), self.size)
+        except Exception:  # a real fault is raised again when the lanes are asked one by one
+            self.batched = False
+            raise WrongBatches from None
+        if self.repeatable:
+            self.kept.append((asked, actions[lane].tolist()))
+            if len(self.kept) == KEPT:
+                self._check_kept(len(observations))
+        return actions
+
+    def _check_kept(self, lanes: int) -> None:
+        """Ask the kept questions again as one batch, in which each has other neighbours than it had.
+
+        That finds a fault that shows in many lanes at once, but at few steps.
+        """
+        asked, answers = map(np.array, zip(*self.kept, strict=True))
+        self.kept, places = [], np.arange(max(lanes, KEPT)) % KEPT
+        for first in range(0, KEPT, lanes):  # it may take batches of only one size
+            some = np.roll(places, -first)[:lanes]
+            try:
+                differs = (
+                    np.abs(np.subtract(self._batch(asked[some]), answers[some], dtype=float)) > 1e-4
+                )
+            except Exception:
+                differs = np.ones(answers[some].shape, bool)
+            if differs.any() and self.repeatable:
+                self._check(
+                    asked[some], answers[some], np.argsort(~differs.any(axis=1))[:CHECKED_LANES]
+                )
+
+    def _some(self, observations: np.ndarray) -> np.ndarray:
+        """Choose lanes to check: those with some extreme number, where rare faults are likeliest, and others."""
+        rows = observations.reshape(len(observations), -1)
+        extremes = self.rng.permutation(np.union1d(rows.argmin(axis=0), rows.argmax(axis=0)))
+        lanes = np.append(extremes[: CHECKED_LANES // 2], self.rng.permutation(len(rows)))
+        return lanes[np.sort(np.unique(lanes, return_index=True)[1])][:CHECKED_LANES]
 
     def _check(self, observations: np.ndarray, actions: np.ndarray, lanes: np.ndarray) -> None:
         """Compare the batch's actions in some lanes with single calls.

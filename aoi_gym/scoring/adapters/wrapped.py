@@ -10,6 +10,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym._support.step_budget import RUNNING
+from aoi_gym.engine.record import StepRecord
 from aoi_gym.errors import InputError
 
 
@@ -171,6 +173,14 @@ class WrappedLanes:
 
     def __init__(self, env: Any, wrappers: Sequence[Any], is_endless: bool = True) -> None:
         self.env, self.stages = env, [_stage(wrapper, env, is_endless) for wrapper in wrappers]
+        self.simulator: Any = getattr(env, "simulator", None)
+        # Then a step needs nothing that the environment adds to its simulator.
+        self.is_bare = bool(self.simulator) and not (
+            wrappers or env.recorder or env.full_info or RUNNING
+        )
+        self.record: StepRecord | None = None
+        self.none_ended = np.zeros(env.num_envs, bool)
+        self.none_ended.flags.writeable = False
         self.observation_space = env.single_observation_space
         self.action_space = env.single_action_space
         for wrapper in wrappers:
@@ -191,6 +201,16 @@ class WrappedLanes:
             if actions != getattr(inner, f"{single}action_space"):
                 self.action_space = actions
 
+    @property
+    def outcome(self) -> tuple[np.ndarray, np.ndarray]:
+        """The last step's rewards and durations."""
+        return (self.record.rewards, self.record.durations) if self.record else self._given[0]
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The last step's named quantities, among perhaps other things."""
+        return self.record.quantities() if self.record else self._given[1]
+
     def reset(self, seed: Any) -> np.ndarray:
         """Start a new episode in every lane, and return the wrapped observations."""
         self.plain = observations = self.env.reset(seed=seed)[0]
@@ -205,12 +225,23 @@ class WrappedLanes:
         Such a lane's next step only restarts it. No policy need have an action for an episode's
         last state, so the lane is shown its first one.
         """
-        for stage in reversed(self.stages):
-            actions = stage.actions(actions)
-        self.plain, rewards, terminated, truncated, self.info = self.env.step(actions)
-        observations, self.outcome = self.plain, (rewards, self.info["duration"])
-        for stage in self.stages:
-            observations = stage.step(observations, self.outcome)
+        if self.is_bare:
+            self.record = record = self.simulator.step(self.simulator.checked(actions))
+            self.plain = observations = record.observations
+            if not record.ended:
+                return observations, self.none_ended
+            terminated, truncated = record.endings()
+        else:
+            for stage in reversed(self.stages):
+                actions = stage.actions(actions)
+            self.plain, rewards, terminated, truncated, info = self.env.step(actions)
+            observations, self.record, self._given = (
+                self.plain,
+                None,
+                ((rewards, info["duration"]), info),
+            )
+            for stage in self.stages:
+                observations = stage.step(observations, self.outcome)
         if (ended := terminated | truncated).any():
             rows = ended.repeat(len(observations) // ended.size)
             self.plain[rows], observations[rows] = (first[rows] for first in self.firsts)

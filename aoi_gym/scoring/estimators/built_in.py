@@ -91,9 +91,9 @@ class BuiltInEstimator(Estimator):
         return np.zeros_like(starts)
 
     def advance(self, driver: Any, steps: int, checkpoint: int) -> int:
-        for _ in range(steps):
-            driver.step()
-            self.named += self.simulator.times_named()
+        actions: list[np.ndarray] = []
+        driver.advance(steps, each_step=lambda: actions.append(self.simulator.last_actions.copy()))
+        self.named += self.simulator.times_named(np.concatenate(actions))
         return steps
 
     def read(

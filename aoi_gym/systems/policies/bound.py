@@ -42,6 +42,10 @@ def _nudged(
     return copies
 
 
+class NotCompiled(Exception):
+    """A policy that ``must_compile`` would run as plain Python."""
+
+
 class BoundPolicy:
     """Decides for a problem by a function that ``policy`` marked, or by a ``priority`` of each source.
 
@@ -51,6 +55,7 @@ class BoundPolicy:
         is_plain: whether it runs as plain Python.
     """
 
+    must_compile = False
     marking: Any = None
     max_wait: float | None = None
 
@@ -131,6 +136,8 @@ class BoundPolicy:
             {} if is_plain else {code: code.compile(arguments) for code in dict.fromkeys(codes)}
         )
         for code, (outcome, _) in compiled.items():
+            if isinstance(outcome, Exception) and self.must_compile:
+                raise NotCompiled
             if isinstance(outcome, Exception):
                 self.notice, self.is_plain = code.notice_for(outcome), True
                 return self._make(True, for_predict)
@@ -279,6 +286,8 @@ class BoundPolicy:
             with redirect_stdout(io.StringIO()):
                 self.notice = self._difference(compiled, rows[chosen], observations[chosen])
             self.is_plain = bool(self.notice)
+        if self.notice and self.must_compile:
+            raise NotCompiled
         if self.notice:
             say_once(self.notice)
         return self.is_plain != compiled.is_compiled

@@ -25,6 +25,13 @@ class ByPriority:
     def __init__(self, functions: Sequence[Callable[[Any], Any]], channels: int) -> None:
         self.functions, self.channels = functions, channels
 
+    def common_function(self) -> Any:
+        """Return the function that all the sources have, or None if they differ."""
+        is_common = (
+            inspect.isfunction(self.functions[0]) and len(set(map(_makeup, self.functions))) == 1
+        )
+        return self.functions[0] if is_common else None
+
     def _groups(self, layout: Any) -> list[tuple[list[int], Any]]:
         """Return the sources that can be asked together, and where their own observations lie."""
         if vars(self).get("_layout") is not layout:

@@ -38,9 +38,9 @@ class CompiledSystem:
         first_columns: where each member's numbers begin.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, known: Member | None = None) -> None:
         self._system = system
-        made: dict[int, Member] = {}
+        made = {id(known.system): known} if known else {}
         for member in system._members():
             if id(member) not in made:
                 made[id(member)] = Member(member)

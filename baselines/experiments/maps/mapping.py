@@ -148,7 +148,7 @@ def _ask(
     batches = np.resize(observations, (count, lanes, observations.shape[1]))
     answers = []
     for driver.lanes.plain in batches:  # which is where masks are read from
-        answers.append(np.reshape(seat.act(driver.lanes.plain), (lanes, -1)))
+        answers.append(np.reshape(seat.act(driver.lanes.plain.copy()), (lanes, -1)))
     return np.where(is_possible[:, None], np.concatenate(answers)[: len(observations)], np.nan)
 
 

@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import InputError
+from aoi_gym._support.cache import Memo
 from aoi_gym._support.importing import describe_failure
 from aoi_gym.scoring.adapters.declared import check_and_tune
 from aoi_gym.scoring.adapters.functions import CheckedFunction, WrongBatches
 from aoi_gym.systems.lists import needs_lists
+from aoi_gym.systems.policies.bound import BoundPolicy, NotCompiled
 from aoi_gym.systems.policies.by_priority import ByPriority
-from aoi_gym.systems.policies.declaring import DeclaredRule, Rule
+from aoi_gym.systems.policies.declaring import DeclaredRule, Rule, priority
 from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from aoi_gym.systems.scenario import SystemScenario
 from baselines.policies.base import Policy
 from baselines.policies.tuning.under_limits import tuned
+
+MANY_SOURCES = 12
+"""From so many on, compiling their priority takes less time than it saves."""
 
 
 class OwnRule(Policy):
@@ -84,8 +89,8 @@ class OwnRule(Policy):
         checked = CheckedFunction(self._ask, self.actions.space)
         try:
             with suppress(WrongBatches):
-                for _ in range(3):
-                    checked(observations[:251])
+                for _ in range(4):  # the first and the last are full checks
+                    checked(observations[:251].copy())
         except Exception as error:
             raise InputError(f"the rule {self.name!r}: {describe_failure(error)}") from error
         return checked.batched and self._keeps_rows_apart(observations)
@@ -110,10 +115,9 @@ class OwnPolicy(Policy):
 
     scenario: SystemScenario
 
-    def __init__(self, scenario: SystemScenario, name: str) -> None:
+    def __init__(self, scenario: SystemScenario, name: str, bound: BoundPolicy) -> None:
         super().__init__(scenario)
-        self.name, self.rule = name, scenario.own_rules[name]
-        self._bound = scenario.bind(self.rule.functions)  # type: ignore[attr-defined]
+        self.name, self.rule, self._bound = name, scenario.own_rules[name], bound
         check_and_tune(self._bound, lambda: tuned(self, name, self.rule.candidates))
 
     @property
@@ -146,6 +150,27 @@ class OwnPolicy(Policy):
         return self.best(priorities, self.ready(seen) & (priorities > 0))
 
 
+def _if_it_compiles(scenario: SystemScenario, name: str) -> Policy | None:
+    """Return a batched priority that many sources share as a compiled policy, if it also serves one state.
+
+    Its author did not ask for that, so nothing is said if it fails.
+    """
+    rule, memo = scenario.own_rules[name].function, Memo("batched", [scenario.fingerprint, name])
+    function = rule.common_function() if isinstance(rule, ByPriority) else None
+    is_worth_it = scenario.senders >= MANY_SOURCES and scenario.is_compiled
+    # A batched priority ignores the masks, which a compiled one does not.
+    if not (function and is_worth_it) or scenario.has_masks or memo.read():
+        return None
+    with suppress(InputError, NotCompiled):
+        bound = scenario.bind([priority(lambda _source, seen: function(seen))])
+        bound.must_compile = True
+        made = OwnPolicy(scenario, name, bound)
+        bound.must_compile = False
+        return made
+    memo.write(True)
+    return None
+
+
 def own_policy(scenario: SystemScenario, name: str) -> Policy:
     """Make the baseline of a name in the system's ``rules``.
 
@@ -153,5 +178,6 @@ def own_policy(scenario: SystemScenario, name: str) -> Policy:
     as a batched rule.
     """
     rule = scenario.own_rules[name]
-    is_own = isinstance(rule, DeclaredRule) and rule.system is scenario.twin
-    return OwnPolicy(scenario, name) if is_own else OwnRule(scenario, name)
+    if isinstance(rule, DeclaredRule) and rule.system is scenario.twin:
+        return OwnPolicy(scenario, name, scenario.bind(rule.functions))
+    return _if_it_compiles(scenario, name) or OwnRule(scenario, name)
