@@ -15,6 +15,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - systems.md
+      - policies.md
       - recipes.md
       - missions.md
       - gallery.md

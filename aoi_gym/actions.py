@@ -53,7 +53,7 @@ class Actions:
 
     @property
     def accepted(self) -> np.ndarray:
-        """(2, components) the least and the greatest values that a step takes. A ``Box`` allows for rounding."""
+        """(2, components) the least and greatest values of an action. A ``Box`` allows for rounding."""
         slack = 1e-6 * (self.high - self.low) if self.options is None else 0
         return np.array([self.low - slack, self.high + slack], float)
 

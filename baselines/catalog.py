@@ -58,4 +58,8 @@ def make(
         return policy
     if declaration_of(name):
         return with_functions_bound(name, scenario)
+    if callable(name):
+        raise InputError(
+            f"name is the function {name!r}; mark it @policy, or give a baseline's name"
+        )
     return _ALL.make(name, load_scenario(scenario), effort)

@@ -104,7 +104,9 @@ def in_new_process(code, **environment):
 
 def first():
     """Time a new process up to its first score: with empty caches, after an edit, and with full caches."""
-    edited = "import peer_systems\npeer_systems.Drone.edited = 1\n"  # any change to the class recompiles its step
+    edited = (
+        "import peer_systems\npeer_systems.Drone.edited = 1\n"  # any change recompiles the step
+    )
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "AOI_GYM_CACHE_DIR": folder}
         for what, before in (("the very first", ""), ("after an edit", edited), ("again", "")):

@@ -114,8 +114,8 @@ def on_blocks(formula: Callable[..., list[Block]]) -> Any:
     """Make a formula into a function for kernels, which takes one tuple of the formula's arguments.
 
     In that tuple a number stands for a ``Block`` that is filled with it. The pair of an array, which must be
-    ``padded``, and an index stands for the ``ArrayBlock`` that begins there. The formula returns some blocks of
-    booleans, and the function their bits: those of the first in its lowest byte, and so on.
+    ``padded``, and an index stands for the ``ArrayBlock`` that begins there. The formula returns some
+    blocks of booleans, and the function their bits: those of the first in its lowest byte, and so on.
     """
 
     @intrinsic

@@ -46,7 +46,8 @@ def _read(context: Any, builder: Any, kind: Any, words: Any, sizes: Sizes = ()) 
         return builder.load(builder.gep(words, [ir.IntType(64)(number)]))
 
     if isinstance(kind, types.BaseTuple):
-        items, size = [], 0
+        items: list[Any] = []
+        size = 0
         for item_kind in kind:
             item, more = _read(
                 context, builder, item_kind, builder.gep(words, [ir.IntType(64)(size)])

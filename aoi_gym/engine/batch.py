@@ -24,7 +24,7 @@ Memory = TypeVar("Memory", bound=_Counted)
 
 
 def lane_keys(seed: int | None, count: int) -> np.ndarray:
-    """Return the keys of so many lanes' random streams. A seed of None takes them from the system's entropy."""
+    """Return the keys of so many lanes' random streams. Without a seed, draw them from entropy."""
     entropy = None if seed is None else check_integer("seed", seed, 0)
     return np.random.SeedSequence(entropy).generate_state(count, np.uint64)
 

@@ -104,7 +104,7 @@ class Interference(System):
 
     @property
     def _listed(self) -> np.ndarray:
-        """For each set of links, its links' success probabilities and then its charge; none, of many links."""
+        """Each set's success probabilities, and then its charge. It is empty if there are many links."""
         sets = self.all_sets() if self.count <= MOST_LISTED else np.zeros((0, self.count))
         return np.column_stack([self.successes(sets), sets @ self.charge])
 

@@ -109,7 +109,7 @@ class RandomAccess(System):
 
     @policy(senders=(1, 0.25, 0.5, 0.75, 1.5, 2, 4))
     def aloha(self, seen: Any, chance: Any, senders: float) -> int:
-        """Send at random, so that a channel has so many senders if all do. The same draw picks the channel."""
+        """Send at random, so that a channel has so many senders if all do. The draw picks the channel."""
         draw = chance.uniform() / min(senders / self._turn, 1)
         return 1 + int(draw * self.channels) if draw < 1 else 0
 

@@ -75,7 +75,7 @@ class Tracking(System):
 
     @priority
     def greedy(self, seen: Any) -> float:
-        """Return the next slot's expected saving: sending helps a wrong monitor, if the value tends to stay."""
+        """Return the next slot's expected saving: sending helps a wrong monitor if values persist."""
         helps = self.success * (self.stay - self.jump_back)
         return helps * age_cost(self.table, 0, seen.age + 1) if seen.age else 0.0
 

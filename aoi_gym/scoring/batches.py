@@ -103,11 +103,10 @@ class _AccumulatedSums:
 
     def __init__(self, batches: "Batches", driver: Driver) -> None:
         self.driver, self.horizon, self.count = driver, batches.horizon, len(batches.scenario)
-        self.simulator: Any = driver.simulator
-        self.simulator.keep_accumulators(
-            np.full((self.simulator.lanes, 1), self.horizon), batches.deadline
-        )
-        self.largest_amounts = self.simulator.totals.largest
+        simulator: Any = driver.simulator
+        simulator.keep_accumulators(np.full((simulator.lanes, 1), self.horizon), batches.deadline)
+        self.simulator: Any = simulator
+        self.largest_amounts = simulator.totals.largest
 
     @property
     def anomalies(self) -> np.ndarray:
@@ -170,7 +169,7 @@ class Batches:
 
     @cached_property
     def together(self) -> int:
-        """How many batches may run side by side, which spares a compiled policy most of the work between them."""
+        """How many batches may run side by side, which saves most of the work between them."""
         compiled, scenario = self.driver.compiled, self.scenario
         if not (compiled and compiled.is_compiled and scenario.is_compiled):
             return 1
@@ -216,7 +215,8 @@ class Batches:
             )
             self.largest_amounts = np.maximum(self.largest_amounts, adding.largest_amounts)
         spans = np.ones(lanes) if scenario.is_mission else np.full(lanes, self.horizon)
-        return Sums(spans, *adding.sums(), np.zeros((lanes, len(scenario))))
+        fields = (spans, *adding.sums(), np.zeros((lanes, len(scenario))))
+        return Sums(*fields)
 
     def _check_progress(self, step: int, last_end: int, running: np.ndarray, is_cut: bool) -> None:
         """Raise ``Unfinished`` if the episodes have run for too many steps, or time is up."""

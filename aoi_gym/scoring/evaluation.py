@@ -80,10 +80,10 @@ def evaluate(
     """Estimate a policy's long-run weighted sum cost or, in a mission, its mean total.
 
     Args:
-        policy: a function that ``@policy`` marked; anything with Stable-Baselines3's ``predict``; a function from an observation
-            (one, or a batch) to its action, which keeps no memory between calls; or a torch
-            module that gives a logit or a Q-value for each action. Agents share one policy, or
-            have one each: give a list, or a dict by their names.
+        policy: a function that ``@policy`` marked; anything with Stable-Baselines3's ``predict``;
+            a function from an observation (one, or a batch) to its action, which keeps no memory
+            between calls; or a torch module that gives a logit or a Q-value for each action.
+            Agents share one policy, or have one each: give a list, or a dict by their names.
         scenario: by default the policy's own, or that of its environment, or else ``paper``.
         seed: policies scored under one seed meet the same arrivals (common random numbers).
         precision: stop once half of the 95% interval is within this share of the cost.
@@ -124,7 +124,7 @@ def evaluate(
     def score_of(policy: Any, setting: Setting, stops_at_breach: bool = False) -> Score:
         estimator, cost_error = estimator_for(problem), getattr(policy, "cost_error", 0.0)
         request = Request(estimator, budget, precision, cost_error, deadline, stops_at_breach)
-        options = {"marking": setting.marking, "max_wait": setting.max_wait}
+        options: dict[str, Any] = {"marking": setting.marking, "max_wait": setting.max_wait}
         env = AoIVectorEnv(budget.lanes, problem, horizon=horizon or estimator.horizon, **options)
         how = seed, deterministic, central, bool(horizon), setting.made_for
         driver = Driver(policy, env, setting.wrappers, *how)

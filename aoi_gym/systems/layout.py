@@ -84,7 +84,7 @@ class StateLayout:
         self._indices: dict[str, Any] = {}
 
     def index_of(self, name: str) -> Any:
-        """Return what cuts a field's entries out of an observation: a slice if one can, as that is quicker."""
+        """Return what cuts a field's entries out of an observation: if possible a slice, for speed."""
         if name not in self._indices:
             entries = self.places[name].entries.ravel()
             step = int(entries[1] - entries[0]) if entries.size > 1 else 1

@@ -154,7 +154,7 @@ class SystemSimulator(Batch[memory.SystemLanes]):
         return self.scoring.totals
 
     def restart_blocks(self, seeds: Sequence[int]) -> None:
-        """Start an episode in each of some equal blocks of lanes, as a simulator of that size would from its seed."""
+        """Start an episode in equal blocks of lanes, each as a simulator of its size would from its seed."""
         keys = [lane_keys(seed, self.lanes // len(seeds)) for seed in seeds]
         self.counter(state.SEED).view(np.uint64)[:] = np.concatenate(keys)
         self.counter(state.EPISODE)[:], self.ended[:], self.seeded = 0, True, True

@@ -26,7 +26,7 @@ class System(Blueprint):
 
     - ``start(self, state, chance)`` changes the first state of each episode.
     - ``action_masks(self, state)`` returns a boolean for each action: whether it is allowed now.
-    - Methods marked ``@policy`` are its baselines. For a source of a ``SharedChannel``, mark them ``@priority``.
+    - Methods marked ``@policy`` are its baselines. A ``SharedChannel``'s source marks them ``@priority``.
     - ``rules(self)`` returns further policies by name, each a ``Rule`` or a function of a batch of features.
     - ``priorities(self)`` does the same for a source. Each function gives its priority, and the highest
       above 0 send.

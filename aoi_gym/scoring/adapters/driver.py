@@ -213,7 +213,7 @@ class Driver:
         self.counts_masks &= any(not each.gives_priority for each in self.bound)
 
     def _compile(self) -> CompiledPolicy | None:
-        """Return the policy's compiled form: only if its own class has one, and nothing replaces its methods."""
+        """Return the policy's compiled form, if its own class has one and no method is replaced."""
         policy = self.seats[0].policy
         make = vars(type(policy)).get("_compiled") if self.may_compile else None
         if not make or package_of(type(policy)) not in ("aoi_gym", "baselines"):
@@ -297,8 +297,9 @@ class Driver:
         return np.logical_or(*record.endings())
 
     def widened(self, times: int) -> "Driver":
-        """Return a driver of so many times the lanes, which can only ``advance`` this one's compiled policy."""
-        simulator, wide = self.simulator, copy.copy(self)
+        """Return a driver of so many times the lanes, which can only ``advance`` the compiled policy."""
+        simulator: Any = self.simulator
+        wide = copy.copy(self)
         wide.simulator = type(simulator)(
             simulator.scenario, times * simulator.lanes, simulator.horizon
         )

@@ -135,7 +135,7 @@ class CheckedFunction:
                 )
 
     def _some(self, observations: np.ndarray) -> np.ndarray:
-        """Choose lanes to check: those with some extreme number, where rare faults are likeliest, and others."""
+        """Choose lanes to check: extreme ones, where rare faults are likeliest, and some others."""
         rows = observations.reshape(len(observations), -1)
         extremes = self.rng.permutation(np.union1d(rows.argmin(axis=0), rows.argmax(axis=0)))
         lanes = np.append(extremes[: CHECKED_LANES // 2], self.rng.permutation(len(rows)))

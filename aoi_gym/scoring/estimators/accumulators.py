@@ -79,7 +79,7 @@ class Accumulators:
         return int(self.simulator.counter(CHECKPOINTS_PASSED).min()) - 1
 
     def window(self, last: int, is_wide: bool = False) -> Window:
-        """Return the window that ends at the checkpoint of this number. A wide one has a longer first part."""
+        """Return the window that ends at this checkpoint. A wide one has a longer first part."""
         checkpoints = np.arange(max(last - PARTS, 0), last + 1)
         if is_wide:
             checkpoints[0] = min(checkpoints[0], max(last - WIDEST, EARLIEST_WIDE))

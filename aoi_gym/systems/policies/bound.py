@@ -1,4 +1,4 @@
-"""A decorated function bound to one problem: a policy with ``predict``, which compiled loops can also call."""
+"""A decorated function bound to one problem: a policy with ``predict`` that compiled loops can call."""
 
 import io
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ NUDGES = 32
 def _nudged(
     values: dict[str, np.ndarray], rng: np.random.Generator | None
 ) -> dict[str, np.ndarray]:
-    """Return copies in which each real number has changed by about a part in 10¹³, if there is a generator."""
+    """Return copies whose real numbers differ by about a part in 10¹³, if there is a generator."""
     if rng is None:
         return values
     copies = {name: np.array(array) for name, array in values.items()}
@@ -60,7 +60,7 @@ class BoundPolicy:
     max_wait: float | None = None
 
     def __init__(self, functions: Sequence[Any], scenario: Problem, central: bool = False) -> None:
-        """Bind one function or, for priorities, one for each source. Agents each act, unless it is ``central``."""
+        """Bind one function, or a priority for each source. Agents each act, unless it is ``central``."""
         self.functions, self.scenario, self.central = list(functions), scenario, central
         self.gives_priority = declaration_of(functions[0])["gives_priority"]
         owner = self.attachment.owners[0]

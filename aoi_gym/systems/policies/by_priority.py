@@ -8,7 +8,7 @@ import numpy as np
 
 
 def _makeup(function: Any) -> Hashable:
-    """Return a value that is equal for two functions only if they have one code and refer to the same things."""
+    """Return a key that two functions share only if they have one code and refer to the same things."""
     if not inspect.isfunction(function):
         return id(function)
     cells = [cell.cell_contents for cell in function.__closure__ or ()]

@@ -23,7 +23,7 @@ from aoi_gym.systems.runtime.compiling import Parameters, compile_once, place_in
 from aoi_gym.systems.runtime.reach import Owner, place_of
 
 _NUMBER = "_tuned_"
-"""A tuned number is passed as an attribute of ``self`` with this prefix, so all values share one compilation."""
+"""A tuned number is an attribute of ``self`` with this prefix, so all values share one compilation."""
 
 # Placeholders, which each policy's own functions and constants replace when it is compiled.
 read_self: Any = None
@@ -40,7 +40,7 @@ def _run(_part: int, block: Any, row: Any, answer: Any, stream: Any, _unused: An
 
 @overloaded
 def _write(given: Any, answer: np.ndarray) -> None:
-    """Copy, in compiled code, what a policy returned to ``answer``. Raise unless it has that shape, or is flat."""
+    """Copy a policy's result to ``answer``, in compiled code. Raise unless it has that shape or is flat."""
 
 
 @overload(_write, strict=False)

@@ -168,7 +168,7 @@ def _listing(kind: type, method: str, functions: dict[str, Any]) -> Any:
         if own:
             written = own(self)
             return found | written | found if isinstance(written, dict) else written
-        inherited = getattr(super(kind, self), method, dict)()  # type: ignore[arg-type]
+        inherited: dict[str, Any] = getattr(super(kind, self), method, dict)()
         hidden = {name.replace("_", "-") for name in functions}
         return {name: rule for name, rule in inherited.items() if name not in hidden} | found
 

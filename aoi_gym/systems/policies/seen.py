@@ -104,7 +104,10 @@ def unseen(name: str, fields: Fields) -> str:
         each for each, field in fields.items() if isinstance(each, str) and not field.is_hidden
     ]
     if name in fields:
-        return f'seen.{name} is hidden, since state() declares it seen="none". A policy sees: {", ".join(names)}'
+        return (
+            f'seen.{name} is hidden, since state() declares it seen="none". '
+            f"A policy sees: {', '.join(names)}"
+        )
     return str(unknown("seen field", name, names))
 
 

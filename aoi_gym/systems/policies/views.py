@@ -1,4 +1,4 @@
-"""How each kind of policy is attached to a problem: who runs its code, what each sees, and what it answers."""
+"""How each kind of policy is attached to a problem: who runs it, what it sees and what it answers."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -85,7 +85,7 @@ def mask_columns(system: Any) -> np.ndarray:
 
 
 def to_system(system: Any, gives_priority: bool, central: bool) -> Attachment:
-    """Attach a policy to a ``SystemScenario``: as its scheduler, as each agent, or as each source's priority."""
+    """Attach a policy to a ``SystemScenario``: as its scheduler, each agent or each source's priority."""
     layout, members = system.layout, system.members
     of_sources = [
         fields_of(own, layout.columns, member)

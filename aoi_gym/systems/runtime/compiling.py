@@ -61,7 +61,7 @@ class Parameters:
         """Sort the attributes.
 
         Args:
-            sizes: those of the state's axes. They are compiled in anyway, and so also where a parameter has them.
+            sizes: those of the state's axes. They are compiled in, also where a parameter has them.
             of_sources: the attributes to keep of a list of sources, which becomes an array of records.
         """
         self.tables: list[np.ndarray] = []
@@ -151,7 +151,7 @@ def compile_once(identity: str, reach: Reach, build: Build) -> int | Exception:
 
     Args:
         identity: a digest of all that the machine code depends on.
-        build: returns a translator's copy of the function that the entry point is to run, and its ``STRIDES``;
+        build: returns a translator's copy of the entry point's function, and its ``STRIDES``;
             or None for those, if it is never one of several.
     """
     with _lock:

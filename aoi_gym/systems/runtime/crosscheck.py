@@ -227,7 +227,7 @@ def first_difference(compiled: CompiledMember) -> str:
 def difference_in(compiled: CompiledMember, rows: np.ndarray, among: int = 1) -> str:
     """Describe how the two versions differ in steps from a member's (K, W) rows, or return "".
 
-    It tries a random sample of the rows, and the most extreme ones. The work is shared ``among`` some members.
+    It tries random rows, and the most extreme ones. The work is shared ``among`` some members.
     """
     both = TwoWays(compiled)
     count = int(max(2, min(600 // compiled.member.width, 100) // among))

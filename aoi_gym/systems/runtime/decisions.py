@@ -27,7 +27,7 @@ BAD_ANSWER, UNABLE = 10, 11
 ALWAYS = -1
 """In place of a column: the number 1, as for an action that no mask can forbid."""
 PART = np.dtype([(name, "i8") for name in ("entry_point", "block", "run", "first", "answer")])
-"""A part's code, as for a ``MEMBER``; the place of its first word in ``seen``; and that of its first answer."""
+"""A part's code, as for a ``MEMBER``; where its words begin in ``seen``; and where its answers begin."""
 SHOWN = np.dtype([("column", "i8"), ("real", "i8")])
 DECIDING = np.dtype(
     [

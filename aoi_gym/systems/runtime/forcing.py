@@ -36,7 +36,7 @@ IS_OF_START = np.arange(KINDS) // (OUTCOMES * SIZES) % 2 == 1
 
 @inlined
 def flip_counters(row: int, spare: int) -> int:
-    """Return the address at which a lane's common flips need only be counted, by place; 0 if it may force one.
+    """Return the address at which a lane counts its common flips, by place; 0 if it may force one.
 
     ``row`` is the address of the lane's row, or 0. Counts that are not wanted go to ``spare``.
     """

@@ -20,7 +20,7 @@ STEP, START, MASK = range(3)
 MODES = 4
 """An entry point is given its mode, plus this times the number of further members that it is to run."""
 OWN_DRAWS = 40
-"""Each member's draws begin at its number shifted by so many bits, so a stream's position names the member."""
+"""A member's draws begin at its number shifted by so many bits, so a stream's position names it."""
 FINE, RAISED, OUT_OF_RANGE, BAD_COST, BAD_DURATION, NOT_WHOLE, NOT_ONE, STALLED, CROWDED = range(9)
 BAD_TALLY = 9
 """How a step went."""
@@ -76,7 +76,7 @@ class KernelArguments(NamedTuple):
 
 
 def join_runs(table: np.ndarray, addresses: list[int], blocks: list[Any]) -> np.ndarray:
-    """Fill in a table's ``entry_point``, ``block`` and ``run``, so that one call runs neighbours with one code.
+    """Fill in a table's ``entry_point``, ``block`` and ``run``, so one call runs neighbours with one code.
 
     Plain code has None for its block, and runs alone. Returns the memory of the blocks, which must be kept.
     """

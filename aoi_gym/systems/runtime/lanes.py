@@ -41,7 +41,7 @@ FAULTY_STEP, FAULTY_START, FAULTY_POLICY = -2, -3, -4
 DECIDE = ACT + 1
 """A further mode of a step: a policy acts in the lanes that have not ended, and none restarts."""
 GROUP = 8
-"""So many lanes decide, and then step. Their memory stays in the cache, and the processor can overlap their work."""
+"""So many lanes decide, and then step. They stay in the cache, and the processor overlaps their work."""
 NOW, COST, ENDED, STALLS = CLOCKWORK = range(4)
 """A lane's clock, its episode's cost so far, whether that is over, and its run of timeless steps."""
 
