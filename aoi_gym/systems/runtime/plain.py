@@ -87,7 +87,7 @@ class PlainMember:
         self.error: BaseException | None = None
         self.calls, self.powers = 0, PythonsPowers(member.reach.functions)
         self.entry_point = ENTRY_POINT(self._enter)
-        self.address = ctypes.cast(self.entry_point, ctypes.c_void_p).value
+        self.address = ctypes.cast(self.entry_point, ctypes.c_void_p).value or 0
 
     def load(self, row: np.ndarray) -> None:
         """Make a row its state."""
