@@ -6,7 +6,9 @@ from typing import Any
 import gymnasium as gym
 
 from aoi_gym import InputError, load_scenario
+from aoi_gym.oracle.bounds import solving_with
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario.problem import Problem
 from aoi_gym.scenario.system import MODELS
 from aoi_gym.scoring.adapters.declared import with_functions_bound
 from aoi_gym.systems.policies.declaring import declaration_of
@@ -18,6 +20,7 @@ _ALL = UNTRAINED.with_form("learned", Learned, after="index")
 FORMS = _ALL.forms
 POLICIES = {name: forms[0] for name, forms in FORMS.items()}
 is_baseline, left_out, lookup = _ALL.is_baseline, _ALL.left_out, _ALL.lookup
+candidates, form_of = _ALL.candidates, _ALL.form
 
 
 def models_of(name: str) -> list[str]:
@@ -38,6 +41,12 @@ def names(scenario: ScenarioLike = "paper") -> list[str]:
     return _ALL.names(load_scenario(scenario))
 
 
+def sure_names(scenario: Problem) -> list[str]:
+    """List the baselines that suit for certain, by running the solver of each that only seems to suit."""
+    own, (some, _) = scenario.own_rules, candidates(scenario)
+    return [name for name in some if name in own or not form_of(name, scenario).obstacle(scenario)]
+
+
 def make(
     name: str | Callable[..., Any],
     scenario: ScenarioLike | gym.Env | gym.vector.VectorEnv = "paper",
@@ -47,7 +56,8 @@ def make(
     """Make a baseline for a scenario, or for an environment that has the baseline's marking rule.
 
     In place of a name it takes a function that ``@policy`` marked, and gives that a ``predict``.
-    ``effort`` is how many times the usual work ``lookahead`` spends on learning.
+    ``effort`` is how many times the usual work ``lookahead`` spends on learning. Above 1, it also lets
+    the solvers of ``optimal`` and ``whittle`` go on for longer.
     """
     if isinstance(scenario, gym.Env | gym.vector.VectorEnv):
         env = scenario.unwrapped
@@ -62,4 +72,5 @@ def make(
         raise InputError(
             f"name is the function {name!r}; mark it @policy, or give a baseline's name"
         )
-    return _ALL.make(name, load_scenario(scenario), effort)
+    with solving_with(effort):
+        return _ALL.make(name, load_scenario(scenario), effort)

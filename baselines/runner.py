@@ -121,27 +121,36 @@ class Runner:
             return loky.cpu_count()
         return check_integer("jobs", self.jobs, 1, 4096)
 
-    def run(self, tasks: Mapping[Any, Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
-        """Yield each task's key and result, as it finishes. Tasks begin in their order."""
+    def run(
+        self, tasks: Mapping[Any, Callable[[], Any]], earlier: int = 0, later: int = 0
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield each task's key and result, as it finishes. Tasks begin in their order.
+
+        The reports of progress also count so many ``earlier`` and ``later`` tasks of the same job.
+        """
         keys, workers = list(tasks), min(self.workers, len(tasks))
-        shares: dict[int, float] = {}  # of the tasks that have begun
+        total, finished = earlier + len(keys) + later, set()
+        running: dict[int, str] = {}  # what each task that has begun last said that it was doing
 
         def note(report: Report) -> None:
-            number, label, share = report
-            if not label:
-                shares[number] = max(shares.get(number, 0), min(share, 0.99))
+            number, label, _ = report
+            if number not in finished:
+                running[number] = _label(keys[number]) + (label and f" ({label})")
                 show()
-            elif len(keys) == 1:  # among several tasks, one's steps would hide the share of all
-                self.progress(label, share)
+
+        def finish(number: int) -> None:
+            finished.add(number)
+            running.pop(number, None)
 
         def show() -> None:
-            running = (f"{_label(keys[k])} {share:.0%}" for k, share in shares.items() if share < 1)
-            self.progress(", ".join(running), sum(shares.values()) / len(keys))
+            done = earlier + len(finished)
+            words = [f"{done} of {total} finished"] * (total > 1) + [", ".join(running.values())]
+            self.progress("; ".join(filter(None, words)), done / total)
 
         if workers <= 1 and not (self.scheduler and tasks):
             for number, key in enumerate(keys):
                 yield key, _perform(number, tasks[key], note)
-                shares[number] = 1
+                finish(number)
             return
         place = _cluster(self.scheduler) if self.scheduler else _local_cores(workers)
         # Local workers are new for each run, but a cluster's have served earlier ones.
@@ -151,8 +160,7 @@ class Runner:
                 pending = {pool.submit(_perform, k, task): k for k, task in enumerate(sent)}
                 while pending:
                     for future in futures.wait(pending, INTERVAL, futures.FIRST_COMPLETED).done:
-                        number = pending.pop(future)
-                        shares[number] = 1
+                        finish(number := pending.pop(future))
                         yield keys[number], future.result()
                     while reports and not reports.empty():
                         note(reports.get())

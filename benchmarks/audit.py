@@ -25,7 +25,6 @@ from audit_systems import MODES, build, draw_features, draw_links, latest_source
 import aoi_gym
 import baselines
 from aoi_gym import InputError, oracle
-from aoi_gym._support.time_budget import solving
 
 PRECISION = 0.02
 LONG_RUN, EPISODES = {"lanes": 127, "max_steps": 3000}, {"lanes": 2039, "max_steps": 500}
@@ -356,11 +355,10 @@ def audit(seed, **fixed):
     """Audit the system of one seed. Keywords fix some of its features."""
     began, case = time.process_time(), Case(seed, **fixed)
     result = Result(seed, case.features)
-    with solving(3600):  # so that no result depends on the machine's speed
-        try:
-            check_score(case, result, check_solver(case, result))
-        except Exception as error:  # one system's crash must not hide the others' results
-            result.expect("crash", False, repr(error))
+    try:
+        check_score(case, result, check_solver(case, result))
+    except Exception as error:  # one system's crash must not hide the others' results
+        result.expect("crash", False, repr(error))
     result.seconds = time.process_time() - began
     return result
 

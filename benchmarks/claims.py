@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve
 
 import aoi_gym
 from aoi_gym import oracle
-from aoi_gym._support.time_budget import solving
+from aoi_gym._support.work_budget import solving
 from aoi_gym.systems import Age, Count
 from baselines.runner import Runner
 
@@ -177,7 +177,7 @@ class BruteForce:
 def _wrong_indices(system, brute):
     """How many of some rows of the table are wrong; None if there is no table to check."""
     try:
-        with solving(10):
+        with solving(0.2):
             (table,) = oracle.whittle_indices(system, oldest=6)
     except aoi_gym.InputError:
         return None

@@ -19,7 +19,6 @@ from hypothesis import settings
 from typer.testing import CliRunner
 
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import solving
 from aoi_gym.oracle.groups import plan, singles
 from aoi_gym.planning import learning
 from aoi_gym.systems.runtime import crosscheck
@@ -75,13 +74,6 @@ def rough_training(monkeypatch):
     monkeypatch.setattr(best_baseline, "Memo", lambda kind, *key: Memo(f"rough-{kind}", *key))
 
 
-@pytest.fixture(autouse=True)
-def patient():
-    """So that no result depends on the machine's speed, the solvers get all the time they need."""
-    with solving(3600):
-        yield
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:  # test_released.py is never edited, so its test that trains is marked here
@@ -93,9 +85,8 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish(session):
     worker = getattr(session.config, "workerinput", None)
     if worker and len(session.items) >= MANY_TESTS:
-        with solving(3600):
-            for part in warming.PARTS[int(worker["workerid"][2:]) :: worker["workercount"]]:
-                part()
+        for part in warming.PARTS[int(worker["workerid"][2:]) :: worker["workercount"]]:
+            part()
     gc.freeze()  # so that the garbage collector does not keep visiting torch and the other imports
 
 

@@ -17,7 +17,7 @@ from aoi_gym import Mission, SharedChannel, evaluate
 from aoi_gym.scoring.ranking import counted_cost, rank
 from aoi_gym.systems import Age, Count, Rule, Tally
 from baselines.experiments.benchmark.standings import best_of_baselines
-from baselines.experiments.comparison import optimum_bounds
+from baselines.experiments.bound_reports import optimum_bounds
 from baselines.experiments.formats import above_optimum
 from baselines.experiments.jobs.regulating import regulated
 from baselines.policies.base import Policy

@@ -15,7 +15,7 @@ import aoi_gym
 import baselines
 from aoi_gym import InputError, Mission, SharedChannel, System, evaluate, features
 from aoi_gym.gallery import Drone, Harq, Interference, Relay
-from aoi_gym.scenario import Deterministic
+from aoi_gym.scenario import PRESETS, Deterministic
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.systems import Age, Count, Real, Tally, policy, priority
 from baselines.policies.heuristics.priority import OldestFirst
@@ -36,7 +36,7 @@ class Charged(System):
         hidden = {"secret": Count(1, seen="none"), "sent": Tally(at_most=self.budget)}
         return {
             "age": Age(),
-            "level": Real(start=0.1),
+            "level": Real(start=1 / 3),
             "spare": Count(2**40, 2, start=2**30 + 1),
         } | hidden
 
@@ -140,7 +140,7 @@ def test_batches_of_episodes_that_run_side_by_side_are_the_same_episodes():
 def test_it_sees_what_an_observation_shows_and_no_more_digits():
     @policy
     def by_digits(system, seen):
-        return seen.level > 0.1 and seen.spare[1] == 2**30  # as 32 bits round them
+        return seen.level > 1 / 3 and seen.spare[1] == 2**30  # as 32 bits round them
 
     assert_cost(evaluate(by_digits, Charged(), **QUICK), 1 + 8)
 
@@ -415,3 +415,68 @@ def test_the_command_takes_a_marked_function(cli, tmp_path):
         "largest.py:f"
         in cli("compare", "paper", "--policy", "largest.py:f", "--precision", 0.05).stdout
     )
+
+
+@pytest.mark.parametrize("waits", [(2, 7), (7, 2)])
+def test_each_source_gets_the_values_that_it_lists(waits):
+    @dataclass
+    class Waiting(Charged):
+        wait: int = 1
+
+        @priority(least=lambda self: [self.wait])
+        def after(self, seen, least):
+            return seen.age >= least
+
+    channel = SharedChannel([Waiting(wait=wait) for wait in waits], channels=2)
+    score = evaluate(baselines.make("after", channel), **QUICK)
+    assert score.tx_rate == pytest.approx([1 / wait for wait in waits], rel=0.03)
+
+
+def test_a_short_decimal_is_seen_as_it_was_written():
+    numbers = np.array([0.1, 0.9, -0.35, 123.456, 1e-5, 19999.9, 0.0, 3e9])
+
+    class Constants(Charged):
+        def state(self):
+            return super().state() | {"level": Real(numbers.size, start=numbers)}
+
+    @policy
+    def if_equal(system, seen):
+        return np.all(seen.level == numbers)
+
+    assert evaluate(if_equal, Constants(), **QUICK).tx_rate[0] == pytest.approx(1)
+
+
+def test_an_override_with_other_arguments_replaces_the_baseline():
+    class Fixed(Charged):
+        def wait_until(self, seen):
+            return seen.age >= 8
+
+    class Without(Charged):
+        wait_until = None
+
+    assert_cost(evaluate(baselines.make("wait-until", Fixed()), **QUICK), 4.5 + 1)
+    assert "wait-until" not in Without().rules()
+
+
+def test_a_policy_with_memory_or_without_its_decorator_is_refused():
+    turns = []
+
+    @policy(compiled=False)
+    def alternating(system, seen):
+        turns.append(1)
+        return len(turns) % 2
+
+    with pytest.raises(InputError, match="remembers earlier calls"):
+        evaluate(alternating, Charged(), **QUICK)
+    with pytest.raises(InputError, match="mark it @policy"):
+        evaluate(lambda system, seen: 0, Charged(), **QUICK)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [name for name in PRESETS if aoi_gym.load_scenario(name).own_rules]
+)
+def test_every_rule_of_the_gallery_compiles(name):
+    scenario = aoi_gym.load_scenario(name)
+    for rule in scenario.own_rules.values():
+        assert scenario.bind(rule.functions)._compiled().is_compiled

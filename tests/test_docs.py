@@ -96,12 +96,10 @@ def test_the_code_in_a_page_runs_and_prints_what_it_shows(page, cli, monkeypatch
     if any(block.shown and block.language == "sh" for block in blocks):
         request.getfixturevalue("full_work")
 
-    def run_command(program, *arguments, is_shown):
+    def run_command(program, *arguments):
         assert program in ("aoi-gym", "python")
         if program == "python":
             return run_script(monkeypatch, *arguments)
-        if is_shown and arguments[0] == "compare":  # whatever the machine's speed
-            arguments += "--max-seconds", 3600
         print(cli(*arguments).stdout)
 
     for block in blocks:
@@ -111,7 +109,7 @@ def test_the_code_in_a_page_runs_and_prints_what_it_shows(page, cli, monkeypatch
             exec(compile(block.code, page, "exec"), names)
         else:
             for line in block.code.splitlines():
-                run_command(*shlex.split(line), is_shown=bool(block.shown))
+                run_command(*shlex.split(line))
         printed = capsys.readouterr().out
         if block.shown:
             assert_as_shown(printed, block)

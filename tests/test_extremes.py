@@ -12,7 +12,7 @@ from aoi_gym import Scenario, Source, evaluate
 from aoi_gym.oracle import Bound, causal_optimum, lower_bounds
 from aoi_gym.scenario import Battery, Deterministic, Link, Penalty
 from aoi_gym.scoring.score import against_bounds
-from baselines.experiments.comparison import optimum_bounds
+from baselines.experiments.bound_reports import optimum_bounds
 from baselines.experiments.formats import above_optimum
 
 slotted, always_send = EXTREMES["slotted"], EXTREMES["always_send"]

@@ -10,7 +10,7 @@ from helpers import ROOT
 import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, System
-from aoi_gym._support.time_budget import solving
+from aoi_gym._support.work_budget import solving
 from aoi_gym.gallery import Tracking
 from aoi_gym.oracle import causal_optimum, lower_bounds
 from aoi_gym.oracle.kinds import oracle_for
@@ -100,7 +100,7 @@ def groups_of(system, effort=1):
 
 @pytest.fixture
 def no_exact_solver():
-    with solving(0, for_groups=120):
+    with solving(0):
         yield
 
 

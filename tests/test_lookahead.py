@@ -20,7 +20,6 @@ from aoi_gym.planning.exchangeability import has_exchangeable_sources
 from aoi_gym.planning.planner import Planner
 from aoi_gym.scenario import Battery, Link, Penalty
 from aoi_gym.systems import Age, Count, Real
-from baselines.experiments.comparison import _shares
 from baselines.policies.lookahead import Lookahead
 
 pytestmark = pytest.mark.usefixtures("full_work")
@@ -207,9 +206,3 @@ def test_listing_the_baselines_solves_nothing():
             oracle_for(aoi_gym.load_scenario(system)).exact.known().why_not
             == "it has not been solved"
         )
-
-
-def test_a_comparison_leaves_it_a_core_of_its_own():
-    specs = ["lookahead", "cycle", "max-weight", "random"]
-    assert list(_shares(specs, 2).values()) == pytest.approx([0.9, 2 / 4, 2 / 3, 1])
-    assert list(_shares(specs, 1).values()) == pytest.approx([2 / 5, 2 / 4, 2 / 3, 1])

@@ -12,7 +12,7 @@ import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, evaluate, load_scenario
 from aoi_gym._support.progress import reporting
-from aoi_gym._support.time_budget import TimeBudget, solving
+from aoi_gym._support.work_budget import WorkBudget, solving
 from aoi_gym.gallery import Harq
 from aoi_gym.oracle import causal_optimum, lower_bounds, whittle_indices
 from aoi_gym.oracle.exact.system_optimum import solve_truncated
@@ -25,7 +25,7 @@ def test_the_simulated_optimum_is_the_solvers():
 @pytest.mark.slow
 def test_a_cap_that_makes_abandoning_cheap_gives_no_optimum():
     """Up to a cap of about 30, giving up the two far sensors looks best. The optimum is 22.786."""
-    finding, last = solve_truncated(load_scenario("small-drone"), TimeBudget(), most_bytes=5e7)
+    finding, last = solve_truncated(load_scenario("small-drone"), WorkBudget(), most_bytes=5e7)
     assert 16 < last.cost < 22.78
     assert finding.cost is None and "outgrow the limit" in finding.why_not
     assert finding.low == pytest.approx(last.cost, rel=1e-5)
@@ -48,12 +48,12 @@ def test_there_is_one_line_on_why_there_is_no_optimum(cli):
     assert "No exact optimum, as its 10 ages have far too many" in cli("bound", "drone").stdout
 
 
-def test_the_search_shows_progress_and_stops_in_time_and_is_tried_again_with_more():
+def test_the_search_shows_progress_and_keeps_its_budget_and_is_tried_again_with_more():
     system, reports = SharedChannel([Sensor(0.8), Sensor(0.7)]), []
     with (
         solving(0),
         reporting(lambda doing, share: reports.append(doing)),
-        pytest.raises(InputError, match="over 0 s"),
+        pytest.raises(InputError, match="budget of work"),
     ):
         causal_optimum(system)
     assert "states found" in reports[0]

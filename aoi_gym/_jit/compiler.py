@@ -19,12 +19,14 @@ import numba
 from numba.core import caching, event
 from numba.extending import is_jitted
 
+from aoi_gym._jit.bundles import KernelPipeline, type_of
+from aoi_gym._jit.linking import optimising_once
 from aoi_gym._support.cache import PACKAGE, code_digest
 from aoi_gym._support.identity import is_standard, names_in, outside_values, package_of
 
 Function = Callable[..., Any]
 # No kernel allocates, so none needs the runtime that counts references to arrays.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "pipeline_class": KernelPipeline}
 _NOT_FOR_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _KNOWN_TO_NUMBA = "numpy", "numba", "scipy"
 
@@ -188,6 +190,7 @@ def _without_collecting() -> Iterator[None]:
 
 
 @_without_collecting()
+@optimising_once()
 def _cached(build: Callable[[bool], Any], function: Function, may_cache: bool) -> Any:
     """Compile with the cache if there is a folder for it, and rebuild a cache that is damaged."""
     try:
@@ -214,7 +217,7 @@ def compile_for(function: Function, arguments: tuple, label: str = "", **helpers
     ``helpers`` stand in for global names of its module.
     """
     copy, is_ours = _prepare(function, label, helpers)
-    kinds = tuple(map(numba.typeof, arguments))
+    kinds = tuple(map(type_of, arguments))
 
     def build(cache: bool) -> Function:
         options = _OPTIONS | {"no_cfunc_wrapper": True, "boundscheck": not is_ours}

@@ -28,6 +28,8 @@ from aoi_gym.engine.state import (
 )
 from aoi_gym.engine.streams import rewind
 
+_EPSILON = float(np.finfo(np.float64).eps)
+
 
 @helper
 def restart(state: State, lane: int) -> None:
@@ -65,7 +67,7 @@ def restart(state: State, lane: int) -> None:
 @inlined
 def shortest_step(state: State, lane: int) -> float:
     """Return the least time that moves the clock."""
-    return state.settings[0].tie + state.lanes[NOW, lane] * np.finfo(np.float64).eps
+    return state.settings[0].tie + state.lanes[NOW, lane] * _EPSILON
 
 
 @inlined

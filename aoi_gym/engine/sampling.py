@@ -33,14 +33,15 @@ _sampler: Any = samplers.exponential  # each family's takes its place
 def _fill_order(
     a: float, b: float, orders: Any, width: int, count: int, table: Any, size: int
 ) -> None:
-    order = numba.carray(orders, (2, width))
-    _sampler(a, b, numba.carray(table, size), order[TICKET].view(np.uint64), order[DRAW, :count])
+    tickets = numba.carray(orders, (2, width), np.uint64)[TICKET]  # a view is slow to compile
+    draws = numba.carray(orders, (2, width), np.float64)[DRAW, :count]
+    _sampler(a, b, numba.carray(table, size), tickets, draws)
 
 
 @cache
 def _address(sampler: Any) -> int:
     number, size = numba.float64, numba.intp
-    signature = numba.void(number, number, _FLOATS, size, size, _FLOATS, size)
+    signature = numba.void(number, number, numba.types.voidptr, size, size, _FLOATS, size)
     return address_of(_fill_order, signature, sampler.__name__, _sampler=sampler)
 
 

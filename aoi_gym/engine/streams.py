@@ -18,7 +18,8 @@ def squared_gaps(times: np.ndarray, until: float) -> float:
     """Return twice ∫ (time since the last packet) dt, from the start of a block up to ``until``."""
     total = 0.0
     for k in range(1, times.size):
-        total += (min(times[k], until) - min(times[k - 1], until)) ** 2
+        gap = min(times[k], until) - min(times[k - 1], until)
+        total += gap * gap
     return total
 
 

@@ -1,10 +1,12 @@
 """Compute the lower bounds that hold for a scenario, and pick the best."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 from aoi_gym._support.progress import ShareProgress, reporting_shares
 from aoi_gym._support.step_budget import note_use_of_model
+from aoi_gym._support.work_budget import solver_effort, solving
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario import ScenarioLike, load_scenario
@@ -33,9 +35,15 @@ class Bound(float):
         return float(self), self.name, self.error
 
 
-def known_bounds(scenario: Problem) -> dict[str, Bound]:
+def solving_with(effort: float) -> AbstractContextManager[None]:
+    """Check ``effort``, and let it raise the solvers' budgets within the block. It never lowers them."""
+    effort = check_number("effort", effort, *EFFORTS)
+    return solving(effort if effort > 1 else solver_effort())
+
+
+def known_bounds(scenario: Problem, effort: float = 1) -> dict[str, Bound]:
     """Return the proved bounds that need no work: those that are on disk, or have a formula."""
-    found = oracle_for(scenario).known_bounds()
+    found = oracle_for(scenario).known_bounds(effort)
     return {name: Bound(value, name, error) for name, value, error in found}
 
 
@@ -46,24 +54,42 @@ def lower_bounds(
 
     Args:
         effort: how many times the usual work to spend on ``offline`` and ``groups``, to tighten them.
+            Above 1, it also lets the exact solver go on for longer.
         progress: called now and then with the share of that work that is done.
     """
-    scenario, effort = load_scenario(scenario), check_number("effort", effort, *EFFORTS)
     with reporting_shares(progress):
-        found = oracle_for(scenario).bounds(effort)
+        return useful_bounds(load_scenario(scenario), effort, wants_all=True)
+
+
+def useful_bounds(
+    scenario: Problem, effort: float = 1, wants_all: bool = False
+) -> dict[str, Bound]:
+    """Return the lower bounds. Unless all are wanted, skip ``groups`` where the optimum is known."""
+    with solving_with(effort):
+        known = oracle_for(scenario)
+        found = known.bounds(effort)
+        if wants_all or needs_groups(scenario):
+            found += known.groups(effort).claims()
     return {name: Bound(value, name, error) for name, value, error in found}
+
+
+def needs_groups(scenario: Problem) -> bool:
+    """Return whether ``groups`` might be the best bound, as it cannot where the optimum is known."""
+    known = oracle_for(scenario)
+    return known.has_groups and not known.is_solved()
 
 
 def lower_bound(
     scenario: ScenarioLike = "paper", *, effort: float = 1, progress: ShareProgress = None
 ) -> Bound:
     """Return the best valid lower bound on any policy's cost: a float, the same on every call."""
-    if (best := best_of(lower_bounds(scenario, effort=effort, progress=progress))) is None:
-        problem = load_scenario(scenario)
+    problem = load_scenario(scenario)
+    with reporting_shares(progress), solving_with(effort):
+        if (best := best_of(useful_bounds(problem, effort))) is not None:
+            return best
         reason = oracle_for(problem).conflict() or oracle_for(problem).groups(effort).why_not
-        why = reason and f", as {reason}"
-        raise InputError(f"no lower bound is known for scenario {problem.name!r}{why}")
-    return best
+    why = reason and f", as {reason}"
+    raise InputError(f"no lower bound is known for scenario {problem.name!r}{why}")
 
 
 def limit_prices(scenario: ScenarioLike) -> dict[str, float]:

@@ -53,6 +53,7 @@ class BuiltInOracle(Oracle):
         self.senders = len(scenario)
         # Elsewhere the offline bounds serve, and the solver is not worth its time.
         self.needs_solver = scenario.is_network or scenario.tallies.limits
+        self.has_groups = bool(self.needs_solver and scenario.rules.has_chains(scenario))
         if scenario.rules.has_chains(scenario):
             self.exact, self.sources = NetworkSolution(scenario), SlottedSources(scenario)
 
@@ -65,13 +66,14 @@ class BuiltInOracle(Oracle):
         is_solved = self.needs_solver and self.exact and self.exact.is_worth_trying
         if self.exact and is_solved and (low := self.exact.finding().low) is not None:
             found.append(Claim("causal-optimum", low))
-        return [*found, *self.groups(effort).claims()]
+        return found
 
     def groups(self, effort: float) -> GroupBound:
-        if not (self.sources and self.exact and self.needs_solver):
+        if not (self.sources and self.has_groups):
             return GroupBound()
-        is_solved = self.exact.is_worth_trying and not self.exact.finding().why_not
-        stages = partial(of_independent_sources, self.sources, share_of_effort(effort, is_solved))
+        stages = partial(
+            of_independent_sources, self.sources, share_of_effort(effort, self.is_solved())
+        )
         return KeptBound(self.scenario.fingerprint, effort).find(stages)
 
     def prices(self) -> Sequence[float]:
@@ -82,12 +84,12 @@ class BuiltInOracle(Oracle):
             return (prices / self.senders).tolist()
         return super().prices()
 
-    def known_bounds(self) -> list[Claim]:
+    def known_bounds(self, effort: float) -> list[Claim]:
         low = self.exact.known().low if self.exact else None
         sure = {"paper": paper_lower_bound(self.scenario), "causal-optimum": low}
         found = [Claim(name, value) for name, value in sure.items() if value is not None]
-        found += KeptBound(self.scenario.fingerprint, 1).known().claims()
-        return [*found, *(Claim(*each) for each in self._memo(1).read() or ())]
+        found += KeptBound(self.scenario.fingerprint, effort).known().claims()
+        return [*found, *(Claim(*each) for each in self._memo(effort).read() or ())]
 
     def facts(self) -> dict[str, Any]:
         scenario = self.scenario

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget, solver_effort
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.groups.group import Grouping
 from aoi_gym.oracle.index_tables import Indices
@@ -45,9 +45,10 @@ class ExactSolution:
     """The best causal policy, by solving the whole problem. What is found is kept on disk."""
 
     def __init__(self, scenario: Problem) -> None:
-        self.name, self.memo = scenario.name, Memo("optimum", scenario.fingerprint)
+        self.name = scenario.name
+        self.memo = Memo("optimum", [scenario.fingerprint, solver_effort()])
 
-    def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
+    def solve(self, budget: WorkBudget) -> tuple[Finding, Arrays]:
         """Solve the problem, and return the finding and the arrays of its policy."""
         raise NotImplementedError
 
@@ -68,9 +69,9 @@ class ExactSolution:
         """Return why an earlier solution failed or, if there was none, the ``foreseen_obstacle``."""
         return self.known().why_not if self.memo.read() else self.foreseen_obstacle()
 
-    def _solve_and_keep(self, budget: TimeBudget) -> Finding:
-        finding, arrays = self.solve(budget)
-        self.memo.write([finding, budget.seconds if budget.ran_out else None])
+    def _solve_and_keep(self) -> Finding:
+        finding, arrays = self.solve(WorkBudget())
+        self.memo.write(finding)
         if arrays:
             self.memo.write_arrays(arrays)
             _recent[self.memo.path] = arrays
@@ -81,21 +82,18 @@ class ExactSolution:
     def known(self) -> Finding:
         """Return what an earlier solution found, if there has been one."""
         saved = self.memo.read()
-        return Finding(*saved[0]) if saved else Finding("it has not been solved")
+        return Finding(*saved) if saved else Finding("it has not been solved")
 
     def finding(self) -> Finding:
-        """Solve it, unless that has been done, or has been tried for as long as is now allowed."""
-        budget, saved = TimeBudget(), self.memo.read()
-        if saved and (saved[1] is None or saved[1] >= budget.seconds):
-            return Finding(*saved[0])
-        return self._solve_and_keep(budget)
+        """Solve it, unless that has been tried with the same effort."""
+        return self.known() if self.memo.read() else self._solve_and_keep()
 
     def arrays(self) -> Arrays:
         """Return the arrays of the optimum, or raise an ``InputError`` that says why there is none."""
         if not (finding := self.finding()).why_not:
             if arrays := _recent.get(self.memo.path) or self.memo.read_arrays():
                 return arrays
-            finding = self._solve_and_keep(TimeBudget())
+            finding = self._solve_and_keep()
         if finding.why_not:
             known = "" if finding.low is None else f" It is at least {finding.low:.6g}."
             raise InputError(f"{self.name!r} has no exact optimum, as {finding.why_not}.{known}")
@@ -144,16 +142,21 @@ class Oracle:
     """All that is known of one problem without running a policy."""
 
     senders: int
+    has_groups = True
     exact: ExactSolution | None = None
     sources: IndependentSources | None = None
 
     def bounds(self, effort: float) -> list[Claim]:
-        """Compute every lower bound that holds, or load it from the cache."""
+        """Compute every lower bound that holds, but for ``groups``, or load it from the cache."""
         raise NotImplementedError
 
-    def known_bounds(self) -> list[Claim]:
+    def known_bounds(self, effort: float) -> list[Claim]:
         """Return the proved bounds that need no work: those that are on disk, or have a formula."""
         raise NotImplementedError
+
+    def is_solved(self) -> bool:
+        """Return whether the exact solver finds the optimum."""
+        return bool(self.exact and self.exact.is_worth_trying and not self.exact.finding().why_not)
 
     def prices(self) -> Sequence[float]:
         """Return each limit's Lagrange multiplier: at the optimum, or else at the bound.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._support.text import html_table
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.errors import Unsolvable
 from aoi_gym.oracle.mdp.process import Process, closed_classes
 
@@ -78,15 +78,16 @@ def _is_ambiguous(process: Process, policy: np.ndarray, work: np.ndarray) -> boo
 
 
 def _discounted_indices(
-    process: Process, wanted: np.ndarray, budget: TimeBudget, discount: float
+    process: Process, wanted: np.ndarray, budget: WorkBudget, discount: float
 ) -> np.ndarray | None:
     may_rest, may_send = np.isfinite(process.costs).T
     sends, free, price = may_send.astype(int), may_rest & may_send, -np.inf
     indices = np.where(may_send, np.inf, -np.inf)
     tied, may_group = np.zeros(process.size, bool), True
     while np.any(wanted & free & (sends == 1)) or tied.sum() > 1:  # a group must be checked
-        if budget.is_over(f"indices up to {price:.4g}"):
-            raise Unsolvable(f"its indices take over {budget.seconds:.3g} s")
+        budget.spend(2e6 + 100 * process.sweep_operations, f"indices up to {price:.4g}")
+        if budget.is_over:
+            raise Unsolvable("its indices outgrow the budget of work")
         savings, work = _savings(process, sends, discount)
         if discount == _SLIGHT and _is_ambiguous(process, sends, work[free]):
             raise _NeedsDiscount
@@ -131,7 +132,7 @@ def _limit(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.where(doubles, np.inf * np.sign(second), finite)
 
 
-def indices_of(process: Process, wanted: np.ndarray, budget: TimeBudget) -> np.ndarray | None:
+def indices_of(process: Process, wanted: np.ndarray, budget: WorkBudget) -> np.ndarray | None:
     """Return the indices, at least of the ``wanted`` states; None if the source is not indexable up to them.
 
     Where the long-run cost does not settle them, they are the limit as a discount vanishes.

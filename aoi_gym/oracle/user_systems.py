@@ -74,7 +74,7 @@ class SystemOracle(Oracle):
         found = [*self._declared(finding), *self._of_solver(finding)]
         if self.sources and (relaxation := self.sources.relaxation()):
             found.append(Claim("relaxed", relaxation.bound))
-        return [*found, *self.groups(effort).claims()]
+        return found
 
     def groups(self, effort: float) -> GroupBound:
         scenario, finding = self.scenario, self.exact.finding()
@@ -95,6 +95,6 @@ class SystemOracle(Oracle):
         finding = self.exact.finding()
         return finding.why_not if finding.is_impossible else conflict_of(self.scenario)
 
-    def known_bounds(self) -> list[Claim]:
-        of_groups = KeptBound(self.scenario.fingerprint, 1).known().claims()
+    def known_bounds(self, effort: float) -> list[Claim]:
+        of_groups = KeptBound(self.scenario.fingerprint, effort).known().claims()
         return [*self._of_solver(self.exact.known()), *of_groups]

@@ -12,6 +12,7 @@ import numpy as np
 
 from aoi_gym._jit.compiler import helper, steady_kernel
 from aoi_gym._support.progress import report_progress
+from aoi_gym._support.time_limit import check_time
 from aoi_gym.engine.randomness import bits, uniform
 from aoi_gym.envs.pricing import AdaptivePrices
 from aoi_gym.planning.choosing import choose, excess_of
@@ -188,6 +189,7 @@ class _Attempt:
         steps = int(share * self.steps) + 1
         _walk(planner.stepping.args, planner.tables, planner.choosing, walker, steps)
         planner.stepping.raise_if_stopped()
+        check_time()
         return float(run["cost"][0] / run["span"][0]) if run["span"][0] else math.inf
 
     def _share_out(self, is_first: bool) -> None:

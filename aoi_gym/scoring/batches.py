@@ -4,12 +4,12 @@ A batch counts only once all of its episodes have ended, or else short ones woul
 """
 
 import math
-import time
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.time_limit import seconds_left
 from aoi_gym.engine.state import AGE_AREA, DELIVERIES, LATE
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.estimators.base import Estimator
@@ -223,7 +223,7 @@ class Batches:
         if step >= max(self.most_steps, STRAGGLING * last_end) and not is_cut:
             words = f"{running.sum()} of {running.size} episodes had not ended after {step:,} steps"
             raise Unfinished(Fault(Status.UNENDING, words), Limit.STEPS)
-        if time.monotonic() > self.estimator.stop_at:
+        if not seconds_left():
             fault = Fault(Status.TOO_SHORT, "before its episodes ended", True)
             raise Unfinished(fault, Limit.SECONDS)
 

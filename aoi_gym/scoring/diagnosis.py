@@ -1,5 +1,7 @@
 """From a window of a run to a score: estimate the cost, run the checks, and add the statistics."""
 
+import math
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +26,8 @@ from aoi_gym.scoring.status import Fault, Limit, Status
 
 LOPSIDED = 3
 """A spread that comes from a handful of lanes is taken to be so many times as large."""
+SHARE_OF_DISTANCE, ROUGHEST = 0.1, 0.05
+"""A policy behind the best may have an error of that share of its distance, up to this of its cost."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,17 @@ class Request:
     cost_error: float  # by how much the policy says that a shortcut of its own may move the cost
     deadline: float | tuple[float, ...] | None
     stops_at_breach: bool = False  # whether to raise ``ClearBreach`` as soon as there is one
+    best_cost: float = math.inf  # that of the best policy with which this one is compared
+    ends: float = math.inf  # when, by ``time.monotonic``, the user's time limit ends the run
+
+    def precision_for(self, cost: float) -> float:
+        """Return the precision that a cost needs: less than was asked, if it is far above ``best_cost``."""
+        distance = (cost - self.best_cost) / max(abs(cost), 1e-300)
+        return max(self.precision, min(SHARE_OF_DISTANCE * distance, ROUGHEST))
+
+    def is_late(self) -> bool:
+        """Return whether the user's time limit has passed."""
+        return time.monotonic() > self.ends
 
 
 class ClearBreach(Exception):
@@ -59,7 +74,8 @@ class Diagnosis:
         self.request, self.window, estimator = request, window, request.estimator
         self.lanes_agree, self.lane_costs = lanes_agree, window.mean(window.costs)
         self.cost = float(self.lane_costs.mean())
-        self.tolerance = request.precision * abs(self.cost)
+        self.precision = request.precision_for(self.cost)
+        self.tolerance = self.precision * abs(self.cost)
         self.is_warm = bool(window.start >= request.budget.warm_up * (1 - 1e-9))
 
         # The sampling error, and margins for the errors that the spread of the lanes cannot show.
@@ -113,7 +129,7 @@ class Diagnosis:
             checks.check_drift(self.drift, self.cost, self.tolerance)
             or checks.check_costly_events(window.costs, self.is_certain)
             or checks.check_precision(self.error, self.cost, self.tolerance, lacks_rare)
-            or self.tallies.check(self.request.precision)
+            or self.tallies.check(self.precision)
         )
         return [fault] if fault else []
 
@@ -175,7 +191,7 @@ class Diagnosis:
             deadline=self.request.deadline,
             warmed_up=self.is_warm,
             **self._statistics(),
-            **self.tallies.fields(self.request.precision),
+            **self.tallies.fields(self.precision),
         )
         if not faults:
             return score

@@ -4,7 +4,6 @@ Episodes are independent, so there is no warm-up. Batches of them are added unti
 """
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,7 +26,7 @@ from aoi_gym.scoring.estimators.limits import TallyEstimate
 from aoi_gym.scoring.estimators.percentiles import AgePercentiles, sure_mean_ages
 from aoi_gym.scoring.estimators.statistics import Estimate, score_fields
 from aoi_gym.scoring.rare_events.margins import Blind, Sums
-from aoi_gym.scoring.score import Score
+from aoi_gym.scoring.score import Score, no_score
 from aoi_gym.scoring.status import Fault, Limit, Status
 
 FEWEST_BATCHES = 4
@@ -61,14 +60,12 @@ class EpisodeScorer:
         request: Request,
         horizon: float | None,
         most_steps: int,
-        seconds: float,
     ) -> None:
-        """Start the clock. One episode may take ``most_steps``, and no batch begins after ``seconds``."""
+        """Prepare a run in which one episode may take ``most_steps``."""
         self.request, self.estimator = request, request.estimator
         self.scenario = request.estimator.scenario
-        self.horizon, self.seconds, self.began = horizon, seconds, time.monotonic()
+        self.horizon = horizon
         self.batches = Batches(driver, self.estimator, request.deadline, horizon, most_steps)
-        self.estimator.stop_at = self.began + 2 * seconds + 1
 
     def _begin(self, first: Sums) -> None:
         self.sums, self.amounts = first, Moments(first.tallies / first.spans[:, None])
@@ -94,15 +91,17 @@ class EpisodeScorer:
         except Unfinished as stop:
             return self._no_score(stop)
         while True:
-            count, elapsed = len(self.costs), time.monotonic() - self.began
+            count = len(self.costs)
             spent = max(batches.steps / self.request.budget.steps, count * lanes / MOST_EPISODES)
-            limit = Limit.SECONDS if elapsed > self.seconds else Limit.STEPS if spent >= 1 else None
-            if count >= due or limit:
-                score, fault = self._score(limit or Limit.STEPS)
-                if not fault or limit or batches.steps >= fault.give_up_after:
+            if count >= due or spent >= 1:
+                score, fault = self._score(Limit.STEPS)
+                if not fault or spent >= 1 or batches.steps >= fault.give_up_after:
                     return self._with_percentiles(score, percentiles)
                 due = math.ceil(1.3 * count)
-            report_progress(min(1.0, max(spent, elapsed / max(self.seconds, 1e-9))))
+            if self.request.is_late():  # without the limit, the run would not have stopped here
+                score = self._score(Limit.SECONDS)[0].out_of_time()
+                return self._with_percentiles(score, percentiles)
+            report_progress(spent)
             try:
                 self._add(
                     batches.run(count, count=batches.together if count >= batches.together else 1)
@@ -112,21 +111,8 @@ class EpisodeScorer:
                     return self._no_score(stop)
 
     def _no_score(self, stop: Unfinished) -> Score:
-        nothing, note = (None,) * len(self.scenario), stop.fault.note(stop.limit)
-        return Score(
-            math.inf,
-            (-math.inf, math.inf),
-            nothing,
-            nothing,
-            converged=False,
-            note=note,
-            duration=math.inf,
-            lane_costs=(math.inf,) * self.batches.simulator.lanes,
-            scenario=self.scenario,
-            warmed_up=False,
-            status=stop.fault.status,
-            stopped_by=stop.limit,
-            horizon=self.horizon,
+        return no_score(
+            self.scenario, stop.fault, stop.limit, self.batches.simulator.lanes, self.horizon
         )
 
     def _blind_spots(self) -> Blind:
@@ -156,7 +142,7 @@ class EpisodeScorer:
 
     def _score(self, limit: Limit) -> tuple[Score, Fault | None]:
         costs, lengths = np.hstack(self.costs), np.hstack(self.lengths)
-        precision = self.request.precision
+        precision = self.request.precision_for(float(costs.mean()))
         blind, is_certain = self._blind_spots(), self._is_certain(costs)
         missed = 3 / self.sums.spans.sum()
         tallies = TallyEstimate(
@@ -208,9 +194,8 @@ class EpisodeScorer:
             return score
         counts = AgePercentiles(self.batches.simulator, sure_mean_ages(score))
         self.batches.percentiles = counts
-        self.estimator.stop_at = math.inf
         try:
             time = sum(self.batches.run(number).times.sum() for number in range(len(self.costs)))
-        except Unfinished:
-            time = 0.0
+        except Unfinished as stop:
+            time, score = 0.0, score.out_of_time() if stop.limit is Limit.SECONDS else score
         return replace(score, **counts.fields(percentiles, time, self._blind_spots().tails))

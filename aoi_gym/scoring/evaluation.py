@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_gym._support.progress import ShareProgress, reporting_shares
 from aoi_gym._support.step_budget import aside
+from aoi_gym._support.time_limit import until
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.errors import InputError, check_integer, check_number
 from aoi_gym.oracle.bounds import known_bounds
@@ -28,6 +29,14 @@ from aoi_gym.scoring.long_run import LongRunScorer
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.setting import Setting, setting_of
 from aoi_gym.systems.policies.bound import BoundPolicy
+
+GRACE, LEAST_GRACE = 0.1, 0.2
+"""Past a time limit, rare events and percentiles may take that share of it, plus so many seconds."""
+
+
+def checked_precision(precision: float) -> float:
+    """Return the precision as a float, or raise an ``InputError`` if it is out of range."""
+    return check_number("precision", precision, 1e-5, 1)
 
 
 def checked_deadline(deadline: Any, scenario: Problem) -> float | tuple[float, ...] | None:
@@ -75,6 +84,7 @@ def evaluate(
     horizon: float | None = None,
     made_for: ScenarioLike | None = None,
     enforce_limits: bool = True,
+    best_cost: float | None = None,
     progress: ShareProgress = None,
 ) -> Score:
     """Estimate a policy's long-run weighted sum cost or, in a mission, its mean total.
@@ -90,7 +100,8 @@ def evaluate(
         max_steps: the budget of steps in each lane: by default 200,000, and more for a
             slow system. A score that it cuts short is marked as not converged. One episode of
             a mission may take 10,000, or this many if that is more.
-        max_seconds: also stop after so long. It never changes a score that converges.
+        max_seconds: also stop after about so long, not counting the tuning of a function. A score that
+            this cuts short is marked as not converged, and any other is as without it.
         lanes: how many replications run side by side: 509, or fewer for a heavy system or policy.
         marking: the environment's; by default the policy's, or that of its environment.
         max_wait: the environment's, with the same default.
@@ -108,9 +119,11 @@ def evaluate(
             policy is then shown times in that one's unit. By default, its own or its environment's.
         enforce_limits: whether a baseline, a system's rule or a trained agent that clearly breaks a
             limit is held to it. If false, it is scored as it was written. Any other policy always is.
+        best_cost: that of the best policy in a comparison. A policy that is far above it stops sooner: once
+            half of its interval is within a tenth of the distance, and within 5% of its cost.
         progress: called now and then with the estimated share of the work done.
     """
-    seed, precision = check_integer("seed", seed, 0), check_number("precision", precision, 1e-5, 1)
+    seed, precision = check_integer("seed", seed, 0), checked_precision(precision)
     seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
     home = scenario if made_for is None else made_for
     options: dict[str, Any] = {"marking": marking, "max_wait": max_wait}
@@ -119,11 +132,14 @@ def evaluate(
     problem, percentiles = setting.scenario, checked_percentiles(percentiles)
     horizon, deadline = checked_horizon(horizon, problem), checked_deadline(deadline, problem)
     budget = plan(problem, lanes, max_steps, horizon, getattr(policy, "most_lanes", math.inf))
-    began = time.monotonic()
+    best = math.inf if best_cost is None else check_number("best_cost", best_cost, -math.inf)
+    ends = time.monotonic() + seconds
 
     def score_of(policy: Any, setting: Setting, stops_at_breach: bool = False) -> Score:
         estimator, cost_error = estimator_for(problem), getattr(policy, "cost_error", 0.0)
-        request = Request(estimator, budget, precision, cost_error, deadline, stops_at_breach)
+        request = Request(
+            estimator, budget, precision, cost_error, deadline, stops_at_breach, best, ends
+        )
         options: dict[str, Any] = {"marking": setting.marking, "max_wait": setting.max_wait}
         env = AoIVectorEnv(budget.lanes, problem, horizon=horizon or estimator.horizon, **options)
         how = seed, deterministic, central, bool(horizon), setting.made_for
@@ -136,14 +152,13 @@ def evaluate(
 
         def estimate() -> Score:
             if not (horizon or problem.is_mission):
-                return LongRunScorer(driver, request, began, seconds).run(percentiles)
+                return LongRunScorer(driver, request).run(percentiles)
             most = budget.steps
             if not horizon:
                 most = max(problem.episode_length.most_steps, max_steps or 0)
-            left = max(0.0, seconds - (time.monotonic() - began))
-            return EpisodeScorer(driver, request, horizon, most, left).run(percentiles)
+            return EpisodeScorer(driver, request, horizon, most).run(percentiles)
 
-        with reporting_shares(progress):
+        with reporting_shares(progress), until(ends + GRACE * seconds + LEAST_GRACE):
             score = driver.drive(run)
         estimator.finish(env.simulator)
         notes = score.note, *driver.overrides.remarks(), estimator.remark

@@ -3,13 +3,13 @@
 Each lane runs one endless episode, which is lengthened until the cost is known well enough.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from aoi_gym._support.progress import report_progress
+from aoi_gym._support.time_limit import seconds_left
 from aoi_gym.errors import InputError
 from aoi_gym.scoring import checks
 from aoi_gym.scoring.adapters.driver import Driver
@@ -33,11 +33,9 @@ GROSS_BREACH = 0.25
 class LongRunScorer:
     """Runs one policy until its long-run score converges, or its budget ends."""
 
-    def __init__(self, driver: Driver, request: Request, began: float, seconds: float) -> None:
+    def __init__(self, driver: Driver, request: Request) -> None:
         self.request, self.budget, self.precision = request, request.budget, request.precision
         self.driver, self.estimator, self.seed = driver, request.estimator, driver.seed
-        self.seconds, self.began = seconds, began
-        self.estimator.stop_at = began + seconds
         self.steps, self.step_time = 0, 1.0
 
     def run(self, percentiles: Sequence[float]) -> Score:
@@ -61,22 +59,23 @@ class LongRunScorer:
         counts = count_ages(driver, score, self.steps) if percentiles else None
         if forcing and score.status in UNBIASED:
             diagnosis = self._with_rare_events(diagnosis, forcing)
-            if diagnosis.faults and not limit and time.monotonic() > estimator.stop_at:
+            if diagnosis.faults and not limit and not seconds_left():
                 limit = Limit.SECONDS
             if diagnosis.faults and not limit and self.steps < diagnosis.give_up_after:
                 diagnosis, limit = self._converge()
                 counts = counts and count_ages(driver, diagnosis.score(), self.steps)
             score = diagnosis.score(limit or Limit.STEPS)
+        if estimator.is_cut_short or (counts and not seconds_left()):
+            score = score.out_of_time()
         if not counts:
             return score
         return replace(score, **counts[0].fields(percentiles, counts[1], diagnosis.blind.tails))
 
     def _with_rare_events(self, diagnosis: Diagnosis, forcing: Forcing) -> Diagnosis:
         """Force rare events in the lanes as they are, and return a new diagnosis of the same window."""
-        stop_at = time.monotonic() + self.seconds / 2 + 1  # it takes less, unless some effect lasts
         watched = ~diagnosis.neglect.found[: len(self.estimator.scenario)]
         stage = LongRunStage(
-            self.driver, forcing, self.steps, self.step_time, self.budget.warm_up, stop_at, watched
+            self.driver, forcing, self.steps, self.step_time, self.budget.warm_up, watched
         )
         self.estimator.probe(stage, self.seed)
         return self._judge(diagnosis.window, diagnosis.lanes_agree)
@@ -131,12 +130,12 @@ class LongRunScorer:
                 lanes_agree = bool(np.all(seen == seen[0]))
             simulated = earlier_time + clocks.sum()
             self.step_time = simulated / clocks.size / step
-            spent, elapsed = self._share_spent(step, simulated), time.monotonic() - self.began
-            late = elapsed > self.seconds and accumulators.last_checkpoint() > 0
+            spent = self._share_spent(step, simulated)
+            late = self.request.is_late() and accumulators.last_checkpoint() > 0
             if spent >= 1 or late:
                 break
             done = simulated / clocks.size / goal
-            report_progress(min(1.0, max(done, spent, elapsed / max(self.seconds, 1e-9))))
+            report_progress(min(1.0, max(done, spent)))
             while accumulators.last_checkpoint() >= due:  # each in turn, however fast they pass
                 window = accumulators.window(due, is_wide)
                 if earlier is not None:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from aoi_gym._support.text import html_table, some_of_many, with_error
 from aoi_gym.errors import InputError
-from aoi_gym.oracle import Bound, lower_bounds
-from aoi_gym.oracle.bounds import best_of
+from aoi_gym.oracle import Bound
+from aoi_gym.oracle.bounds import best_of, useful_bounds
 from aoi_gym.oracle.user_systems import warn_of_own_bound
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.estimators.intervals import paired_difference
 from aoi_gym.scoring.estimators.statistics import STATISTICS
-from aoi_gym.scoring.status import UNBIASED, Limit, Status
+from aoi_gym.scoring.status import UNBIASED, Fault, Limit, Status
 
 CONTRADICTION = 1.6
 """The half-widths by which a cost that equals its bound falls below it once in 1,000 scores."""
@@ -143,7 +143,7 @@ class Score:
     def _bounds(self) -> dict[str, Bound]:
         if self.horizon:
             return {}
-        bounds = standing(lower_bounds(self.scenario), [self._plain()], self.scenario.name)
+        bounds = standing(useful_bounds(self.scenario), [self._plain()], self.scenario.name)
         # A bound that was too slow for ``evaluate`` may show only now that the run missed something.
         vars(self).update(vars(self.checked_against(bounds)))
         return bounds
@@ -241,6 +241,28 @@ class Score:
             return self._plain()
         bounds = self._bounds()
         return against_bounds(self._plain(), bounds)
+
+
+def no_score(
+    scenario: Problem, fault: Fault, limit: Limit, lanes: int, horizon: float | None
+) -> Score:
+    """Return the result of a run that a budget stopped before it had any number."""
+    nothing = (None,) * len(scenario)
+    return Score(
+        math.inf,
+        (-math.inf, math.inf),
+        nothing,
+        nothing,
+        converged=False,
+        note=fault.note(limit),
+        duration=math.inf,
+        lane_costs=(math.inf,) * lanes,
+        scenario=scenario,
+        warmed_up=False,
+        status=fault.status,
+        stopped_by=limit,
+        horizon=horizon,
+    )
 
 
 def with_lanes(score: Score) -> Plain:

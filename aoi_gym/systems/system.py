@@ -160,6 +160,10 @@ class SharedChannel(System):
         pairs = zip(priorities, self.sources, strict=True)
         if all(isinstance(each, DeclaredRule) and each.system is source for each, source in pairs):
             return DeclaredRule(self, [each.functions[0] for each in priorities], self.sources)
+        if not all(map(callable, priorities)):
+            raise InputError(
+                "priorities() must give functions; to tune one's numbers, mark it @priority"
+            )
         return ByPriority(priorities, self.channels)
 
     def _members(self) -> Sequence[System]:

@@ -3,8 +3,8 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,7 +31,7 @@ OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to writ
 Jobs = Annotated[int | None, typer.Option(help="How many local cores to use.", show_default="all")]
 Effort = Annotated[
     float,
-    typer.Option(help="How many times the usual work to spend on the bound, and on lookahead."),
+    typer.Option(help="How many times the usual work to spend on bounds, solvers and lookahead."),
 ]
 Load = Annotated[
     float | None,
@@ -72,6 +72,9 @@ EnforceLimits = Annotated[
         help="Hold a baseline, rule or agent that clearly breaks a limit to it, or score it as written."
     ),
 ]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", help="Also say why each other baseline is left out.")
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
@@ -100,29 +103,56 @@ def print_json(report: Any) -> None:
     print(json.dumps(report, allow_nan=False))
 
 
-@contextmanager
-def working() -> Iterator[Callable[[str, float], None]]:
-    """Run a command's work: yield a progress bar, keep stdout clean, and report mistakes."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+class Display:
+    """Shows a command's progress on stderr: live in a terminal, and elsewhere as a line now and then."""
 
+    SECONDS_BETWEEN_LINES = 10
+
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.live import Live
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        self.console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+        columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        self.bar = Progress(*columns, console=self.console)
+        self.task, self.began = self.bar.add_task("", total=1), time.monotonic()
+        self.live = Live(self.bar, console=self.console, transient=True)
+        self.said = 0.0
+
+    def __call__(self, label: str, share: float) -> None:
+        """Show what is being done, and what share of it is done."""
+        from aoi_gym._support.text import printable
+
+        self.bar.update(self.task, description=printable(label), completed=share)
+        elapsed = time.monotonic() - self.began
+        if (
+            label
+            and not self.console.is_terminal
+            and elapsed > self.said + self.SECONDS_BETWEEN_LINES
+        ):
+            self.said = elapsed
+            say(f"After {elapsed:.0f} s: {label}")
+
+    def show_above(self, *parts: Any) -> None:
+        """Keep some results so far above the bar, in place of the last ones."""
+        from rich.console import Group
+
+        self.live.update(Group(*parts, self.bar))
+
+
+@contextmanager
+def working() -> Iterator[Display]:
+    """Run a command's work: yield a display of its progress, keep stdout clean, and report mistakes."""
     from aoi_gym import InputError
 
-    console = Console(stderr=True)
-    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    task, said = bar.add_task("", total=1), time.monotonic()
-
-    def progress(label: str, share: float) -> None:
-        nonlocal said
-        bar.update(task, description=label, completed=share)
-        if bar.disable and time.monotonic() > said + 5:  # without a terminal, a line now and then
-            said = time.monotonic()
-            say(f"{share:.0%} done; {label}")
-
+    display = Display()
     try:
-        with bar, redirect_stdout(sys.stderr):
-            yield progress
+        with (
+            display.live if display.console.is_terminal else nullcontext(),
+            redirect_stdout(sys.stderr),
+        ):
+            yield display
     except (InputError, OSError) as error:
         first, *rest = getattr(error, "lines", [error])
         for line in (f"error: {first}", *rest):

@@ -21,6 +21,7 @@ from baselines.cli.common import (
     Policies,
     ScenarioArgument,
     Seed,
+    Verbose,
     parse_deadline,
     print_json,
     working,
@@ -63,17 +64,23 @@ def compare(
     policy: Policies = None,
     seed: Seed = 0,
     precision: Annotated[
-        float, typer.Option(help="Half of each 95% interval, as a share of the cost.")
-    ] = 0.005,
+        float | None,
+        typer.Option(
+            help="Half of each 95% interval, as a share of the cost.",
+            show_default="0.005, or more for a default row that is far behind",
+        ),
+    ] = None,
     max_steps: Annotated[
         int | None,
-        typer.Option(help="The budget of steps in each lane.", show_default="200,000 or more"),
+        typer.Option(
+            help="The budget of steps in each lane.", show_default="by the work of a step"
+        ),
     ] = None,
     max_seconds: Annotated[
         float | None,
         typer.Option(
-            help="Stop after so long, and mark what has not converged.",
-            show_default="55, or no limit with --max-steps",
+            help="Stop after so long, and mark what that cut short.",
+            show_default="no limit",
         ),
     ] = None,
     load: Load = None,
@@ -97,12 +104,21 @@ def compare(
         Path | None, typer.Option(metavar="FILE", help="Also draw the costs against the bound.")
     ] = None,
     force: Force = False,
+    verbose: Verbose = False,
 ) -> None:
     """Score policies (by default, all that suit) against the lower bound."""
+    report: dict | None = None
+
+    def keep(so_far: dict) -> None:
+        nonlocal report
+        report = so_far
+        if progress.console.is_terminal:
+            progress.show_above(policy_table(report))
+
     with working() as progress:
         from aoi_gym import load_scenario
         from aoi_gym.scenario.system import at_load
-        from baselines.cli.tables import show_comparison
+        from baselines.cli.tables import policy_table, show_comparison
         from baselines.experiments import comparison
 
         if plot:
@@ -110,26 +126,33 @@ def compare(
             from baselines.experiments.charts import plot_comparison
 
             check_picture(plot, force)
-        report = comparison.compare(
-            at_load(load_scenario(scenario), load),
-            policy or (),
-            seed=seed,
-            precision=precision,
-            max_steps=max_steps,
-            max_seconds=max_seconds,
-            deadline=parse_deadline(deadline),
-            percentiles=percentile or (),
-            horizon=horizon,
-            made_for=made_for,
-            against=against,
-            enforce_limits=enforce_limits,
-            effort=effort,
-            jobs=jobs,
-            progress=progress,
-        )
-        if plot:
+        try:
+            report = comparison.compare(
+                at_load(load_scenario(scenario), load),
+                policy or (),
+                seed=seed,
+                precision=precision,
+                max_steps=max_steps,
+                max_seconds=max_seconds,
+                deadline=parse_deadline(deadline),
+                percentiles=percentile or (),
+                horizon=horizon,
+                made_for=made_for,
+                against=against,
+                enforce_limits=enforce_limits,
+                effort=effort,
+                jobs=jobs,
+                progress=progress,
+                so_far=keep,
+            )
+        except KeyboardInterrupt:
+            if report is None:
+                raise
+        if plot and "unfinished" not in report:
             plot_comparison(report, plot)
-    (print_json if as_json else show_comparison)(report)
+    print_json(report) if as_json else show_comparison(report, verbose)
+    if "unfinished" in report:
+        raise typer.Exit(130)
 
 
 def bound(
@@ -138,14 +161,12 @@ def bound(
     """Show the bounds, exact values and guarantees that hold for a scenario."""
     with working() as progress:
         from aoi_gym import load_scenario
-        from aoi_gym._support.time_budget import GROUPS_TIMES, solving
         from baselines.cli.tables import show_bounds
-        from baselines.experiments.comparison import bound_report, solver_seconds
+        from baselines.experiments.bound_reports import bound_report
         from baselines.runner import Runner
 
-        task = partial(bound_report, load_scenario(scenario), effort)
-        with solving(solver_seconds(effort), GROUPS_TIMES * solver_seconds(effort)):
-            [(_, report)] = Runner(1, progress=progress).run({"lower bounds": task})
+        task = partial(bound_report, load_scenario(scenario), effort, wants_all=True)
+        [(_, report)] = Runner(1, progress=progress).run({"lower bounds": task})
     (print_json if as_json else show_bounds)(report)
 
 

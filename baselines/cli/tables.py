@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 SHOWN_ENTRIES = 6
 """A table's cell lists so many numbers, and sums up any more."""
+EXPECTED = "whittle", "lookahead"
+"""A table always says why it lacks one of these. Of ``optimal``, the lines on the optimum tell."""
 
 
 def show(*parts: Any) -> None:
@@ -152,18 +154,24 @@ def _prices(report: dict[str, Any], most: int) -> list[Any]:
     return [table(("limit", "price"), rows), line]
 
 
-def _left_out(report: dict[str, Any]) -> list[str]:
+def _left_out(report: dict[str, Any], is_verbose: bool) -> list[str]:
+    """Say why baselines are missing: all of them, or those that a user would have expected."""
     by_reason: dict[str, list[str]] = {}
     for name, why in report.get("left_out", {}).items():
-        by_reason.setdefault(why, []).append(name)
+        if is_verbose or name in EXPECTED:
+            by_reason.setdefault(why, []).append(name)
+    skipped = report.get("skipped", {}) if is_verbose else {}
     return [
-        f"Left out: {', '.join(names)}, since this scenario is {why}."
-        for why, names in by_reason.items()
+        *(
+            f"Left out: {', '.join(some)}, since this scenario is {why}."
+            for why, some in by_reason.items()
+        ),
+        *(f"Left out: {name}, since {why}; --policy runs it." for name, why in skipped.items()),
     ]
 
 
-def show_comparison(report: dict[str, Any]) -> None:
-    """Print the report of ``compare``: the ranked policies, the bounds, and any notes."""
+def policy_table(report: dict[str, Any]) -> Table:
+    """Tabulate the policies of a comparison, from the best to the worst."""
     results = sorted(report["results"], key=rank)
     has_charges, rows = any(r["age_cost"] not in (None, r["cost"]) for r in results), []
     has_differences = any(result["difference"] is not None for result in results)
@@ -179,8 +187,17 @@ def show_comparison(report: dict[str, Any]) -> None:
         if report.get("mission"):
             row.append(shown(result["length"], result["length_ci95"]))
         rows.append(row)
+    cost, last = ("total cost", "mean length") if report.get("mission") else ("cost", "charges")
+    paired = [printable(f"minus {report['differences_from']} (95%)")] * has_differences
+    headers = "policy", f"{cost} (95%)", "ratio (95%)", "above optimum", *paired, last
+    return table(headers[: len(rows[0]) if rows else 1], rows)
+
+
+def _about_bounds(report: dict[str, Any]) -> list[str]:
+    """Say what the ratios are taken against, and what is known of the optimum."""
     best = report["lower_bound_name"]
-    line = "No lower bound is known for this scenario."
+    is_cut = "bounds_stopped_by" in report
+    line = "" if is_cut or "unfinished" in report else "No lower bound is known for this scenario."
     if report.get("horizon"):
         line = f"There is no ratio, as {over_horizon(report['horizon'])}."
     if best:
@@ -191,11 +208,39 @@ def show_comparison(report: dict[str, Any]) -> None:
         line += " It holds for causal policies, not for offline ones."
     if "paper" in report["bounds"]:
         line += f" The paper's bound is {_bound(report, 'paper')}."
-    lines = [line, *_optimum(report), *_groups(report)]
+    lines = [*filter(None, [line]), *_optimum(report), *_groups(report)]
+    if is_cut:
+        lines.append("The time limit cut the bounds short, so a better one may exist.")
     if "optimum_between" in report and not is_against_optimum(report):
         low, high = report["optimum_between"]
         between = f"between {low:.4g} and {high:.4g} ({report['best_policy']})"
         lines.insert(0, f"The {report['against']} optimum lies {between}.")
+    return lines
+
+
+def _notes(report: dict[str, Any], results: list[dict[str, Any]]) -> list[str]:
+    """Say what a reader must know of the rows."""
+    notes = [
+        f"{r['policy']}{'' if r['converged'] else ' has not converged'}: {r['note']}."
+        for r in results
+        if r["note"]
+    ]
+    if len(results) > 1 and all(result["difference"] is None for result in results):
+        notes.append(
+            "There are no paired differences. They need two scores that are not in doubt, one of them "
+            "that of the reference policy, which by default must keep its limits."
+        )
+    notes += [f"{r['policy']} {breach(r)}." for r in results if not r["feasible"]]
+    if any(reason := result["omitted"].get("late_share") for result in results):
+        notes.append(f"There is no share of time past the deadline, as {reason}.")
+    if "unfinished" in report:
+        notes.append(f"Interrupted before these were done: {', '.join(report['unfinished'])}.")
+    return notes
+
+
+def _advice(report: dict[str, Any], results: list[dict[str, Any]]) -> list[str]:
+    """Name the options of ``compare`` that would answer what its report leaves open."""
+    lines = []
     if report["nearly_idle"]:
         lines.append(
             f"Scheduling cannot help here: the channel is nearly idle (load {report['load']:.2g}), so all "
@@ -203,38 +248,63 @@ def show_comparison(report: dict[str, Any]) -> None:
             "That changes with slower service (try --load 0.8), more "
             "sources, or a cost for each transmission."
         )
-    notes = [
-        f"{r['policy']}{'' if r['converged'] else ' has not converged'}: {r['note']}."
-        for r in results
-        if r["note"]
-    ]
-    if len(results) > 1 and not has_differences:
-        notes.append(
-            "There are no paired differences. They need two scores that are not in doubt, one of them "
-            "that of --against or else of a policy that keeps its limits."
+    if any(result.get("far_behind") for result in results):
+        lines.append(
+            "Policies that are far behind have wider intervals; --precision refines them all."
         )
     if any(result["replaced_share"] is not None for result in results):
-        notes.append("--no-enforce-limits scores every policy as it was written.")
-    notes += [f"{r['policy']} {breach(r)}." for r in results if not r["feasible"]]
-    for limit in sorted({result["stopped_by"] for result in results} - {None}):
+        lines.append("--no-enforce-limits scores every policy as it was written.")
+    limits = {report.get("bounds_stopped_by"), *(result["stopped_by"] for result in results)}
+    for limit in sorted(filter(None, limits)):
         option = "--" + limit.replace("_", "-")
-        notes.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
-    if any(reason := result["omitted"].get("late_share") for result in results):
-        notes.append(f"There is no share of time past the deadline, as {reason}.")
-    cost, last = ("total cost", "mean length") if report.get("mission") else ("cost", "charges")
-    paired = [printable(f"minus {report['differences_from']} (95%)")] * has_differences
-    headers = "policy", f"{cost} (95%)", "ratio (95%)", "above optimum", *paired, last
+        lines.append(f"To go on, raise {option}, name fewer policies or relax --precision.")
+    return lines
+
+
+def show_comparison(report: dict[str, Any], is_verbose: bool = False, advises: bool = True) -> None:
+    """Print the report of ``compare``: the ranked policies, the bounds, and any notes.
+
+    Only if it ``advises`` does it name options, which another command may lack.
+    """
+    results = sorted(report["results"], key=rank)
     show(
         _heading(report),
-        table(headers[: len(rows[0])], rows),
+        policy_table(report),
         *_lateness(report, results),
         *_percentiles(report, results),
         *_tallies(report, results),
         *_prices(report, SHOWN_ENTRIES),
-        *lines,
-        *notes,
-        *_left_out(report),
+        *_about_bounds(report),
+        *_notes(report, results),
+        *([*_advice(report, results), *_left_out(report, is_verbose)] if advises else []),
     )
+
+
+def verdict(report: dict[str, Any]) -> str:
+    """Say what a trained agent costs, and whether it beat what it started from, by a paired difference."""
+    agent, start = report["results"][0], report["started_from"]
+    if agent["cost"] is None:
+        return f"The agent has no score: {agent['note']}."
+    line = f"The agent costs {shown(agent['cost'], agent['ci95'])}"
+    line += ("" if agent["converged"] else ", which has not converged") + ". "
+    if not agent["feasible"]:
+        return line + f"It {breach(agent)}."
+    other = f"what it started from, {start}"
+    if start is None:
+        line += "It started from scratch. "
+        other = f"the best baseline, {report['differences_from']}"
+        if report["differences_from"] == agent["policy"]:
+            return line + "No baseline has a lower cost."
+    if agent["difference"] is None:
+        return line + "It cannot be compared, since a score is in doubt."
+    low, high = agent["difference_ci95"]
+    gap = with_error(abs(agent["difference"]), (high - low) / 2)
+    if high < 0 or low > 0:
+        return (
+            line + f"It {'beat' if high < 0 else 'is worse than'} {other}, by {gap} (paired, 95%)."
+        )
+    gap = shown(agent["difference"], agent["difference_ci95"])
+    return line + f"It did not clearly beat {other}: the paired difference is {gap} (95%)."
 
 
 def show_bounds(report: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The command ``train``."""
 
+import shlex
 from typing import Annotated
 
 import typer
@@ -56,7 +57,7 @@ def train(
         with working() as progress:
             from aoi_gym import load_scenario
             from baselines import learning
-            from baselines.cli.tables import show_comparison
+            from baselines.cli.tables import show, show_comparison, verdict
             from baselines.experiments.final_evaluation import final_evaluation
 
             system = load_scenario(scenario)
@@ -77,5 +78,10 @@ def train(
     except KeyboardInterrupt:
         say("Stopped. The same command with --resume goes on from the last checkpoint.")
         raise typer.Exit(130) from None
-    (print_json if as_json else show_comparison)(report)
-    say(f"The agent and its learning curve are in {out}. Score it again with --policy {out}.")
+    if as_json:
+        print_json(report)
+    else:
+        show(verdict(report), "")
+        show_comparison(report, advises=False)
+    again = shlex.join(["aoi-gym", "compare", scenario, "--policy", report["results"][0]["policy"]])
+    say(f"The agent and its learning curve are in {out}. To score it again: {again}")

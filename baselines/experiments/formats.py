@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_gym._support.text import exact, printable, with_error
 from aoi_gym.scoring.score import is_feasible
-from aoi_gym.scoring.status import Status
+from aoi_gym.scoring.status import Limit, Status
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -39,6 +39,8 @@ def policy_label(result: dict[str, Any]) -> str:
         remarks.append("breaks a limit")
     elif result.get("status") == Status.UNENDING:
         remarks.append("does not end")
+    elif result.get("stopped_by") == Limit.SECONDS:
+        remarks.append("time ran out")
     elif not result.get("converged", True):
         remarks.append("not converged")
     return f"{result['policy']} ({', '.join(remarks)})" if remarks else result["policy"]

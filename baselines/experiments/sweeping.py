@@ -23,7 +23,7 @@ from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.estimators.percentiles import checked_percentiles
 from aoi_gym.scoring.evaluation import checked_deadline, checked_horizon
 from aoi_gym.scoring.score import over_horizon
-from baselines.experiments.comparison import sure_names
+from baselines.catalog import sure_names
 from baselines.experiments.formats import as_csv
 from baselines.experiments.jobs import cells
 from baselines.experiments.jobs.points import Points

@@ -1,6 +1,5 @@
 """The learners that the benchmark knows by name: ours, and Stable-Baselines3's."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -65,7 +64,7 @@ def ours(scenario: Problem, steps: int, seed: int, report: Report) -> Any:
 def ours_with_model(scenario: Problem, steps: int, seed: int, report: Report) -> Any:
     """Train our learner with all that the model gives. It begins by imitating the best baseline."""
     with aside():
-        teacher = best_baseline(scenario, GeneralTrainee.scoring(scenario), math.inf, silent)
+        teacher = best_baseline(scenario, GeneralTrainee.scoring(scenario), silent)
     return _trained(scenario, steps, seed, report, teacher)
 
 

@@ -76,6 +76,12 @@ class Policy:
     """Whether ``act`` also decides while the channel is busy. If not, the policy carries on."""
     knows_model: ClassVar[bool] = True
     """Whether it is more than a network. A learner that makes one is on the model's track."""
+    needs_solver: ClassVar[bool] = False
+    """Whether only a solver's attempt can tell if it suits."""
+    needs_search: ClassVar[bool] = False
+    """Whether making it takes a search, which may last seconds."""
+    decision_operations: Any = 0.0
+    """The work of one decision in one lane, if that is far more than a step's."""
     keeps_limits = False
     """Whether it keeps the limits by itself, and needs no virtual queues."""
     credit: Any = 8.0

@@ -62,12 +62,13 @@ class Catalog:
         """Return whether a name is that of a baseline, or of one of the scenario's own rules."""
         return name in self.forms or name in scenario.own_rules
 
-    def _reasons(self, scenario: Problem) -> dict[str, str]:
+    def _reasons(self, scenario: Problem, asks_solvers: bool = True) -> dict[str, str]:
         """Return, for each baseline that is meant for this kind of scenario, why it is left out, or ""."""
         found = {}
         for name in (name for name in self.forms if name not in scenario.own_rules):
             if not (form := self.form(name, scenario)).lacks(scenario):
-                found[name] = form.likely_obstacle(scenario)
+                is_open = form.needs_solver and not asks_solvers
+                found[name] = "" if is_open else form.likely_obstacle(scenario)
                 if not found[name] and (slowness := form.slowness(scenario)):
                     found[name] = f"{slowness}, where it is slow; --policy runs it"
         return found
@@ -76,6 +77,12 @@ class Catalog:
         """List the scenario's own rules, and then the baselines that suit it and are not slow."""
         suited = [name for name, why in self._reasons(scenario).items() if not why]
         return [*scenario.own_rules, *suited]
+
+    def candidates(self, scenario: Problem) -> tuple[list[str], dict[str, str]]:
+        """Return ``names`` and ``left_out`` without solving anything, as if every solver will succeed."""
+        reasons = self._reasons(scenario, asks_solvers=False)
+        suited = [name for name, why in reasons.items() if not why]
+        return [*scenario.own_rules, *suited], {name: why for name, why in reasons.items() if why}
 
     def left_out(self, scenario: Problem) -> dict[str, str]:
         """Return why ``names`` lacks each baseline that is meant for this kind of scenario."""

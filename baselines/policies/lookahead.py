@@ -13,14 +13,14 @@ from aoi_gym.envs.pricing import typical_score
 from aoi_gym.errors import check_integer, check_number
 from aoi_gym.oracle.bounds import EFFORTS
 from aoi_gym.planning.learning import Values, learn, planner_with
-from aoi_gym.planning.planner import Planner
+from aoi_gym.planning.planner import TWO_STEP_WORK, Planner
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.systems.runtime.decisions import CompiledPolicy
 from baselines.policies.base import Policy
 
 USUAL_WORK = 1e5
-"""The most work for one decision at which a score still fits the time of ``compare``."""
+"""The most work for one decision at which a score is still quick enough for a default ``compare``."""
 BATCH_WORK = 3e5
 """The work that one decision may take over all the lanes of a score."""
 MOST_NUMBERS = 5000
@@ -49,7 +49,7 @@ def _values(scenario: Problem, effort: float, seed: int) -> tuple[Values, bool]:
 class Lookahead(Policy):
     """Takes the action with the least cost plus learned value, by trying each on the system's own step."""
 
-    needs = (Trait.STEPPING,)
+    needs, needs_search = (Trait.STEPPING,), True
     # A virtual queue as long as this credit about doubles its limit's price.
     credit, ceiling = 16.0, 64.0
 
@@ -74,6 +74,11 @@ class Lookahead(Policy):
         if self.scenario.is_mission:
             return math.inf
         return max(31, BATCH_WORK / self.planner.decision_work)
+
+    @property
+    def decision_operations(self) -> float:
+        looks_twice = self.planner.choosing.outlook["looks_twice"][0]
+        return 1.5 * (TWO_STEP_WORK * self.effort if looks_twice else self.planner.decision_work)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: part for name, part in vars(self).items() if name != "planner"}

@@ -16,6 +16,7 @@ from baselines.policies.base import Policy, remembered
 class Whittle(Policy):
     """Serves the sources whose attempts have the greatest advantage, if that is above 0."""
 
+    needs_solver = True
     # A virtual queue as long as this credit raises its limit's price by the price's own scale.
     credit, ceiling = 32.0, 128.0
 
@@ -52,7 +53,7 @@ class Whittle(Policy):
 class Optimal(Policy):
     """The best causal policy of a small slotted scenario or system, from the exact solver."""
 
-    keeps_limits = True
+    needs_solver = keeps_limits = True
     last_state: Any = None
 
     def __init__(self, scenario: ScenarioLike) -> None:

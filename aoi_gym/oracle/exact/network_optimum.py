@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.observations import Features
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.mdp.column_generation import Part, mix
@@ -79,6 +79,10 @@ class _Together:
         sets = sender_sets(len(chains), channels).tolist()
         self.choices = [tuple(source for source in row if source < len(chains)) for row in sets]
 
+    @property
+    def sweep_operations(self) -> float:
+        return 20.0 * self.slot_costs.size * len(self.choices)
+
     def options(self, values: np.ndarray) -> list[np.ndarray]:
         """Return, for each set of sources that may attempt, their charges plus the next slot's mean value."""
         found: dict[tuple, np.ndarray] = {(): values}
@@ -114,7 +118,7 @@ class _Together:
 
 
 def _mix_under_limits(
-    scenario: Scenario, table: Process, budget: TimeBudget
+    scenario: Scenario, table: Process, budget: WorkBudget
 ) -> tuple[Solution, Arrays]:
     choices = sender_sets(len(scenario), scenario.channels)
     sends = np.any(choices[:, :, None] == np.arange(len(scenario)), axis=1)
@@ -131,7 +135,7 @@ def _mix_under_limits(
 
 
 def _solve_under(
-    scenario: Scenario, levels: np.ndarray, budget: TimeBudget
+    scenario: Scenario, levels: np.ndarray, budget: WorkBudget
 ) -> tuple[Solution, Arrays]:
     """Return the solution, and the arrays of its policy if it has one."""
     together = _Together(chains_of(scenario, levels), scenario.channels)
@@ -174,7 +178,7 @@ class _Truncation(NamedTuple):
     low: float  # the best lower bound so far
 
 
-def solve(scenario: Scenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
+def solve(scenario: Scenario, budget: WorkBudget) -> tuple[Finding, Arrays]:
     """Find the optimum, raising the truncation levels until the cost stops moving.
 
     A deadline's level is exact from the first.
@@ -236,7 +240,7 @@ class NetworkSolution(ExactSolution):
     def is_worth_trying(self) -> bool:
         return is_small(self.scenario)
 
-    def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
+    def solve(self, budget: WorkBudget) -> tuple[Finding, Arrays]:
         return solve(self.scenario, budget)
 
     def foreseen_obstacle(self) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.exact.system_optimum import solve_truncated
 from aoi_gym.oracle.mdp.process import Process
 from aoi_gym.oracle.relaxation.shared import lone_sources, soft_levels, try_to_relax
@@ -19,6 +19,8 @@ from aoi_gym.systems.scenario import SystemScenario
 
 MOST_BYTES = 1e7
 """For the states of a compiled system, about 40,000; a fifth of that in plain Python."""
+OPERATIONS = 5e9
+"""For solving those. The limit on size nearly always comes first."""
 MOST_KINDS = 12
 """Of different sources on a shared channel."""
 
@@ -93,10 +95,8 @@ def regrets_of(scenario: SystemScenario) -> Regrets | None:
     """Tabulate the regrets of a system that is quick to solve, whole or source by source; else None."""
     if scenario.is_shared:
         return _of_sources(scenario)
-    budget = TimeBudget()
-    budget.seconds = 60  # the limit on size ends it long before, so scores do not depend on time
     most_bytes = MOST_BYTES / (1 if scenario.is_compiled else 5)
-    finding, found = solve_truncated(scenario, budget, most_bytes)
+    finding, found = solve_truncated(scenario, WorkBudget(OPERATIONS), most_bytes)
     if found is None:
         return None
     tables = _tables(found.truncated.process, found.values, found.cost)

@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.capabilities import Decider, ExactSolution
 from aoi_gym.oracle.exact.table_policy import TablePolicy, successor_arrays
 from aoi_gym.oracle.exact.truncated_solution import Solved, SolvedMission, SolvedUnderLimits
 from aoi_gym.oracle.mdp.errors import Impossible, TooLarge, Unsolvable
 from aoi_gym.oracle.mdp.finding import NO_ONE_POLICY, TOLERANCE, Arrays, Finding, why_open
-from aoi_gym.oracle.statespace.enumeration import MOST_BYTES, all_actions
-from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, TruncatedProcess, first_levels
+from aoi_gym.oracle.statespace.enumeration import MOST_BYTES, PLAIN_SLOWNESS, all_actions
+from aoi_gym.oracle.statespace.truncation import TruncatedProcess, first_levels
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import MASKED
 
@@ -37,7 +37,7 @@ _SEES_MORE = "the solver's scheduler would see what no policy sees"
 
 
 def _untruncated(
-    scenario: SystemScenario, budget: TimeBudget, most_bytes: float
+    scenario: SystemScenario, budget: WorkBudget, most_bytes: float
 ) -> TruncatedProcess | None:
     """Return a mission's process as it is, if its end keeps the ages so low that this is quick to list."""
     # A search would be slow to find out that each episode has a new instance. But among n equally
@@ -94,7 +94,7 @@ def _next_levels(found: Solved, most_bytes: float) -> np.ndarray:
 
 def solve_truncated(
     scenario: SystemScenario,
-    budget: TimeBudget,
+    budget: WorkBudget,
     most_bytes: float = MOST_BYTES,
     solver: type[Solved] = Solved,
 ) -> tuple[Finding, Solved | None]:
@@ -141,7 +141,7 @@ def _foreseen_obstacle(scenario: SystemScenario) -> str:
     """Guess why there will be no optimum, from a search with little room or else the fields' ranges."""
     if scenario.agents or scenario.has_hidden_fields:
         return _SEES_MORE
-    budget, most_bytes = TimeBudget(), GLANCE_BYTES / (1 if scenario.is_compiled else 20)
+    budget, most_bytes = WorkBudget(), GLANCE_BYTES / (1 if scenario.is_compiled else 20)
     finding = solve_truncated(scenario, budget, most_bytes, _solver_of(scenario))[0]
     if not finding.is_too_large:
         return finding.why_not
@@ -153,7 +153,7 @@ def _foreseen_obstacle(scenario: SystemScenario) -> str:
     return "" if is_likely else "it seems to have too many states; aoi-gym bound tries all the same"
 
 
-def solve(scenario: SystemScenario, budget: TimeBudget) -> tuple[Finding, Arrays]:
+def solve(scenario: SystemScenario, budget: WorkBudget) -> tuple[Finding, Arrays]:
     """Solve a system, and return the finding and the arrays of its policy."""
     finding, found = solve_truncated(scenario, budget, MOST_BYTES, _solver_of(scenario))
     if found:
@@ -189,7 +189,7 @@ class SystemSolution(ExactSolution):
         super().__init__(scenario)
         self.scenario = scenario
 
-    def solve(self, budget: TimeBudget) -> tuple[Finding, Arrays]:
+    def solve(self, budget: WorkBudget) -> tuple[Finding, Arrays]:
         return solve(self.scenario, budget)
 
     def foreseen_obstacle(self) -> str:

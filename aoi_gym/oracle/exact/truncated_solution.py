@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.column_generation import Column, Mixture, Part, is_conflict, mix, sizes_of
 from aoi_gym.oracle.mdp.errors import Impossible
 from aoi_gym.oracle.mdp.finding import TOLERANCE, TRUNCATION_TOLERANCE
@@ -35,7 +35,7 @@ class Solved:
     prices: np.ndarray = np.zeros(0)
 
     def __init__(
-        self, truncated: TruncatedProcess, budget: TimeBudget, earlier: "Solved | None" = None
+        self, truncated: TruncatedProcess, budget: WorkBudget, earlier: "Solved | None" = None
     ) -> None:
         self.truncated, process = truncated, truncated.process
         values = _first_values(truncated, earlier)
@@ -109,7 +109,7 @@ class SolvedUnderLimits(Solved):
     """
 
     def __init__(
-        self, truncated: TruncatedProcess, budget: TimeBudget, earlier: Solved | None = None
+        self, truncated: TruncatedProcess, budget: WorkBudget, earlier: Solved | None = None
     ) -> None:
         self.truncated, limits = truncated, truncated.scenario.tallies.limits
         self.part = part = self._part(truncated.process)
@@ -134,7 +134,7 @@ class SolvedUnderLimits(Solved):
     def _part(self, process: Process) -> Part:
         return Part(process, range(process.excess.shape[2]))
 
-    def _mix(self, guess: np.ndarray, budget: TimeBudget) -> Mixture:
+    def _mix(self, guess: np.ndarray, budget: WorkBudget) -> Mixture:
         return mix([self.part], guess, 1.5, budget)
 
     def _tails_of(self, column: Column) -> Tails:
@@ -173,7 +173,7 @@ class SolvedMission(SolvedUnderLimits):
     def _part(self, process: Process) -> Part:
         return Totals(process)
 
-    def _mix(self, guess: np.ndarray, budget: TimeBudget) -> Mixture:
+    def _mix(self, guess: np.ndarray, budget: WorkBudget) -> Mixture:
         if guess.size:
             return super()._mix(guess, budget)
         found = self.part.solve(guess, budget)

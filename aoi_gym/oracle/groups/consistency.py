@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.engine.randomness import exp
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources
-from aoi_gym.oracle.mdp.iteration import iterate
+from aoi_gym.oracle.mdp.iteration import CALL_OPERATIONS, iterate
 from aoi_gym.oracle.mdp.process import Process
 
 HOT, COLD = 0.3, 0.002
@@ -249,14 +249,16 @@ class CoupledGroups:
                 sizes[group.limits] += own_sizes
         return excess / sizes.clip(1e-300)
 
-    def find_prices(self, rounds: int, budget: TimeBudget, doing: str, hot: float = HOT) -> None:
-        """Improve the prices for so many rounds, or until time is nearly up."""
+    def find_prices(self, rounds: int, budget: WorkBudget, doing: str, hot: float = HOT) -> None:
+        """Improve the prices for so many rounds, or until the budget is nearly spent."""
         temperatures = np.geomspace(hot, COLD, rounds) * self.unit * self.step_time
         moves = np.geomspace(FAST, SLOW, rounds) * temperatures
         uses = np.zeros(self.prices.size)
         mean = self.prices.copy()
         mean_of_limits = self.limit_prices.copy()
         constraints = [*zip(*map(self.by_constraint, (self.prices, uses)), strict=True)]
+        work = 12.0 * uses.size + CALL_OPERATIONS * len(constraints)
+        work += sum(2 * group.process.sweep_operations + 10_000 for group in self.groups)
         for number, (temperature, move) in enumerate(zip(temperatures, moves, strict=True)):
             uses[:] = 0
             excess = self._sweep_all(uses, temperature)
@@ -269,7 +271,8 @@ class CoupledGroups:
             counted = max(1, number - (1 - AVERAGED) * rounds)
             mean += (self.prices - mean) / counted
             mean_of_limits += (self.limit_prices - mean_of_limits) / counted
-            if budget.is_over(doing * (number % 16 == 0)) or budget.is_nearly_over():
+            budget.spend(work, doing * (number % 16 == 0))
+            if budget.is_nearly_over:
                 break
         self.prices, self.limit_prices = mean, mean_of_limits
         for prices in self.by_constraint(self.prices):  # rounding may have crept in
@@ -283,7 +286,7 @@ class CoupledGroups:
             process.costs += self.prices[rows[:, None] + options]
         return process
 
-    def bound(self, most_sweeps: int, budget: TimeBudget) -> float:
+    def bound(self, most_sweeps: int, budget: WorkBudget) -> float:
         """Return the sum of the groups' least costs, without softening."""
         total, solve = 0.0, partial(iterate, most_sweeps=most_sweeps, budget=budget)
         for number, work in enumerate(self.works):

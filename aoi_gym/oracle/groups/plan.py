@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.capabilities import GroupBound, IndependentSources
 from aoi_gym.oracle.groups.claim import FalseClaim
 from aoi_gym.oracle.groups.consistency import CoupledGroups
@@ -28,8 +28,8 @@ STEP_WORK = 0.3
 """What it costs to write one number of a state while a group is listed, in those units."""
 SOLVED_SHARE, INDEPENDENT_SHARE = 0.02, 0.5
 """Of the effort: where the optimum is known; and for independent sources, which seldom gain much."""
-NO_LIMIT = 1e300
-"""On disk, the seconds of work that was not cut short."""
+OPERATIONS = 2.5e10
+"""For all the stages together, at an effort of 1."""
 MOST_OUTCOMES = 2.5e7
 """Of one covering, which then takes about 1.5 GB."""
 
@@ -98,14 +98,14 @@ def _coverings(grouping: Grouping, effort: float) -> Iterator[Covering]:
 
 
 def larger_groups(
-    grouping: Grouping, best: float, effort: float, budget: TimeBudget
+    grouping: Grouping, best: float, effort: float, budget: WorkBudget
 ) -> Iterator[GroupBound]:
     """Yield the bound of each covering of groups with several sources.
 
     At the usual effort it goes on only while each gains on the ``best`` bound so far.
     """
     for covering in _coverings(grouping, effort):
-        if budget.is_nearly_over():
+        if budget.is_nearly_over:
             return
         largest = max(map(len, covering.groups))
         shares = [len(sources) / grouping.count / covering.times for sources in covering.groups]
@@ -125,7 +125,7 @@ def larger_groups(
 
 
 def of_separate_sources(
-    scenario: SystemScenario, effort: float, budget: TimeBudget
+    scenario: SystemScenario, effort: float, budget: WorkBudget
 ) -> Iterator[GroupBound]:
     """Yield the bounds of a system with separate sources: of single sources, and then of larger groups."""
     singles, best = Singles(scenario, budget), -np.inf
@@ -137,7 +137,7 @@ def of_separate_sources(
 
 
 def of_independent_sources(
-    sources: IndependentSources, effort: float, budget: TimeBudget
+    sources: IndependentSources, effort: float, budget: WorkBudget
 ) -> Iterator[GroupBound]:
     """Yield the bounds of independent sources: ``relaxed``, which groups of one give, and then larger."""
     if relaxation := sources.relaxation():
@@ -155,37 +155,36 @@ class KeptBound:
     """The best bound of some stages. It is written to disk after each, so nothing is lost by stopping."""
 
     def __init__(self, fingerprint: str, effort: float) -> None:
-        self.memo = Memo("groups", [fingerprint, float(effort)])
+        self.memo, self.effort = Memo("groups", [fingerprint, float(effort)]), effort
 
     def known(self) -> GroupBound:
-        """Return what earlier work found."""
+        """Return what earlier work found, even if that was stopped."""
         saved = self.memo.read()
         return GroupBound(*saved["bound"]) if saved else GroupBound()
 
-    def find(self, stages: Callable[[TimeBudget], Iterator[GroupBound]]) -> GroupBound:
-        """Do the work, unless as much has been done. A stage with no value takes back the earlier ones."""
-        budget, saved = TimeBudget(is_for_groups=True), self.memo.read()
+    def find(self, stages: Callable[[WorkBudget], Iterator[GroupBound]]) -> GroupBound:
+        """Do the work, unless it has been finished. A stage with no value takes back the earlier ones."""
+        saved, best = self.memo.read(), GroupBound()
         if saved and saved["refusal"]:
             raise FalseClaim(saved["refusal"])
-        if saved and saved["seconds"] >= budget.seconds:
+        if saved and saved["is_final"]:
             return self.known()
-        best = self.known()
         try:
-            for found in stages(budget):
+            for found in stages(WorkBudget(OPERATIONS * max(1, self.effort), "bounding")):
                 if found.value is None:
                     best = GroupBound()
                 elif np.isfinite(found.value) and (best.value is None or found.value > best.value):
                     best = found
-                self._write(best, 0)
+                self._write(best)
         except FalseClaim as error:
-            self._write(GroupBound(), 0, str(error))
+            self._write(GroupBound(), refusal=str(error))
             raise
         except TooLarge as error:
             best = GroupBound(why_not=str(error)) if best.value is None else best
         except Unsolvable as error:
             best = GroupBound(why_not=str(error))
-        self._write(best, budget.seconds if budget.ran_out else NO_LIMIT)
+        self._write(best, is_final=True)
         return best
 
-    def _write(self, bound: GroupBound, seconds: float, refusal: str = "") -> None:
-        self.memo.write({"bound": bound, "seconds": seconds, "refusal": refusal})
+    def _write(self, bound: GroupBound, is_final: bool = False, refusal: str = "") -> None:
+        self.memo.write({"bound": bound, "is_final": is_final, "refusal": refusal})

@@ -7,14 +7,13 @@ raise the cost above that of the background alone.
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.groups.claim import COST, FIRST_AMOUNT, WORKS, Examiner
 from aoi_gym.oracle.groups.group import Group, Grouping, Sources, without_dead_ends
 from aoi_gym.oracle.mdp.process import Process
-from aoi_gym.oracle.statespace.enumeration import Listed, Search
+from aoi_gym.oracle.statespace.enumeration import PLAIN_SLOWNESS, Listed, Search
 from aoi_gym.oracle.statespace.truncation import (
     LADDER_STEPS,
-    PLAIN_SLOWNESS,
     TruncatedProcess,
     first_levels,
 )
@@ -83,7 +82,7 @@ class GroupSearch(Search):
         levels: np.ndarray,
         weight: float,
         share: float,
-        budget: TimeBudget,
+        budget: WorkBudget,
     ) -> None:
         scenario = backgrounds.examiner.scenario
         # A column that is truncated at its least value is the same in every state.
@@ -154,7 +153,7 @@ class SeparateSources(Grouping):
 
     names_senders = False
 
-    def __init__(self, examiner: Examiner, candidates: np.ndarray, budget: TimeBudget) -> None:
+    def __init__(self, examiner: Examiner, candidates: np.ndarray, budget: WorkBudget) -> None:
         self.examiner, self.scenario, self.owners = examiner, examiner.scenario, examiner.owners
         self.backgrounds, self.budget = Backgrounds(examiner, candidates), budget
         self.count, self.unit = int(self.owners.max()) + 1, self.scenario.typical_cost

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.groups.claim import Examiner, Probes
 from aoi_gym.oracle.groups.consistency import HOT, CoupledGroups
 from aoi_gym.oracle.groups.separate import BATCH, SeparateSources
 from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.statespace.enumeration import PLAIN_SLOWNESS, step_operations
 from aoi_gym.oracle.statespace.finder import StateFinder
-from aoi_gym.oracle.statespace.truncation import PLAIN_SLOWNESS, first_levels
+from aoi_gym.oracle.statespace.truncation import first_levels
 from aoi_gym.systems.scenario import SystemScenario
 from aoi_gym.systems.separate import SHARED
 
@@ -98,7 +99,7 @@ class Singles:
         candidates: those from which backgrounds are taken.
     """
 
-    def __init__(self, scenario: SystemScenario, budget: TimeBudget) -> None:
+    def __init__(self, scenario: SystemScenario, budget: WorkBudget) -> None:
         self.scenario, self.budget, self.examiner = scenario, budget, Examiner(scenario)
         self.rng, self.best = np.random.default_rng(0), -np.inf
         self.earlier_prices: Any = np.zeros(0)
@@ -138,7 +139,8 @@ class Singles:
             if hasattr(self, "sources"):
                 self._check_backgrounds(probes.firsts[works], probes.actions[works])
             done, count = done + count, int(np.clip(steps / self.draws / 40, 4, BATCH / width / 4))
-            self.budget.is_over("trying the claim that the sources are separate")
+            spent = step_operations(self.scenario) * (examiner.steps - before)
+            self.budget.spend(spent, "trying the claim that the sources are separate")
         return assumed == (examiner.uses_masks, examiner.is_priced.sum(), len(self.candidates))
 
     def _check_backgrounds(self, rows: np.ndarray, actions: np.ndarray) -> None:
@@ -228,14 +230,13 @@ class Singles:
         pools = [sources.singles[source].rows for source in range(self.count)]
         return bound if self._try(pools, work) else None
 
-    def _affordable_levels(self, levels: np.ndarray, seconds: float) -> np.ndarray:
-        """Lower the levels to fit the memory and the time. The last stage took so many seconds."""
+    def _affordable_levels(self, levels: np.ndarray, work: float) -> np.ndarray:
+        """Lower the levels to fit the memory and the budget. The last stage took so much ``work``."""
         old = self.sources.levels
         growth = float(self._growth(levels) @ self.pairs / self.pairs.sum())
-        by_time = 0.7 * self.budget.left / max(seconds, 1e-9)
-        if growth == 1 or (affordable := min(MOST_PAIRS / self.pairs.sum(), by_time)) >= growth:
+        by_work = 0.7 * self.budget.left / max(work, 1)
+        if growth == 1 or (affordable := min(MOST_PAIRS / self.pairs.sum(), by_work)) >= growth:
             return levels
-        self.budget.ran_out |= by_time < growth
         if affordable < 1.2:
             return old
         grows = levels > old

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.finding import TOLERANCE
 from aoi_gym.oracle.mdp.iteration import Solution, iterate
 from aoi_gym.oracle.mdp.process import (
@@ -86,7 +86,7 @@ class Part:
             is_safe = reachable(process.links.T, is_safe)
         return bool(process.starts[~is_safe].any())
 
-    def solve(self, prices: np.ndarray, budget: TimeBudget | None) -> Solution:
+    def solve(self, prices: np.ndarray, budget: WorkBudget | None) -> Solution:
         """Solve the process at its own limits' prices. Set ``values``, and ``policy`` to the best one."""
         priced = self.process.priced(prices)
         found = iterate(priced, self.values.copy(), TOLERANCE / 10, self.floor, budget=budget)
@@ -95,7 +95,7 @@ class Part:
         self.policy = priced.best
         return found
 
-    def respond(self, prices: np.ndarray, budget: TimeBudget | None) -> float:
+    def respond(self, prices: np.ndarray, budget: WorkBudget | None) -> float:
         """Add the best column at these prices. Returns a lower bound on the priced cost."""
         if self._last:  # a change that every action pays equally needs no new solution
             shifts = self.process.excess @ (prices - self._last[0]) / self.process.durations
@@ -116,7 +116,7 @@ class Part:
     def _visits(self, moves: Any, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return long_run_visits(moves, durations, self.process.starts)
 
-    def least_excess(self, weights: np.ndarray, budget: TimeBudget | None) -> float:
+    def least_excess(self, weights: np.ndarray, budget: WorkBudget | None) -> float:
         """Return a lower bound on the weighted sum of its excesses, whatever the cost."""
         priced = self.process.priced(weights, has_costs=False)
         floor = float(np.abs(self.process.excess @ weights / priced.durations).max())
@@ -196,7 +196,7 @@ def cheapest(
 
 
 def is_conflict(
-    parts: Sequence[Part], weights: np.ndarray, sizes: np.ndarray, budget: TimeBudget | None
+    parts: Sequence[Part], weights: np.ndarray, sizes: np.ndarray, budget: WorkBudget | None
 ) -> bool:
     """Return whether every policy's weighted excesses add up to more than 0, so that it breaks some limit."""
     if all(part.is_strict[weights[part.rows] > 0].all() for part in parts) and any(
@@ -207,9 +207,7 @@ def is_conflict(
     return bool(least > 100 * SLIGHT * (weights @ sizes))
 
 
-def mix(
-    parts: Sequence[Part], guess: np.ndarray, spread: float, budget: TimeBudget | None
-) -> Mixture:
+def mix(parts: Sequence[Part], guess: np.ndarray, spread: float, budget: WorkBudget) -> Mixture:
     """Find the cheapest mixture of policies that keeps the limits, and the prices that prove it.
 
     The prices begin at ``guess``, in a box from that over ``spread`` to that times it.
@@ -242,8 +240,10 @@ def mix(
                 return best._replace(conflict=weights)
         is_widened = plan.over.any() or np.any(plan.under & (box[0] > 0))
         is_stuck = not is_widened and np.array_equal(plan.prices, prices)
-        doing = f"prices, at least {best.low:.6g}"
-        if is_stuck or pressed > 40 or (budget and budget.is_over(doing)):
+        # A round's linear program, and each part's stationary distribution.
+        work = 5e6 + sum(2e6 + 20 * part.process.sweep_operations for part in parts)
+        budget.spend(work, f"prices, at least {best.low:.6g}")
+        if is_stuck or pressed > 40 or budget.is_over:
             break
         box[1, plan.over] *= WIDENING
         box[0, plan.under] /= WIDENING

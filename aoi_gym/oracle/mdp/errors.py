@@ -8,7 +8,7 @@ class Unsolvable(Exception):
 
 
 class TooLarge(Unsolvable):
-    """The process outgrows the memory or the time. Lower truncation levels might do."""
+    """The process outgrows the memory or the budget of work. Lower truncation levels might do."""
 
 
 class Impossible(Unsolvable):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 
 TOLERANCE, TRUNCATION_TOLERANCE = 1e-6, 1e-4
 """How close the bounds must be, and how little truncation may matter, as shares of the cost."""
@@ -22,15 +22,15 @@ class Finding(NamedTuple):
     states: int = 0
     prices: Sequence[float] = ()  # by how much loosening each limit by a unit lowers the cost
     is_impossible: bool = False  # whether no policy can keep the limits
-    is_too_large: bool = False  # whether more room or time might give a cost
+    is_too_large: bool = False  # whether more memory or work might give a cost
 
 
 Arrays = dict[str, np.ndarray]
 """The ``levels`` and ``actions`` of an optimum, and whatever else its policy needs."""
 
 
-def why_open(budget: TimeBudget) -> str:
+def why_open(budget: WorkBudget) -> str:
     """Return why a solver's bounds have not met, as the end of a sentence."""
-    if budget.ran_out:
-        return f"the solver did not settle within {budget.seconds:.3g} s"
+    if budget.is_over:
+        return "the solver did not settle within its budget of work, which a higher effort raises"
     return "the solver did not settle"

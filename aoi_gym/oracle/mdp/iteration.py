@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.process import Process, closed_classes
 
 MOST_FACTORED = 120_000
 """The most states for which a policy's equations are solved directly."""
+CALL_OPERATIONS = 40_000
+"""The work of the calls of NumPy around one sweep, however small its arrays are."""
 _ROUNDING = 1e-14
 """A rate is not known better than this share of its state's value."""
 
@@ -21,7 +23,13 @@ _ROUNDING = 1e-14
 class Sweepable(Protocol):
     """A ``Process``, or something that gives the same rates without holding its table."""
 
-    shortest: float
+    @property
+    def shortest(self) -> float:
+        """The least duration of a step."""
+
+    @property
+    def sweep_operations(self) -> float:
+        """The work of one call of ``rates``."""
 
     def rates(self, values: np.ndarray) -> np.ndarray:
         """Return each state's rate under these values."""
@@ -39,7 +47,14 @@ class Solution(NamedTuple):
     values: np.ndarray
 
 
-def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factoring_operations(factors: Any) -> float:
+    """Return about the work that it took to find some sparse LU factors."""
+    return 30 * CALL_OPERATIONS + 600 * factors.shape[0] + 60 * factors.nnz
+
+
+def evaluate_policy(
+    process: Process, policy: np.ndarray, budget: WorkBudget | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a policy's long-run cost and relative value from each state, by linear equations.
 
     Each closed class of states has a cost of its own. Other states have a mean of those.
@@ -60,7 +75,10 @@ def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, n
     anchors = anchors[labels]
     entries = np.concatenate([is_free, -moves.data * is_free[targets], durations])
     places = np.concatenate([states, sources, states]), np.concatenate([states, targets, anchors])
-    solve = splu(sparse.csc_array((entries, places), moves.shape)).solve
+    factors = splu(sparse.csc_array((entries, places), moves.shape))
+    if budget:
+        budget.spend(factoring_operations(factors))
+    solve = factors.solve
     found = solve(costs)
     gains = found[anchors]
     if firsts.size > 1 and passing.any():  # these were given the first class's cost; correct that
@@ -69,15 +87,16 @@ def evaluate_policy(process: Process, policy: np.ndarray) -> tuple[np.ndarray, n
     return gains, found * is_free
 
 
-def _policy_iteration(process: Process, budget: TimeBudget | None) -> tuple | None:
+def _policy_iteration(process: Process, budget: WorkBudget) -> tuple | None:
     """Return the optimal costs and values by Howard's method, if it ends. It does not mind slow chains."""
     policy, states, allowed = process.best.copy(), np.arange(process.size), process.costs < np.inf
     for _ in range(100):
         try:
-            gains, values = evaluate_policy(process, policy)
+            gains, values = evaluate_policy(process, policy, budget)
         except RuntimeError:  # a probability is too small to be told from 0
             return None
-        if not np.isfinite(values).all() or (budget and budget.is_over()):
+        budget.spend(5 * process.sweep_operations)
+        if not np.isfinite(values).all() or budget.is_over:
             return None
         # An action is better if it leads to a lower long-run cost or, that being equal, costs less.
         worse = np.where(allowed, process.rises(gains) if np.ptp(gains) else 0.0, np.inf)
@@ -148,7 +167,7 @@ def iterate(
     *,
     plain_sweeps: int = 0,
     most_sweeps: int = 100_000,
-    budget: TimeBudget | None = None,
+    budget: WorkBudget | None = None,
 ) -> Solution:
     """Sweep until the bounds on the gain are within ``tolerance`` times (the cost + ``floor``).
 
@@ -162,6 +181,7 @@ def iterate(
         closed = abs(high - low) <= tolerance * (max(abs(low), abs(high)) + floor) < np.inf
         return Solution(float(min(low, high)), float(max(low, high)), bool(closed), values)
 
+    budget = budget or WorkBudget.unlimited()
     review = plain_sweeps or min(60, values.size // 1000)
     factor_from = max(plain_sweeps, values.size // 100 if values.size > 3000 else 0)
     extrapolation = _Extrapolation()
@@ -169,6 +189,7 @@ def iterate(
     for sweep in range(most_sweeps):
         rates, slack = process.rates(values), _ROUNDING * np.abs(values)
         lows, highs = rates + slack, rates - slack
+        budget.spend(process.sweep_operations + 12 * values.size + CALL_OPERATIONS)
         if (found := solution(lows.min(), highs.max())).closed:
             return found
         if sweep >= review and (table := process.tabulated()):
@@ -188,9 +209,10 @@ def iterate(
                 reached = table.reached(table.under(table.best)[0])
                 found = solution(*_bounds_by_islands(table, reached, lows, highs))
         best = solution(max(best.low, found.low), min(best.high, found.high))
-        doing = f"{values.size:,} states, between {best.low:.6g} and {best.high:.6g}"
-        if best.closed or not np.isfinite(rates).all() or (budget and budget.is_over(doing)):
+        if best.closed or not np.isfinite(rates).all() or budget.is_over:
             break
+        if sweep % 8 == 0:
+            budget.spend(0, f"{values.size:,} states, between {best.low:.6g} and {best.high:.6g}")
         # Damped, since the best policy may be periodic.
         change = 0.8 * process.shortest * (rates - rates[0])
         is_slow = sweep >= max(plain_sweeps, 30)

@@ -133,6 +133,11 @@ class Process:
         _sweep(*arrays, values, rates, self.best)
         return rates
 
+    @property
+    def sweep_operations(self) -> float:
+        """The work of one call of ``rates``."""
+        return 1.5 * self.moves.nnz + 3 * self.costs.size
+
     def least_size(self) -> float:
         """Return the smallest size of any cost per unit time, but for 0."""
         sizes = np.abs(self.costs / self.durations)

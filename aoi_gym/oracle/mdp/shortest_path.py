@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit.compiler import kernel
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.column_generation import Part
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.oracle.mdp.iteration import Solution
@@ -150,7 +150,7 @@ class Totals(Part):
             raise Unsolvable("its chance of ending is too small to be told from 0") from None
         return sums
 
-    def _least(self, costs: np.ndarray, budget: TimeBudget | None) -> Solution:
+    def _least(self, costs: np.ndarray, budget: WorkBudget | None) -> Solution:
         """Find the least total of these costs, and set ``policy`` and ``values``."""
         moves, states = self.process.moves, np.arange(self.process.size)
         costs, self.policy = np.where(self.allowed, costs, np.inf), self.policy.copy()
@@ -165,17 +165,20 @@ class Totals(Part):
             taken = np.arange(costs.shape[1]) == better[:, None]
             if np.isinf(_steps_to_end(self.mission, taken & self.allowed)[self.can_end]).any():
                 raise Unsolvable("it may pay to put off its end for ever")
-            if budget and budget.is_over(f"{states.size:,} states"):
-                return Solution(-np.inf, np.inf, False, self.values)
+            if budget:
+                work = 30 * self.process.sweep_operations + 1000 * states.size
+                budget.spend(work, f"{states.size:,} states")
+                if budget.is_over:
+                    return Solution(-np.inf, np.inf, False, self.values)
             self.policy = better
         starts = np.flatnonzero(self.process.starts)
         total = float(self.process.starts[starts] @ self.values[starts])
         return Solution(total, total, bool(np.isfinite(total)), self.values)
 
-    def solve(self, prices: np.ndarray, budget: TimeBudget | None) -> Solution:
+    def solve(self, prices: np.ndarray, budget: WorkBudget | None) -> Solution:
         return self._least(self.process.priced(prices).costs, budget)
 
-    def least_excess(self, weights: np.ndarray, budget: TimeBudget | None) -> float:
+    def least_excess(self, weights: np.ndarray, budget: WorkBudget | None) -> float:
         return self._least(self.process.priced(weights, has_costs=False).costs, budget).low
 
     def _visits(self, moves: Any, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aoi_gym._support.progress import report_progress
+from aoi_gym._support.time_limit import check_time
 from aoi_gym.oracle.offline.design import (
     PATHS,
     Design,
@@ -72,6 +73,7 @@ class Paths:
             for place, number in enumerate(numbers):
                 totals[place] += count * self._group_cost(group, problem, number)
                 tell()
+                check_time()
         return totals / len(self.scenario)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.column_generation import Part, mix
 from aoi_gym.oracle.mdp.errors import Impossible
 from aoi_gym.oracle.relaxation.dual import TOLERANCE
@@ -30,7 +30,7 @@ def relax_under_limits(
     channels: int,
     guess: np.ndarray,
     labels: Sequence[str],
-    budget: TimeBudget | None,
+    budget: WorkBudget,
 ) -> PricedBound:
     """Maximise the Lagrangian dual over the prices of a channel and of all limits.
 
@@ -67,7 +67,7 @@ def relax_under_limits(
             names = ["the number of channels", *labels]
             raise Impossible([names[row] for row in np.flatnonzero(mixture.conflict)])
         guess = mixture.prices
-        if not attempt or (budget and budget.is_over()):
+        if not attempt or budget.is_over:
             break
         if not sum(enlarge(k, guess[part.rows]) for k, part in enumerate(parts)):
             break

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._support.cache import Memo
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.mdp.iteration import MOST_FACTORED
 from aoi_gym.oracle.mdp.process import Process
@@ -44,6 +45,10 @@ class _PricedChain(NamedTuple):
     chain: Chain
     charges: np.ndarray
     shortest: float = 1.0
+
+    @property
+    def sweep_operations(self) -> float:
+        return 20 * self.charges.size
 
     def rates(self, values: np.ndarray) -> np.ndarray:
         waiting, attempting = self.chain.outcomes(values)
@@ -169,7 +174,7 @@ def _relax(scenario: Scenario) -> Relaxation:
         price = bound_rates(scenario).price / scenario.channels if scenario.tallies.limits else 0.0
         guess = np.array([price, *(guesses[kind] for kind in counts if kind.max_rate)])
         # Never to send keeps every max_rate, so no conflict needs their labels.
-        bound, price, own = relax_under_limits(*arguments, guess, (), None)
+        bound, price, own = relax_under_limits(*arguments, guess, (), WorkBudget.unlimited())
         prices = dict(zip(counts, own, strict=True))
         own_prices = [float(each) for kind in kinds for each in prices[kind]]
     levels = {each.chain.source: each.chain.level for each in alone}

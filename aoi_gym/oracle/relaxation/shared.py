@@ -1,6 +1,7 @@
 """Lagrangian relaxation of a ``SharedChannel``: the ``relaxed`` bound, and each attempt's advantage."""
 
 from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from aoi_gym._jit.compiler import inlined
 from aoi_gym._support.cache import Memo
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget, solver_effort
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.groups.products import Factor, IndependentGroups
@@ -35,9 +36,9 @@ MOST_BYTES = 6e7
 class SystemSource(SingleSource):
     """The subproblem of a source of a ``SharedChannel``, on the optimistic process at (W,) levels."""
 
-    budget: TimeBudget
+    budget: WorkBudget
 
-    def __init__(self, scenario: SystemScenario, levels: np.ndarray, budget: TimeBudget) -> None:
+    def __init__(self, scenario: SystemScenario, levels: np.ndarray, budget: WorkBudget) -> None:
         self.scenario = scenario
         self.truncated = TruncatedProcess(scenario, levels, budget, MOST_BYTES)
         self.process, self.sends = self.truncated.optimistic, self.truncated.actions
@@ -71,7 +72,7 @@ def _numbers_by_kind(scenario: SystemScenario) -> list[np.ndarray]:
     return list(dict(zip(scenario.lone_sources, scenario.limit_numbers, strict=True)).values())
 
 
-def _under_limits(scenario: SystemScenario, kinds: list[SystemSource], budget: TimeBudget) -> tuple:
+def _under_limits(scenario: SystemScenario, kinds: list[SystemSource], budget: WorkBudget) -> tuple:
     """Return the bound, the price of a channel, and those of the limits."""
     counts, numbers = _kinds(scenario), np.concatenate(_numbers_by_kind(scenario))
     labels = [scenario.tallies.limit_labels[number] for number in numbers]
@@ -83,7 +84,7 @@ def _under_limits(scenario: SystemScenario, kinds: list[SystemSource], budget: T
     return found.bound, found.channel, prices.tolist()
 
 
-def _relax(scenario: SystemScenario, budget: TimeBudget) -> Relaxation:
+def _relax(scenario: SystemScenario, budget: WorkBudget) -> Relaxation:
     counts, kinds = _kinds(scenario), []
     turn = len(scenario.members) / scenario.channels
     for source in counts:
@@ -102,24 +103,26 @@ def _relax(scenario: SystemScenario, budget: TimeBudget) -> Relaxation:
     return Relaxation(bound, price, [kind.truncated.levels.tolist() for kind in kinds], prices)
 
 
-def _attempt(scenario: SystemScenario) -> list[Any]:
+def _memo(scenario: SystemScenario) -> Memo:
+    return Memo("relaxed", [scenario.fingerprint, solver_effort()])
+
+
+def _attempt(scenario: SystemScenario) -> Sequence[Any]:
     """Solve the Lagrangian relaxation, or load it from the cache.
 
     Returns:
-        The relaxation, or why there is none; the time budget, if that ran out; and whether the
-        limits conflict.
+        The relaxation, or why there is none; and whether the limits conflict.
     """
-    memo, budget = Memo("relaxed", scenario.fingerprint), TimeBudget()
-    if not (saved := memo.read()) or (saved[1] or np.inf) < budget.seconds:
-        found: Any
+
+    def solve() -> tuple[Any, bool]:
         try:
-            found, is_impossible = _relax(scenario, budget), False
+            return _relax(scenario, WorkBudget(title="source by source")), False
         except Impossible as error:
-            found, is_impossible = str(error), True
+            return str(error), True
         except Unsolvable as error:
-            found, is_impossible = f"a source cannot be solved: {error}", False
-        memo.write(saved := [found, budget.seconds if budget.ran_out else None, is_impossible])
-    return saved
+            return f"a source cannot be solved: {error}", False
+
+    return _memo(scenario).answer(solve)
 
 
 def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
@@ -132,7 +135,7 @@ def try_to_relax(scenario: SystemScenario) -> Relaxation | str:
 
 def conflict_of(scenario: SystemScenario) -> str:
     """Return which limits cannot be kept even if the channels need only suffice on average."""
-    found, _, is_impossible = _attempt(scenario) if scenario.is_shared else ("", None, False)
+    found, is_impossible = _attempt(scenario) if scenario.is_shared else ("", False)
     return found if is_impossible else ""
 
 
@@ -142,8 +145,7 @@ def lone_sources(
     """Return each distinct source's subproblem, and a finder of their exact or observed states."""
     if isinstance(relaxation := try_to_relax(scenario), str):
         raise InputError(f"{scenario.name!r} has no relaxed bound, as {relaxation}")
-    budget, kinds = TimeBudget(), list(_kinds(scenario))
-    budget.seconds = np.inf
+    budget, kinds = WorkBudget.unlimited(), list(_kinds(scenario))
     pairs = zip(kinds, relaxation.levels, strict=True)
     lone = [SystemSource(kind, np.array(levels), budget) for kind, levels in pairs]
     numbers = {kind: number for number, kind in enumerate(kinds)}
@@ -237,12 +239,12 @@ class SharedSources(IndependentSources):
 
     def likely_obstacle(self) -> str:
         """Return the ``obstacle`` if it is known; or else list the first states of a few sources."""
-        if self.scenario.has_hidden_fields or Memo("relaxed", self.scenario.fingerprint).read():
+        if self.scenario.has_hidden_fields or _memo(self.scenario).read():
             return self.obstacle()
         try:
             for source in some_of(list(_kinds(self.scenario))):
                 levels = first_levels(source, 4)
-                TruncatedProcess(source, levels, TimeBudget(), MOST_BYTES, ladder_steps=0)
+                TruncatedProcess(source, levels, WorkBudget(), MOST_BYTES, ladder_steps=0)
         except Unsolvable as error:
             return f"without a relaxed bound, as a source cannot be solved: {error}"
         return ""

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.column_generation import Part
 from aoi_gym.oracle.mdp.errors import TooLarge
 from aoi_gym.oracle.mdp.iteration import Sweepable, iterate
@@ -27,7 +27,7 @@ class SingleSource:
     process: Process
     sends: np.ndarray
 
-    def __init__(self, states: int, budget: TimeBudget | None = None, **options: Any) -> None:
+    def __init__(self, states: int, budget: WorkBudget | None = None, **options: Any) -> None:
         """Take the ``options`` of ``iterate``."""
         self.values, self.budget, self._options = np.zeros(states), budget, options
         self._prices, self._least_cost = np.zeros(0), 0.0
@@ -49,8 +49,10 @@ class SingleSource:
     def least_cost(self, price: float, own_prices: Any = ()) -> float:
         """Solve the subproblem at these prices, and return a lower bound on its long-run cost."""
         if not np.array_equal(prices := np.append(price, own_prices), self._prices):
-            if self.budget and self.budget.is_over("source by source"):
-                raise TooLarge(f"its sources take over {self.budget.seconds:.3g} s to solve")
+            if self.budget and self.budget.is_over:
+                raise TooLarge(
+                    "its sources outgrow the budget of work, which a higher effort raises"
+                )
             priced: Sweepable = self.priced(price, own_prices)
             found = iterate(priced, self.values, budget=self.budget, **self._options)
             self.values, self._prices, self._least_cost = found.values, prices, found.low

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.observations import Features
 from aoi_gym.oracle.capabilities import IndependentSources
 from aoi_gym.oracle.groups.products import Factor, IndependentGroups
@@ -63,7 +63,7 @@ class Advantages:
 
 
 def _under_level(
-    source: Source, polled: bool, level: int, oldest: int, budget: TimeBudget
+    source: Source, polled: bool, level: int, oldest: int, budget: WorkBudget
 ) -> Indices:
     """Return the table of the states that can be reached, up to an age."""
     is_small = state_count(source, polled, level) <= MOST_STATES
@@ -81,7 +81,7 @@ def _table(source: Source, polled: bool, oldest: int) -> Indices:
     """Compute a source's indices, raising its level until they stop moving. A deadline's is exact."""
     if not source.link_chain.seen:
         raise Unsolvable("its link is unseen, and the belief about that has no end of states")
-    budget, after = TimeBudget(), source.age_penalty.after
+    budget, after = WorkBudget(), source.age_penalty.after
     if after is not None:
         return _under_level(source, polled, math.floor(after) + 1, oldest, budget)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.exact.truncated_solution import Solved
 from aoi_gym.oracle.index_tables import MOST_STATES, Indices, agree, indices_of
 from aoi_gym.oracle.mdp.errors import Unsolvable
@@ -17,7 +17,7 @@ MOST_BYTES = 1e8
 
 
 def _levels_do_not_matter(
-    truncated: TruncatedProcess, indices: np.ndarray, budget: TimeBudget
+    truncated: TruncatedProcess, indices: np.ndarray, budget: WorkBudget
 ) -> bool:
     """Return whether the truncated source's optimum is the true one, at prices across its indices."""
     finite = indices[np.isfinite(indices)]
@@ -55,7 +55,7 @@ def index_table(source: SystemScenario, oldest: int) -> Indices:
 
     The truncation levels rise until no age matters past them, or those indices do not depend on them.
     """
-    budget = TimeBudget()
+    budget = WorkBudget()
 
     def table_at(levels: np.ndarray) -> _Table:
         truncated = TruncatedProcess(source, levels, budget, MOST_BYTES)

@@ -67,24 +67,25 @@ class Chain:
     The second part of the state is the age of the newest packet, which is the source's own age if
     it has no fresh one. Without a buffer it is 0 with a packet, and otherwise 1. Under polling it
     is the slots since the source was heard, less 1.
+
+    Attributes:
+        ageing: the probabilities with which each pair of those two parts leads to each, with no success.
+        delivery: the same after a success; under polling, after one that finds no new packet.
+        discoveries: under polling, those after a success that finds one. They depend only on the
+            second part, so there is one row for each value of that.
     """
 
     def __init__(
         self, source: Source, polled: bool, level: int, rarity: float = USUAL_RARITY
     ) -> None:
-        from scipy import sparse
-
         self.source, self.polled, self.level = source, polled, level
         self.oldest = _oldest_packet(source, polled, level, rarity)
         ages, seconds = np.indices((level + 1, self.oldest + 1))
         possible = (ages >= 1) & (seconds <= ages)
         self.pairs = np.cumsum(possible).reshape(possible.shape) - 1
         self.ages, self.seconds = age, second = ages[possible], seconds[possible]
-        moves = self._after_no_success(age, second), self._after_success(age, second)
-        self.ageing, self.delivery = (
-            sparse.csr_array((probabilities, (rows, columns)), shape=(age.size, age.size))
-            for rows, columns, probabilities in moves
-        )
+        self.ageing = self._matrix(self._next_slot(np.arange(age.size), age, second))
+        self.delivery, self.discoveries = self._after_success(age, second)
         link = source.link_chain
         self.links = len(link.success)
         self.energies = source.battery.capacity + 1 if source.battery else 1
@@ -116,24 +117,26 @@ class Chain:
         outcomes = (self.pairs[age, 0], arrival), (later, 1 - arrival)
         return np.hstack([np.broadcast_arrays(rows, to, chance * share) for to, share in outcomes])
 
-    def _after_no_success(self, age: np.ndarray, second: np.ndarray) -> tuple:
-        rows, columns, probabilities = self._next_slot(np.arange(age.size), age, second)
-        return rows.astype(int), columns.astype(int), probabilities
+    def _matrix(self, moves: np.ndarray) -> Any:
+        """Make a sparse matrix of some moves, with a column for each pair."""
+        from scipy import sparse
 
-    def _after_success(self, age: np.ndarray, second: np.ndarray) -> tuple:
+        rows, columns = moves[:2].astype(int)
+        return sparse.csr_array((moves[2], (rows, columns)), shape=(rows.max() + 1, self.ages.size))
+
+    def _after_success(self, age: np.ndarray, second: np.ndarray) -> tuple[Any, Any]:
+        """Return ``delivery`` and ``discoveries``."""
         rows, arrival = np.arange(age.size), 1 / self.source.gap_law.mean
         unbuffered = self.source.buffer == "none"
         if not self.polled:
-            entries = self._next_slot(rows, second * age if unbuffered else second, second)
-        else:  # the packet that is found may have arrived in any slot since the source was heard
-            pairs, found = np.nonzero(np.arange(self.oldest + 1) <= second[:, None])
-            probabilities = arrival * (1 - arrival) ** found
-            stale = age
-            if not unbuffered:
-                stale = np.where(second == self.oldest, np.minimum(second, age), age)
-            nothing_new = self._next_slot(rows, stale, -1, (1 - arrival) ** (second + 1))
-            entries = np.hstack([self._next_slot(pairs, found, -1, probabilities), nothing_new])
-        return entries[0].astype(int), entries[1].astype(int), entries[2]
+            delivered = second * age if unbuffered else second
+            return self._matrix(self._next_slot(rows, delivered, second)), None
+        # The packet that is found may have arrived in any slot since the source was heard.
+        seconds, found = np.tril_indices(self.oldest + 1)
+        discoveries = self._next_slot(seconds, found, -1, arrival * (1 - arrival) ** found)
+        stale = age if unbuffered else np.where(second == self.oldest, np.minimum(second, age), age)
+        nothing_new = self._next_slot(rows, stale, -1, (1 - arrival) ** (second + 1))
+        return self._matrix(nothing_new), self._matrix(discoveries)
 
     def _link_and_battery_moves(self, moves: np.ndarray) -> list[Any]:
         """Return how they move after a wait, a failure and a success, for every pair at once."""
@@ -158,8 +161,10 @@ class Chain:
         waits, fails, succeeds = moves or self.moves
         by_pair = values.reshape(self.ageing.shape[0], -1)
         aged = (self.ageing @ by_pair).reshape(values.shape)
-        delivered = (self.delivery @ by_pair).reshape(values.shape)
-        return waits @ aged, fails @ aged + succeeds @ delivered
+        delivered = self.delivery @ by_pair
+        if self.polled:
+            delivered += (self.discoveries @ by_pair).take(self.seconds, axis=0)
+        return waits @ aged, fails @ aged + succeeds @ delivered.reshape(values.shape)
 
     @cached_property
     def table(self) -> Process | None:
@@ -167,10 +172,14 @@ class Chain:
         from scipy import sparse
 
         size, inner = self.slot_costs.size, self.links * self.energies
-        if (self.ageing.nnz + self.delivery.nnz) * self.moves[0].nnz / self.ageing.shape[0] > 1e7:
+        moves_of_pairs = (
+            self.ageing.nnz + self.delivery.nnz + self.polled * np.sum(self.seconds + 1)
+        )
+        if moves_of_pairs * self.moves[0].nnz / self.ageing.shape[0] > 1e7:
             return None
+        delivery = self.delivery + self.discoveries[self.seconds] if self.polled else self.delivery
         aged = sparse.kron(self.ageing, sparse.eye_array(inner), "csr")
-        delivered = sparse.kron(self.delivery, sparse.eye_array(inner), "csr")
+        delivered = sparse.kron(delivery, sparse.eye_array(inner), "csr")
         waits, fails, succeeds = self.moves
         can_send = sparse.diags_array(1.0 * np.isfinite(self.charges))
         attempts = can_send @ (fails @ aged + succeeds @ delivered)

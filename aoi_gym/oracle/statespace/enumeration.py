@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._jit.compiler import inlined, steady_kernel
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.oracle.statespace.finder import slot_of, truncate_into
 from aoi_gym.systems import chance
@@ -23,19 +23,21 @@ MOST_BYTES = 1_000_000_000
 MOST_ACTIONS = 4096
 MOST_OUTCOMES = 20_000_000
 """Of the steps from one state."""
+PLAIN_SLOWNESS = 100
+"""A step in plain Python takes about so many times as long as a compiled one."""
 DRIFTING_STATES = 50_000
 """Once there are so many, it is checked whether nearly all of them differ only by rounding."""
 _DONE, _PAUSED, _NEEDS_ROOM, _FAULT = range(4)
 _FROM_START, _FROM_STATES, _FROM_OTHERS = range(3)
 """Whose steps are listed: the start's; those of each state that is found; or those of some rows."""
-_FOUND, _INDEXED = range(2)
-"""How many states have been found, and how many of them are in the hash table."""
+_FOUND, _INDEXED, _STEPS = range(3)
+"""How many states have been found; how many of them are in the hash table; and how many steps were run."""
 _LISTED, _OUTCOMES = range(2)
 """From how many rows the steps are listed, and how many outcomes they have."""
 
 
 class _States(NamedTuple):
-    counts: np.ndarray  # _FOUND and _INDEXED
+    counts: np.ndarray  # _FOUND, _INDEXED and _STEPS
     levels: np.ndarray  # (W,)
     row: np.ndarray  # (W,) scratch space
     slots: np.ndarray  # the hash table; 0 is empty, and k + 1 is state k
@@ -150,11 +152,17 @@ def _list_steps(
                     amount = args.tallies[listed.entries[limit]].amount
                     listed.amounts[k, turn, limit] += stream.probability * amount
                 more, most_steps = chance.next_script(stream), most_steps - 1
+                states.counts[_STEPS] += 1
             if turn >= 0:
                 listed.costs[k, turn], listed.durations[k, turn] = mean_cost, mean_duration
                 listed.firsts[k * count + turn + 1] = listed.counts[_OUTCOMES]
         listed.counts[_LISTED] += 1
     return _DONE
+
+
+def step_operations(scenario: SystemScenario) -> float:
+    """Estimate the work of running one step of a system and looking up its outcome."""
+    return (100 + 8 * scenario.columns.size) * (1 if scenario.is_compiled else PLAIN_SLOWNESS)
 
 
 def sender_sets(sources: int, channels: int) -> np.ndarray:
@@ -208,7 +216,7 @@ class Search:
     """The states that have been found at some (W,) levels. Listing any steps may add to them."""
 
     def __init__(
-        self, scenario: SystemScenario, levels: np.ndarray, budget: TimeBudget, most_bytes: float
+        self, scenario: SystemScenario, levels: np.ndarray, budget: WorkBudget, most_bytes: float
     ) -> None:
         self.scenario, self.budget, self.most_bytes = scenario, budget, most_bytes
         self.stepper, self.actions = Stepper(scenario), all_actions(scenario).astype(float)
@@ -217,7 +225,7 @@ class Search:
         self._may_drift = self._has_reals = bool(scenario.columns["real"].any())
         rows, scratch = np.zeros((256, width), np.int64), np.zeros(width, np.int64)
         slots = np.zeros(2 * len(rows), np.int32)
-        self._states = _States(np.zeros(2, np.int64), levels.astype(float), scratch, slots, rows)
+        self._states = _States(np.zeros(3, np.int64), levels.astype(float), scratch, slots, rows)
         per_action = 20 + 24 * scenario.tallies.limits
         # The 80 are for the solver's own arrays.
         self._bytes_per_state = 8 * width + per_action * len(self.actions) + 80
@@ -272,15 +280,16 @@ class Search:
                 _resize(array, _longer(int(listed.counts[_OUTCOMES])))
 
     def check_limits(self, more_bytes: float = 0) -> None:
-        """Raise ``TooLarge`` if the search, with so many more bytes, is out of memory or time."""
+        """Raise ``TooLarge`` if the search, with so many more bytes, outgrows its memory or its work."""
         used = self.size * self._bytes_per_state + 12 * self._own.counts[_OUTCOMES] + more_bytes
         if used > self.most_bytes:
             limit = f"{self.most_bytes / 1e9:.2g} GB"
             cure = "; rounding its real numbers in the step may make fewer" * self._has_reals
             raise TooLarge(f"its states, over {self.size:,}, outgrow the limit of {limit}{cure}")
-        if self.budget.is_over(f"{self.size:,} states found"):
-            seconds = f"{self.budget.seconds:.3g} s"
-            raise TooLarge(f"its states, over {self.size:,}, take over {seconds} to solve")
+        if self.budget.is_over:
+            raise TooLarge(
+                f"its states, over {self.size:,}, outgrow the budget of work, which a higher effort raises"
+            )
 
     def _list(
         self, listed: Listed, whose: int, rows: np.ndarray, first_actions: Any = ()
@@ -294,6 +303,8 @@ class Search:
             if status == _FAULT:
                 raise why_it_failed(self.stepper, whose == _FROM_START)
             self.stepper.raise_if_stopped()
+            steps, self._states.counts[_STEPS] = int(self._states.counts[_STEPS]), 0
+            self.budget.spend(steps * step_operations(self.scenario), f"{self.size:,} states found")
             self.check_limits(0 if listed is self._own else 12 * listed.counts[_OUTCOMES])
             if status == _NEEDS_ROOM:
                 self._make_room(listed)

@@ -10,19 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym._support.time_budget import TimeBudget
+from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.engine.randomness import scramble
 from aoi_gym.oracle.mdp.errors import TooLarge, Unsolvable
 from aoi_gym.oracle.mdp.process import Process
-from aoi_gym.oracle.statespace.enumeration import Listed, Search
+from aoi_gym.oracle.statespace.enumeration import PLAIN_SLOWNESS, Listed, Search
 from aoi_gym.systems.scenario import SystemScenario
 
 HIGHEST_RUNG = 1e7
 FEWEST_RUNGS, MOST_RUNGS = 4, 400
 LADDER_STEPS = 1_500_000
 """Between those limits, a ladder gets the rungs that take so many steps: a few tenths of a second."""
-PLAIN_SLOWNESS = 100
-"""Plain Python gets so many times fewer."""
 _BATCH = 200_000
 """Pairs of a row and an action that are listed at once."""
 
@@ -84,7 +82,7 @@ class TruncatedProcess:
         self,
         scenario: SystemScenario,
         levels: np.ndarray,
-        budget: TimeBudget,
+        budget: WorkBudget,
         most_bytes: float,
         search: Search | None = None,
         ladder_steps: float = LADDER_STEPS,

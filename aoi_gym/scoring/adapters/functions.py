@@ -4,8 +4,10 @@ A function that was written for one observation may accept a batch and answer it
 with memory would share that memory among all the lanes. Both are found by test calls.
 """
 
+import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -45,10 +47,23 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.abs(np.subtract(first, second, dtype=float)).max() <= 1e-4)
 
 
+def _check_arguments(function: Callable[..., Any]) -> None:
+    """Refuse a function that needs more than an observation, as one does whose ``@policy`` was forgotten."""
+    with suppress(ValueError):  # a built-in function may have no signature
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(None)
+        except TypeError as error:
+            raise InputError(
+                f"the policy must take just an observation ({error}); "
+                "if it takes (system, seen), mark it @policy"
+            ) from None
+
+
 class CheckedFunction:
     """Calls a function on whole batches for as long as that agrees with calling it lane by lane."""
 
     def __init__(self, function: Callable[..., Any], space: spaces.Space) -> None:
+        _check_arguments(function)
         self.function, self.size = function, math.prod(space.shape or ())
         self.batched, self.rng = True, np.random.default_rng(0)
         self.steps = self.next_check = self.memory_checks = 0

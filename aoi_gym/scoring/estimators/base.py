@@ -50,7 +50,7 @@ class Estimator:
         resolution: instants this close are one.
         may_widen: whether a long run may have a wide window. Not if its margins need a long warm-up.
         horizon: a time that no run reaches.
-        stop_at: when, by ``time.monotonic``, the policy's time is up.
+        is_cut_short: whether a time limit stopped its ``study``, so that the score lacks a safeguard.
         fault: why the policy's rare events could not be measured, if they could not.
         remark: what the score's note must say of them, even if it converges.
     """
@@ -59,7 +59,7 @@ class Estimator:
     resolution = 0.0
     may_widen = False
     horizon: float
-    stop_at = np.inf
+    is_cut_short = False
     fault: Fault | None = None
     remark = ""
 

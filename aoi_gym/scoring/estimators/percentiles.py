@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.time_limit import seconds_left
 from aoi_gym.errors import InputError, check_number
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.estimators.accumulators import JITTER
@@ -176,6 +177,8 @@ def _run_on(driver: Driver, duration: float, most_steps: int, counts: AgePercent
         before, ages = simulator.clocks.copy(), simulator.details(None)["age"]
         if np.all(before >= end):
             return True
+        if not seconds_left():
+            break
         driver.advance()
         since, until = (np.clip(now, begin, end) - before for now in (before, simulator.clocks))
         counts.add(ages + since[:, None], ages + until[:, None])

@@ -1,11 +1,11 @@
 """The estimator for user-defined systems, whose traps and rare events must be found by simulation."""
 
 import math
-import time
 from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.time_limit import OutOfTime, seconds_left, within_share
 from aoi_gym.engine.state import AGE_AREA, DELIVERIES
 from aoi_gym.errors import InputError
 from aoi_gym.oracle.exact.regret import regrets_of
@@ -114,7 +114,12 @@ class SystemEstimator(Estimator):
         return Demands(memory, rate, rate, np.inf if self.scenario.is_compiled else 31)
 
     def study(self, driver: Any, warm_up: float, precision: float, seed: int) -> None:
-        self.regrets, self.rng = regrets_of(self.scenario), np.random.default_rng([seed, 6])
+        self.rng = np.random.default_rng([seed, 6])
+        try:
+            with within_share(0.5):
+                self.regrets = regrets_of(self.scenario)
+        except OutOfTime:
+            self.regrets, self.is_cut_short = None, True
 
     def begin(
         self, driver: Any, checkpoints: np.ndarray, deadline: Any, seed: list[int]
@@ -153,7 +158,7 @@ class SystemEstimator(Estimator):
         simulator.state.biases[:] = _BIASES[starts]
         # Long enough for two turns of the sources, and to drain or fill any count.
         for _ in range(int(min(32 + 2 * turn + 2 * fullest, 2500))):
-            if time.monotonic() > self.stop_at:
+            if not seconds_left():
                 return
             spent = simulator.episode_costs.copy()
             driver.advance()

@@ -7,12 +7,12 @@ every attempt fails. ``systems/runtime/forcing.py`` makes them happen.
 The events only widen a score's intervals. They never move its estimates.
 """
 
-import time
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from aoi_gym._support.importing import describe_failure
+from aoi_gym._support.time_limit import seconds_left
 from aoi_gym.engine.state import AGE_AREA, DELAYS, DELIVERIES, LATE
 from aoi_gym.scoring.adapters.driver import Driver
 from aoi_gym.scoring.adapters.functions import WrongBatches
@@ -176,7 +176,6 @@ class LongRunStage:
         steps: int,
         step_time: float,
         warm_up: float,
-        stop_at: float,
         watched: np.ndarray,
     ) -> None:
         """Take over a run of ``steps`` steps, each of which lasted ``step_time`` on average.
@@ -184,7 +183,7 @@ class LongRunStage:
         Only the ``watched`` ages must come back to normal after an event.
         """
         self.driver, self.forcing, self.watched = driver, forcing, watched
-        self.step_time, self.stop_at, self.ordinary = step_time, stop_at, np.zeros(0)
+        self.step_time, self.ordinary = step_time, np.zeros(0)
         counts, clocks = forcing.counts, driver.simulator.clocks
         self.rates = counts.sum(axis=0) / np.where(IS_OF_START, len(counts), clocks.sum())
         # A longer segment only adds noise, once it spans a warm-up and some opportunities of every kind.
@@ -206,7 +205,7 @@ class LongRunStage:
         totals.running[:, 1] = totals.tallied[:] = totals.totals[:] = 0
         stride = self.driver.stride(self.steps)
         for step in range(0, self.steps, stride):
-            if time.monotonic() > self.stop_at:
+            if not seconds_left():
                 raise GivenUp(OUT_OF_TIME)
             self.driver.advance(min(stride, self.steps - step))
         now, costs, _ = totals.running.T.copy()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym._support.time_limit import check_time
 from aoi_gym.envs.vector import AoIVectorEnv
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.driver import Driver
@@ -71,6 +72,7 @@ def run_pilot(
         tallies, amounts = scenario.tallies, np.zeros((env.num_envs, scenario.tallies.size))
         stride = max(1, steps // STRETCHES) if driver.compiled else 1
         for step in range(0, steps, stride):
+            check_time()
             ended = driver.advance(stride)
             rewards, durations = (
                 part[:: max(1, len(part) // cost.size)] for part in driver.lanes.outcome

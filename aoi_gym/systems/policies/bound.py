@@ -16,7 +16,7 @@ from aoi_gym.scenario.problem import Problem
 from aoi_gym.systems.lists import as_parameter
 from aoi_gym.systems.policies import views
 from aoi_gym.systems.policies.compiled import PolicyCode
-from aoi_gym.systems.policies.declaring import candidates_of, declaration_of
+from aoi_gym.systems.policies.declaring import candidates_of, declaration_of, joint_candidates
 from aoi_gym.systems.policies.plain import PlainPart
 from aoi_gym.systems.policies.seen import shown_of
 from aoi_gym.systems.runtime.crosscheck import TOLERANCE
@@ -51,6 +51,7 @@ class BoundPolicy:
 
     Attributes:
         candidates: for each tuned argument, the values to try.
+        names_of_parts: for each part, which of those each of its arguments takes.
         numbers: the values in use. They may be assigned.
         is_plain: whether it runs as plain Python.
     """
@@ -63,8 +64,10 @@ class BoundPolicy:
         """Bind one function, or a priority for each source. Agents each act, unless it is ``central``."""
         self.functions, self.scenario, self.central = list(functions), scenario, central
         self.gives_priority = declaration_of(functions[0])["gives_priority"]
-        owner = self.attachment.owners[0]
-        self.candidates = owner.attempt(partial(candidates_of, functions[0]))
+        of_parts = [
+            code.owner.attempt(partial(candidates_of, code.function)) for code in self.codes
+        ]
+        self.candidates, self.names_of_parts = joint_candidates(of_parts)
         self.is_plain = any(code.is_debugged for code in self.codes)
         self.notice = ""
         self.numbers = {name: values[0] for name, values in self.candidates.items()}
@@ -95,6 +98,10 @@ class BoundPolicy:
                 )
         return [made[id(owner)] for owner in owners]
 
+    @cached_property
+    def _draws(self) -> bool:
+        return any(code.draws for code in self.codes)
+
     @property
     def _bound(self) -> "BoundPolicy":
         """Itself. A baseline that is made of one has it under this name too."""
@@ -103,23 +110,26 @@ class BoundPolicy:
     @property
     def remark(self) -> str:
         """Which values its tuning chose, in words."""
-        chosen = [
-            f"{n}={self.numbers[n]!r:.40}" for n, values in self.candidates.items() if values[1:]
-        ]
+        tuned = (name for name, values in self.candidates.items() if values[1:])
+        chosen = [f"{name}={self.numbers[name]!s:.40}" for name in tuned]
         return f"it was tuned to {', '.join(chosen)}" if chosen else ""
 
     @property
     def most_lanes(self) -> float:
         return PLAIN_LANES if self.is_plain else np.inf
 
-    def _arguments(self) -> dict[str, Any]:
-        """Return the numbers as the code gets them: as floats where any of an argument's values is one."""
+    def _arguments(self) -> dict[PolicyCode, dict[str, Any]]:
+        """Return the numbers as each code gets them: as floats where any of an argument's values is one."""
         found = {name: as_parameter(value) for name, value in self.numbers.items()}
         for name, value in found.items():
             values = self.candidates.get(name, ())
             if type(value) is int and any(isinstance(each, float | np.floating) for each in values):
                 found[name] = float(value)
-        return found
+        untuned = {name: value for name, value in found.items() if name not in self.candidates}
+        return {
+            code: untuned | {argument: found[name] for argument, name in names.items()}
+            for code, names in zip(self.codes, self.names_of_parts, strict=True)
+        }
 
     def _make(
         self, is_plain: bool, for_predict: bool, is_brief: bool = False, nudge: Any = None
@@ -133,7 +143,9 @@ class BoundPolicy:
         attachment, arguments = self.attachment, self._arguments()
         codes = self.codes[: 1 if for_predict and attachment.each_agent else None]
         compiled = (
-            {} if is_plain else {code: code.compile(arguments) for code in dict.fromkeys(codes)}
+            {}
+            if is_plain
+            else {code: code.compile(arguments[code]) for code in dict.fromkeys(codes)}
         )
         for code, (outcome, _) in compiled.items():
             if isinstance(outcome, Exception) and self.must_compile:
@@ -158,7 +170,7 @@ class BoundPolicy:
         plains: dict[PolicyCode, PlainPart] = {}
         if is_plain:
             for code, own in dict(zip(codes, fields, strict=True)).items():
-                plains[code] = PlainPart(code, arguments, own, decider.deciding, is_brief)
+                plains[code] = PlainPart(code, arguments[code], own, decider.deciding, is_brief)
             decider.connect([plains[code].address for code in codes], [None] * len(codes), plains)
         else:
             values = {code: _nudged(each.values, nudge) for code, (_, each) in compiled.items()}
@@ -171,7 +183,7 @@ class BoundPolicy:
             if code in plains and (error := plains[code].error):
                 plains[code].error = None
                 return plains[code].explained(error)
-            plain = PlainPart(code, arguments, fields[part], decider.deciding, is_brief=True)
+            plain = PlainPart(code, arguments[code], fields[part], decider.deciding, is_brief=True)
             return plain.replay(part, *self._wanted())
 
         decider.explain = explain
@@ -190,7 +202,9 @@ class BoundPolicy:
 
         if actions.shape:
             return f"one action of {actions.space!r:.80}", is_valid
-        return f"a whole number from {actions.low[0]} to {actions.high[0]}", is_valid
+        wanted = f"a whole number from {actions.low[0]} to {actions.high[0]}"
+        advice = ", for one agent. To act for them all, pass central=True"
+        return wanted + advice * self.attachment.each_agent, is_valid
 
     def _compiled(self) -> CompiledPolicy:
         """Return the policy in the form that a ``System``'s compiled loop calls."""
@@ -213,7 +227,7 @@ class BoundPolicy:
     def answers(self, observations: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the actions for a batch of observations or, for priorities, the (L, N) priorities."""
         decider, actions = self._for_predict(), self.attachment.actions
-        key = int(rng.integers(2**62)) if self.codes[0].draws else 0
+        key = int(rng.integers(2**62)) if self._draws else 0
         found = decider.answers(self.attachment.rows_of(observations), key)
         if self.gives_priority:
             return found
@@ -288,9 +302,25 @@ class BoundPolicy:
             self.is_plain = bool(self.notice)
         if self.notice and self.must_compile:
             raise NotCompiled
+        if self.is_plain and len(observations):
+            self._refuse_memory(observations[np.linspace(0, len(observations) - 1, 24).astype(int)])
         if self.notice:
             say_once(self.notice)
         return self.is_plain != compiled.is_compiled
+
+    def _refuse_memory(self, observations: np.ndarray) -> None:
+        """Raise if a plain policy gives different answers in one state, on the same draws."""
+        plain, rows = self._make(True, True, is_brief=True), self.attachment.rows_of(observations)
+        first: dict[int, np.ndarray | None] = {}
+        with redirect_stdout(io.StringIO()):
+            for key in (*np.arange(len(rows)).repeat(2), *range(len(rows))[::-1]):
+                answers = _outcome(plain, rows[key, None], key, "ignore")
+                if not _agree(first.setdefault(key, answers), answers):
+                    raise InputError(
+                        f"{self.codes[0].title} ({self.codes[0].place}) gave two answers in one state, so "
+                        "it remembers earlier calls, and all lanes would share that memory. Keep the memory "
+                        "in a field of the system, or write an object with predict"
+                    )
 
     def _difference(
         self, compiled: CompiledPolicy, rows: np.ndarray, observations: np.ndarray

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._support.identity import digest
+from aoi_gym._support.text import say_once
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.problem import as_problem
 
@@ -114,6 +116,23 @@ def candidates_of(function: Any, system: Any) -> Candidates:
     return _checked_candidates(f"the policy {function.__name__}", found)
 
 
+def joint_candidates(of_parts: Sequence[Candidates]) -> tuple[Candidates, list[dict[str, str]]]:
+    """Join the candidates of a channel's sources. Those that list the same values share one tuned number.
+
+    Returns:
+        The values of each such number; and for each source, which number each of its arguments is.
+    """
+    joint: Candidates = {}
+    names: dict[tuple[str, str], str] = {}
+    found: list[dict[str, str]] = [{} for _ in of_parts]
+    for part, own in enumerate(of_parts):
+        for argument, values in own.items():
+            name = f"{argument} of source {part}" if argument in joint else argument
+            name = found[part][argument] = names.setdefault((argument, digest(values)), name)
+            joint[name] = values
+    return joint, found
+
+
 class DeclaredRule(Rule):
     """The ``Rule`` of a decorated function. Like any other, it can be called on a batch of features.
 
@@ -125,7 +144,8 @@ class DeclaredRule(Rule):
 
     def __init__(self, system: Any, functions: Sequence[Any], owners: Sequence[Any] = ()) -> None:
         self.system, self.functions, self.owners = system, functions, owners or [system]
-        self.function, self.candidates = self, candidates_of(functions[0], self.owners[0])
+        self.function = self
+        self.candidates = joint_candidates([*map(candidates_of, functions, self.owners)])[0]
         self._bound: Any = None
 
     def __call__(self, seen: Any, rng: np.random.Generator | None = None, **numbers: Any) -> Any:
@@ -138,16 +158,27 @@ class DeclaredRule(Rule):
 
 
 def _with_override(kind: type, name: str, function: Any) -> Any:
-    """Return the method that a class now has in place of a decorated one, if it is the same policy's."""
-    own = inspect.getattr_static(kind, name, None)
-    if own is function or not inspect.isfunction(own) or declaration_of(own):
+    """Return the method that a class now has in place of a decorated one, or None if it has set that to None.
+
+    It is tuned over the decorated one's values, for the arguments that it still has.
+    """
+    own = inspect.getattr_static(kind, name, function)
+    if own is None:
+        return None
+    if own is function or declaration_of(own):
         return function
-    arguments = [[*inspect.signature(each).parameters][2:] for each in (own, function)]
-    if arguments[0] != arguments[1] or own.__code__.co_argcount < 2:
-        return function  # the subclass uses the name for something else
-    declaration = dict(declaration_of(function))
-    keywords = declaration.pop("candidates") | declaration
-    return _declared(own, keywords, keywords.pop("gives_priority"))
+    arguments = [*inspect.signature(own).parameters] if inspect.isfunction(own) else []
+    usual = [*inspect.signature(function).parameters]
+    if len(arguments) < 2 or (arguments[1] != usual[1] and arguments[2:] != usual[2:]):
+        say_once(
+            f"{kind.__name__}.{name} does not take (self, {usual[1]}), so the baseline "
+            f"{name.replace('_', '-')} is still the inherited one. Mark it @policy to replace that."
+        )
+        return function
+    keywords = dict(declaration_of(function))
+    kept = {key: values for key, values in keywords.pop("candidates").items() if key in arguments}
+    gives_priority = keywords.pop("gives_priority")
+    return _declared(own, kept | keywords, gives_priority)
 
 
 def _listing(kind: type, method: str, functions: dict[str, Any]) -> Any:
@@ -161,9 +192,10 @@ def _listing(kind: type, method: str, functions: dict[str, Any]) -> Any:
     def listing(self: Any) -> dict[str, Any]:
         """Return the system's own policies, by name."""
         found = {
-            name.replace("_", "-"): DeclaredRule(self, [_with_override(type(self), name, function)])
+            name.replace("_", "-"): DeclaredRule(self, [latest])
             for name, function in functions.items()
             if declaration_of(function).get("when", lambda _: True)(self)
+            and (latest := _with_override(type(self), name, function))
         }
         if own:
             written = own(self)

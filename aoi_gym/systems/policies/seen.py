@@ -12,7 +12,7 @@ from aoi_gym.scenario import Scenario
 from aoi_gym.systems.fields import Choice
 from aoi_gym.systems.layout import StateLayout
 from aoi_gym.systems.member import MASKS, Member
-from aoi_gym.systems.runtime.decisions import ALWAYS, SHOWN
+from aoi_gym.systems.runtime.decisions import ALWAYS, DECIMAL, SHOWN
 from aoi_gym.systems.runtime.plain_state import FieldError
 
 READ_ONLY = (
@@ -42,7 +42,7 @@ def _masks(columns: Any, size: int) -> Fields:
 
 
 def fields_of(
-    layout: StateLayout, columns: np.ndarray, member: Member, masks: Any = None
+    layout: StateLayout, columns: np.ndarray, member: Member, masks: Any = None, agents: int = 0
 ) -> Fields:
     """Return the fields of a system's layout.
 
@@ -50,9 +50,16 @@ def fields_of(
         columns: the column that each entry of the observation shows.
         member: has the hidden fields and the actions.
         masks: the columns of ``allowed``, if the layout does not have them.
+        agents: their number, if the layout is the view of one.
     """
+
+    def hidden(shape: tuple[int, ...]) -> np.ndarray:
+        # Code for several variants of a system may name one in a branch that it does not take. That
+        # compiles only if the field has the shape with which the other variants show it.
+        return np.zeros(shape[1:] if shape[:1] == (agents,) else shape, int)
+
     found = {
-        name: SeenField(np.zeros(field.shape, int), "i8" if field.whole else "f8", is_hidden=True)
+        name: SeenField(hidden(field.shape), "i8" if field.whole else "f8", is_hidden=True)
         for name, field in member.fields.items()
         if field.seen == "none"
     }
@@ -93,8 +100,8 @@ def shown_of(fields: Fields) -> np.ndarray:
     shown = np.zeros(sum(field.columns.size for field in visible), SHOWN)
     if visible:
         shown["column"] = np.concatenate([field.columns.ravel() for field in visible])
-        is_real = [field.dtype == "f8" for field in visible]
-        shown["real"] = np.repeat(is_real, [field.columns.size for field in visible])
+        kinds = [DECIMAL * (field.dtype == "f8") for field in visible]
+        shown["real"] = np.repeat(kinds, [field.columns.size for field in visible])
     return shown
 
 
@@ -108,6 +115,8 @@ def unseen(name: str, fields: Fields) -> str:
             f'seen.{name} is hidden, since state() declares it seen="none". '
             f"A policy sees: {', '.join(names)}"
         )
+    if any(isinstance(key, tuple) and key[1] == name for key in fields):
+        return f"only some sources have the field {name}, so read source i's as seen[i].{name}"
     return str(unknown("seen field", name, names))
 
 

@@ -97,7 +97,10 @@ def to_system(system: Any, gives_priority: bool, central: bool) -> Attachment:
         return Attachment(members, of_sources, system.actions, layout, _decoder(system, layout))
     if system.agents and not central:
         view = system.policy_view
-        each = [fields_of(view.layout, layout.columns[own], members[0]) for own in view.entries]
+        each = [
+            fields_of(view.layout, layout.columns[own], members[0], agents=system.agents)
+            for own in view.entries
+        ]
         rows_of = _decoder(system, view.layout)
         return Attachment(members * len(each), each, view.actions, view.layout, rows_of, True)
     fields, owner = fields_of(layout, layout.columns, members[0], mask_columns(system)), members[0]

@@ -29,6 +29,12 @@ ALWAYS = -1
 PART = np.dtype([(name, "i8") for name in ("entry_point", "block", "run", "first", "answer")])
 """A part's code, as for a ``MEMBER``; where its words begin in ``seen``; and where its answers begin."""
 SHOWN = np.dtype([("column", "i8"), ("real", "i8")])
+"""A number that a policy sees. ``real`` is 0 for a whole number, and otherwise 1 or ``DECIMAL``."""
+DECIMAL = 2
+"""A real number that is shown as the short decimal which has its 32 bits, if there is one."""
+_DIGITS = 5 - np.floor((np.arange(256) - 127) * np.log10(2))
+_DECIMAL_SCALES = np.array([float(10 ** int(k)) if 0 <= k <= 22 else 1.0 for k in _DIGITS])
+"""For each exponent of a float32, the power of 10 that puts six or seven digits before the point."""
 DECIDING = np.dtype(
     [
         ("answers", "i8"),  # ACTION, SOURCES or PRIORITIES
@@ -59,6 +65,14 @@ class PolicyArguments(NamedTuple):
 
 
 @inlined
+def _as_decimal(number: Any) -> float:
+    """Widen a float32 so that 0.9 comes back as 0.9, and not as 0.89999998, which is less."""
+    scale = _DECIMAL_SCALES[(np.float32(number).view(np.int32) >> 23) & 255]
+    decimal = np.rint(np.float64(number) * scale) / scale
+    return decimal if np.float32(decimal) == number else np.float64(number)
+
+
+@inlined
 def _show(deciding: Any, row: np.ndarray) -> None:
     """Copy the shown columns to ``seen``, rounded to 32 bits as they are in an observation."""
     needs_rounding, count = 1 - deciding.settings[0].is_prefix, deciding.shown.size
@@ -68,7 +82,10 @@ def _show(deciding: Any, row: np.ndarray) -> None:
         shown = deciding.shown[place]
         word = row[np.uint64(shown.column)] if shown.column != ALWAYS else 1
         if shown.real:
-            word = np.float64(np.float32(np.int64(word).view(np.float64))).view(np.int64)
+            number = np.float32(np.int64(word).view(np.float64))
+            word = np.float64(_as_decimal(number) if shown.real == DECIMAL else number).view(
+                np.int64
+            )
         elif word >> 24:
             word = np.int64(np.float32(word))
         deciding.seen[place] = word

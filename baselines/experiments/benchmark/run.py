@@ -17,7 +17,7 @@ from aoi_gym.scoring.score import is_feasible
 from baselines import catalog
 from baselines.experiments.benchmark import leaderboard, standings
 from baselines.experiments.benchmark.suites import SUITES, departures, scenarios_named, trained_on
-from baselines.experiments.comparison import optimum_bounds
+from baselines.experiments.bound_reports import optimum_bounds
 from baselines.experiments.jobs import cells
 from baselines.experiments.jobs.points import Points
 from baselines.experiments.jobs.training_runs import TrainingRun, find_learner, misfit

@@ -13,7 +13,7 @@ import numpy as np
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.score import against_bounds
 from baselines import catalog
-from baselines.experiments.comparison import bound_report, bounds_in, in_view_of, sure_names
+from baselines.experiments.bound_reports import bound_report, bounds_in, in_view_of
 from baselines.experiments.jobs import cells
 from baselines.runner import Runner
 
@@ -26,7 +26,7 @@ def _about(
     about = bound_report(scenario, effort, horizon)
     if not wants_names:
         return about, [], {}
-    return about, sure_names(scenario), catalog.left_out(scenario)
+    return about, catalog.sure_names(scenario), catalog.left_out(scenario)
 
 
 class Points:

@@ -45,7 +45,7 @@ class GeneralTrainee(Learner):
         asks_solver = not plan["settings"].get("steps_alone")
         super().__init__(Task(scenario, segments, asks_solver), plan["settings"], plan["seed"])
         if scenario.tallies.limits:
-            self.pricing = prices_for(scenario, plan["steps"], saved.get(PRICES), asks_solver)
+            self.pricing = prices_for(scenario, plan, saved.get(PRICES), asks_solver)
         if plan["settings"].get("imitation") == 1:  # its last network is its best
             self.shortest_gap = plan["steps"]
         self.network: Any = self.weights

@@ -2,24 +2,21 @@
 
 import logging
 import math
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from aoi_gym import Score, evaluate
 from aoi_gym._support.cache import Memo
 from aoi_gym._support.progress import Progress
-from aoi_gym._support.time_budget import solving
+from aoi_gym._support.time_limit import OutOfTime, seconds_left, within_share, without_limit
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.estimators.intervals import paired_difference
 from aoi_gym.scoring.ranking import preference
+from aoi_gym.scoring.status import Limit
+from baselines.policies.base import Policy
 from baselines.policies.forms import UNTRAINED
 from baselines.policies.lookahead import Lookahead
 
-SEARCHED = "index", "cycle", "lookahead"
-"""Each of these takes about ``SEARCH_SECONDS`` to make, so they are tried last."""
-SEARCH_SECONDS = 10
-SOLVING_SECONDS = 30
 FRESH_SEED = 2**32 + 1
 """A held-out seed: neither training nor the choice of the best agent has used it."""
 say = logging.getLogger(__name__).warning
@@ -34,40 +31,42 @@ def _for(policy: Any, scoring: dict[str, Any]) -> dict[str, Any]:
     return scoring | {"lanes": lanes, "max_steps": steps}
 
 
-def best_baseline(
-    scenario: Problem, scoring: dict[str, Any], seconds: float, progress: Progress
-) -> str:
+def best_baseline(scenario: Problem, scoring: dict[str, Any], progress: Progress) -> str:
     """Return the name of the best baseline, by rough scores.
 
-    With few ``seconds`` it leaves out the slow ones, and says so. With no limit the answer is cached.
+    A time limit may leave some out, which it then says. Only an answer that it did not touch is cached.
     """
     memo = Memo("best-baseline", scenario.fingerprint, Path(__file__).parents[2])
-    ends = time.monotonic() + seconds
     if known := memo.read():
         return known
-    names = UNTRAINED.names(scenario)
+    names, own = UNTRAINED.candidates(scenario)[0], scenario.own_rules
     if set(names) <= {"random", "optimal"} and scenario.is_compiled and Lookahead.suits(scenario):
         names.append("lookahead")  # even a slow one is worth its time, with nothing else to beat
+    forms = {name: Policy if name in own else UNTRAINED.form(name, scenario) for name in names}
     scores: dict[str, Score] = {}
-    skipped = []
-    with solving(min(SOLVING_SECONDS, seconds / 2)):
-        own = scenario.own_rules
-        names = [n for n in names if n in own or not UNTRAINED.form(n, scenario).obstacle(scenario)]
-        for name in ["optimal"] if "optimal" in names else sorted(names, key=SEARCHED.__contains__):
-            left = ends - time.monotonic()
-            if scores and left < SEARCH_SECONDS * (name in SEARCHED):
-                skipped.append(name)
-                continue
-            progress(f"trying the baseline {name}", 0)
-            limit: dict[str, Any] = (
-                {"max_seconds": max(left, 0) / len(names)} if seconds < math.inf else {}
-            )
-            policy = UNTRAINED.make(name, scenario)
+    cut = []
+    for name in sorted(names, key=lambda name: (name != "optimal", forms[name].needs_search)):
+        progress(f"trying the baseline {name}", 0)
+        try:
+            with within_share(0.5):
+                if forms[name].obstacle(scenario):
+                    continue
+                policy = UNTRAINED.make(name, scenario)
+                limit: dict[str, Any] = (
+                    {"max_seconds": seconds_left()} if seconds_left() < math.inf else {}
+                )
+        except OutOfTime:
+            cut.append(name)
+            continue
+        if name == "optimal" and name not in own:
+            return name
+        with without_limit():
             scores[name] = evaluate(policy, **_for(policy, scoring) | limit, precision=0.015)
-    if skipped:
-        say("There was no time to try %s, which may beat the agent.", ", ".join(skipped))
+        cut += [name] * (scores[name].stopped_by == Limit.SECONDS)
     best = min(scores, key=lambda name: preference(scores[name].feasible, scores[name].ci95[1]))
-    if seconds == math.inf:
+    if cut:
+        say("There was no time to try %s in full, which may beat the agent.", ", ".join(cut))
+    else:
         memo.write(best)
     return best
 

@@ -7,6 +7,7 @@ The *shared* learner knows the built-in models, and its agents serve any number 
 import math
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ import torch
 
 from aoi_gym import InputError, load_scenario
 from aoi_gym._support.progress import Progress, silent
-from aoi_gym._support.time_budget import solving
+from aoi_gym._support.time_limit import OutOfTime, within_seconds
 from aoi_gym.errors import check_integer, check_number
+from aoi_gym.oracle import limit_prices
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
@@ -34,6 +36,7 @@ from baselines.learning.folders import held, resumed
 from baselines.learning.general.agent import GeneralAgent, outline_of
 from baselines.learning.general.encoding import MOST_JOINT
 from baselines.learning.general.training import GeneralTrainee
+from baselines.learning.prices import FROM_ZERO
 from baselines.learning.run.best_baseline import Match, best_baseline, say
 from baselines.learning.run.loop import Plan, Run, Trainee
 from baselines.learning.shared.training import SharedTrainee
@@ -43,6 +46,8 @@ BASELINE_SHARE, SOLVING_SHARE, SCORE_SHARE = 0.25, 0.03, 0.04
 """The shares of a run's seconds for finding the best baseline, for each solver, and for each score."""
 CLOSING_SCORES = 6
 """The scores after training: of the last agent, of its clipped copy, and two for each of two matches."""
+OPTIMAL_SPEED = 5
+"""Where the optimum is known, a default run takes so many times fewer steps, unless it only imitates."""
 FAR_SHORT = 0.5
 """A run that ends before this share of its steps says so."""
 
@@ -82,8 +87,25 @@ class _Training:
 
     def baseline(self) -> str:
         """Return the name of the best baseline, found within its share of the time."""
-        seconds = BASELINE_SHARE * self.seconds
-        return best_baseline(self.scenario, self.scoring, seconds, self.progress)
+        with within_seconds(BASELINE_SHARE * self.seconds):
+            return best_baseline(self.scenario, self.scoring, self.progress)
+
+    def with_first_prices(self, plan: Plan) -> Plan:
+        """Have the solver find the first prices. If time runs out, return a plan that does without."""
+        try:
+            with within_seconds(SOLVING_SHARE * self.seconds):
+                limit_prices(self.scenario)
+        except OutOfTime:
+            say("There was no time to solve for the limits' prices, so they start at 0.")
+            return plan | {"settings": plan["settings"] | {FROM_ZERO: True}}
+        return plan
+
+    def _bound(self) -> float:
+        """Return a quick lower bound. No policy beats it, so training may stop there."""
+        with within_seconds(SOLVING_SHARE * self.seconds), suppress(OutOfTime):
+            bounds = oracle_for(self.scenario).bounds(0.2)
+            return max((bound.value for bound in bounds), default=-math.inf)
+        return -math.inf
 
     def _record(self, plan: Plan, **more: Any) -> None:
         scenario = self.scenario
@@ -97,16 +119,12 @@ class _Training:
     def run(self, plan: Plan, start: Any) -> bool:
         """Record the plan and carry it out. Returns whether the agent is better than any it began from."""
         self._record(plan)
-        threads, known = torch.get_num_threads(), oracle_for(self.scenario)
+        threads, bound = torch.get_num_threads(), self._bound()
         torch.set_num_threads(1)  # the networks are too small to gain from more
         try:
-            # No policy beats a bound, so training may stop at one. A loose one is not worth any work.
-            with solving(min(10, SOLVING_SHARE * self.seconds), for_groups=0):
-                bounds = known.bounds(0.2) if self.seconds > 30 else known.known_bounds()
             run = Run(self.learner, self.scenario, self.folder, plan, start, self.scoring)
             elapsed = time.monotonic() - self.began
             left = self.seconds * (1 - CLOSING_SCORES * SCORE_SHARE) - elapsed
-            bound = max((bound.value for bound in bounds), default=-math.inf)
             is_cut = run.finish(max(left, 1e-3), bound, self.progress)
         finally:
             torch.set_num_threads(threads)
@@ -206,7 +224,7 @@ def train(
     steps = None if steps is None else check_integer("steps", steps, 1)
     seed = None if seed is None else check_integer("seed", seed, 0, 2**32 - 1)
     options = _checked_options(width, horizon, learning_rate)
-    with solving(min(10, max(1, SOLVING_SHARE * seconds))):
+    with within_seconds(max(1, SOLVING_SHARE * seconds)), suppress(OutOfTime):
         if conflict := oracle_for(scenario).conflict():
             raise InputError(f"there is nothing to train for, as {conflict}; loosen one")
     with held(folder):
@@ -228,9 +246,19 @@ def train(
             "settings": plan["settings"],
         }
         plan = _with_options(plan, options, training, has_network=bool(record or start))
+        plan = plan if record else training.with_first_prices(plan)
+        is_short = is_default and steps is None and baseline == "optimal"
+        if is_short:
+            plan["steps"] //= 1 if plan["settings"].get("imitation") == 1 else OPTIMAL_SPEED
+            say(
+                f"No agent can beat the baseline optimal, so training is short: {plan['steps']:,} steps. "
+                "--steps sets another length."
+            )
         if is_default and (origin := start_from or plan["settings"].get("teacher")):
             say(f"Training starts from the baseline {origin}; --from scratch would not.")
-        may_begin_again = is_default and start and steps is None and seconds == math.inf
+        may_begin_again = (
+            is_default and start and steps is None and seconds == math.inf and not is_short
+        )
         if not training.run(plan, start) and may_begin_again:
             (folder / CHECKPOINT).unlink()
             plan = plan | learner.usual_plan(scenario, None)

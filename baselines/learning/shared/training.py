@@ -77,7 +77,7 @@ class SharedTrainee:
         self.priced = self.model.env.priced
         if self.priced:
             prices = saved.get(PRICES)
-            self.priced.pricing = prices_for(scenario, plan["steps"], prices, asks_solver)
+            self.priced.pricing = prices_for(scenario, plan, prices, asks_solver)
         if saved:
             self.centering.cost, self.centering.time = saved.get("centering", (0.0, 0.0))
         elif start:

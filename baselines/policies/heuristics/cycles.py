@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_gym import Scenario
 from aoi_gym._support.cache import Memo
+from aoi_gym._support.time_limit import check_time
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem, Trait
 from aoi_gym.scoring.tuning.coordinate_search import SEED
@@ -156,6 +157,7 @@ def _annealed(scenario: Scenario, rng: np.random.Generator) -> list[Plan]:
 
     found = []
     for _ in range(ANNEALINGS):
+        check_time()
         plan: Plan = tuple(range(count)) * 2, True
         best = now = cost(plan[0]), plan
         cooling = np.linspace(0.03, 0, STEPS_OF_ANNEALING)
@@ -197,7 +199,7 @@ class Cycle(InTurn):
     """The best repeating pattern that a short search finds, with or without repeating what fails."""
 
     needs = (Trait.SOURCE_ACTIONS, Trait.SLOTS)
-    usual_sources = 16
+    usual_sources, needs_search = 16, True
     _compiled = InTurn._compiled
 
     def __init__(self, scenario: ScenarioLike) -> None:

@@ -39,7 +39,7 @@ _EAGER = Knobs(ahead=0, overdue=0, stale=0, thrift=0, price=0, blocking=0)
 class Index(PlainPolicy):
     """Ours: weighs cost, knows when to wait, and under preemption when to restart or resume."""
 
-    preempts = True
+    preempts = needs_search = True
 
     def __init__(self, scenario: Scenario, knobs: Knobs | None = None) -> None:
         super().__init__(scenario)
