@@ -95,6 +95,6 @@ if __name__ == "__main__":
     print("scenario | seconds | the other's | ratio | best bound | best cost | remarks")
     with ThreadPoolExecutor(2) as pool:
         for name in sys.argv[2:] or PRESETS:
-            scenario = name if name in PRESETS else os.path.abspath(name)
+            scenario = name if name in PRESETS else str(Path(name).resolve())
             ratios.append(show(scenario, *pool.map(run, checkouts, [scenario] * 2)))
     print(f"geometric mean of the ratios: {math.prod(ratios) ** (1 / len(ratios)):.3f}")

@@ -14,6 +14,7 @@ import numpy as np
 from aoi_gym._support.text import html_table
 from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.mdp.errors import Unsolvable
+from aoi_gym.oracle.mdp.iteration import factoring_operations
 from aoi_gym.oracle.mdp.process import Process, closed_classes
 
 MOST_STATES = 20_000
@@ -49,22 +50,74 @@ class Indices:
         return html_table("Whittle indices" if self.indexable else "not indexable", self.rows())
 
 
-def _savings(
-    process: Process, policy: np.ndarray, discount: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each state's (saving, work): under a policy, resting beats sending by price · work − saving."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+class _Savings:
+    """Solves the equations of one policy after another, each of which differs from the last in few states.
 
-    moves, costs, _ = process.under(policy)
-    # The first state has the value 0, and its column serves for the long-run cost.
-    system = (sparse.eye_array(process.size) - (1 - discount) * moves).tocsc()
-    system = sparse.hstack([sparse.csc_array(np.ones((process.size, 1))), system[:, 1:]], "csc")
-    values = splu(system).solve(np.column_stack([costs, policy]))
-    values[0] = 0
-    ahead = (1 - discount) * (process.moves @ values).reshape(-1, 2, 2)
-    difference = ahead[:, 1] - ahead[:, 0]
-    return process.costs[:, 0] - process.costs[:, 1] - difference[:, 0], 1 + difference[:, 1]
+    Factoring them takes far longer than solving. So the factors of an earlier policy serve, corrected for
+    the states that have changed since (Woodbury's identity), for as long as the residual stays small.
+    """
+
+    MOST_CHANGES, RESIDUAL = 64, 1e-12
+
+    def __init__(self, process: Process, discount: float, budget: WorkBudget) -> None:
+        from scipy import sparse
+
+        self.process, self.discount, self.budget = process, discount, budget
+        # A row for each state and action. The first state's value is 0, so its column serves for the gain.
+        rows = (
+            sparse.kron(sparse.eye_array(process.size), np.ones((2, 1)))
+            - (1 - discount) * process.moves
+        )
+        ones = sparse.csc_array(np.ones((2 * process.size, 1)))
+        self.rows = sparse.hstack([ones, rows.tocsc()[:, 1:]], "csr")
+        self.totals = np.column_stack([process.costs.ravel(), np.tile([0, 1], process.size)])
+        self.factored: np.ndarray | None = None
+
+    def _factor(self, pairs: np.ndarray) -> np.ndarray:
+        from scipy.sparse.linalg import splu
+
+        self.factors, self.factored = splu(self.rows[pairs].tocsc()), pairs
+        self.budget.spend(factoring_operations(self.factors))
+        self.changed: list[int] = []
+        self.columns = np.empty((self.MOST_CHANGES, len(pairs)))  # of the inverse, for those states
+        self.solution = self.factors.solve(self.totals[pairs])
+        return self.solution.copy()
+
+    def _corrected(self, pairs: np.ndarray) -> np.ndarray | None:
+        """Return the solution from the earlier factors, unless they no longer serve."""
+        if self.factored is None:
+            return None
+        new = np.setdiff1d(np.flatnonzero(pairs != self.factored), self.changed)
+        if len(self.changed) + new.size > self.MOST_CHANGES:
+            return None
+        for state in new.tolist():
+            self.columns[len(self.changed)] = self.factors.solve(np.eye(1, len(pairs), state)[0])
+            self.changed.append(state)
+        self.budget.spend(3 * new.size * self.factors.nnz)
+        columns, own = self.columns[: len(self.changed)].T, pairs[self.changed]
+        # Only the changed states' equations are not yet met, and these columns disturb no others.
+        missed = self.totals[own] - self.rows[own] @ self.solution
+        values = (
+            self.solution
+            + columns @ np.linalg.lstsq(self.rows[own] @ columns, missed, rcond=None)[0]
+        )
+        residual = (self.rows @ values - self.totals)[pairs]
+        return (
+            values
+            if np.all(np.abs(residual) <= self.RESIDUAL * np.abs(values).max(axis=0))
+            else None
+        )
+
+    def __call__(self, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each state's (saving, work): resting beats sending by price · work − saving."""
+        process, pairs = self.process, 2 * np.arange(policy.size) + policy
+        # With a discount that matters the equations are nearly singular, and a small residual proves little.
+        values = self._corrected(pairs) if self.discount == _SLIGHT else None
+        values = self._factor(pairs) if values is None else values
+        values[0] = 0
+        ahead = (1 - self.discount) * (process.moves @ values).reshape(-1, 2, 2)
+        difference = ahead[:, 1] - ahead[:, 0]
+        return process.costs[:, 0] - process.costs[:, 1] - difference[:, 0], 1 + difference[:, 1]
 
 
 class _NeedsDiscount(Exception):
@@ -83,12 +136,13 @@ def _discounted_indices(
     may_rest, may_send = np.isfinite(process.costs).T
     sends, free, price = may_send.astype(int), may_rest & may_send, -np.inf
     indices = np.where(may_send, np.inf, -np.inf)
+    savings_under = _Savings(process, discount, budget)
     tied, may_group = np.zeros(process.size, bool), True
     while np.any(wanted & free & (sends == 1)) or tied.sum() > 1:  # a group must be checked
-        budget.spend(2e6 + 100 * process.sweep_operations, f"indices up to {price:.4g}")
+        budget.spend(1e6 + 10 * process.sweep_operations, f"indices up to {price:.4g}")
         if budget.is_over:
             raise Unsolvable("its indices outgrow the budget of work")
-        savings, work = _savings(process, sends, discount)
+        savings, work = savings_under(sends)
         if discount == _SLIGHT and _is_ambiguous(process, sends, work[free]):
             raise _NeedsDiscount
         if tied.sum() > 1 and np.any(work[tied] <= 1e-9):  # they interact, so take them singly

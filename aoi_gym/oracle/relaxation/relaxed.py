@@ -1,6 +1,7 @@
 """Lagrangian relaxation of a slotted scenario: the ``relaxed`` bound, and the advantage of each attempt."""
 
 import dataclasses
+import math
 from collections import Counter
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from aoi_gym.oracle.mdp.process import Process
 from aoi_gym.oracle.relaxation.constrained import changes_of, relax_under_limits
 from aoi_gym.oracle.relaxation.dual import TOLERANCE, Relaxation, highest_bound
 from aoi_gym.oracle.relaxation.single_source import SingleSource
+from aoi_gym.oracle.relaxation.warm_start import warm_start
 from aoi_gym.oracle.renewal.program import bound_rates, budget_prices
 from aoi_gym.oracle.statespace.chains import (
     USUAL_RARITY,
@@ -31,6 +33,8 @@ FEW_STATES, MOST_FACTORED_STATES = 100_000, 500_000
 """Over all different sources that are solved by their equations: the aim, and the limit."""
 MOST_HIDDEN = 0.05
 """The packets' age that they leave out may be this share of a cycle, or the bound is of little use."""
+FEW_SWEPT = 1e6
+"""A source with more states times ages gets a ``warm_start``."""
 _RARITY = 1e-3
 
 
@@ -79,12 +83,19 @@ class SlottedSource(SingleSource):
             excess = self.sends[..., None] - np.array([source.max_rate] if source.max_rate else [])
             self.process = Process(table.moves, table.costs, table.durations, table.starts, excess)
             options = {"tolerance": TOLERANCE / 1000, "floor": 1e-7 * table.least_size()}
-        super().__init__(self.chain.slot_costs.size, **options)
+        super().__init__(
+            self.chain.slot_costs.size, WorkBudget(math.inf, "source by source"), **options
+        )
 
     def priced(self, price: float, own_prices: Any = ()) -> Any:
         if self.rarity:
             return super().priced(price, own_prices)
         return _PricedChain(self.chain, self.chain.charges + price)
+
+    def first_values(self, priced: Any) -> np.ndarray:
+        if self.rarity or self.values.size * self.chain.level <= FEW_SWEPT:
+            return self.values
+        return warm_start(self.chain, priced.charges, self.values, TOLERANCE / 10)
 
     def larger(self) -> "SlottedSource | None":
         source, polled, level = self.chain.source, self.chain.polled, self.chain.level * 3 // 2

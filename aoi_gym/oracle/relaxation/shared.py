@@ -36,8 +36,6 @@ MOST_BYTES = 6e7
 class SystemSource(SingleSource):
     """The subproblem of a source of a ``SharedChannel``, on the optimistic process at (W,) levels."""
 
-    budget: WorkBudget
-
     def __init__(self, scenario: SystemScenario, levels: np.ndarray, budget: WorkBudget) -> None:
         self.scenario = scenario
         self.truncated = TruncatedProcess(scenario, levels, budget, MOST_BYTES)

@@ -27,7 +27,7 @@ class SingleSource:
     process: Process
     sends: np.ndarray
 
-    def __init__(self, states: int, budget: WorkBudget | None = None, **options: Any) -> None:
+    def __init__(self, states: int, budget: WorkBudget, **options: Any) -> None:
         """Take the ``options`` of ``iterate``."""
         self.values, self.budget, self._options = np.zeros(states), budget, options
         self._prices, self._least_cost = np.zeros(0), 0.0
@@ -46,15 +46,19 @@ class SingleSource:
         charges = price * self.sends + own.excess @ np.asarray(own_prices, float)
         return Process(own.moves, own.costs + charges, own.durations, own.starts)
 
+    def first_values(self, priced: Any) -> np.ndarray:
+        """Return the values from which to solve a priced process: by default, the last."""
+        return self.values
+
     def least_cost(self, price: float, own_prices: Any = ()) -> float:
         """Solve the subproblem at these prices, and return a lower bound on its long-run cost."""
         if not np.array_equal(prices := np.append(price, own_prices), self._prices):
-            if self.budget and self.budget.is_over:
+            if self.budget.is_over:
                 raise TooLarge(
                     "its sources outgrow the budget of work, which a higher effort raises"
                 )
             priced: Sweepable = self.priced(price, own_prices)
-            found = iterate(priced, self.values, budget=self.budget, **self._options)
+            found = iterate(priced, self.first_values(priced), budget=self.budget, **self._options)
             self.values, self._prices, self._least_cost = found.values, prices, found.low
         return self._least_cost
 
