@@ -129,23 +129,28 @@ class Runner:
         The reports of progress also count so many ``earlier`` and ``later`` tasks of the same job.
         """
         keys, workers = list(tasks), min(self.workers, len(tasks))
-        total, finished = earlier + len(keys) + later, set()
+        total, finished, shares = earlier + len(keys) + later, set(), [0.0] * len(keys)
         running: dict[int, str] = {}  # what each task that has begun last said that it was doing
 
         def note(report: Report) -> None:
-            number, label, _ = report
+            number, label, share = report
             if number not in finished:
-                running[number] = _label(keys[number]) + (label and f" ({label})")
+                shares[number] = max(shares[number], 0 if label else min(share, 0.99))
+                doing = (
+                    f" ({label})" if label else f" {shares[number]:.0%}" * (shares[number] >= 0.01)
+                )
+                running[number] = _label(keys[number]) + doing
                 show()
 
         def finish(number: int) -> None:
             finished.add(number)
+            shares[number] = 1
             running.pop(number, None)
 
         def show() -> None:
             done = earlier + len(finished)
             words = [f"{done} of {total} finished"] * (total > 1) + [", ".join(running.values())]
-            self.progress("; ".join(filter(None, words)), done / total)
+            self.progress("; ".join(filter(None, words)), (earlier + sum(shares)) / total)
 
         if workers <= 1 and not (self.scheduler and tasks):
             for number, key in enumerate(keys):

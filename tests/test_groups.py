@@ -10,9 +10,12 @@ from helpers import ROOT
 import aoi_gym
 import baselines
 from aoi_gym import InputError, SharedChannel, System
+from aoi_gym._support.progress import reporting
+from aoi_gym._support.time_limit import OutOfTime
 from aoi_gym._support.work_budget import solving
 from aoi_gym.gallery import Tracking
 from aoi_gym.oracle import causal_optimum, lower_bounds
+from aoi_gym.oracle.bounds import known_bounds
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario.presets import pinwheel
 from aoi_gym.systems import Age, Count, Tally
@@ -172,15 +175,18 @@ def test_reports_say_that_the_bound_rests_on_the_claim(cli):
     assert json.loads(cli("bound", "overlap-12", "--json").stdout)["lower_bound_name"] == "groups"
 
 
-def test_work_that_is_stopped_early_is_valid_and_is_done_again_with_more_time():
-    drone, found = STUDY["random_drone"](4), []
-    for seconds in (0, 0.5, 100):
-        with solving(0, for_groups=seconds):
-            found.append(groups_of(drone, 0.01).value or -np.inf)
-    assert found[0] == -np.inf and found[1] <= found[2]
-    assert (
-        found[2] <= aoi_gym.evaluate(baselines.make("max-weight", drone)).ci95[1] < 1.15 * found[2]
-    )
+def test_work_that_is_stopped_early_is_valid_and_is_done_again_in_full(no_exact_solver):
+    drone = aoi_gym.load_scenario(STUDY["random_drone"](4))
+
+    def stop_after_a_stage(_label, _share):
+        if known_bounds(drone, 0.01):
+            raise OutOfTime
+
+    with pytest.raises(OutOfTime), reporting(stop_after_a_stage):
+        groups_of(drone, 0.01)
+    stopped, found = known_bounds(drone, 0.01)["groups"], groups_of(drone, 0.01).value
+    assert stopped < found
+    assert found <= aoi_gym.evaluate(baselines.make("max-weight", drone)).ci95[1] < 1.15 * found
 
 
 def test_separate_fields_must_agree_on_the_sources():

@@ -1,6 +1,7 @@
 """Which scores can be compared, and in what order they stand. Every ranking goes by these rules."""
 
 import math
+from collections.abc import Iterable
 
 from aoi_gym.scoring.score import Plain, is_feasible
 from aoi_gym.scoring.status import UNBIASED
@@ -21,6 +22,11 @@ def counted_cost(score: Plain) -> float:
     if not is_comparable(score):
         return math.inf
     return score["cost"] if score["converged"] else score["ci95"][1]
+
+
+def lowest_top(scores: Iterable[Plain]) -> float:
+    """Return the lowest top of a comparable score's interval: a cost that is surely reached, or infinity."""
+    return min((score["ci95"][1] for score in scores if is_comparable(score)), default=math.inf)
 
 
 def preference(is_feasible: object, highest_cost: float) -> tuple[bool, float]:

@@ -8,7 +8,7 @@ from aoi_gym._support.time_limit import OutOfTime
 from aoi_gym.oracle.bounds import best_of, known_bounds, needs_groups, solving_with, useful_bounds
 from aoi_gym.oracle.kinds import oracle_for
 from aoi_gym.scenario.problem import Problem
-from aoi_gym.scoring.ranking import is_comparable, rank
+from aoi_gym.scoring.ranking import is_comparable, lowest_top, rank
 from aoi_gym.scoring.score import standing
 from baselines.experiments.formats import is_against_optimum
 
@@ -103,7 +103,7 @@ def optimum_bounds(about: dict[str, Any], results: list[dict[str, Any]]) -> dict
     comparable = list(filter(is_comparable, results))
     if not comparable or about["lower_bound"] is None:
         return {}
-    reached = min(result["ci95"][1] for result in comparable)
+    reached = lowest_top(comparable)
     reached = about["lower_bound"] if is_against_optimum(about) else reached
     for result in comparable if about["lower_bound"] > 0 else ():
         cost = result["cost"] if result["converged"] else result["ci95"][0]

@@ -23,7 +23,7 @@ from aoi_gym.scoring.adapters.changed import check_same_shape
 from aoi_gym.scoring.budget import plan
 from aoi_gym.scoring.estimators.percentiles import checked_percentiles
 from aoi_gym.scoring.evaluation import checked_deadline, checked_horizon, checked_precision
-from aoi_gym.scoring.ranking import is_comparable, rank
+from aoi_gym.scoring.ranking import is_comparable, lowest_top, rank
 from aoi_gym.scoring.score import against_bounds, difference
 from aoi_gym.scoring.status import Limit
 from baselines import catalog
@@ -120,10 +120,6 @@ class _Comparison:
     scores: dict[str, Report] = field(default_factory=dict)
     has_bounds: bool = False
 
-    def _best_cost(self) -> float:
-        tops = (score["ci95"][1] for score in self.scores.values() if is_comparable(score))
-        return min(tops, default=math.inf)
-
     def _row(self, spec: str, best_cost: float) -> tuple[rows.Row, Memo | None]:
         """Return a row's job and, for a baseline, its score's place in the cache."""
         is_default, settings = spec not in self.named, dict(self.settings)
@@ -156,7 +152,8 @@ class _Comparison:
 
     def run_round(self, keys: list[str], runner: Runner, ends: float) -> Iterator[None]:
         """Score some rows, and perhaps find the bounds. Yield whenever there is a new result."""
-        best_cost, memos = self._best_cost(), {}
+        earlier = dict(self.scores)
+        best_cost, memos = lowest_top(earlier.values()), {}
         tasks: dict[str, Callable[[], Report]] = {}
         for key in keys:
             if key == BOUNDS:
@@ -164,7 +161,7 @@ class _Comparison:
                     bound_report, self.scenario, self.effort, self.settings["horizon"]
                 )
             elif key not in self.named and (
-                why := rows.why_skipped(key, self.home, best_cost, self.about)
+                why := rows.why_skipped(key, self.home, earlier, self.about)
             ):
                 self.skipped[key] = why
             else:

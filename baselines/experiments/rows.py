@@ -10,7 +10,8 @@ from aoi_gym.oracle.bounds import solving_with
 from aoi_gym.oracle.statespace.enumeration import PLAIN_SLOWNESS
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.budget import plan
-from aoi_gym.scoring.score import no_score, with_lanes
+from aoi_gym.scoring.ranking import is_comparable, lowest_top
+from aoi_gym.scoring.score import Plain, no_score, with_lanes
 from aoi_gym.scoring.status import Fault, Limit, Status
 from baselines import catalog
 from baselines.loading import blamed_on, load_policy
@@ -54,14 +55,20 @@ def in_rounds(specs: list[str], scenario: Problem) -> list[list[str]]:
     return [first, second, [BOUNDS, *(spec for spec in searched if spec not in learned)], learned]
 
 
-def why_skipped(name: str, scenario: Problem, best_cost: float, about: dict[str, Any]) -> str:
-    """Return why a default row is not worth its time, given a ``bound_report``; or ""."""
+def why_skipped(
+    name: str, scenario: Problem, scores: dict[str, Plain], about: dict[str, Any]
+) -> str:
+    """Return why a default row is not worth its time, given the scores so far and the bounds; or ""."""
     if _form(name, scenario) is not Lookahead:
         return ""
     if "causal_optimum" in about:
         return "the optimum is known"
-    if any(best_cost <= bound + NEAR_BOUND * abs(bound) for bound in about["bounds"].values()):
+    best = lowest_top(scores.values())
+    if any(best <= bound + NEAR_BOUND * abs(bound) for bound in about["bounds"].values()):
         return f"another policy is within {NEAR_BOUND:.0%} of optimal"
+    # Where it does so well, the sources hardly interact, and it has their values exactly.
+    if (whittle := scores.get("whittle")) and is_comparable(whittle) and whittle["ci95"][0] <= best:
+        return "no policy beats whittle, and lookahead then seldom does"
     return ""
 
 

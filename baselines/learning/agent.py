@@ -106,6 +106,7 @@ class Learned(Agent):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, load_agent(self.folder, scenario).weights)
         self.thin_dense_sources()
+        self.decision_operations = 500.0 * len(scenario)
 
 
 def is_general(record: Mapping[str, Any]) -> bool:

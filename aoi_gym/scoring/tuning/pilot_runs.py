@@ -16,7 +16,9 @@ from aoi_gym.scoring.estimators.intervals import half_width
 from aoi_gym.scoring.kinds import estimator_for
 
 STRETCHES = 36
-"""A compiled policy runs in so many stretches, within each of which all steps have the same weight."""
+"""One compiled policy runs in so many stretches, within each of which all steps have the same weight.
+
+Many candidates side by side gain no time from that, and periodic ones need the smooth taper."""
 
 
 def _weight(step: int, steps: int) -> float:
@@ -70,7 +72,7 @@ def run_pilot(
             estimator_for(scenario).scatter(driver, np.random.default_rng(seeds[0]))
         cost, time = np.zeros((2, env.num_envs))
         tallies, amounts = scenario.tallies, np.zeros((env.num_envs, scenario.tallies.size))
-        stride = max(1, steps // STRETCHES) if driver.compiled else 1
+        stride = max(1, steps // STRETCHES) if driver.compiled and candidates == 1 else 1
         for step in range(0, steps, stride):
             check_time()
             ended = driver.advance(stride)

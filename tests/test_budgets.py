@@ -1,0 +1,186 @@
+"""Budgets are counted in work. The clock matters only under a time limit, and what that cuts is marked."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from missions import Mortal
+
+import aoi_gym
+import baselines
+from aoi_gym import Scenario, Source, evaluate
+from aoi_gym._support.time_limit import OutOfTime, within_seconds
+from aoi_gym.gallery import Drone
+from aoi_gym.oracle import index_tables, whittle_indices
+from aoi_gym.oracle.relaxation.relaxed import SlottedSource
+from aoi_gym.oracle.relaxation.warm_start import warm_start
+from aoi_gym.scenario import Battery, Link
+from baselines.cli.tables import verdict
+from baselines.experiments import rows
+from baselines.experiments.comparison import compare
+
+EVERY_COMMAND = """
+import contextlib, io, json, sys, time
+from pathlib import Path
+
+from aoi_gym.oracle.groups import plan
+from aoi_gym.planning import learning
+from baselines.cli import app
+
+speed, jobs = sys.argv[1:]
+for name in ("time", "monotonic", "perf_counter", "process_time"):
+    clock = getattr(time, name)
+    setattr(time, name, lambda clock=clock, zero=clock(): zero + float(speed) * (clock() - zero))
+plan.OPERATIONS, learning.WORK = 1e8, 1e7  # so that budgets do run out
+Path("s.toml").write_text(
+    'model = "drone"\\nweight = [9, 1, 2, 5, 1, 3, 1, 2]\\nsuccess = 0.8\\n'
+    "positions = [[0, 0], [1, 0], [0, 1], [1, 1], [2, 0], [2, 1], [0, 2], [1, 2]]"
+)
+
+def run(line):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        app(line.split(), standalone_mode=False)
+    return printed.getvalue()
+
+found = [
+    run("bound s.toml --json"),
+    run(f"compare s.toml --policy max-weight --policy random --policy lookahead --json --jobs {jobs}"),
+    run(f"compare slotted-pair --json --jobs {jobs}"),
+    run(f"sweep slotted-pair --vary cost=0,2 --policy whittle --out sweep --jobs {jobs}"),
+    [path.read_text() for path in Path("sweep").glob("*.csv")],
+    json.loads(run(f"benchmark --scenario update-or-wait --out suite --json --jobs {jobs}"))["scenarios"],
+    run("train slotted-pair --steps 2000 --out agent --json"),
+]
+Path("found.json").write_text(json.dumps(found))
+"""
+
+
+@pytest.mark.slow
+def test_results_depend_neither_on_the_clock_nor_on_the_cores(tmp_path):
+    runs = {}
+    for speed, jobs in (("1", "1"), ("100", "2")):
+        (folder := tmp_path / speed).mkdir()
+        settings = os.environ | {"AOI_GYM_CACHE_DIR": str(folder / "cache")}
+        runs[folder] = subprocess.Popen(
+            [sys.executable, "-c", EVERY_COMMAND, speed, jobs], cwd=folder, env=settings
+        )
+    assert [process.wait() for process in runs.values()] == [0, 0]
+    first, second = (json.loads(Path(folder, "found.json").read_text()) for folder in runs)
+    assert all(first) and json.loads(first[0])["lower_bound_name"] == "groups"
+    assert first == second
+
+
+def test_what_a_time_limit_cuts_is_marked_and_not_cached(tmp_path, monkeypatch):
+    monkeypatch.setenv("AOI_GYM_CACHE_DIR", str(tmp_path))
+    cut = compare("slotted-pair", max_seconds=0, jobs=1)
+    assert cut["bounds_stopped_by"] == "max_seconds"
+    assert {result["stopped_by"] for result in cut["results"]} == {"max_seconds"}
+    assert not [*tmp_path.glob("*/*.json")]
+    patient, usual = (compare("slotted-pair", max_seconds=each, jobs=1) for each in (1e6, None))
+    assert patient == usual and "bounds_stopped_by" not in usual
+
+
+def test_a_solver_that_time_stopped_is_tried_again():
+    drone = Drone([3, 1], 0.77, [(0, 0), (1, 0)])
+    with pytest.raises(OutOfTime), within_seconds(0):
+        aoi_gym.oracle.causal_optimum(drone)
+    assert aoi_gym.oracle.causal_optimum(drone).cost > 0
+
+
+def test_time_never_changes_a_score_of_episodes_that_converges(monkeypatch):
+    def score(stall_at):
+        """The clock jumps past the limit after so many batches."""
+        calls = []
+        monkeypatch.setattr(time, "monotonic", lambda: 101.0 * (len(calls) >= stall_at))
+        settings = {"precision": 0.03, "lanes": 100, "max_seconds": 100, "progress": calls.append}
+        return evaluate(baselines.make("random", Mortal(0.3)), **settings), len(calls)
+
+    whole, batches = score(np.inf)
+    assert whole.converged and batches > 2
+    for stall_at in range(1, batches + 1):
+        found = score(stall_at)[0]
+        assert found == whole or (not found.converged and found.stopped_by == "max_seconds")
+
+
+def test_default_rows_that_are_far_behind_stop_early_unless_a_precision_is_given():
+    usual, refined = (
+        {
+            result["policy"]: result
+            for result in compare("channels", precision=each, jobs=1)["results"]
+        }
+        for each in (None, 0.005)
+    )
+    assert usual["random"]["far_behind"] and usual["random"]["converged"]
+    assert not any(result["far_behind"] for result in refined.values())
+    assert usual["random"]["ci95"][0] < refined["random"]["ci95"][1]
+    assert usual["random"]["ci95"][1] > refined["random"]["ci95"][0]
+    alone = evaluate(baselines.make("whittle", "channels"))
+    assert usual["whittle"]["cost"] == alone.cost
+
+
+def test_a_known_optimum_spares_groups_and_lookahead(cli):
+    Path("s.toml").write_text('model = "relay"\nweight = [1]\nfirst_hop = 0.83')
+    report = json.loads(cli("compare", "s.toml", "--json", "--jobs", 1).stdout)
+    assert "causal_optimum" in report and "groups" not in report["bounds"]
+    assert report["skipped"] == {"lookahead": "the optimum is known"}
+    assert "Left out" not in cli("compare", "s.toml").stdout
+    assert "Left out: lookahead" in cli("compare", "s.toml", "--verbose").stdout
+    assert "groups" in cli("bound", "s.toml").stdout
+
+
+def test_an_interrupted_comparison_prints_what_it_has(cli, monkeypatch):
+    def interrupted(row, usual=rows.Row.__call__):
+        if row.spec == "th":
+            raise KeyboardInterrupt
+        return usual(row)
+
+    monkeypatch.setattr(rows.Row, "__call__", interrupted)
+    arguments = "compare", "--policy", "th", "--policy", "max-weight", "--seed", 43, "--jobs", 1
+    said = cli(*arguments, status=130).stdout
+    assert "max-weight   23." in said and "Interrupted before these were done: th" in said
+
+
+@pytest.mark.parametrize(
+    ("start", "interval", "words"),
+    [
+        ("learned", (-0.3, -0.1), "It beat what it started from, learned, by 0.20 ± 0.10"),
+        ("learned", (-0.1, 0.3), "did not clearly beat what it started from"),
+        (None, (0.1, 0.3), "from scratch. It is worse than the best baseline, index"),
+    ],
+)
+def test_training_says_whether_it_beat_its_start(start, interval, words):
+    agent = {"policy": "a", "cost": 5, "ci95": (4.9, 5.1), "converged": True, "feasible": True}
+    agent |= {"difference": np.mean(interval), "difference_ci95": interval}
+    said = verdict(
+        {"results": [agent], "started_from": start, "differences_from": start or "index"}
+    )
+    assert said.startswith("The agent costs 5.00 ± 0.10") and words in said
+
+
+@pytest.mark.parametrize("polled", [False, True])
+@pytest.mark.parametrize(
+    "features",
+    [
+        {"success_probability": 0.6},
+        {"success_probability": 0.9, "buffer": "none"},
+        {"link": Link((0.9, 0.2), ((0.8, 0.2), (0.3, 0.7)), True), "battery": Battery(2, 0.3)},
+    ],
+)
+def test_a_warm_start_has_the_values_of_plain_sweeps(polled, features):
+    source = SlottedSource(Source(2, 1, arrival_probability=0.4, **features), polled, 40, None)
+    gain, priced = source.least_cost(30), source.priced(30)
+    values = warm_start(source.chain, priced.charges, np.zeros(source.values.size), 1e-6)
+    assert priced.rates(values) == pytest.approx(gain, rel=2e-4)
+
+
+def test_indices_from_corrected_factors_are_those_from_new_ones(monkeypatch):
+    source = Source(3, 0, arrival_probability=0.6, success_probability=0.7)
+    scenario = Scenario([source], "slotted", polled=True)
+    [corrected] = whittle_indices(scenario, 5)
+    monkeypatch.setattr(index_tables._Savings, "MOST_CHANGES", 0)
+    assert corrected.indices == pytest.approx(whittle_indices(scenario, 5)[0].indices, rel=1e-9)
