@@ -136,9 +136,8 @@ class Runner:
             number, label, share = report
             if number not in finished:
                 shares[number] = max(shares[number], 0 if label else min(share, 0.99))
-                doing = (
-                    f" ({label})" if label else f" {shares[number]:.0%}" * (shares[number] >= 0.01)
-                )
+                doing = f" {shares[number]:.0%}" if shares[number] >= 0.01 else ""
+                doing = f" ({label})" if label else doing
                 running[number] = _label(keys[number]) + doing
                 show()
 

@@ -154,12 +154,12 @@ def test_an_interrupted_comparison_prints_what_it_has(cli, monkeypatch):
     ],
 )
 def test_training_says_whether_it_beat_its_start(start, interval, words):
-    agent = {"policy": "a", "cost": 5, "ci95": (4.9, 5.1), "converged": True, "feasible": True}
+    agent = {"policy": "a", "cost": 5, "ci95": (4.75, 5.25), "converged": True, "feasible": True}
     agent |= {"difference": np.mean(interval), "difference_ci95": interval}
     said = verdict(
         {"results": [agent], "started_from": start, "differences_from": start or "index"}
     )
-    assert said.startswith("The agent costs 5.00 ± 0.10") and words in said
+    assert said.startswith("The agent costs 5.00 ± 0.25") and words in said
 
 
 @pytest.mark.parametrize("polled", [False, True])
@@ -172,14 +172,16 @@ def test_training_says_whether_it_beat_its_start(start, interval, words):
     ],
 )
 def test_a_warm_start_has_the_values_of_plain_sweeps(polled, features):
-    source = SlottedSource(Source(2, 1, arrival_probability=0.4, **features), polled, 40, None)
+    source = SlottedSource(
+        Source(weight=2, cost=1, arrival_probability=0.4, **features), polled, 40, None
+    )
     gain, priced = source.least_cost(30), source.priced(30)
     values = warm_start(source.chain, priced.charges, np.zeros(source.values.size), 1e-6)
     assert priced.rates(values) == pytest.approx(gain, rel=2e-4)
 
 
 def test_indices_from_corrected_factors_are_those_from_new_ones(monkeypatch):
-    source = Source(3, 0, arrival_probability=0.6, success_probability=0.7)
+    source = Source(weight=3, cost=0, arrival_probability=0.6, success_probability=0.7)
     scenario = Scenario([source], "slotted", polled=True)
     [corrected] = whittle_indices(scenario, 5)
     monkeypatch.setattr(index_tables._Savings, "MOST_CHANGES", 0)

@@ -152,7 +152,7 @@ def test_a_declared_bound_above_an_achieved_cost_is_set_aside():
 
 def test_a_score_below_a_proved_bound_says_so_in_both_its_forms(monkeypatch):
     score = evaluate(baselines.make("max-weight", "slotted-pair"), precision=0.02)
-    monkeypatch.setattr(scores, "lower_bounds", lambda _: {"path": Bound(2 * score.cost, "path")})
+    monkeypatch.setattr(scores, "useful_bounds", lambda _: {"path": Bound(2 * score.cost, "path")})
     assert score.converged and not score.as_dict()["converged"]
     assert (score.converged, score.status) == (False, "below-bound")
 

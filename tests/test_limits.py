@@ -248,5 +248,6 @@ def test_slow_sources_get_a_bound_and_whittle():
 
 
 def test_compare_says_what_it_leaves_out(cli):
-    said = cli("compare", "channels", "--precision", 0.1, "--max-steps", 100, "--jobs", 1).stdout
+    options = "--precision", 0.1, "--max-steps", 100, "--jobs", 1, "--verbose"
+    said = cli("compare", "channels", *options).stdout
     assert "Left out: optimal, since this scenario is not solved exactly" in said

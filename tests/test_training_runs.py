@@ -76,7 +76,8 @@ def test_a_run_that_time_cuts_short_says_so(tmp_path, caplog):
 def test_baselines_that_time_leaves_untried_are_named(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("AOI_GYM_CACHE_DIR", str(tmp_path))
     scenario = load_scenario("drone")
-    best_baseline(scenario, GeneralTrainee.scoring(scenario), 1, silent)
+    with within_seconds(0):
+        best_baseline(scenario, GeneralTrainee.scoring(scenario), silent)
     assert re.search("no time to try .*lookahead.* may beat the agent", caplog.text)
 
 

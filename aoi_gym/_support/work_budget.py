@@ -33,6 +33,8 @@ class WorkBudget:
     def __init__(self, operations: float | None = None, title: str = "solving exactly") -> None:
         self.operations = OPERATIONS * solver_effort() if operations is None else operations
         self.title, self.spent = title, 0.0
+        self.was_binding = False
+        """Whether the solver has done less than it would have, to keep within the budget."""
 
     @classmethod
     def unlimited(cls) -> "WorkBudget":

@@ -35,6 +35,7 @@ class GroupBound(NamedTuple):
     value: float | None = None
     largest: int = 0  # the most sources in one of its groups
     why_not: str = ""  # why there is no value, as the end of a sentence about the system
+    spent_budget: bool = False  # whether its budget of work held it back
 
     def claims(self) -> list[Claim]:
         """Return the bound as a list of one claim, or of none."""

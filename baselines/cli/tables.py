@@ -79,11 +79,14 @@ def _optimum(report: dict[str, Any]) -> list[str]:
 def _groups(report: dict[str, Any]) -> list[str]:
     if "no_groups" in report:
         return [f"No bound from groups of sources, as {report['no_groups']}."]
-    if report.get("groups_rest_on_claim") and report["lower_bound_name"] == "groups":
-        return [
-            "The bound groups rests on the system's claim, separate=True. No counterexample was found."
-        ]
-    return []
+    remarks = {
+        "groups_rest_on_claim": "rests on the system's claim, separate=True. No counterexample was found.",
+        "groups_spent_budget": "used up its budget of work, so a higher effort may raise it.",
+    }
+    is_best = report["lower_bound_name"] == "groups"
+    return [
+        f"The bound groups {words}" for key, words in remarks.items() if is_best and report.get(key)
+    ]
 
 
 def _lateness(report: dict[str, Any], results: list[dict[str, Any]]) -> list[Table]:

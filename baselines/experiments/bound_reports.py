@@ -57,6 +57,7 @@ def _findings(scenario: Problem, effort: float, wants_all: bool) -> dict[str, An
         elif groups.value is not None:
             is_claimed = known.sources is None  # independent sources need no claim
             report |= {"largest_group": groups.largest, "groups_rest_on_claim": is_claimed}
+            report["groups_spent_budget"] = groups.spent_budget
     if scenario.tallies.limits:
         report |= {"limits": scenario.tallies.limit_labels, "conflict": known.conflict()}
         report["prices"] = oracle.limit_prices(scenario)

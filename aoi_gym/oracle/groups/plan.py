@@ -169,8 +169,9 @@ class KeptBound:
             raise FalseClaim(saved["refusal"])
         if saved and saved["is_final"]:
             return self.known()
+        budget = WorkBudget(OPERATIONS * max(1, self.effort), "bounding")
         try:
-            for found in stages(WorkBudget(OPERATIONS * max(1, self.effort), "bounding")):
+            for found in stages(budget):
                 if found.value is None:
                     best = GroupBound()
                 elif np.isfinite(found.value) and (best.value is None or found.value > best.value):
@@ -183,6 +184,7 @@ class KeptBound:
             best = GroupBound(why_not=str(error)) if best.value is None else best
         except Unsolvable as error:
             best = GroupBound(why_not=str(error))
+        best = best._replace(spent_budget=bool(budget.is_nearly_over or budget.was_binding))
         self._write(best, is_final=True)
         return best
 

@@ -237,6 +237,7 @@ class Singles:
         by_work = 0.7 * self.budget.left / max(work, 1)
         if growth == 1 or (affordable := min(MOST_PAIRS / self.pairs.sum(), by_work)) >= growth:
             return levels
+        self.budget.was_binding |= bool(by_work < growth)
         if affordable < 1.2:
             return old
         grows = levels > old

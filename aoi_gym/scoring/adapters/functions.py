@@ -7,7 +7,6 @@ with memory would share that memory among all the lanes. Both are found by test 
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -49,14 +48,17 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _check_arguments(function: Callable[..., Any]) -> None:
     """Refuse a function that needs more than an observation, as one does whose ``@policy`` was forgotten."""
-    with suppress(ValueError):  # a built-in function may have no signature
-        try:
-            inspect.signature(function, follow_wrapped=False).bind(None)
-        except TypeError as error:
-            raise InputError(
-                f"the policy must take just an observation ({error}); "
-                "if it takes (system, seen), mark it @policy"
-            ) from None
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (ValueError, TypeError):  # a built-in function may have none
+        return
+    try:
+        signature.bind(None)
+    except TypeError as error:
+        raise InputError(
+            f"the policy must take just an observation ({error}); if it takes (system, seen), "
+            "mark it @policy"
+        ) from None
 
 
 class CheckedFunction:
