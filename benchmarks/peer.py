@@ -26,14 +26,16 @@ from dynaplex.gym import VectorEnv
 import aoi_gym
 import baselines
 
-PRECISION, ROUNDS = 5e-4, 12
+ROUNDS = 8
+PRECISIONS = dict.fromkeys(("drone, 10 sensors", "drone, 50 sensors", "mission"), 5e-4)
+PRECISIONS["shared channel"] = 2e-3
 PEER_RUNS = {
     "drone, 10 sensors": {"number_of_trajectories": 128, "warmup_time": 300, "horizon": 28_000},
     "drone, 50 sensors": {"number_of_trajectories": 64, "warmup_time": 2500, "horizon": 110_000},
     "mission": {"number_of_trajectories": 50_000},
     "shared channel": {"number_of_trajectories": 128, "warmup_time": 120, "horizon": 16_000},
 }
-"""Runs that give about that precision. Each warm-up is about the shortest that ours may have."""
+"""Runs that give about those precisions. Each warm-up is about the shortest that ours may have."""
 
 
 def timed(function, *arguments, **keywords):
@@ -59,12 +61,13 @@ def scores():
             comparer = dynaplex.PolicyComparer(model, seed=seed, workers=1, **run)
             comparer.assess(rule)  # which compiles
             their_time, theirs = timed(comparer.assess, rule)
-            our_time, score = timed(aoi_gym.evaluate, ours, seed=seed, precision=PRECISION)
+            our_time, score = timed(aoi_gym.evaluate, ours, seed=seed, precision=PRECISIONS[name])
             widths = (score.ci95[1] - score.cost) / score.cost, 1.96 * theirs.error / theirs.mean
             rows.append([(our_time, their_time), np.square(widths), (score.cost, theirs.mean)])
         times, variances, costs = np.swapaxes(rows, 0, 1)
-        scaled = np.mean(times * variances, axis=0) / PRECISION**2
+        scaled = np.mean(times * variances, axis=0) / PRECISIONS[name] ** 2
         report(name, *scaled, "costs {:.5g} and {:.5g}".format(*costs.mean(axis=0)))
+        print("  their precision:", variances[:, 1].mean() ** 0.5, flush=True)
 
 
 def steps():

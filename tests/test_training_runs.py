@@ -14,6 +14,7 @@ from missions import Rationed
 
 from aoi_gym import InputError, System, evaluate, load_scenario
 from aoi_gym._support.step_budget import StepBudget, counting
+from aoi_gym._support.time_limit import within_seconds
 from aoi_gym.systems import Age, Choice, Count
 from baselines.learning import algorithms, load_agent, train
 from baselines.learning.folders import LOCK, held, resumed
