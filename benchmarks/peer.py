@@ -66,8 +66,8 @@ def scores():
             rows.append([(our_time, their_time), np.square(widths), (score.cost, theirs.mean)])
         times, variances, costs = np.swapaxes(rows, 0, 1)
         scaled = np.mean(times * variances, axis=0) / PRECISIONS[name] ** 2
-        report(name, *scaled, "costs {:.5g} and {:.5g}".format(*costs.mean(axis=0)))
-        print("  their precision:", variances[:, 1].mean() ** 0.5, flush=True)
+        more = "costs {:.5g} and {:.5g}, precisions {:.1e} and {:.1e}"
+        report(name, *scaled, more.format(*costs.mean(axis=0), *variances.mean(axis=0) ** 0.5))
 
 
 def steps():
