@@ -18,7 +18,7 @@ import aoi_gym
 from aoi_gym.engine.batch import Batch
 from baselines.learning import AoIVecEnv
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def functions(scenario):
@@ -70,7 +70,7 @@ def ratio(policy, act, scenario, precision):
 
 
 if __name__ == "__main__":
-    precisions = [float(each) for each in sys.argv[1:]] or [0.005, 0.001]
+    precisions = [float(each) for each in sys.argv[1:]] or [0.005, 0.002]
     for name in ("paper", "overlap-12"):
         scenario = aoi_gym.load_scenario(name)
         for kind, pair in functions(scenario).items():

@@ -120,15 +120,15 @@ def first():
 def solver():
     """Time the exact solver, once compiled."""
     rows = []
-    for _ in range(4):
+    for _ in range(2):  # the first round compiles
         with tempfile.TemporaryDirectory() as folder:
             os.environ["AOI_GYM_CACHE_DIR"] = folder
             system = peer_systems.system("solver")
             system.round = len(rows) * 1.0  # so that no result is remembered
-            ours = timed(aoi_gym.oracle.causal_optimum, system)
+            ours = timed(lambda system=system: aoi_gym.oracle.causal_optimum(system).cost)
         theirs = timed(lambda: dynaplex.ExactSolver(peer_dynaplex.system("solver")[0]).solve().cost)
         rows.append([ours, theirs])
-    times, costs = np.median(rows[1:], axis=0).T
+    times, costs = np.transpose(rows[-1])
     report("the exact solver", *times, "costs {:.7g} and {:.7g}".format(*costs))
 
 

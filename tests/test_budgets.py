@@ -44,14 +44,14 @@ Path("s.toml").write_text(
 
 def run(line):
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        app(line.split(), standalone_mode=False)
+        assert not app(line.split(), standalone_mode=False), line
     return printed.getvalue()
 
 found = [
     run("bound s.toml --json"),
     run(f"compare s.toml --policy max-weight --policy random --policy lookahead --json --jobs {jobs}"),
     run(f"compare slotted-pair --json --jobs {jobs}"),
-    run(f"sweep slotted-pair --vary cost=0,2 --policy whittle --out sweep --jobs {jobs}"),
+    run(f"sweep slotted-pair --vary sources.cost=0,2 --policy whittle --out sweep --jobs {jobs}"),
     [path.read_text() for path in Path("sweep").glob("*.csv")],
     json.loads(run(f"benchmark --scenario update-or-wait --out suite --json --jobs {jobs}"))["scenarios"],
     run("train slotted-pair --steps 2000 --out agent --json"),

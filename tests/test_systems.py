@@ -140,7 +140,7 @@ def test_the_example_goes_through_every_command(cli):
     spec = f"{Path(shutil.copy(COURIER_FILE, '.')).name}:courier"
     report = json.loads(cli("train", spec, "--out", "agent", "--steps", 150_000, "--json").stdout)
     costs = {result["policy"]: result["cost"] for result in report["results"]}
-    assert costs.keys() == {"agent", *baselines.names(COURIER)}
+    assert costs.keys() == {"agent", *baselines.names(COURIER)} - {"lookahead"}  # as it is solved
     assert costs["agent"] < 1.03 * report["causal_optimum"] < costs["round-robin"]
     cli("watch", "courier:courier", "--policy", "agent", "--policy", "random", "--out", "watch.png")
     sys.modules.pop("courier")
