@@ -63,7 +63,7 @@ def test_the_report_adds_up_and_a_failure_stays_in_its_cell(run):
         np.sqrt(rows["slotted", "rd"]["ratio"] * rows["slotted-pair", "rd"]["ratio"])
     )
     assert "mine.py:broken" not in means
-    assert (report["format"], report["suite"]) == (1, 3)
+    assert (report["format"], report["suite"]) == (1, 4)
     assert report["versions"]["numpy"] == np.__version__
 
 

@@ -19,7 +19,7 @@ learners: what the name of a learner of ours stands for, if that has changed sin
 """
 LATER_BASELINES = "oldest-first", "lookahead"
 SUITE: Suite = {
-    "version": 3,
+    "version": 4,
     "settings": {"seed": 0, "precision": 0.0025},
     "scenarios": [
         *("paper", "symmetric-10", "sparse", "bursty", "costly", "jittery"),
