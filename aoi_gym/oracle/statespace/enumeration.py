@@ -304,7 +304,9 @@ class Search:
                 raise why_it_failed(self.stepper, whose == _FROM_START)
             self.stepper.raise_if_stopped()
             steps, self._states.counts[_STEPS] = int(self._states.counts[_STEPS]), 0
-            self.budget.spend(steps * step_operations(self.scenario), f"states found: {self.size:,}")
+            self.budget.spend(
+                steps * step_operations(self.scenario), f"states found: {self.size:,}"
+            )
             self.check_limits(0 if listed is self._own else 12 * listed.counts[_OUTCOMES])
             if status == _NEEDS_ROOM:
                 self._make_room(listed)
