@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+import numba
 from numba.core import codegen, registry
 from numba.core.compiler_lock import global_compiler_lock
 
@@ -25,7 +26,9 @@ class _Library(codegen.JITCodeLibrary):
     is_deferred = False
 
     def _optimize_functions(self, module: Any) -> None:
-        # Numba also builds a pipeline of passes for each function that is only declared.
+        if numba.version_info.short < (0, 62):  # one pipeline of passes serves the whole module
+            return super()._optimize_functions(module)
+        # Later versions build a pipeline for each function, even for one that is only declared.
         defined = [function for function in module.functions if not function.is_declaration]
         module.data_layout = self._codegen._data_layout
         super()._optimize_functions(SimpleNamespace(functions=defined))
