@@ -36,7 +36,7 @@ speed, jobs = sys.argv[1:]
 for name in ("time", "monotonic", "perf_counter", "process_time"):
     clock = getattr(time, name)
     setattr(time, name, lambda clock=clock, zero=clock(): zero + float(speed) * (clock() - zero))
-plan.OPERATIONS, learning.WORK = 1e8, 1e7  # so that budgets do run out
+plan.OPERATIONS, learning.WORK = 3e8, 1e7  # so that budgets run out, but after a first bound
 Path("s.toml").write_text(
     'model = "drone"\\nweight = [9, 1, 2, 5, 1, 3, 1, 2]\\nsuccess = 0.8\\n'
     "positions = [[0, 0], [1, 0], [0, 1], [1, 1], [2, 0], [2, 1], [0, 2], [1, 2]]"
