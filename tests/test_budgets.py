@@ -5,24 +5,28 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
+from gymnasium import spaces
 from missions import Mortal
 
 import aoi_gym
 import baselines
-from aoi_gym import Scenario, Source, evaluate
+from aoi_gym import Scenario, Source, evaluate, load_scenario
 from aoi_gym._support.time_limit import OutOfTime, within_seconds
 from aoi_gym.gallery import Drone
 from aoi_gym.oracle import index_tables, whittle_indices
 from aoi_gym.oracle.relaxation.relaxed import SlottedSource
 from aoi_gym.oracle.relaxation.warm_start import warm_start
 from aoi_gym.scenario import Battery, Link
+from aoi_gym.systems import Age, System, Tally, policy
 from baselines.cli.tables import verdict
 from baselines.experiments import rows
 from baselines.experiments.comparison import compare
+from baselines.policies.constraints.accounts import MARGIN
 
 EVERY_COMMAND = """
 import contextlib, io, json, sys, time
@@ -186,3 +190,56 @@ def test_indices_from_corrected_factors_are_those_from_new_ones(monkeypatch):
     [corrected] = whittle_indices(scenario, 5)
     monkeypatch.setattr(index_tables._Savings, "MOST_CHANGES", 0)
     assert corrected.indices == pytest.approx(whittle_indices(scenario, 5)[0].indices, rel=1e-9)
+
+
+THRESHOLD = 3
+
+
+@dataclass
+class Sensor(System):
+    """Each try costs 6 and delivers, so a threshold of k costs (k + 1) / 2 + 6 / k."""
+
+    most: float = 1
+
+    def state(self):
+        return {"age": Age(most=30), "sent": Tally(at_most=self.most)}
+
+    def actions(self):
+        return spaces.Discrete(2)
+
+    def step(self, state, action, chance):
+        cost = state.age + 6.0 * action
+        state.sent += action
+        state.age = 1 if action else state.age + 1
+        return cost, 1
+
+    @policy
+    def threshold(self, seen):
+        return int(seen.age >= THRESHOLD)
+
+
+def test_a_cached_score_follows_a_constant_that_changes_after_loading(tmp_path, monkeypatch):
+    def cost(scenario):
+        return compare(scenario, ["threshold"], jobs=1)["results"][0]["cost"]
+
+    monkeypatch.setenv("AOI_GYM_CACHE_DIR", str(tmp_path))
+    loaded = load_scenario(Sensor())
+    assert loaded.is_compiled
+    with monkeypatch.context() as patch:
+        patch.setitem(globals(), "THRESHOLD", 12)
+        assert cost(loaded) == pytest.approx(7, rel=0.005)
+    assert cost(Sensor()) == cost(loaded) == pytest.approx(4, rel=0.005)
+
+
+def test_rows_from_the_cache_are_shown_before_the_others_are_done():
+    compare("paper", ["max-weight"], seed=44, jobs=1)
+    reports = []
+    compare("paper", ["max-weight", "th"], seed=44, jobs=1, so_far=reports.append)
+    assert [row["policy"] for row in reports[0]["results"]] == ["max-weight"]
+
+
+@pytest.mark.parametrize("most", [0.1, 0.2, 0.25])
+def test_a_short_run_of_a_held_policy_allows_for_its_virtual_queue(most):
+    score = evaluate(baselines.make("threshold", Sensor(most)), best_cost=1)
+    low, high = score.tallies_ci95["sent"]
+    assert score.replaced_share and low <= most * (1 - MARGIN) <= high < 1.05 * most

@@ -176,6 +176,11 @@ class Problem(ABC):
         return {}
 
     @property
+    def rules_key(self) -> str:
+        """The key under which to cache whatever depends on its ``own_rules``."""
+        return self.fingerprint
+
+    @property
     def tallies(self) -> Tallies:
         """Its auxiliary costs, and the constraints on them."""
         return NO_TALLIES

@@ -42,6 +42,7 @@ class Request:
     stops_at_breach: bool = False  # whether to raise ``ClearBreach`` as soon as there is one
     best_cost: float = math.inf  # that of the best policy with which this one is compared
     ends: float = math.inf  # when, by ``time.monotonic``, the user's time limit ends the run
+    is_held: bool = False  # whether virtual queues hold the policy to the limits
 
     def precision_for(self, cost: float) -> float:
         """Return the precision that a cost needs: less than was asked, if it is far above ``best_cost``."""
@@ -100,7 +101,9 @@ class Diagnosis:
         self.age_limits = estimator.limits_of(self.neglect.found)
         self.doubts = estimator.doubts()
         tallies = estimator.scenario.tallies
-        self.tallies = TallyEstimate.of_window(tallies, window, self.blind, self.edges)
+        self.tallies = TallyEstimate.of_window(
+            tallies, window, self.blind, self.edges, request.is_held
+        )
 
     def _check_starvation(self) -> Fault | None:
         window, limits = self.window, self.age_limits

@@ -135,10 +135,17 @@ def evaluate(
     best = math.inf if best_cost is None else check_number("best_cost", best_cost, -math.inf)
     ends = time.monotonic() + seconds
 
-    def score_of(policy: Any, setting: Setting, stops_at_breach: bool = False) -> Score:
+    def score_of(policy: Any, setting: Setting, **of_limits: bool) -> Score:
         estimator, cost_error = estimator_for(problem), getattr(policy, "cost_error", 0.0)
         request = Request(
-            estimator, budget, precision, cost_error, deadline, stops_at_breach, best, ends
+            estimator,
+            budget,
+            precision,
+            cost_error,
+            deadline,
+            best_cost=best,
+            ends=ends,
+            **of_limits,
         )
         options: dict[str, Any] = {"marking": setting.marking, "max_wait": setting.max_wait}
         env = AoIVectorEnv(budget.lanes, problem, horizon=horizon or estimator.horizon, **options)
@@ -174,7 +181,7 @@ def evaluate(
         try:
             score = score_of(unconstrained, own_setting, stops_at_breach=enforce_limits)
         except ClearBreach:
-            score = score_of(policy.enforced(problem), setting)
+            score = score_of(policy.enforced(problem), setting, is_held=True)
     if percentiles and "age" in score.omitted:
         score = replace(score, omitted={**score.omitted, "age_percentiles": score.omitted["age"]})
     if setting.made_for:

@@ -250,6 +250,11 @@ class SystemScenario(CompiledSystem, Problem):
                 raise
             return self.rules_on_lists
 
+    @property
+    def rules_key(self) -> str:
+        # The step is compiled once, but a rule reads the values of its module whenever it is made.
+        return self.fingerprint + self._digest_now()
+
     @cached_property
     def offers(self) -> frozenset[str]:
         # Users' policies may name "a state" in their needs.

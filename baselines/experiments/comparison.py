@@ -128,7 +128,7 @@ class _Comparison:
         memo = work = None
         if catalog.is_baseline(spec, self.home):
             work = self.work and self.work * (1 if is_default else rows.NAMED_TIMES)
-            systems = self.scenario.fingerprint, self.home.fingerprint, self.home.name
+            systems = self.scenario.fingerprint, self.home.rules_key, self.home.name
             key = [spec, systems, settings, self.effort, work]
             memo = Memo("scores", key, Path(__file__).parents[1])
         settings["made_for"] = None if self.home is self.scenario else self.home
@@ -151,7 +151,7 @@ class _Comparison:
         )
 
     def run_round(self, keys: list[str], runner: Runner, ends: float) -> Iterator[None]:
-        """Score some rows, and perhaps find the bounds. Yield whenever there is a new result."""
+        """Score some rows, and perhaps find the bounds. Yield after each result, cached or new."""
         earlier = dict(self.scores)
         best_cost, memos = lowest_top(earlier.values()), {}
         tasks: dict[str, Callable[[], Report]] = {}
@@ -168,6 +168,7 @@ class _Comparison:
                 row, memos[key] = self._row(key, best_cost)
                 if saved := (memo := memos[key]) and memo.read():
                     self._note(key, saved)
+                    yield
                 else:
                     tasks[key] = row
         # A user's policy may not survive the journey to another process, and pdb does not work there.
@@ -225,7 +226,7 @@ def compare(
         made_for: a scenario for which the policies are made, though they are scored on this one.
         against: the policy from which paired differences are taken, in place of the best. It is scored too.
         beside: policies by name, to come before the others. A baseline may have None.
-        so_far: is given the report as it stands, after each new result.
+        so_far: is given the report as it stands, after each result.
     """
     scenario = load_scenario(scenario)
     home = scenario if made_for is None else load_scenario(made_for)

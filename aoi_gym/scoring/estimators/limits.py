@@ -69,11 +69,15 @@ class TallyEstimate:
         self.is_broken = self.is_certain | (self.excess > self.errors[tallies.entries])
 
     @classmethod
-    def of_window(cls, tallies: Tallies, window: Window, blind: Blind, edges: Edges) -> Self:
-        """Estimate the tallies per unit time from a window of a long run."""
+    def of_window(
+        cls, tallies: Tallies, window: Window, blind: Blind, edges: Edges, is_held: bool
+    ) -> Self:
+        """Estimate the tallies per unit time from a long run, whose policy may be held to the limits."""
         values = window.tallies
         # The run may have missed three of the largest steps, and its ends cut periods short.
         missed = 3 / window.lengths.sum() + edges.of_counts.max(initial=0)
+        # A virtual queue may end the window a step's amount from where it began, in all lanes alike.
+        missed += is_held / window.duration
         bias = np.maximum(checks.drift_of(window, values), checks.start_gap_of(window, values))
         sampled = sampling_error(window, values)
         return cls(tallies, Moments(window.mean(values)), sampled, blind, missed, bias)

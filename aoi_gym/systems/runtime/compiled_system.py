@@ -98,14 +98,17 @@ class CompiledSystem:
         fields = (field for member in self.members for field in member.fields.values())
         return np.concatenate([np.full(field.size, float(field.ceiling)) for field in fields])
 
+    def _digest_now(self) -> str:
+        """Digest the whole system, with the values that its code refers to at this moment."""
+        members = self.distinct_members
+        outside = [member for member in members if package_of(type(member.system)) != "aoi_gym"]
+        return (outside or members)[0].digest_of(self.system)
+
     @cached_property
     def _prepared(self) -> tuple[str, dict[type, str]]:
         """Digests of the whole system and of its classes, taken at one moment."""
-        members = self.distinct_members
-        codes = {type(member.system): member for member in members}
-        outside = [member for member in members if package_of(type(member.system)) != "aoi_gym"]
-        whole = (outside or members)[0].digest_of(self.system)
-        return whole, {kind: member.digest_of(kind) for kind, member in codes.items()}
+        codes = {type(member.system): member for member in self.distinct_members}
+        return self._digest_now(), {kind: member.digest_of(kind) for kind, member in codes.items()}
 
     @property
     def fingerprint(self) -> str:

@@ -81,8 +81,8 @@ class Cell:
         """Return the file for this cell's result, named by a hash of the cell and the ``used`` versions."""
         identity = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
         identity |= {
-            "scenario": self.scenario.fingerprint,
-            "made_for": self.made_for and self.made_for.fingerprint,
+            "scenario": self.scenario.rules_key,
+            "made_for": self.made_for and self.made_for.rules_key,
             "home": None if self.is_ours else self.home,
         }
         identity["spec"] = self.spec if isinstance(self.spec, str) else digest(self.spec)

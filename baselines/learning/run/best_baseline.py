@@ -36,7 +36,7 @@ def best_baseline(scenario: Problem, scoring: dict[str, Any], progress: Progress
 
     A time limit may leave some out, which it then says. Only an answer that it did not touch is cached.
     """
-    memo = Memo("best-baseline", scenario.fingerprint, Path(__file__).parents[2])
+    memo = Memo("best-baseline", scenario.rules_key, Path(__file__).parents[2])
     if known := memo.read():
         return known
     names, own = UNTRAINED.candidates(scenario)[0], scenario.own_rules

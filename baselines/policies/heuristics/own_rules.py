@@ -155,7 +155,7 @@ def _if_it_compiles(scenario: SystemScenario, name: str) -> Policy | None:
 
     Its author did not ask for that, so nothing is said if it fails.
     """
-    rule, memo = scenario.own_rules[name].function, Memo("batched", [scenario.fingerprint, name])
+    rule, memo = scenario.own_rules[name].function, Memo("batched", [scenario.rules_key, name])
     function = rule.common_function() if isinstance(rule, ByPriority) else None
     is_worth_it = scenario.senders >= MANY_SOURCES and scenario.is_compiled
     # A batched priority ignores the masks, which a compiled one does not.

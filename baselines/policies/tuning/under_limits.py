@@ -19,5 +19,5 @@ def pilot_cost(policy: Any, length: float = 1) -> float:
 
 def tuned(policy: Any, name: str, candidates: Candidates) -> dict[str, Any]:
     """Return the best ``numbers`` for the baseline of this name. They are cached on disk."""
-    memo = Memo("rules", [policy.scenario.fingerprint, name], CODE)
+    memo = Memo("rules", [policy.scenario.rules_key, name], CODE)
     return coordinate_search.tuned(policy, candidates, pilot_cost, memo)
