@@ -15,10 +15,11 @@ from missions import Mortal
 
 import aoi_gym
 import baselines
-from aoi_gym import Scenario, Source, evaluate, load_scenario
+from aoi_gym import Scenario, Source, evaluate, load_scenario, lower_bound
 from aoi_gym._support.time_limit import OutOfTime, within_seconds
 from aoi_gym.gallery import Drone
 from aoi_gym.oracle import index_tables, whittle_indices
+from aoi_gym.oracle.groups import plan
 from aoi_gym.oracle.relaxation.relaxed import SlottedSource
 from aoi_gym.oracle.relaxation.warm_start import warm_start
 from aoi_gym.scenario import Battery, Link
@@ -243,3 +244,17 @@ def test_a_short_run_of_a_held_policy_allows_for_its_virtual_queue(most):
     score = evaluate(baselines.make("threshold", Sensor(most)), best_cost=1)
     low, high = score.tallies_ci95["sent"]
     assert score.replaced_share and low <= most * (1 - MARGIN) <= high < 1.05 * most
+
+
+@pytest.mark.slow
+def test_a_bound_that_outgrows_its_budget_gets_a_second_try_outside_compare(tmp_path, monkeypatch):
+    def compared():
+        return compare(drone, ["max-weight"], precision=0.05, jobs=1)["bounds"]
+
+    monkeypatch.setenv("AOI_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(plan, "OPERATIONS", 5e7)
+    places = [[x, y] for x in range(4) for y in range(2)]
+    drone = Drone(positions=places, weight=[9, 1, 2, 5, 1, 3, 1, 2], success=0.8)
+    before = compared()
+    assert lower_bound(drone) > 1.05 * max(before.values())
+    assert compared() == before

@@ -87,7 +87,9 @@ def lower_bound(
     with reporting_shares(progress), solving_with(effort):
         if (best := best_of(useful_bounds(problem, effort))) is not None:
             return best
-        reason = oracle_for(problem).conflict() or oracle_for(problem).groups(effort).why_not
+        known = oracle_for(problem)
+        reason = known.conflict() or known.groups(effort).why_not
+        reason = reason or (known.exact.known().why_not if known.exact else "")
     why = reason and f", as {reason}"
     raise InputError(f"no lower bound is known for scenario {problem.name!r}{why}")
 

@@ -17,6 +17,7 @@ from aoi_gym._support.progress import Progress, report_progress, reporting, sile
 from aoi_gym._support.time_limit import OutOfTime, until, within_seconds, within_share
 from aoi_gym.errors import check_number
 from aoi_gym.oracle.bounds import solving_with
+from aoi_gym.oracle.groups.plan import trying_once
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.problem import Problem
 from aoi_gym.scoring.adapters.changed import check_same_shape
@@ -84,6 +85,12 @@ def _prepared(scenario: Problem, specs: Sequence[str]) -> dict[str, Any]:
                 with blamed_on(spec):
                     policies[spec] = load_policy(spec, scenario)
     return policies
+
+
+def _quick_bounds(scenario: Problem, effort: float, horizon: float | None) -> Report:
+    """Return the ``bound_report``, without the second try at ``groups`` that may take minutes."""
+    with trying_once():
+        return bound_report(scenario, effort, horizon)
 
 
 def _in_time(task: Callable[[], Any], ends: float, share: float) -> Any:
@@ -158,7 +165,7 @@ class _Comparison:
         for key in keys:
             if key == BOUNDS:
                 tasks[key] = partial(
-                    bound_report, self.scenario, self.effort, self.settings["horizon"]
+                    _quick_bounds, self.scenario, self.effort, self.settings["horizon"]
                 )
             elif key not in self.named and (
                 why := rows.why_skipped(key, self.home, earlier, self.about)

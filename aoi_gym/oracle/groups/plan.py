@@ -5,12 +5,15 @@ to the dearest. Each gives a valid bound, so the work can stop after any of them
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym._support.cache import Memo
+from aoi_gym._support.context import set_within
 from aoi_gym._support.work_budget import WorkBudget
 from aoi_gym.oracle.capabilities import GroupBound, IndependentSources
 from aoi_gym.oracle.groups.claim import FalseClaim
@@ -30,8 +33,18 @@ SOLVED_SHARE, INDEPENDENT_SHARE = 0.02, 0.5
 """Of the effort: where the optimum is known; and for independent sources, which seldom gain much."""
 OPERATIONS = 2.5e10
 """For all the stages together, at an effort of 1."""
+SECOND_TRY = 10
+"""If that holds the bound back, it is found again with so many times as much, unless ``trying_once``."""
 MOST_OUTCOMES = 2.5e7
 """Of one covering, which then takes about 1.5 GB."""
+
+
+_tries_once = ContextVar("tries_once", default=False)
+
+
+def trying_once() -> AbstractContextManager[None]:
+    """Within the block, keep to the first budget, for callers that want a quick answer."""
+    return set_within(_tries_once, True)
 
 
 class Covering(NamedTuple):
@@ -151,11 +164,12 @@ def share_of_effort(effort: float, is_solved: bool) -> float:
     return effort * (SOLVED_SHARE if is_solved else 1)
 
 
-class KeptBound:
-    """The best bound of some stages. It is written to disk after each, so nothing is lost by stopping."""
+class _Try:
+    """The best bound within one budget. It is written to disk after each stage, so stopping loses nothing."""
 
-    def __init__(self, fingerprint: str, effort: float) -> None:
-        self.memo, self.effort = Memo("groups", [fingerprint, float(effort)]), effort
+    def __init__(self, fingerprint: str, effort: float, operations: float) -> None:
+        self.memo = Memo("groups", [fingerprint, float(effort), operations])
+        self.operations = operations
 
     def known(self) -> GroupBound:
         """Return what earlier work found, even if that was stopped."""
@@ -169,7 +183,7 @@ class KeptBound:
             raise FalseClaim(saved["refusal"])
         if saved and saved["is_final"]:
             return self.known()
-        budget = WorkBudget(OPERATIONS * max(1, self.effort), "bounding")
+        budget = WorkBudget(self.operations, "bounding")
         try:
             for found in stages(budget):
                 if found.value is None:
@@ -185,8 +199,34 @@ class KeptBound:
         except Unsolvable as error:
             best = GroupBound(why_not=str(error))
         best = best._replace(spent_budget=bool(budget.is_nearly_over or budget.was_binding))
+        if best.spent_budget and best.value is None and not best.why_not:
+            best = best._replace(
+                why_not="it outgrows the budget of work, which a higher effort raises"
+            )
         self._write(best, is_final=True)
         return best
 
     def _write(self, bound: GroupBound, is_final: bool = False, refusal: str = "") -> None:
         self.memo.write({"bound": bound, "is_final": is_final, "refusal": refusal})
+
+
+class KeptBound:
+    """The bound of one system, kept on disk: within the usual budget or, if that ran out, a larger one."""
+
+    def __init__(self, fingerprint: str, effort: float) -> None:
+        times = (1,) if _tries_once.get() else (1, SECOND_TRY)
+        self.tries = [
+            _Try(fingerprint, effort, OPERATIONS * max(1, effort) * each) for each in times
+        ]
+
+    def known(self) -> GroupBound:
+        """Return what the last try that has begun has found, even if it was stopped."""
+        begun = [each for each in self.tries if each.memo.read()]
+        return begun[-1].known() if begun else GroupBound()
+
+    def find(self, stages: Callable[[WorkBudget], Iterator[GroupBound]]) -> GroupBound:
+        """Return the bound of the first try that its budget did not hold back, or else of the last."""
+        for each in self.tries:
+            if not (found := each.find(stages)).spent_budget:
+                break
+        return found
