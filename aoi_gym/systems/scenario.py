@@ -252,7 +252,8 @@ class SystemScenario(CompiledSystem, Problem):
 
     @property
     def rules_key(self) -> str:
-        # The step is compiled once, but a rule reads the values of its module whenever it is made.
+        # The fingerprint is fixed when the step is compiled. A rule is made later, and then sees any
+        # global variable that the user has changed since.
         return self.fingerprint + self._digest_now()
 
     @cached_property

@@ -34,7 +34,7 @@ SOLVED_SHARE, INDEPENDENT_SHARE = 0.02, 0.5
 OPERATIONS = 2.5e10
 """For all the stages together, at an effort of 1."""
 SECOND_TRY = 10
-"""If that holds the bound back, it is found again with so many times as much, unless ``trying_once``."""
+"""If ``OPERATIONS`` run out, the bound is computed again with a budget that is this many times as large."""
 MOST_OUTCOMES = 2.5e7
 """Of one covering, which then takes about 1.5 GB."""
 
@@ -43,7 +43,7 @@ _tries_once = ContextVar("tries_once", default=False)
 
 
 def trying_once() -> AbstractContextManager[None]:
-    """Within the block, keep to the first budget, for callers that want a quick answer."""
+    """Skip the ``SECOND_TRY`` within the block, for callers that want a quick answer."""
     return set_within(_tries_once, True)
 
 

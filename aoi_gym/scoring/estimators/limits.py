@@ -76,7 +76,8 @@ class TallyEstimate:
         values = window.tallies
         # The run may have missed three of the largest steps, and its ends cut periods short.
         missed = 3 / window.lengths.sum() + edges.of_counts.max(initial=0)
-        # A virtual queue may end the window a step's amount from where it began, in all lanes alike.
+        # A held policy may overspend by the growth of its virtual queue over the window: about one
+        # step's amount. That can be the same in every lane, so their spread does not show it.
         missed += is_held / window.duration
         bias = np.maximum(checks.drift_of(window, values), checks.start_gap_of(window, values))
         sampled = sampling_error(window, values)
